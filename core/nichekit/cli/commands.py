@@ -1,0 +1,120 @@
+"""The sub-commands. Each imports what it needs, so that `--help` does not wait for JAX."""
+
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from nichekit.cli import process
+from nichekit.errors import UserError, suggest
+
+_FOLDER = click.Path(path_type=Path)
+_distributed = click.option(
+    "--distributed",
+    metavar="ADDRESS,COUNT,INDEX",
+    help="Be process INDEX of COUNT that share one run. Under Slurm or MPI, say 'auto'.",
+)
+
+
+class _Commands(click.Group):
+    """Adds the plugins' commands, and ends a user's mistake with a message and status 2."""
+
+    def get_command(self, context: click.Context, name: str) -> click.Command | None:
+        if command := super().get_command(context, name):
+            return command
+        from nichekit.registry import Registry
+
+        extra = Registry().commands
+        if name not in extra:
+            hint = suggest(name, [*self.commands, *extra])
+            raise UserError(f"There is no command named '{name}'. {hint}")
+        return extra[name]
+
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            with process.warnings_on_stderr():
+                return super().invoke(context)
+        except UserError as error:
+            if os.environ.get("NICHEKIT_TRACEBACK"):
+                raise
+            click.echo(f"Error: {error}", err=True)
+            sys.exit(2)
+        except KeyboardInterrupt as stop:
+            if folder := getattr(stop, "folder", None):
+                command = shlex.join(["nichekit", "resume", str(folder)])
+                click.echo(f"Stopped and saved. To go on: {command}", err=True)
+            sys.exit(128 + getattr(stop, "signal_number", 2))
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="nichekit")
+def main() -> None:
+    """Quality-Diversity experiments. Start with: nichekit run maze dns"""
+
+
+@main.command()
+@click.argument("configs", metavar="CONFIG...", nargs=-1, required=True)
+@click.option("-b", "--binding", "bindings", multiple=True, help="A setting: name.parameter=value.")
+@click.option("--seed", type=int, help="Short for -b run.seed=...")
+@click.option("--generations", type=int, help="Short for -b run.generations=...")
+@click.option("--out", type=_FOLDER, help="A new or empty folder. By default, one under runs/.")
+@_distributed
+def run(
+    configs: tuple[str, ...],
+    bindings: tuple[str, ...],
+    seed: int | None,
+    generations: int | None,
+    out: Path | None,
+    distributed: str | None,
+) -> None:
+    """Run one experiment and write its folder.
+
+    A CONFIG is a name from `nichekit plugins`, a gin file or a Python file with a plugin.
+    Later ones override earlier ones.
+    """
+    process.set_up_jax(distributed)
+    from nichekit.cli import progress
+    from nichekit.lab import experiment, runner
+    from nichekit.registry import Registry
+
+    flags = {"seed": seed, "generations": generations, "devices": "all" if distributed else None}
+    bindings += tuple(f"run.{name}={value!r}" for name, value in flags.items() if value is not None)
+    registry = Registry()
+    built = experiment.build(configs, bindings, registry)
+    with progress.display() as show:
+        folder = runner.start(built, out, registry, show)
+    if folder:
+        click.echo(f"Wrote {folder.report}")
+
+
+@main.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.option("--generations", type=int, help="The new total, to extend the run.")
+@_distributed
+def resume(folder: Path, generations: int | None, distributed: str | None) -> None:
+    """Continue a run from its last checkpoint."""
+    process.set_up_jax(distributed)
+    from nichekit.cli import progress
+    from nichekit.lab import runner
+    from nichekit.registry import Registry
+
+    with progress.display() as show:
+        done = runner.resume(folder, generations, Registry(), show)
+    if done:
+        click.echo(f"Wrote {done.report}")
+
+
+@main.command()
+@click.argument("files", metavar="[FILE.py]...", nargs=-1, type=_FOLDER)
+def plugins(files: tuple[Path, ...]) -> None:
+    """List every component and config, with parameters and defaults."""
+    from nichekit.cli import listing
+    from nichekit.registry import Registry
+
+    registry = Registry()
+    for file in files:
+        registry.add_file(file)
+    click.echo(listing.describe(registry))

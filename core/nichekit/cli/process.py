@@ -1,0 +1,66 @@
+"""Settings of the whole process, which the command may make and a library may not."""
+
+import contextlib
+import logging
+import os
+import sys
+from collections.abc import Iterator
+
+import platformdirs
+
+from nichekit.errors import UserError
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, because the progress bar swaps the stream to print above itself.
+        print(f"Warning: {record.getMessage()}", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def warnings_on_stderr() -> Iterator[None]:
+    logger, handler = logging.getLogger("nichekit"), _Warnings()
+    logger.addHandler(handler)
+    propagated, logger.propagate = logger.propagate, False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = propagated
+
+
+def set_up_jax(distributed: str | None = None) -> None:
+    """Turns on the persistent compilation cache, and joins the other processes if any."""
+    import jax
+
+    if not jax.config.jax_compilation_cache_dir:
+        cache = platformdirs.user_cache_path("nichekit") / "jax"
+        with contextlib.suppress(OSError):  # a read-only home only makes the start slower
+            cache.mkdir(parents=True, exist_ok=True)
+        if os.access(cache, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    if distributed == "auto":
+        try:
+            jax.distributed.initialize()
+        except ValueError:
+            raise UserError(
+                "JAX found no cluster. Use --distributed ADDRESS,COUNT,INDEX."
+            ) from None
+    elif distributed:
+        address, *numbers = distributed.split(",")
+        valid = len(numbers) == 2 and all(map(str.isdigit, numbers)) and ":" in address
+        if not valid or int(numbers[1]) >= int(numbers[0]):
+            raise UserError(
+                "--distributed takes HOST:PORT,COUNT,INDEX with INDEX below COUNT, "
+                f"such as 127.0.0.1:7000,2,0, not {distributed!r}."
+            )
+        count, index = map(int, numbers)
+        jax.distributed.initialize(
+            address,
+            count,
+            index,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address,
+        )

@@ -1,0 +1,35 @@
+"""The errors that a user can mend, and how they are worded."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class UserError(ValueError):
+    """A mistake in a setting, a file or a plugin. The command prints it and exits with status 2."""
+
+
+class SettingError(UserError):
+    """A bad value for one parameter, which a config can trace to a file and a line."""
+
+    def __init__(self, parameter: str, problem: str) -> None:
+        super().__init__(parameter, problem)
+        self.parameter = parameter
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest valid name, or all of them when none is near."""
+    names = sorted(known)
+    if close := difflib.get_close_matches(name, names, n=1, cutoff=0.5):
+        return f"Did you mean '{close[0]}'?"
+    return f"Choose from: {', '.join(names)}." if names else "There are none."
+
+
+def describe(error: BaseException) -> str:
+    """The gist of somebody else's exception, on one line."""
+    lines = str(error).strip().splitlines()
+    if isinstance(error, UserError):
+        return lines[0]
+    return f"{type(error).__name__}: {lines[0]}" if lines else type(error).__name__

@@ -1,0 +1,119 @@
+"""From configs and bindings to a loop and a schedule."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from nichekit import contracts, require
+from nichekit.errors import SettingError, UserError
+from nichekit.lab import gin_files, gin_scope
+from nichekit.loop import Loop
+from nichekit.registry import KINDS, Registry
+from nichekit.types import Task
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    seed: int
+    generations: int
+    log_every: int
+
+    def __post_init__(self) -> None:
+        require.integer("seed", self.seed, least=0, most=2**32 - 1)
+        require.count("generations", self.generations)
+        require.count("log_every", self.log_every, least=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """A run that is ready to start. `config`, beside the local plugin `files`, rebuilds it."""
+
+    loop: Loop
+    schedule: Schedule
+    checkpoint_seconds: float
+    observers: Sequence[object]
+    title: str = ""
+    config: str = ""
+    files: tuple[Path, ...] = ()
+
+
+def run(
+    task: Any = None,
+    competition: Any = None,
+    reproduction: Any = None,
+    encoder: Any = None,
+    metrics: Sequence[Any] | None = None,
+    observers: Sequence[Any] = (),
+    population_size: int = 1024,
+    batch_size: int = 256,
+    generations: int = 4000,
+    log_every: int = 10,
+    seed: int = 0,
+    repeats: int = 1,
+    reevaluate: bool = False,
+    devices: int | str = 1,
+    checkpoint_seconds: float = 60.0,
+) -> Experiment:
+    """The settings of the run itself."""
+    require.number("checkpoint_seconds", checkpoint_seconds)
+    for name, listed in (("metrics", metrics), ("observers", observers)):
+        if not isinstance(listed, list | tuple | None):
+            raise SettingError(name, "must be a list, such as [@name()].")
+    given = [("task", task), ("competition", competition), ("reproduction", reproduction)]
+    given += [("encoder", encoder)] * (encoder is not None)
+    for name, value in given + [("metrics", metric) for metric in metrics or ()]:
+        try:
+            contracts.component(KINDS[name.removesuffix("s")], value)
+        except UserError as error:
+            raise SettingError(name, f"is of the wrong kind. {error} Write @name().") from None
+    loop = Loop(
+        task,
+        competition,
+        reproduction,
+        metrics=metrics or (),
+        encoder=encoder,
+        population_size=population_size,
+        batch_size=batch_size,
+        repeats=repeats,
+        reevaluate=reevaluate,
+        devices=devices,
+    )
+    return Experiment(
+        loop=loop,
+        schedule=Schedule(seed=seed, generations=generations, log_every=log_every),
+        checkpoint_seconds=checkpoint_seconds,
+        observers=observers or (),
+    )
+
+
+def default_metric(task: Task, registry: Registry) -> str:
+    return registry.default("unbounded_metric" if task.bounds is None else "metric")
+
+
+def build(configs: Sequence[str], bindings: Sequence[str], registry: Registry) -> Experiment:
+    """Checks every name and value, and builds the components. Nothing is compiled."""
+    statements = gin_files.read(configs, bindings, registry)
+    defaults = [f"run.{r} = @{registry.default(r)}()" for r in ("competition", "reproduction")]
+    implied = [replace(s, bundled=True) for s in gin_files.read((), defaults, registry)]
+    statements = implied + statements
+    chosen = {s.parameter: s.value for s in statements if s.name == "run"}
+    with gin_scope.bound(statements, registry, {"run": run}) as scope:
+        if chosen.get("task") is None:
+            tasks = ", ".join(sorted(registry.names("task")))
+            raise UserError(f"No config chooses a task. Add one of: {tasks}.")
+        experiment: Experiment = scope.call("run")
+        metric = default_metric(experiment.loop.task, registry)
+        if chosen.get("metrics") is None:
+            experiment.loop.metrics.append(scope.call(metric))
+        scope.report_unused()
+        config = scope.in_force()
+    if chosen.get("metrics") is None:
+        config = gin_scope.with_setting(config, "run.metrics", f"[@{metric}()]")
+    files = tuple(registry.files)
+    if len({file.name for file in files}) < len(files):
+        raise UserError("Two local plugin files have the same name. Rename one of them.")
+    includes = "".join(f"include {file.name!r}\n\n" for file in files)
+    task = getattr(chosen["task"], "name", "task")
+    title = f"{task}-{experiment.loop.competition.name}"
+    return replace(experiment, title=title, config=includes + config, files=files)

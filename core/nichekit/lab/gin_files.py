@@ -1,0 +1,157 @@
+"""Reads config names, gin files and bindings into statements that remember where they came from.
+
+Gin parses the text, but nothing is bound yet. Files are opened here because gin would resolve
+`include` against the working directory and read only UTF-8.
+"""
+
+import tokenize
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gin import config_parser
+
+from nichekit.errors import UserError, suggest
+from nichekit.registry import Entry, Registry
+from nichekit.text import read_text
+
+_ROLES = ("task", "competition", "reproduction", "encoder")
+
+
+@dataclass(frozen=True)
+class Reference:
+    """`@name`, `@name()` or `%name`, left unresolved."""
+
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+    @property
+    def name(self) -> str:
+        return self.text[1:].removesuffix("()").rpartition("/")[2]
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A binding, a macro (no `parameter`) or an import (no `name`)."""
+
+    text: str
+    where: str
+    bundled: bool = False
+    scope: str = ""
+    name: str = ""
+    parameter: str = ""
+    value: Any = None
+
+    @property
+    def key(self) -> str:
+        return self.text.partition(" = ")[0]
+
+
+class _Unresolved(config_parser.ParserDelegate):
+    def configurable_reference(self, name: str, evaluate: bool) -> Reference:
+        return Reference(f"@{name}()" if evaluate else f"@{name}")
+
+    def macro(self, name: str) -> Reference:
+        return Reference(f"%{name}")
+
+
+def read(configs: Sequence[str], bindings: Sequence[str], registry: Registry) -> list[Statement]:
+    """The statements of the configs and then the bindings. Python files join the registry."""
+    for config in configs:
+        if config.endswith(".py"):  # first, so that any config can name what they register
+            registry.add_file(Path(config))
+    statements: list[Statement] = []
+    for config in configs:
+        if config.endswith(".py"):
+            statements += _choose(registry.add_file(Path(config)), config)
+        else:
+            statements += _read_config(config, None, registry, ())
+    for binding in bindings:
+        statements += _parse(binding, None, registry, ())
+    return statements
+
+
+def references(value: Any) -> Iterator[Reference]:
+    if isinstance(value, Reference):
+        yield value
+    elif isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from references(item)
+
+
+def _choose(entries: list[Entry], where: str) -> Iterator[Statement]:
+    """A name or a file with one component of a kind stands for the binding that selects it."""
+    for role in _ROLES:
+        names = [entry.name for entry in entries if entry.kind == role]
+        if len(names) == 1:
+            value = Reference(f"@{names[0]}()")
+            yield Statement(f"run.{role} = {value}", where, True, "", "run", role, value)
+
+
+def _read_config(
+    name: str, beside: Path | None, registry: Registry, open_files: tuple[Path, ...]
+) -> Iterator[Statement]:
+    path = (beside or Path()) / Path(name).expanduser()
+    if beside and not path.is_file():  # a file written on Windows
+        path = beside / name.replace("\\", "/")
+    stem = name.removesuffix(".gin")
+    entry = registry.entries.get(name)
+    is_name = name in registry.configs or entry
+    if path.is_file() and not is_name:
+        if path.suffix == ".py":
+            registry.add_file(path)
+            return
+    elif stem in registry.configs:
+        path = registry.configs[stem]
+    elif entry and entry.kind in _ROLES:
+        yield from _choose([entry], name)
+        return
+    elif path.is_dir():
+        raise UserError(f"{path} is a folder. To repeat a run, name its config.gin.")
+    elif path.suffix or len(Path(name).parts) > 1:
+        nearby = [file.name for file in path.parent.glob("*.gin")]
+        hint = suggest(path.name, [*nearby, *registry.configs])
+        raise UserError(f"The config file {path} does not exist. {hint}")
+    else:
+        known = {*registry.configs, *(n for role in _ROLES for n in registry.names(role))}
+        local = [file.name for file in path.parent.glob("*.gin")]
+        raise UserError(f"There is no config named '{name}'. {suggest(name, [*known, *local])}")
+    if path.resolve() in open_files:
+        raise UserError(f"{path} includes itself.")
+    yield from _parse(read_text(path), path, registry, (*open_files, path.resolve()))
+
+
+def _parse(
+    text: str, path: Path | None, registry: Registry, open_files: tuple[Path, ...]
+) -> Iterator[Statement]:
+    def place(line: int | None) -> str:
+        return f"{path}, line {line}" if path else f"-b {text!r}"
+
+    try:
+        parsed = list(config_parser.ConfigParser(text.rstrip() + "\n", _Unresolved()))
+    except (SyntaxError, tokenize.TokenError) as error:
+        line = error.lineno if isinstance(error, SyntaxError) else error.args[1][0]
+        raise UserError(
+            f"{place(line)}: {str(error.args[0]).splitlines()[0].rstrip('.')}. Write name.parameter"
+            " = value, with quotes round text and @name() for a component."
+        ) from None
+    except (TypeError, ValueError) as error:
+        raise UserError(f"{path or place(None)}: {error}") from None
+    bundled = path in registry.configs.values()
+    for item in parsed:
+        where = place(item.location.line_num)
+        if isinstance(item, config_parser.IncludeStatement):
+            folder = path.parent if path else Path()
+            try:
+                yield from _read_config(item.filename, folder, registry, open_files)
+            except UserError as error:
+                raise UserError(f"{where}: {error}") from error.__cause__
+        elif isinstance(item, config_parser.ImportStatement):
+            yield Statement(item.format(), where)
+        elif isinstance(item, config_parser.BindingStatement):
+            scope, name, parameter, value, _ = item
+            key = (f"{scope}/" if scope else "") + name + (f".{parameter}" if parameter else "")
+            yield Statement(f"{key} = {value!r}", where, bundled, scope, name, parameter, value)

@@ -1,0 +1,103 @@
+"""The figures of one run. Each function draws on a Matplotlib figure or subfigure."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nichekit.drawing import scatter
+from nichekit.lab import storage
+from nichekit.lab.result import Result
+
+WIDTH = 11.0
+_ACROSS = 3
+
+
+def sections(result: Result) -> list[tuple[str, float, Callable[[Any, Result], None]]]:
+    """The title, the height in inches and the drawing function of each figure."""
+    rows = math.ceil(len(_curve_names(result)) / _ACROSS)
+    found: list[Any] = [("Curves", 2.7 * rows, _curves)]
+    if len(result.population.fitness):
+        found.append(("Population", 5.0, _population))
+        if result.population.encoded is not None:
+            found.append(("Latent space", 4.6, _latent))
+    return found
+
+
+def overview(result: Result, path: str | Path | None) -> Figure:
+    parts = sections(result)
+    heights = [height for _, height, _ in parts]
+    make: Any = Figure
+    if path is None:  # pyplot's figures are the ones that notebooks and `plt.show()` display
+        from matplotlib.pyplot import figure as make  # type: ignore
+    figure = make(figsize=(WIDTH, sum(heights)), layout="constrained")
+    panels = figure.subfigures(len(parts), 1, height_ratios=heights, squeeze=False)
+    for panel, (_, _, draw) in zip(panels.flat, parts, strict=True):
+        draw(panel, result)
+    if path is not None:
+        with storage.writing(Path(path)):
+            figure.savefig(path, dpi=110)
+    return figure
+
+
+def heading(column: str) -> str:
+    return column.replace("_", " ").capitalize().replace("Qd", "QD").replace(" qd", " QD")
+
+
+def _curve_names(result: Result) -> list[str]:
+    """The logged numbers, less the counts of mishaps that never happened."""
+    return [
+        name
+        for name, values in result.metrics.items()
+        if name not in ("generation", "evaluations") and (values.any() or name == "max_fitness")
+    ]
+
+
+def _curves(figure: Any, result: Result) -> None:
+    names, generations = _curve_names(result), result.metrics["generation"]
+    across = len(names) if len(names) <= _ACROSS else _ACROSS
+    for place, name in enumerate(names, start=1):
+        axes = figure.add_subplot(math.ceil(len(names) / across), across, place)
+        axes.plot(generations, result.metrics[name], marker="o" if len(generations) < 3 else "")
+        axes.set(title=heading(name), xlabel="Generation")
+        axes.grid(alpha=0.3)
+
+
+def _population(figure: Any, result: Result) -> None:
+    population = result.population
+    if result.task.draw:
+        result.task.draw(figure, population)
+        return
+    axes = figure.add_subplot()
+    points = np.asarray(population.descriptors)
+    if points.shape[1] > 2:
+        scatter(axes, _principal(points), population.fitness)
+        axes.set(xlabel="Descriptors, principal component 1", ylabel="Principal component 2")
+    elif points.shape[1] == 2:
+        scatter(axes, points, population.fitness, result.task.bounds)
+        axes.set(xlabel="Descriptor 1", ylabel="Descriptor 2")
+    else:
+        scatter(axes, np.column_stack([points, population.fitness]), population.fitness)
+        axes.set(xlabel="Descriptor", ylabel="Fitness")
+
+
+def _latent(figure: Any, result: Result) -> None:
+    population = result.population
+    points = _principal(np.asarray(population.encoded))
+    colours = {
+        "Fitness": population.fitness,
+        "Task's last descriptor": population.descriptors[:, -1],
+    }
+    for axes, (name, values) in zip(figure.subplots(1, 2), colours.items(), strict=True):
+        scatter(axes, points, values, label=name)
+        axes.set(xlabel="Principal component 1", ylabel="Principal component 2")
+
+
+def _principal(points: np.ndarray) -> np.ndarray:
+    """The points [n, 2] along their two directions of most spread."""
+    centred = points - points.mean(0)
+    directions = np.linalg.svd(centred[:: math.ceil(len(points) / 2000)], full_matrices=False)[2]
+    return np.pad(centred @ directions[:2].T, ((0, 0), (0, 2 - len(directions[:2]))))

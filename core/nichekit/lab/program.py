@@ -1,0 +1,148 @@
+"""A loop, checked against the machine's memory and compiled once for any seed and length."""
+
+import functools
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.extend
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from nichekit import contracts, require
+from nichekit.errors import UserError
+from nichekit.loop import Loop
+from nichekit.types import Row, State
+
+_log = logging.getLogger("nichekit")
+_FIRST_COLUMNS = ("qd_score", "coverage", "max_fitness")
+_SECONDS_BETWEEN_STOPS = 2.0
+
+
+def compiler_options() -> dict[str, Any]:
+    """XLA leaves half of a 512-bit vector unit idle unless it is asked."""
+    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+
+
+class Program:
+    """Making one traces the loop, which finds every broken contract. Compiling waits for use."""
+
+    def __init__(self, loop: Loop) -> None:
+        def start(seed: jax.Array) -> State:
+            return loop.init(jax.random.key(seed))
+
+        def advance(state: State, count: jax.Array) -> State:
+            return jax.lax.fori_loop(0, count, lambda _, state: loop.step(state), state)
+
+        def measure(state: State) -> dict[str, jax.Array]:
+            return loop.measure(state)
+
+        self.loop = loop
+        self.sharding = NamedSharding(loop.mesh, PartitionSpec()) if loop.mesh else None
+        jit: Any = functools.partial(jax.jit, compiler_options=compiler_options())
+        if self.sharding:
+            jit = functools.partial(jit, in_shardings=self.sharding, out_shardings=self.sharding)
+        self._traced = {"start": jit(start).trace(np.uint32(0))}
+        self.shapes: State = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._traced["start"].out_info
+        )
+        self._check_memory()
+        self._traced["advance"] = jit(advance).trace(self.shapes, np.int32(0))
+        self._traced["measure"] = jit(measure).trace(self.shapes)
+        self._check_memory()
+        self._compiled: dict[str, Callable[..., Any]] = {}
+
+    def compile(self) -> None:
+        for name in self._traced:
+            self._function(name)
+
+    def start(self, seed: int) -> State:
+        return self._function("start")(np.uint32(seed))
+
+    def advance(self, state: State, count: int | jax.Array) -> State:
+        """`count` generations in one call, with no transfer to or from the host."""
+        return self._function("advance")(state, np.int32(count) if type(count) is int else count)
+
+    def row(self, state: State) -> dict[str, float]:
+        return make_row(self.loop, state, self._function("measure")(state))
+
+    def stops(
+        self, state: State, generations: int, log_every: int
+    ) -> Iterator[tuple[State, Row | None]]:
+        """Runs to `generations`. Yields at each log, and between slow logs with no row."""
+        generation, most = int(state.generation), 1
+        advised: set[str] = set()
+        while generation < generations:
+            next_log = min(generations, (generation // log_every + 1) * log_every)
+            # Several processes must all stop at the same generations, whatever their clocks say.
+            count = min(next_log - generation, most if jax.process_count() == 1 else log_every)
+            began = time.perf_counter()
+            state = self.advance(state, count)
+            generation = int(state.generation)
+            most = math.ceil(_SECONDS_BETWEEN_STOPS * count / (time.perf_counter() - began))
+            check_scores(self.loop, state)
+            row = self.row(state) if generation == next_log else None
+            if row:
+                advise(self.loop, row, advised)
+            yield state, row
+
+    def _function(self, name: str) -> Callable[..., Any]:
+        if name not in self._compiled:
+            self._compiled[name] = self._traced[name].lower().compile()
+        return self._compiled[name]
+
+    def _check_memory(self) -> None:
+        # A generation holds the old state, the contestants and the new state. On top of those,
+        # the largest operation needs its input and its output.
+        state = sum(_bytes(leaf) for leaf in jax.tree.leaves(self.shapes))
+        largest = max(_largest_array(traced.jaxpr.jaxpr) for traced in self._traced.values())
+        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+        sizes = f"A population of {self.loop.population_size:,}, in batches of {self.loop.batch_size:,},"
+        require.memory(3 * state + 2 * largest, f"{sizes} on this task", limit)
+
+
+def make_row(loop: Loop, state: State, measured: dict[str, jax.Array]) -> dict[str, float]:
+    """A line of metrics.csv. Floats are rounded to the digits that their type holds."""
+    generation = int(state.generation)
+    each = loop.repeats * (loop.batch_size + loop.reevaluate * loop.population_size)
+    row: dict[str, float] = {"generation": generation, "evaluations": (generation + 1) * each}
+    for name in sorted(measured, key=lambda n: (*_FIRST_COLUMNS, n).index(n)):
+        value = np.asarray(measured[name])
+        row[name] = int(value) if value.dtype.kind in "biu" else float(str(value))
+    return row
+
+
+def check_scores(loop: Loop, state: State) -> None:
+    if faults := int(state.nan_scores):
+        raise UserError(
+            f"In {contracts.label(loop.competition)}: {faults} living individuals got NaN scores "
+            f"by generation {int(state.generation)}. Empty slots have fitness -inf, so mask them "
+            "before any arithmetic. `nichekit check` tries the usual causes."
+        )
+
+
+def advise(loop: Loop, row: Row, advised: set[str]) -> None:
+    """Shows each warning that the row gives cause for, once."""
+    nobody = "Nobody is alive: every evaluation was invalid, or every score was -inf."
+    advice = loop.competition.advise(row) if row["population_size"] else nobody
+    if advice and advice not in advised:
+        advised.add(advice)
+        _log.warning("Generation %d: %s", row["generation"], advice)
+
+
+def _bytes(array: Any) -> int:
+    return math.prod(array.shape) * array.dtype.itemsize if hasattr(array, "dtype") else 0
+
+
+def _largest_array(jaxpr: Any) -> int:
+    """The most bytes in any array that the program has to hold in memory.
+
+    Elementwise results are left out, because XLA may fuse them into the reduction that follows.
+    """
+    held = ("scan", "while", "dot_general", "concatenate", "sort", "top_k", "random_bits")
+    own = (_bytes(v.aval) for e in jaxpr.eqns if e.primitive.name in held for v in e.outvars)
+    inner = (_largest_array(sub) for sub in jax.extend.core.subjaxprs(jaxpr))
+    return max([0, *own, *inner])

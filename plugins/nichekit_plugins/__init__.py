@@ -1,0 +1,1 @@
+"""The built-in competitions, reproduction operators, encoders and metrics."""

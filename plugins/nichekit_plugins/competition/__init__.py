@@ -1,0 +1,25 @@
+"""Competitions. Each function but `dominated_novelty` is a factory, registered under its name."""
+
+from nichekit_plugins.competition.cluster_elites import cluster_elites
+from nichekit_plugins.competition.dns import dns, dominated_novelty
+from nichekit_plugins.competition.fitness_sharing import fitness_sharing
+from nichekit_plugins.competition.ga import ga
+from nichekit_plugins.competition.map_elites import map_elites, map_elites_optimistic
+from nichekit_plugins.competition.novelty import novelty_search, nsga2, nslc
+from nichekit_plugins.competition.size_control import container_size_control
+from nichekit_plugins.competition.threshold_elites import threshold_elites
+
+__all__ = [
+    "cluster_elites",
+    "container_size_control",
+    "dns",
+    "dominated_novelty",
+    "fitness_sharing",
+    "ga",
+    "map_elites",
+    "map_elites_optimistic",
+    "novelty_search",
+    "nsga2",
+    "nslc",
+    "threshold_elites",
+]

@@ -1,0 +1,80 @@
+"""Container size control (Grillotti and Cully, 2022), round Threshold-Elites.
+
+Each generation, threshold <- threshold (1 + K (size - target)). Only offspring are held to the
+new threshold at once. Every few generations the survivors are filtered again too.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Competition, Context, Population, UserError, contracts, require
+from nichekit_plugins.competition.threshold_elites import (
+    LEARNED_THRESHOLD,
+    ThresholdState,
+    threshold_elites,
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Controlled:
+    inner: ThresholdState
+    generation: Array
+    capacity: int = field(metadata={"static": True})
+
+
+def container_size_control(
+    competition: Competition | None = None,
+    target: float = 0.9,
+    gain: float = 0.05,
+    period: int = 10,
+) -> Competition:
+    """Threshold-Elites whose threshold adapts to hold the population at a target size.
+
+    Args:
+        competition: The Threshold-Elites to wrap, whose threshold is the starting one.
+        target: The size to hold, as a share of the population's slots. It lies below 1, or the
+            size could never exceed it and the threshold would only fall.
+        gain: K times the target size. The original has K = 5e-6 for 10,000 individuals.
+        period: The generations between two filterings of the survivors.
+    """
+    require.number("target", target, least=0.01, most=0.99)
+    require.number("gain", gain, most=0.99)
+    require.count("period", period, least=1)
+    wrapped: Competition = contracts.component(Competition, competition or threshold_elites())
+
+    def init(key: Array, context: Context) -> _Controlled:
+        if context.bounds is None:  # any start will do, since it adapts
+            hints = {"threshold": LEARNED_THRESHOLD, **context.task.hints}
+            context = replace(context, task=replace(context.task, hints=hints))
+        inner = wrapped.init(key, context)
+        if not isinstance(inner, ThresholdState):
+            raise UserError("`competition` has no threshold to adapt. Use @threshold_elites().")
+        return _Controlled(inner, jnp.int32(0), context.population_size)
+
+    def compete(
+        state: _Controlled, key: Array, fitness: Array, descriptors: Array
+    ) -> tuple[Array, _Controlled]:
+        settled = jnp.int32(jnp.where(state.generation % period == 0, 0, state.capacity))
+        scores, inner = wrapped.compete(
+            replace(state.inner, settled=settled), key, fitness, descriptors
+        )
+        excess = jnp.minimum(inner.passed, state.capacity) / (target * state.capacity) - 1
+        # From zero, the threshold could never grow again.
+        threshold = jnp.maximum(inner.threshold * (1 + gain * excess), 1e-15)
+        inner = replace(inner, threshold=threshold)
+        return scores, replace(state, inner=inner, generation=state.generation + 1)
+
+    def report(state: _Controlled, population: Population) -> dict[str, Array]:
+        return {**wrapped.report(state.inner, population), "threshold": state.inner.threshold}
+
+    return Competition(
+        compete=compete,
+        init=init,
+        forget=lambda state: replace(state, generation=jnp.zeros_like(state.generation)),
+        report=report,
+        name="container_size_control",
+    )

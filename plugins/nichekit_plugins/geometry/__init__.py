@@ -1,0 +1,1 @@
+"""Exact neighbour search and grids: the fast kernels under the competitions and metrics."""

@@ -1,0 +1,93 @@
+"""Squared Euclidean distances: exact ones for chosen pairs, cheap lower bounds for all pairs."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Up to this many dimensions, subtracting coordinates is as quick as a matrix product.
+FEW_DIMENSIONS = 8
+_GRAM_BLOCK = 256
+_CACHED_ELEMENTS = 2**16
+
+
+def squared(a: Array, b: Array) -> Array:
+    """Squared distances along the last axis, from differences, so nothing cancels."""
+    if a.shape[-1] <= FEW_DIMENSIONS:
+        return sum(((a[..., i] - b[..., i]) ** 2 for i in range(a.shape[-1])), jnp.zeros(()))
+    return ((a - b) ** 2).sum(-1)
+
+
+def squared_to_chosen(queries: Array, candidates: Array, chosen: Array) -> Array:
+    """Squared distances [Q, m] from each query to the candidates in its row of `chosen` [Q, m]."""
+    rows = max(1, _CACHED_ELEMENTS // (chosen.shape[1] * queries.shape[1]))
+    return jax.lax.map(
+        lambda pair: squared(candidates[pair[1]], pair[0]),
+        (queries, chosen),
+        # A power of two usually divides Q, which saves compiling a remainder.
+        batch_size=min(len(queries), 1 << (rows.bit_length() - 1)),
+    )
+
+
+def lower_bounds(queries: Array, candidates: Array, usable: Array) -> Array:
+    """A float32 matrix [M, Q] that is nowhere above the true squared distances.
+
+    In many dimensions it is |x|^2 + |y|^2 - 2 x.y, less the worst rounding error of that sum.
+    The error grows with the norms, so the points are first centred on the `usable` [M] ones.
+    """
+    dimensions = queries.shape[1]
+    if dimensions <= FEW_DIMENSIONS:
+        bounds = squared(candidates[:, None], queries[None])
+    else:
+        step = max(1, len(candidates) // 32)
+        sample = usable[::step, None]
+        centre = jnp.where(sample, candidates[::step], 0).sum(0) / jnp.maximum(sample.sum(), 1)
+        left = candidates - centre
+        right = left if queries is candidates else queries - centre
+        products = _gram(left) if queries is candidates else product(left, right)
+        shrink = 1 - (dimensions + 8) * float(jnp.finfo(queries.dtype).eps)
+        norms = (left**2).sum(1)[:, None] + (right**2).sum(1)
+        bounds = shrink * norms - 2 * products
+        bounds = jnp.where(bounds < jnp.inf, bounds, 0)  # an overflowed norm proves nothing
+    return jnp.where(bounds > 0, bounds * (1 - 2.0**-19), 0).astype(jnp.float32)
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right.T`. By default a GPU would round the factors to 10 bits."""
+    return jnp.einsum("md,qd->mq", left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def _gram(points: Array) -> Array:
+    """`points @ points.T`, from the blocks on and under the diagonal where that is quicker."""
+    if points.shape[1] < _GRAM_BLOCK:
+        return product(points, points)
+    blocks = [points[i : i + _GRAM_BLOCK] for i in range(0, len(points), _GRAM_BLOCK)]
+    lower = [[product(a, b) for b in blocks[: i + 1]] for i, a in enumerate(blocks)]
+    span = range(len(blocks))
+    return jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in span] for i in span])
+
+
+def squared_to_all(queries: Array, candidates: Array) -> Array:
+    """Exact squared distances [Q, M], for a rule that needs every one of them."""
+    width = min(queries.shape[1], 32)
+
+    def slabs(points: Array) -> Array:
+        padded = jnp.pad(points.T, ((0, -points.shape[1] % width), (0, 0)))
+        return padded.reshape(-1, width, len(points))
+
+    def add(total: Array, slab: tuple[Array, Array]) -> tuple[Array, None]:
+        return sum(((q[:, None] - c) ** 2 for q, c in zip(*slab, strict=True)), total), None
+
+    zeros = jnp.zeros((len(queries), len(candidates)), queries.dtype)
+    return jax.lax.scan(add, zeros, (slabs(queries), slabs(candidates)))[0]
+
+
+def map_squared(function: Callable[[Array], Array], queries: Array, candidates: Array) -> Array:
+    """`function` of each block [q, M] of exact squared distances, joined along the queries."""
+    rows = min(len(queries), max(1, 4 * _CACHED_ELEMENTS // len(candidates)))
+    blocks = jnp.pad(queries, ((0, -len(queries) % rows), (0, 0))).reshape(
+        -1, rows, queries.shape[1]
+    )
+    results = jax.lax.map(lambda block: function(squared_to_all(block, candidates)), blocks)
+    return results.reshape(-1, *results.shape[2:])[: len(queries)]

@@ -1,0 +1,198 @@
+"""The exact k nearest neighbours, in memory that is linear in the number of points.
+
+Lower bounds on all distances give each query a shortlist, whose distances are then computed
+exactly. The first bound left out proves that the shortlist was enough. The few queries without
+that proof are searched again, among every candidate that their bounds cannot rule out.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit_plugins.geometry import distances
+
+TILE = 2048  # the side of the largest matrix held
+_GROUP = 16
+_LONGEST_SHORTLIST = 24
+_NO_KEY = np.int32(0x7FFFFFFF)
+
+
+class Neighbours(NamedTuple):
+    """Nearest first, and of equal distances the lower index. Missing ones are infinitely far."""
+
+    squared: Array  # [Q, k]
+    indices: Array  # [Q, k]
+
+
+def nearest(
+    queries: Array,
+    candidates: Array,
+    k: int,
+    ranks: Array,
+    limits: Array,
+    bounds: Array | None = None,
+) -> Neighbours:
+    """For each query i, its k nearest among the candidates j with `ranks[j] < limits[i]`.
+
+    `queries` is [Q, D] and `candidates` [M, D]. `bounds` [M, Q] replaces the lower bounds that
+    would be computed, for a caller who has kept them.
+    """
+    if max(len(queries), len(candidates)) <= TILE:
+        return _within_tile(queries, candidates, k, ranks, limits, bounds)
+    tiles, tile_ranks = _tiled(candidates, 0), _tiled(ranks, limits.max())
+    starts = jnp.arange(len(tiles), dtype=jnp.int32) * tiles.shape[1]
+
+    def search(own: tuple[Array, Array]) -> Neighbours:
+        def visit(best: Neighbours, tile: tuple[Array, ...]) -> tuple[Neighbours, None]:
+            points, rank, start = tile
+
+            def merged() -> Neighbours:
+                new = _within_tile(own[0], points, k, rank, own[1], None)
+                squared = jnp.hstack([best.squared, new.squared])
+                return _first(squared, jnp.hstack([best.indices, new.indices + start]), k)
+
+            return jax.lax.cond((rank < own[1].max()).any(), merged, lambda: best), None
+
+        shape = (len(own[0]), k)
+        none = Neighbours(jnp.full(shape, jnp.inf, queries.dtype), jnp.zeros(shape, jnp.int32))
+        return jax.lax.scan(visit, none, (tiles, tile_ranks, starts))[0]
+
+    found = jax.lax.map(search, (_tiled(queries, 0), _tiled(limits, ranks.min())))
+    return jax.tree.map(lambda x: x.reshape(-1, k)[: len(queries)], found)
+
+
+def nearest_of(
+    queries: Array, candidates: Array, k: int, asking: Array, alive: Array
+) -> Neighbours:
+    """The k nearest `alive` [M] candidates of each `asking` [Q] query."""
+    return nearest(queries, candidates, k, 1 - alive.astype(jnp.int32), asking.astype(jnp.int32))
+
+
+def nearest_others(points: Array, alive: Array, k: int) -> Neighbours:
+    """The k nearest living neighbours of each living point, itself left out."""
+    found = nearest_of(points, points, k + 1, alive, alive)
+    # Among many clones a point may be missing from its own list; then the last entry goes.
+    past_self = jnp.cumsum(found.indices == jnp.arange(len(points))[:, None], axis=1)[:, :k] > 0
+    return jax.tree.map(lambda x: jnp.where(past_self, x[:, 1:], x[:, :k]), found)
+
+
+def mean_distance(squared: Array) -> Array:
+    """The mean distance to the neighbours found [..., k], or +inf where there are none."""
+    found = squared < jnp.inf
+    total = jnp.where(found, jnp.sqrt(squared), 0).sum(-1)
+    return jnp.where(found.any(-1), total / jnp.maximum(found.sum(-1), 1), jnp.inf)
+
+
+def smallest(row: Array, k: int) -> Neighbours:
+    """The k least entries along the last axis of `row`, however short it is."""
+    padding = [(0, 0)] * (row.ndim - 1) + [(0, max(0, k - row.shape[-1]))]
+    values, indices = jax.lax.top_k(-jnp.pad(row, padding, constant_values=jnp.inf), k)
+    return Neighbours(-values, jnp.minimum(indices, row.shape[-1] - 1))
+
+
+def keys_of(bounds: Array, low_bits: int) -> Array:
+    """Each bound [M, Q] as an integer, with its candidate's index in the lowest bits.
+
+    That only lowers the bound, and an integer minimum finds the value and its place at once.
+    """
+    index = jnp.arange(len(bounds), dtype=jnp.int32)[:, None]
+    return (jax.lax.bitcast_convert_type(bounds, jnp.int32) & ~low_bits) | index
+
+
+def _tiled(array: Array, fill: Array | int) -> Array:
+    """`array` as equal tiles along a new first axis, the last one padded with `fill`."""
+    count = -(-len(array) // TILE)
+    size = -(-len(array) // count)
+    padding = jnp.full((count * size - len(array), *array.shape[1:]), fill, array.dtype)
+    return jnp.concatenate([array, padding]).reshape(count, size, *array.shape[1:])
+
+
+def _within_tile(
+    queries: Array, candidates: Array, k: int, ranks: Array, limits: Array, bounds: Array | None
+) -> Neighbours:
+    def search_all(i: Array) -> Neighbours:
+        row = distances.squared(candidates, queries[i])
+        return smallest(jnp.where(ranks < limits[i], row, jnp.inf), k)
+
+    if k >= min(_LONGEST_SHORTLIST, len(candidates)):
+        return jax.lax.map(search_all, jnp.arange(len(queries)))
+    if bounds is None:
+        bounds = distances.lower_bounds(queries, candidates, ranks < limits.max())
+
+    low_bits = (1 << (len(candidates) - 1).bit_length()) - 1
+    keys = jnp.where(ranks[:, None] < limits, keys_of(bounds, low_bits), _NO_KEY)
+    least = _least_keys(keys, k + 2, low_bits).T
+    listed, left_out = least[:, :-1], least[:, -1]
+    indices = jnp.minimum(listed & low_bits, len(candidates) - 1)
+    exact = distances.squared_to_chosen(queries, candidates, indices)
+    found = _first(jnp.where(listed == _NO_KEY, jnp.inf, exact), indices, k)
+
+    floor = jax.lax.bitcast_convert_type(left_out & ~low_bits, jnp.float32)
+    last, last_index = found.squared[:, -1], found.indices[:, -1]
+    proven = (last < floor) | ((last == floor) & (last_index < (left_out & low_bits)))
+
+    def search_again(carry: tuple[Neighbours, Array]) -> tuple[Neighbours, Array]:
+        found, doubtful = carry
+        i = doubtful.argmax()
+        if queries.shape[1] <= 128:
+            better = search_all(i)
+        else:
+            possible = (ranks < limits[i]) & (bounds[:, i] <= last[i])
+            better = smallest(_squared_where(queries[i], candidates, possible), k)
+        return jax.tree.map(lambda x, y: x.at[i].set(y), found, better), doubtful.at[i].set(False)
+
+    doubtful = ~proven & (left_out != _NO_KEY)
+    return jax.lax.while_loop(lambda carry: carry[1].any(), search_again, (found, doubtful))[0]
+
+
+def _least_keys(keys: Array, count: int, low_bits: int) -> Array:
+    """The `count` least keys [count, Q] of each column of `keys` [M, Q], in order."""
+    groups = -(-len(keys) // _GROUP)
+    if groups <= 2 * count:
+        return _least_by_passes(keys, count)
+    keys = jnp.pad(keys, ((0, groups * _GROUP - len(keys)), (0, 0)), constant_values=_NO_KEY)
+    # The least keys lie in the groups with the least minima, so the rest is read only once.
+    leaders = _least_by_passes(functools.reduce(jnp.minimum, jnp.split(keys, _GROUP)), count)
+    members = ((leaders & low_bits) % groups)[:, None] + groups * jnp.arange(_GROUP)[:, None]
+    rivals = jnp.take_along_axis(keys, members.reshape(count * _GROUP, -1), axis=0, mode="clip")
+    return _least_by_passes(rivals, count)
+
+
+def _least_by_passes(keys: Array, count: int) -> Array:
+    # A sort or `top_k` costs ten times as much on a CPU.
+    def next_least(previous: Array, _: None) -> tuple[Array, Array]:
+        least = jnp.where(keys > previous, keys, _NO_KEY).min(0)
+        return least, least
+
+    return jax.lax.scan(next_least, jnp.full(keys.shape[1], -1, jnp.int32), length=count)[1]
+
+
+def _first(squared: Array, indices: Array, k: int) -> Neighbours:
+    """The first k of each short row, by distance and then index."""
+    if squared.shape[1] > 2 * _LONGEST_SHORTLIST:
+        squared, indices = jax.lax.sort((squared, indices), num_keys=2)
+        return Neighbours(squared[:, :k], indices[:, :k])
+    d, j = squared.T, indices.T
+    place = sum((d[i] < d) | ((d[i] == d) & (j[i] < j)) for i in range(len(d)))
+    placed = place[:, None] == jnp.arange(k)[:, None]
+    return Neighbours(
+        jnp.where(placed, d[:, None], jnp.inf).min(0).T, jnp.where(placed, j[:, None], 0).max(0).T
+    )
+
+
+def _squared_where(query: Array, candidates: Array, wanted: Array) -> Array:
+    """Squared distances [M] to the `wanted` candidates, +inf to the rest, at the cost of the few."""
+
+    def compute_some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, left = carry
+        some = jax.lax.top_k(left.astype(jnp.float32), min(8, len(left)))[1]
+        row = row.at[some].set(distances.squared(candidates[some], query))
+        return row, left.at[some].set(False)
+
+    start = jnp.full(len(candidates), jnp.inf, query.dtype)
+    row, _ = jax.lax.while_loop(lambda carry: carry[1].any(), compute_some, (start, wanted))
+    return jnp.where(wanted, row, jnp.inf)

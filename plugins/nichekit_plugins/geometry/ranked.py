@@ -1,0 +1,76 @@
+"""Distances to the nearest better-ranked points of one population, by the quickest exact path."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from nichekit import devices
+from nichekit_plugins.geometry import distances, neighbours
+
+_TREE_DIMENSIONS = 4
+_TREE_POINTS = 2 * neighbours.TILE
+
+
+def nearest_ranked(
+    points: Array,
+    k: int,
+    ranks: Array,
+    limits: Array,
+    bounds: Array | None = None,
+    mesh: Mesh | None = None,
+) -> Array:
+    """Squared distances [N, k] from each point i to its nearest j with `ranks[j] < limits[i]`."""
+    if len(points) <= neighbours.TILE and mesh is None:
+        return neighbours.nearest(points, points, k, ranks, limits, bounds).squared
+    # In order of rank, each point looks at a prefix, so half of the tiles can be skipped.
+    order = jnp.argsort(ranks)
+    points, prefixes = points[order], jnp.searchsorted(ranks[order], limits[order])
+
+    def search(rows: tuple[Array, Array], points: Array) -> Array:
+        by_tiles = functools.partial(_by_tiles, k=k)
+        if points.shape[1] > _TREE_DIMENSIONS or len(points) <= _TREE_POINTS:
+            return by_tiles(*rows, points)
+        by_trees = functools.partial(_by_trees, k=k)
+        return jax.lax.platform_dependent(*rows, points, cpu=by_trees, default=by_tiles)
+
+    rows = (points, prefixes.astype(jnp.int32))
+    found = devices.by_rows(search, rows, points, mesh) if mesh else search(rows, points)
+    return jnp.zeros_like(found).at[order].set(found)
+
+
+def worth_keeping_bounds(count: int, dimensions: int) -> bool:
+    """Whether reordering the survivors' lower bounds is quicker than computing them again."""
+    return count <= neighbours.TILE and dimensions >= 256
+
+
+def extend_bounds(bounds: Array, points: Array, alive: Array, known: int) -> Array:
+    """`bounds` [n, n], whose first `known` rows and columns still hold, made whole."""
+    new = distances.lower_bounds(points[known:], points, alive)
+    return bounds.at[known:].set(new.T).at[:, known:].set(new)
+
+
+def reorder_bounds(bounds: Array, indices: Array) -> Array:
+    """The bounds with those of the survivors, `indices` [N], in the leading rows and columns."""
+    indices = jnp.pad(indices, (0, len(bounds) - len(indices)))
+    # Distances are symmetric, and taking rows is far quicker than taking columns.
+    return jax.lax.optimization_barrier(bounds[indices].T)[indices]
+
+
+def _by_tiles(queries: Array, prefixes: Array, points: Array, k: int) -> Array:
+    index = jnp.arange(len(points), dtype=jnp.int32)
+    return neighbours.nearest(queries, points, k, index, prefixes).squared
+
+
+def _by_trees(queries: Array, prefixes: Array, points: Array, k: int) -> Array:
+    def on_host(queries: Array, prefixes: Array, points: Array) -> np.ndarray:
+        from nichekit_plugins.geometry import trees
+
+        finite = (np.nan_to_num(np.asarray(x)) for x in (queries, prefixes, points))
+        return trees.nearest_in_prefix(*finite, k=k)  # type: ignore
+
+    result = jax.ShapeDtypeStruct((len(queries), k), queries.dtype)
+    return jax.pure_callback(on_host, result, queries, prefixes, points, vmap_method="sequential")

@@ -1,0 +1,42 @@
+"""Registers the built-in plugins, through the same hooks as anybody else's."""
+
+from types import ModuleType
+
+import nichekit
+from nichekit.hookspecs import Factories
+from nichekit_plugins import competition, metrics, reproduction
+from nichekit_plugins.tensorboard import tensorboard
+
+
+def _factories(module: ModuleType, but: str = "") -> Factories:
+    return {name: getattr(module, name) for name in module.__all__ if name != but}
+
+
+@nichekit.hookimpl
+def nichekit_competitions() -> Factories:
+    return _factories(competition, but="dominated_novelty")
+
+
+@nichekit.hookimpl
+def nichekit_reproductions() -> Factories:
+    return _factories(reproduction)
+
+
+@nichekit.hookimpl
+def nichekit_metrics() -> Factories:
+    return _factories(metrics)
+
+
+@nichekit.hookimpl
+def nichekit_observers() -> Factories:
+    return {"tensorboard": tensorboard}
+
+
+@nichekit.hookimpl
+def nichekit_defaults() -> dict[str, str]:
+    return {
+        "competition": "dns",
+        "reproduction": "iso_line",
+        "metric": "projected",
+        "unbounded_metric": "nearest_neighbour",
+    }

@@ -1,0 +1,6 @@
+"""The built-in tasks. Each factory is registered under its name."""
+
+from nichekit_tasks.analytic import arm, rastrigin, sphere
+from nichekit_tasks.mazes.task import maze
+
+__all__ = ["arm", "maze", "rastrigin", "sphere"]

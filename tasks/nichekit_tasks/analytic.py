@@ -1,0 +1,68 @@
+"""Tasks that cost next to nothing, for quick trials.
+
+`sphere` and `rastrigin` follow the benchmark of CMA-ME (Fontaine et al., 2020).
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Evaluation, Task, require
+
+_EDGE = 5.12
+_OPTIMUM = 0.4 * _EDGE
+
+
+def sphere(dimensions: int = 100) -> Task:
+    """The shifted sphere, scaled to 0..100. The descriptor sums each half of the clipped genes."""
+    return _projected(dimensions, lambda x: x**2, (_EDGE + _OPTIMUM) ** 2)
+
+
+def rastrigin(dimensions: int = 100) -> Task:
+    """The shifted Rastrigin function, scaled to 0..100, with the sphere's descriptor."""
+    far = _EDGE + _OPTIMUM
+    worst = far**2 + 10 - 10 * math.cos(2 * math.pi * far)
+    return _projected(dimensions, lambda x: x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x), worst)
+
+
+def arm(dimensions: int = 10) -> Task:
+    """A planar arm. The descriptor is where its tip is; the fitter, the more alike its angles."""
+    require.count("dimensions", dimensions, least=1)
+
+    def evaluate(key: Array, genotypes: Array) -> Evaluation:
+        joints = jnp.clip(genotypes, 0, 1)
+        headings = jnp.cumsum(2 * jnp.pi * joints - jnp.pi, axis=1)
+        tip = jnp.stack([jnp.cos(headings).mean(1), jnp.sin(headings).mean(1)], axis=1)
+        return Evaluation(-joints.std(1), 0.5 + 0.5 * tip)
+
+    return Task(
+        init=lambda key, count: jax.random.uniform(key, (count, dimensions)),
+        evaluate=evaluate,
+        bounds=(0.0, 1.0),
+        fitness_offset=0.5,
+        hints={"fitness_range": (-0.5, 0.0)},
+    )
+
+
+def _projected(dimensions: int, cost: Callable[[Array], Array], worst: float) -> Task:
+    """`cost` is that of each gene's distance from the optimum, and `worst` its value at -5.12."""
+    require.count("dimensions", dimensions, least=2)
+    half = dimensions // 2
+
+    def evaluate(key: Array, genotypes: Array) -> Evaluation:
+        fitness = 100 * jnp.maximum(1 - cost(genotypes - _OPTIMUM).mean(1) / worst, 0)
+        clipped = jnp.where(jnp.abs(genotypes) <= _EDGE, genotypes, _EDGE / genotypes)
+        return Evaluation(
+            fitness, jnp.stack([clipped[:, :half].sum(1), clipped[:, half:].sum(1)], 1)
+        )
+
+    reach = (_EDGE * half, _EDGE * (dimensions - half))
+    return Task(
+        init=lambda key, count: 0.5 * jax.random.normal(key, (count, dimensions)),
+        evaluate=evaluate,
+        bounds=((-reach[0], -reach[1]), reach),
+        hints={"fitness_range": (0.0, 100.0)},
+    )

@@ -1,0 +1,10 @@
+"""Registers the built-in tasks."""
+
+import nichekit
+import nichekit_tasks as _tasks
+from nichekit.hookspecs import Factories
+
+
+@nichekit.hookimpl
+def nichekit_tasks() -> Factories:
+    return {name: getattr(_tasks, name) for name in _tasks.__all__}

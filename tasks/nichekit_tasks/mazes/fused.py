@@ -1,0 +1,120 @@
+"""The Kheperax simulation as a few fused array operations per step.
+
+The batch is the last axis throughout, walls are constants, and the heading is carried as
+(cos, sin), so a step holds no library trigonometry and no reduction.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit_tasks.mazes import robot
+
+Layers = Sequence[tuple[Array, Array]]  # (kernel [in, out, B], bias [out, B]) for each layer
+
+# Past this many inputs, a layer written as a sum of slices takes too long to compile.
+_MOST_UNROLLED_INPUTS = 32
+
+
+def simulate(layers: Layers, walls: np.ndarray, steps: int) -> tuple[Array, Array]:
+    """Fitness [B] and the position before each step [steps, 2, B]; `walls` is [W, 4]."""
+    batch = layers[0][1].shape[-1]
+    released = [jnp.full(batch, -1.0, jnp.float32)] * 2
+
+    # A robot that touches a wall never moves again, and only such a robot feels its bumpers.
+    # So the loop ignores the bumpers, and the steps spent stuck are paid for after it.
+    def advance(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+        pose, energy, contacts = carry
+        wheels = _wheels(layers, [*_lasers(pose, walls), *released])
+        energy += jnp.where(contacts > 0, 0.0, wheels[0] ** 2 + wheels[1] ** 2)
+        contacts += _touches(pose, walls)
+        return (jnp.where(contacts > 0, pose, _move(pose, wheels)), energy, contacts), pose[:2]
+
+    x, y, heading = robot.START
+    start = jnp.array([x, y, math.cos(heading), math.sin(heading)], jnp.float32)
+    zeros = jnp.zeros(batch, jnp.float32)
+    carry: tuple[Array, ...] = (start[:, None] + zeros, zeros, zeros)
+    (pose, energy, contacts), positions = jax.lax.scan(advance, carry, length=steps)
+    stuck = _wheels(layers, [*_lasers(pose, walls), *_bumpers(pose, walls)])
+    energy += jnp.maximum(contacts - 1, 0) * (stuck[0] ** 2 + stuck[1] ** 2)
+    return -energy, positions
+
+
+def _wheels(layers: Layers, observation: list[Array]) -> Array:
+    """The two wheel speeds [2, B] that the policies choose."""
+    values: Sequence[Array] | Array = observation
+    for depth, (kernel, bias) in enumerate(layers):
+        if len(kernel) <= _MOST_UNROLLED_INPUTS:
+            total = sum((kernel[i] * values[i] for i in range(len(kernel))), bias)
+        else:
+            total = bias + (kernel * jnp.asarray(values)[:, None]).sum(0)
+        values = jnp.tanh(total) if depth == len(layers) - 1 else jnp.maximum(total, 0.0)
+    return robot.ACTION_SCALE * jnp.asarray(values)
+
+
+def _lasers(pose: Array, walls: np.ndarray) -> Array:
+    """The distance [3, B] along each laser to the first wall, or -1 out of range."""
+    x, y, cos, sin = pose
+    angles = np.array(robot.LASER_ANGLES, np.float32)[:, None]
+    ray_x = cos * np.cos(angles) - sin * np.sin(angles)
+    ray_y = sin * np.cos(angles) + cos * np.sin(angles)
+    origin = ray_x * y - ray_y * x
+    closeness = jnp.zeros_like(ray_x)  # 1 / distance, so a wall behind the robot is negative
+    for ax, ay, bx, by in walls.tolist():
+        side_a = ray_x * ay - ray_y * ax - origin
+        side_b = ray_x * by - ray_y * bx - origin
+        area = (ax - x) * (by - ay) - (ay - y) * (bx - ax)
+        hit = jnp.where(side_a * side_b < 0, (side_b - side_a) / area, 0.0)
+        closeness = jnp.where(hit > closeness, hit, closeness)
+    return jnp.where(closeness >= 1 / robot.LASER_RANGE, 1 / closeness, -1.0)
+
+
+def _gap(pose: Array, wall: Sequence[float] | Array) -> tuple[Array, Array]:
+    """The vector from each robot to the nearest point of a wall."""
+    ax, ay, bx, by = wall
+    ex, ey, px, py = bx - ax, by - ay, pose[0] - ax, pose[1] - ay
+    scale = 1 / (ex**2 + ey**2)
+    along = px * (ex * scale) + py * (ey * scale)
+    along = jnp.where(along > 0, along, 0.0)  # jnp.clip pays for NaN checks
+    along = jnp.where(along < 1, along, 1.0)
+    return along * ex - px, along * ey - py
+
+
+def _touches(pose: Array, walls: np.ndarray) -> Array:
+    gaps = (_gap(pose, wall) for wall in walls.tolist())
+    return functools.reduce(jnp.logical_or, (x**2 + y**2 <= robot.RADIUS**2 for x, y in gaps))
+
+
+def _bumpers(pose: Array, walls: np.ndarray) -> list[Array]:
+    x, y = _gap(pose, jnp.asarray(walls.T[..., None]))
+    pressed = (x**2 + y**2 < robot.RADIUS**2) & (x * pose[2] + y * pose[3] > 0)
+    side = pose[2] * y - pose[3] * x
+    return [jnp.where((pressed & half).any(0), 1.0, -1.0) for half in (side <= 0, side >= 0)]
+
+
+def _move(pose: Array, wheels: Array) -> Array:
+    """The pose [4, B] after driving one arc."""
+    x, y, cos, sin = pose
+    turn = (wheels[1] - wheels[0]) * (1 / robot.WHEEL_BASE)
+    arc = (wheels[0] + wheels[1]) * 0.5
+    ahead = _series(turn**2, 1)  # sin(turn) / turn
+    left = turn * _series(turn**2, 2)  # (1 - cos(turn)) / turn
+    # Position and heading change alike: by a mix of the heading and its left normal.
+    is_position = np.array([True, True, False, False])[:, None]
+    is_x = np.array([True, False, True, False])[:, None]
+    along = jnp.where(is_position, arc * ahead, 0.5 * (1 - cos**2 - sin**2) - turn * left)
+    across = jnp.where(is_position, arc * left, turn * ahead)
+    return pose + along * jnp.where(is_x, cos, sin) + across * jnp.where(is_x, -sin, cos)
+
+
+def _series(square: Array, first: int) -> Array:
+    """The sum of (-square)^n / (2n + first)!, to float32 precision for any turn of one step."""
+    total = jnp.zeros_like(square)
+    for n in reversed(range(7)):
+        total = 1 / math.factorial(2 * n + first) - square * total
+    return total

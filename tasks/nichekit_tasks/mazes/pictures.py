@@ -1,0 +1,61 @@
+"""The maze on paper: a population, or one episode in motion."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib import animation, collections, figure, patches
+
+from nichekit import Population, drawing
+from nichekit.types import Tree
+from nichekit_tasks.mazes import robot
+
+_MOST_TRAJECTORIES = 1024
+_MOST_FRAMES = 125
+
+
+def draw(
+    page: Any, population: Population, walls: np.ndarray, trajectories: Callable[[Tree], np.ndarray]
+) -> None:
+    ends, paths = page.subplots(1, 2)
+    dots = drawing.scatter(ends, population.descriptors[:, -2:], population.fitness)
+    _draw_walls(ends, walls, "End points")
+    count = len(population.fitness)
+    shown = np.argsort(population.fitness)[:: math.ceil(count / _MOST_TRAJECTORIES)]
+    lines = trajectories(jax.tree.map(lambda x: x[shown], population.genotypes))
+    colours = dots.to_rgba(np.asarray(population.fitness)[shown], alpha=0.5)
+    paths.add_collection(collections.LineCollection(list(lines), colors=colours, linewidths=0.4))
+    share = f" ({len(shown):,} of {count:,})" if len(shown) < count else ""
+    _draw_walls(paths, walls, f"Trajectories{share}")
+
+
+def animate(path: np.ndarray, walls: np.ndarray, stem: Path) -> Path:
+    """Writes the positions `path` [steps, 2] as a GIF."""
+    page = figure.Figure(figsize=(4.5, 4.7))
+    axes = page.add_axes((0.03, 0.02, 0.94, 0.9))
+    _draw_walls(axes, walls, "")
+    (trail,) = axes.plot([], [], color="tab:blue", linewidth=1)
+    body = patches.Circle(robot.START[:2], robot.RADIUS, color="tab:orange", zorder=4)
+    axes.add_patch(body)
+
+    def show(step: int) -> list[Any]:
+        trail.set_data(*path[: step + 1].T)
+        body.set_center(path[step])
+        axes.set_title(f"Step {step + 1} of {len(path)}")
+        return [trail, body]
+
+    frames = np.unique(np.linspace(0, len(path) - 1, _MOST_FRAMES).astype(int))
+    file = stem.with_name(f"{stem.name}.gif")
+    animation.FuncAnimation(page, show, frames).save(file, writer="pillow", fps=20, dpi=90)
+    return file
+
+
+def _draw_walls(axes: Any, walls: np.ndarray, title: str) -> None:
+    segments = list(walls.reshape(-1, 2, 2))
+    axes.add_collection(collections.LineCollection(segments, colors="black", linewidths=2))
+    axes.plot(*robot.START[:2], marker="*", color="tab:red", markersize=11, zorder=3)
+    axes.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), title=title, aspect="equal")
+    axes.set_axis_off()

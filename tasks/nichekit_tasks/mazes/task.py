@@ -1,0 +1,99 @@
+"""The maze as a task, on either engine."""
+
+import functools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit import Evaluation, Population, Task, require
+from nichekit.types import Tree
+from nichekit_tasks.mazes import fused, package, robot
+
+# The threshold of Threshold-Elites by number of points: the paper's, and ours for one point.
+_THRESHOLDS = {1: 0.025, 2: 0.01, 5: 0.1, 10: 0.5, 40: 0.5, 50: 1.0, 100: 1.0, 1000: 3.0}
+
+
+def maze(
+    points: int = 1,
+    steps: int = 250,
+    layout: str = "standard",
+    engine: str = "fused",
+    hidden: Sequence[int] = (8,),
+    observations: int = 0,
+) -> Task:
+    """The Kheperax maze. The descriptor is the robot's trajectory; fitness is minus its energy.
+
+    Args:
+        points: How many evenly spaced positions make the descriptor. One is the last position.
+        steps: The episode's length.
+        layout: `"standard"`, `"pointmaze"` or `"snake"`.
+        engine: `"fused"` is ours. `"kheperax"` runs the package itself, and is the reference.
+        hidden: The sizes of the policy's hidden layers.
+        observations: How many evenly spaced positions to return for an encoder.
+    """
+    from nichekit_tasks.policy import Policy
+
+    require.integer("points", points)
+    require.count("steps", steps, least=1)
+    require.choice("layout", layout, package.layouts())
+    require.choice("engine", engine, ("fused", "kheperax"))
+    require.layers("hidden", hidden)
+    require.integer("observations", observations, least=0)
+    require.memory(
+        2**10 * (points + observations), "Even a hundred trajectories of that many points"
+    )
+    walls, policy = package.walls(layout), Policy(tuple(hidden), robot.WHEELS)
+    reference = package.simulator(layout, steps, hidden) if engine == "kheperax" else None
+
+    @jax.jit
+    def simulate(genotypes: Tree) -> tuple[Array, Array]:
+        if reference:
+            return reference(genotypes)
+        dense = [genotypes["params"][f"Dense_{depth}"] for depth in range(len(hidden) + 1)]
+        layers = [(jnp.moveaxis(layer["kernel"], 0, -1), layer["bias"].T) for layer in dense]
+        return fused.simulate(jax.tree.map(jnp.float32, layers), walls, steps)
+
+    @jax.jit
+    def evaluate(key: Array, genotypes: Tree) -> Evaluation:
+        fitness, positions = simulate(genotypes)
+        extras = {"observations": _sample(positions, observations)} if observations else {}
+        return Evaluation(fitness, _sample(positions, points).reshape(len(fitness), -1), extras)
+
+    def trajectories(genotypes: Tree) -> np.ndarray:
+        return np.asarray(simulate(genotypes)[1]).transpose(2, 0, 1)
+
+    def draw(figure: Any, population: Population) -> None:
+        from nichekit_tasks.mazes import pictures
+
+        pictures.draw(figure, population, walls, trajectories)
+
+    def replay(genotype: Tree, stem: Path) -> Path:
+        from nichekit_tasks.mazes import pictures
+
+        path = trajectories(jax.tree.map(lambda x: x[None], genotype))[0]
+        return pictures.animate(path, walls, stem)
+
+    most_energy = max(0.5, steps * robot.WHEELS * robot.ACTION_SCALE**2)
+    tabulated = min(_THRESHOLDS, key=lambda count: abs(math.log(count / points)))
+    return Task(
+        init=functools.partial(policy.sample, inputs=robot.SENSORS),
+        evaluate=evaluate,
+        bounds=(0.0, 1.0),
+        fitness_offset=most_energy,
+        hints={"threshold": _THRESHOLDS[tabulated], "fitness_range": (-most_energy, 0.0)},
+        draw=draw,
+        replay=replay,
+    )
+
+
+def _sample(positions: Array, count: int) -> Array:
+    """`count` evenly spaced positions [B, count, 2] out of [steps, 2, B]."""
+    last = len(positions) - 1
+    times = np.floor(np.linspace(0, last, count)).astype(int) if count > 1 else np.array([last])
+    return positions[times].transpose(2, 0, 1)
