@@ -14,6 +14,8 @@ from nichekit import require
 from nichekit.errors import SettingError
 from nichekit.types import Tree
 
+Batched = Callable[[Tree, Tree], Tree]
+
 
 def make_mesh(devices: int | str) -> Mesh | None:
     """A mesh of that many devices, or of `"all"`. None stands for a single one."""
@@ -28,22 +30,25 @@ def make_mesh(devices: int | str) -> Mesh | None:
     return Mesh(np.array(found[:count]), ("batch",)) if count > 1 else None
 
 
-def split(tree: Tree, mesh: Mesh | None) -> Tree:
-    """Asks the compiler to deal the first axis out to the devices. No value changes."""
-    return _constrain(tree, mesh, PartitionSpec("batch"))
-
-
 def whole(tree: Tree, mesh: Mesh | None) -> Tree:
     """Gives every device all of `tree`."""
     return _constrain(tree, mesh, PartitionSpec())
 
 
-def by_rows(function: Callable[[Tree, Tree], Tree], rows: Tree, common: Tree, mesh: Mesh) -> Tree:
+def as_one_batch(function: Batched, rows: Tree, common: Tree, mesh: Mesh | None) -> Tree:
+    """`function(rows, common)`, split by the compiler so that it still sees the whole batch."""
+    result = function(_constrain(rows, mesh, PartitionSpec("batch")), common)
+    return whole(_constrain(result, mesh, PartitionSpec("batch")), mesh)
+
+
+def by_rows(function: Batched, rows: Tree, common: Tree, mesh: Mesh | None) -> Tree:
     """`function(rows, common)`, each device taking its share of `rows` and all of `common`.
 
     The function must treat rows independently. They are dealt in turn, so that rows sorted by
     cost still load the devices evenly.
     """
+    if mesh is None:
+        return function(rows, common)
     count = len(jax.tree.leaves(rows)[0])
     share = -(-count // mesh.size)
     dealt = jnp.minimum(jnp.arange(share * mesh.size), count - 1).reshape(share, -1).T.ravel()

@@ -92,6 +92,7 @@ class Loop:
             batch_size=self.batch_size,
             descriptor_size=size,
             bounds=contracts.bounds(self.task.bounds, size),
+            metrics=tuple(self.metrics),
             metrics_key=_key(run_key, -1, _Draw.MEASURE),
             fixed_descriptors=not (self.encoder or self.reevaluate),
             population=population,
@@ -136,14 +137,9 @@ class Loop:
         if self.reevaluate:
             old = state.population
             again = self._evaluate(_key(state.key, generation, _Draw.REEVALUATE), old.genotypes)
-            new = selection.admit(old.genotypes, again)
-            alive = old.alive & new.alive
-            fitness = jnp.where(alive, new.fitness, -jnp.inf)
-            state = replace(
-                state,
-                population=replace(new, fitness=fitness, alive=alive, encoded=old.encoded),
-                invalid=state.invalid + (old.alive & ~alive).sum(dtype=jnp.int32),
-            )
+            new = selection.vacate(selection.admit(old.genotypes, again), old.alive)
+            invalid = state.invalid + (old.alive & ~new.alive).sum(dtype=jnp.int32)
+            state = replace(state, population=replace(new, encoded=old.encoded), invalid=invalid)
         return self.tell(state, genotypes, evaluation)
 
     def ask(self, state: State) -> Tree:
@@ -167,22 +163,14 @@ class Loop:
         size = state.population.descriptors.shape[1]
         contracts.shape("descriptors", evaluation.descriptors, (self.batch_size, size))
         offspring = selection.admit(genotypes, evaluation)
-        pool = jax.tree.map(
-            lambda old, new: jnp.concatenate([old, new]),
-            replace(state.population, encoded=None),
-            offspring,
-        )
+        pool = selection.join(state.population, offspring)
         if self.encoder:
             state, pool = self._learn(self.encoder, state, pool, offspring)
         offspring = jax.tree.map(lambda x: x[self.population_size :], pool)
-        with contracts.blame(self.competition):
-            key = _key(state.key, generation, _Draw.COMPETE)
-            competing = pool.descriptors if pool.encoded is None else pool.encoded
-            result = self.competition.compete(state.competition, key, pool.fitness, competing)
-            scores, competition = contracts.scores(result, len(pool.alive))
-            population, indices = selection.select(pool, scores, self.population_size)
-            competition = self.competition.keep(competition, indices)
-            contracts.unchanged("state", state.competition, competition)
+        key = _key(state.key, generation, _Draw.COMPETE)
+        population, competition, nan_scores = selection.contest(
+            self.competition, state.competition, key, pool, self.population_size
+        )
         with contracts.blame(self.reproduction):
             key, sampled = _key(state.key, generation, _Draw.UPDATE), ~state.population.alive.any()
             reproduction = self.reproduction.update(
@@ -194,7 +182,7 @@ class Loop:
             generation=generation,
             population=population,
             invalid=state.invalid + (~offspring.alive).sum(dtype=jnp.int32),
-            nan_scores=state.nan_scores + (pool.alive & jnp.isnan(scores)).sum(dtype=jnp.int32),
+            nan_scores=state.nan_scores + nan_scores,
             competition=competition,
             reproduction=reproduction,
         )
@@ -226,13 +214,14 @@ class Loop:
         return genotypes
 
     def _evaluate(self, key: Array, genotypes: Tree) -> Evaluation:
-        count = len(jax.tree.leaves(genotypes)[0])
+        def checked(genotypes: Tree, key: Array) -> Evaluation:
+            with contracts.blame(self.task):
+                result = self.task.evaluate(key, genotypes)
+                return contracts.evaluation(result, len(jax.tree.leaves(genotypes)[0]))
 
         def once(key: Array) -> Evaluation:
-            with contracts.blame(self.task):
-                result = self.task.evaluate(key, sharding.split(genotypes, self.mesh))
-                result = contracts.evaluation(result, count)
-            return sharding.whole(sharding.split(result, self.mesh), self.mesh)
+            spread = sharding.by_rows if self.task.deterministic else sharding.as_one_batch
+            return spread(checked, genotypes, key, self.mesh)
 
         if self.repeats == 1:
             return once(key)
@@ -246,11 +235,7 @@ class Loop:
             genotypes = self._sample(key)
             return selection.admit(genotypes, self._evaluate(key, genotypes))
 
-        empty = jax.tree.map(
-            lambda x: jnp.zeros((self.population_size, *x.shape[1:]), x.dtype),
-            jax.eval_shape(first, key),
-        )
-        return replace(empty, fitness=empty.fitness - jnp.inf, scores=empty.scores - jnp.inf)
+        return selection.empty_like(jax.eval_shape(first, key), self.population_size)
 
     def _encode(self, own: Tree, individuals: Population) -> Array:
         assert self.encoder

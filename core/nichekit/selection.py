@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit.types import Evaluation, Population, Tree
+from nichekit import contracts
+from nichekit.types import Competition, Evaluation, Population, Tree
 
 
 def admit(genotypes: Tree, evaluation: Evaluation) -> Population:
@@ -30,15 +31,30 @@ def admit(genotypes: Tree, evaluation: Evaluation) -> Population:
     )
 
 
+def vacate(individuals: Population, staying: Array) -> Population:
+    """Empties every slot that is not `staying` [n]."""
+    alive = individuals.alive & staying
+    fitness, scores = (jnp.where(alive, x, -jnp.inf) for x in (individuals.fitness, individuals.scores))
+    return dataclasses.replace(individuals, fitness=fitness, scores=scores, alive=alive)
+
+
+def empty_like(individuals: Population, size: int) -> Population:
+    """`size` empty slots for individuals of these shapes."""
+    zeros = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), individuals)
+    return vacate(zeros, zeros.alive)
+
+
+def join(survivors: Population, offspring: Population) -> Population:
+    """The contestants, oldest first, and not yet encoded."""
+    old = dataclasses.replace(survivors, encoded=None)
+    return jax.tree.map(lambda *both: jnp.concatenate(both), old, offspring)
+
+
 def with_encoding(individuals: Population, encoded: Array) -> Population:
     """The individuals with learned descriptors [n, D], which must be finite like any others."""
-    alive = individuals.alive & jnp.isfinite(encoded).all(1)
-    return dataclasses.replace(
-        individuals,
-        fitness=jnp.where(alive, individuals.fitness, -jnp.inf),
-        encoded=jnp.where(alive[:, None], encoded, 0),
-        alive=alive,
-    )
+    finite = jnp.isfinite(encoded).all(1)
+    encoded = jnp.where(finite[:, None], encoded, 0)
+    return vacate(dataclasses.replace(individuals, encoded=encoded), finite)
 
 
 def survivors(scores: Array, size: int) -> tuple[Array, Array]:
@@ -62,12 +78,18 @@ def survivors(scores: Array, size: int) -> tuple[Array, Array]:
     return jnp.nonzero(kept, size=size)[0], jnp.arange(size) < kept.sum()
 
 
-def select(contestants: Population, scores: Array, size: int) -> tuple[Population, Array]:
-    """The population that the scores leave, and the contestant that each slot came from."""
-    scores = jnp.where(contestants.alive & ~jnp.isnan(scores), scores, -jnp.inf)
-    indices, alive = survivors(scores, size)
-    chosen = jax.tree.map(lambda x: x[indices], contestants)
-    fitness, scores = (
-        jnp.where(alive, x[indices], -jnp.inf) for x in (contestants.fitness, scores)
-    )
-    return dataclasses.replace(chosen, fitness=fitness, scores=scores, alive=alive), indices
+def contest(
+    competition: Competition, own: Tree, key: Array, pool: Population, size: int
+) -> tuple[Population, Tree, Array]:
+    """The survivors of the pool, the competition's new state, and how many scores were NaN."""
+    competing = pool.descriptors if pool.encoded is None else pool.encoded
+    with contracts.blame(competition):
+        result = competition.compete(own, key, pool.fitness, competing)
+        scores, state = contracts.scores(result, len(pool.alive))
+        faulty = pool.alive & jnp.isnan(scores)
+        scores = jnp.where(pool.alive & ~faulty, scores, -jnp.inf)
+        indices, alive = survivors(scores, size)
+        state = competition.keep(state, indices)
+        contracts.unchanged("state", own, state)
+    chosen = jax.tree.map(lambda x: x[indices], dataclasses.replace(pool, scores=scores))
+    return vacate(chosen, alive), state, faulty.sum(dtype=jnp.int32)

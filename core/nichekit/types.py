@@ -38,6 +38,8 @@ class Task:
         evaluate: `(key, genotypes)` to an `Evaluation`, or a tuple of its fields.
         bounds: The descriptors' `(low, high)`, each a number or [D]. None if unknown.
         fitness_offset: Added to each cell's fitness in the QD score, to keep it non-negative.
+        deterministic: Whether a genotype's evaluation depends on nothing else, not even the key.
+            Each device can then evaluate its share of a batch alone.
         hints: Settings that suit this task, for components that ask, such as `"threshold"`.
         draw: `(figure, population)` draws the living on a Matplotlib figure, for reports.
         replay: `(genotype, stem)` writes an episode to `stem` plus a suffix, and returns the path.
@@ -47,6 +49,7 @@ class Task:
     evaluate: Callable[[Array, Tree], Evaluation]
     bounds: tuple[Any, Any] | None = None
     fitness_offset: float = 0.0
+    deterministic: bool = False
     hints: Mapping[str, Any] = field(default_factory=dict)
     draw: Callable[[Any, "Population"], None] | None = None
     replay: Callable[[Tree, Path], Path] | None = None
@@ -89,6 +92,7 @@ class Context:
         learned: Whether they come from an encoder.
         fixed_descriptors: Whether the first N contestants are always the last survivors,
             unchanged and in the order given to `Competition.keep`.
+        metrics: The run's metrics.
         metrics_key: The key that every metric's `init` gets.
         population: The empty population, which shows all shapes.
         centroids: For reproduction, the competition's grid [C, D] if it has one.
@@ -101,6 +105,7 @@ class Context:
     descriptor_size: int
     bounds: tuple[Array, Array] | None
     metrics_key: Array
+    metrics: tuple["Metric", ...] = ()
     learned: bool = False
     fixed_descriptors: bool = False
     population: Population | None = None

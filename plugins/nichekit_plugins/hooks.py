@@ -4,7 +4,7 @@ from types import ModuleType
 
 import nichekit
 from nichekit.hookspecs import Factories
-from nichekit_plugins import competition, metrics, reproduction
+from nichekit_plugins import competition, encoders, metrics, reproduction
 from nichekit_plugins.tensorboard import tensorboard
 
 
@@ -20,6 +20,11 @@ def nichekit_competitions() -> Factories:
 @nichekit.hookimpl
 def nichekit_reproductions() -> Factories:
     return _factories(reproduction)
+
+
+@nichekit.hookimpl
+def nichekit_encoders() -> Factories:
+    return _factories(encoders)
 
 
 @nichekit.hookimpl

@@ -1,6 +1,7 @@
 """The built-in tasks. Each factory is registered under its name."""
 
 from nichekit_tasks.analytic import arm, rastrigin, sphere
+from nichekit_tasks.locomotion.task import ant, ant_blocks, walker
 from nichekit_tasks.mazes.task import maze
 
-__all__ = ["arm", "maze", "rastrigin", "sphere"]
+__all__ = ["ant", "ant_blocks", "arm", "maze", "rastrigin", "sphere", "walker"]

@@ -43,6 +43,7 @@ def arm(dimensions: int = 10) -> Task:
         evaluate=evaluate,
         bounds=(0.0, 1.0),
         fitness_offset=0.5,
+        deterministic=True,
         hints={"fitness_range": (-0.5, 0.0)},
     )
 
@@ -64,5 +65,6 @@ def _projected(dimensions: int, cost: Callable[[Array], Array], worst: float) ->
         init=lambda key, count: 0.5 * jax.random.normal(key, (count, dimensions)),
         evaluate=evaluate,
         bounds=((-reach[0], -reach[1]), reach),
+        deterministic=True,
         hints={"fitness_range": (0.0, 100.0)},
     )

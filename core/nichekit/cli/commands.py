@@ -12,6 +12,9 @@ from nichekit.cli import process
 from nichekit.errors import UserError, suggest
 
 _FOLDER = click.Path(path_type=Path)
+_bindings = click.option(
+    "-b", "--binding", "bindings", multiple=True, help="A setting: name.parameter=value."
+)
 _distributed = click.option(
     "--distributed",
     metavar="ADDRESS,COUNT,INDEX",
@@ -57,7 +60,7 @@ def main() -> None:
 
 @main.command()
 @click.argument("configs", metavar="CONFIG...", nargs=-1, required=True)
-@click.option("-b", "--binding", "bindings", multiple=True, help="A setting: name.parameter=value.")
+@_bindings
 @click.option("--seed", type=int, help="Short for -b run.seed=...")
 @click.option("--generations", type=int, help="Short for -b run.generations=...")
 @click.option("--out", type=_FOLDER, help="A new or empty folder. By default, one under runs/.")
@@ -118,3 +121,45 @@ def plugins(files: tuple[Path, ...]) -> None:
     for file in files:
         registry.add_file(file)
     click.echo(listing.describe(registry))
+
+
+@main.command()
+@click.argument("competition")
+@_bindings
+def check(competition: str, bindings: tuple[str, ...]) -> None:
+    """Test that a competition keeps the contract. Exits with status 1 if not.
+
+    COMPETITION is a registered name, a config that chooses one, or a Python file.
+    """
+    from nichekit import testing
+    from nichekit.lab import experiment
+    from nichekit.registry import Registry
+
+    failed = False
+    for built in experiment.competitions(competition, bindings, Registry()):
+        click.echo(built.name)
+        told: set[str] = set()
+        for name, fault in testing.find_faults(built).items():
+            click.echo(f"  {'FAIL' if fault else 'ok':4}  {name.replace('_', ' ')}")
+            if fault:
+                click.echo(f"        {'See above.' if fault in told else fault}")
+                told.add(fault)
+        failed |= bool(told)
+    sys.exit(int(failed))
+
+
+@main.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.option("--descriptor", metavar="X,Y,...", help="Play the nearest to this, not the best.")
+def replay(folder: Path, descriptor: str | None) -> None:
+    """Play one individual of a finished run, and save the episode in its folder."""
+    try:
+        target = None if descriptor is None else [float(part) for part in descriptor.split(",")]
+    except ValueError:
+        raise UserError(
+            f"--descriptor takes numbers such as 0.2,0.9, not {descriptor!r}."
+        ) from None
+    process.set_up_jax()
+    from nichekit.lab.replay import replay
+
+    click.echo(replay(folder, target))

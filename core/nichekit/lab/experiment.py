@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from nichekit import contracts, require
-from nichekit.errors import SettingError, UserError
+from nichekit.errors import SettingError, UserError, suggest
 from nichekit.lab import gin_files, gin_scope
 from nichekit.loop import Loop
 from nichekit.registry import KINDS, Registry
-from nichekit.types import Task
+from nichekit.types import Competition
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,8 +87,8 @@ def run(
     )
 
 
-def default_metric(task: Task, registry: Registry) -> str:
-    return registry.default("unbounded_metric" if task.bounds is None else "metric")
+def default_metric(bounds: Any, registry: Registry) -> str:
+    return registry.default("unbounded_metric" if bounds is None else "metric")
 
 
 def build(configs: Sequence[str], bindings: Sequence[str], registry: Registry) -> Experiment:
@@ -103,7 +103,7 @@ def build(configs: Sequence[str], bindings: Sequence[str], registry: Registry) -
             tasks = ", ".join(sorted(registry.names("task")))
             raise UserError(f"No config chooses a task. Add one of: {tasks}.")
         experiment: Experiment = scope.call("run")
-        metric = default_metric(experiment.loop.task, registry)
+        metric = default_metric(experiment.loop.task.bounds, registry)
         if chosen.get("metrics") is None:
             experiment.loop.metrics.append(scope.call(metric))
         scope.report_unused()
@@ -117,3 +117,16 @@ def build(configs: Sequence[str], bindings: Sequence[str], registry: Registry) -
     task = getattr(chosen["task"], "name", "task")
     title = f"{task}-{experiment.loop.competition.name}"
     return replace(experiment, title=title, config=includes + config, files=files)
+
+
+def competitions(config: str, bindings: Sequence[str], registry: Registry) -> list[Competition]:
+    """The competition that a config chooses, or else all that its Python file registers."""
+    statements = gin_files.read([config], bindings, registry)
+    chosen = [s.value for s in statements if s.key == "run.competition"]
+    local = [e.name for file in registry.files.values() for e in file if e.kind == "competition"]
+    names = [reference.name for reference in gin_files.references(chosen[-1:])] or local
+    if not names:
+        hint = suggest(config, registry.names("competition"))
+        raise UserError(f"'{config}' chooses no competition. {hint}")
+    with gin_scope.bound(statements, registry, {"run": run}) as scope:
+        return [contracts.component(Competition, scope.call(name)) for name in names]

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, Context, require
-from nichekit_plugins.geometry import distances, grids, neighbours
+from nichekit_plugins.geometry import grids, neighbours
+from nichekit_plugins.geometry.lookup import Lookup
 
 _SPARE_NEIGHBOURS = 3
+_BLOCK = 32  # each block's least crowding figure is kept, so no step scans them all
 
 
 @jax.tree_util.register_dataclass
@@ -56,27 +58,36 @@ def cluster_elites(k: int = 2) -> Competition:
 
 def _thin(points: Array, used: Array, size: int, k: int) -> Array:
     """Which points [n] are left when the most crowded, or the later of equals, go one by one."""
-    listed = neighbours.nearest_others(points, used, k + _SPARE_NEIGHBOURS)
-    gaps = jnp.sqrt(listed.squared)
-    index = jnp.arange(len(points))
+    lookup, index = Lookup(points, used), jnp.arange(len(points))
+    listed = neighbours.nearest_others(points, used, k + _SPARE_NEIGHBOURS, lookup.bounds)
+    # A distance that overflowed must stay below the +inf that marks the dropped.
+    gaps = jnp.minimum(jnp.sqrt(listed.squared), 1e30)
 
     # A drop can only give the others more room. So an old figure is a lower bound, and only the
     # least one needs bringing up to date: if it has not grown, its point is the most crowded.
     def consider(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        room, used, surplus = carry
-        i = jnp.where(used & (room == room.min()), index, 0).max()
-        standing = used[listed.indices[i]] & (gaps[i] < jnp.inf)
+        room, least, surplus = carry
+        block = _last_least(least)
+        i = block * _BLOCK + _last_least(room.reshape(-1, _BLOCK)[block])
+        standing = (room[listed.indices[i]] < jnp.inf) & (listed.squared[i] < jnp.inf)
 
         def from_list() -> Array:
             return jnp.where(standing & (jnp.cumsum(standing) <= k), gaps[i], 0).sum()
 
         def from_everyone() -> Array:
-            row = jnp.where(used & (index != i), distances.squared(points, points[i]), jnp.inf)
-            return jnp.sqrt(neighbours.smallest(row, k).squared).sum()
+            found = lookup.around(i, (room[: len(index)] < jnp.inf) & (index != i), k)
+            return jnp.minimum(jnp.sqrt(found.squared), 1e30).sum()
 
         now = jax.lax.cond(standing.sum() >= k, from_list, from_everyone)
-        drop = ~(now > room[i])
-        return room.at[i].set(jnp.where(drop, jnp.inf, now)), used.at[i].set(~drop), surplus - drop
+        drop = now <= room[i]
+        room = room.at[i].set(jnp.where(drop, jnp.inf, now))
+        return room, least.at[block].set(room.reshape(-1, _BLOCK)[block].min()), surplus - drop
 
-    start = (jnp.where(used, gaps[:, :k].sum(1), jnp.inf), used, used.sum() - size)
-    return jax.lax.while_loop(lambda carry: carry[2] > 0, consider, start)[1]
+    room = jnp.where(used, gaps[:, :k].sum(1), jnp.inf)
+    room = jnp.pad(room, (0, -len(room) % _BLOCK), constant_values=jnp.inf)
+    start = (room, room.reshape(-1, _BLOCK).min(1), used.sum() - size)
+    return jax.lax.while_loop(lambda carry: carry[2] > 0, consider, start)[0][: len(index)] < jnp.inf
+
+
+def _last_least(values: Array) -> Array:
+    return len(values) - 1 - values[::-1].argmin()

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit import Competition, Context, Metric, UserError, contracts, require
+from nichekit import Competition, Context, UserError, require
 from nichekit_plugins.geometry import grids
 from nichekit_plugins.metrics import projected
 
@@ -36,14 +36,14 @@ def map_elites(centroids: str = "cvt", samples: int = 50_000) -> Competition:
     return _on_grid(make, "map_elites")
 
 
-def map_elites_optimistic(metric: Metric | None = None) -> Competition:
-    """MAP-Elites on the very grid that the projected metric measures it on."""
-    measured = contracts.component(Metric, metric or projected())
+def map_elites_optimistic() -> Competition:
+    """MAP-Elites on the very grid that the run's first metric measures it on."""
 
     def make(key: Array, context: Context) -> grids.Grid:
+        measured = next(iter(context.metrics), None) or projected(context.population_size)
         grid = getattr(measured.init(context.metrics_key, context), "grid", None)
         if not isinstance(grid, grids.Grid):
-            raise UserError("`metric` has no grid to search on. Use @projected().")
+            raise UserError("The first metric has no grid. List @projected() first in run.metrics.")
         if len(grid.centroids) != context.population_size:
             raise UserError(
                 f"The metric's grid has {len(grid.centroids)} cells and the population "

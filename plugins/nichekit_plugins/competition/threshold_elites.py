@@ -13,7 +13,8 @@ from jax import Array
 
 from nichekit import Competition, Context, UserError, require
 from nichekit.types import Row
-from nichekit_plugins.geometry import distances, neighbours
+from nichekit_plugins.geometry import neighbours
+from nichekit_plugins.geometry.lookup import Lookup
 
 _RULES = ("paper", "authors", "epsilon")
 _LISTED = 3
@@ -96,16 +97,13 @@ def _filter(
     alive, index = fitness > -jnp.inf, jnp.arange(len(fitness), dtype=jnp.int32)
     ranks = jnp.where(alive, index, len(index))
     limits = jnp.where(alive & (index >= state.settled), index, 0)
-    listed = neighbours.nearest(descriptors, descriptors, _LISTED, ranks, limits)
+    lookup = Lookup(descriptors, alive)
+    listed = neighbours.nearest(descriptors, descriptors, _LISTED, ranks, limits, lookup.bounds)
     gaps = jnp.sqrt(listed.squared)
     # Turns only ever remove neighbours, so whoever has none in reach now needs no turn.
     contested = gaps[:, 0] <= state.threshold
     turns = jnp.nonzero(contested, size=len(index))[0]
     needed = 1 if rule == "paper" else 2
-
-    def around(i: Array, among: Array, count: int) -> neighbours.Neighbours:
-        row = distances.squared(descriptors, descriptors[i])
-        return neighbours.smallest(jnp.where(among, row, jnp.inf), count)
 
     def take_turn(turn: Array, alive: Array) -> Array:
         i = turns[turn]
@@ -117,7 +115,7 @@ def _filter(
             return listed.indices[i, first], left[first], left.at[first].set(jnp.inf).min()
 
         def from_everyone() -> tuple[Array, Array, Array]:
-            squared, indices = around(i, alive & (index < i), 2)
+            squared, indices = lookup.around(i, alive & (index < i), 2)
             return indices[0], jnp.sqrt(squared[0]), jnp.sqrt(squared[1])
 
         used_up = (standing.sum() < needed) & (gaps[i, -1] <= state.threshold)
@@ -128,7 +126,7 @@ def _filter(
         def novel_enough() -> Array:
             others = alive & (index < i) & (index != rival)
             own, rivals = (
-                neighbours.mean_distance(around(j, others, k).squared) for j in (i, rival)
+                neighbours.mean_distance(lookup.around(j, others, k).squared) for j in (i, rival)
             )
             if rule == "paper":
                 return (own > rivals) | ~others.any()

@@ -8,6 +8,8 @@ from jax import Array
 
 # Up to this many dimensions, subtracting coordinates is as quick as a matrix product.
 FEW_DIMENSIONS = 8
+# From this many on, the product outweighs all else, and is worth halving or keeping.
+MANY_DIMENSIONS = 256
 _GRAM_BLOCK = 256
 _CACHED_ELEMENTS = 2**16
 
@@ -60,7 +62,7 @@ def product(left: Array, right: Array) -> Array:
 
 def _gram(points: Array) -> Array:
     """`points @ points.T`, from the blocks on and under the diagonal where that is quicker."""
-    if points.shape[1] < _GRAM_BLOCK:
+    if points.shape[1] < MANY_DIMENSIONS:
         return product(points, points)
     blocks = [points[i : i + _GRAM_BLOCK] for i in range(0, len(points), _GRAM_BLOCK)]
     lower = [[product(a, b) for b in blocks[: i + 1]] for i, a in enumerate(blocks)]
@@ -91,3 +93,17 @@ def map_squared(function: Callable[[Array], Array], queries: Array, candidates: 
     )
     results = jax.lax.map(lambda block: function(squared_to_all(block, candidates)), blocks)
     return results.reshape(-1, *results.shape[2:])[: len(queries)]
+
+
+def squared_where(query: Array, candidates: Array, wanted: Array) -> Array:
+    """Squared distances [M] to the `wanted` candidates, +inf to the rest, at the cost of the few."""
+
+    def compute_some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, left = carry
+        some = jax.lax.top_k(left.astype(jnp.float32), min(8, len(left)))[1]
+        row = row.at[some].set(squared(candidates[some], query))
+        return row, left.at[some].set(False)
+
+    start = jnp.full(len(candidates), jnp.inf, query.dtype)
+    row, _ = jax.lax.while_loop(lambda carry: carry[1].any(), compute_some, (start, wanted))
+    return jnp.where(wanted, row, jnp.inf)

@@ -6,6 +6,7 @@ that proof are searched again, among every candidate that their bounds cannot ru
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -72,9 +73,10 @@ def nearest_of(
     return nearest(queries, candidates, k, 1 - alive.astype(jnp.int32), asking.astype(jnp.int32))
 
 
-def nearest_others(points: Array, alive: Array, k: int) -> Neighbours:
+def nearest_others(points: Array, alive: Array, k: int, bounds: Array | None = None) -> Neighbours:
     """The k nearest living neighbours of each living point, itself left out."""
-    found = nearest_of(points, points, k + 1, alive, alive)
+    limits = alive.astype(jnp.int32)
+    found = nearest(points, points, k + 1, 1 - limits, limits, bounds)
     # Among many clones a point may be missing from its own list; then the last entry goes.
     past_self = jnp.cumsum(found.indices == jnp.arange(len(points))[:, None], axis=1)[:, :k] > 0
     return jax.tree.map(lambda x: jnp.where(past_self, x[:, 1:], x[:, :k]), found)
@@ -142,7 +144,7 @@ def _within_tile(
             better = search_all(i)
         else:
             possible = (ranks < limits[i]) & (bounds[:, i] <= last[i])
-            better = smallest(_squared_where(queries[i], candidates, possible), k)
+            better = smallest(distances.squared_where(queries[i], candidates, possible), k)
         return jax.tree.map(lambda x, y: x.at[i].set(y), found, better), doubtful.at[i].set(False)
 
     doubtful = ~proven & (left_out != _NO_KEY)
@@ -151,24 +153,37 @@ def _within_tile(
 
 def _least_keys(keys: Array, count: int, low_bits: int) -> Array:
     """The `count` least keys [count, Q] of each column of `keys` [M, Q], in order."""
-    groups = -(-len(keys) // _GROUP)
+    size = _GROUP if count <= 8 else _GROUP // 2
+    groups = -(-len(keys) // size)
     if groups <= 2 * count:
         return _least_by_passes(keys, count)
-    keys = jnp.pad(keys, ((0, groups * _GROUP - len(keys)), (0, 0)), constant_values=_NO_KEY)
+    keys = _padded(keys, size)
     # The least keys lie in the groups with the least minima, so the rest is read only once.
-    leaders = _least_by_passes(functools.reduce(jnp.minimum, jnp.split(keys, _GROUP)), count)
-    members = ((leaders & low_bits) % groups)[:, None] + groups * jnp.arange(_GROUP)[:, None]
-    rivals = jnp.take_along_axis(keys, members.reshape(count * _GROUP, -1), axis=0, mode="clip")
+    leaders = _least_by_passes(_fold(keys, size), count)
+    members = ((leaders & low_bits) % groups)[:, None] + groups * jnp.arange(size)[:, None]
+    rivals = jnp.take_along_axis(keys, members.reshape(count * size, -1), axis=0, mode="clip")
     return _least_by_passes(rivals, count)
 
 
 def _least_by_passes(keys: Array, count: int) -> Array:
+    keys = _padded(keys, _GROUP)
+
     # A sort or `top_k` costs ten times as much on a CPU.
     def next_least(previous: Array, _: None) -> tuple[Array, Array]:
-        least = jnp.where(keys > previous, keys, _NO_KEY).min(0)
+        least = _fold(keys, _GROUP, lambda part: jnp.where(part > previous, part, _NO_KEY))
+        least = _fold(least, len(least))[0] if len(least) <= 2 * _GROUP else least.min(0)
         return least, least
 
     return jax.lax.scan(next_least, jnp.full(keys.shape[1], -1, jnp.int32), length=count)[1]
+
+
+def _fold(keys: Array, parts: int, prepare: Callable[[Array], Array] = lambda part: part) -> Array:
+    """The elementwise minimum of equal slices. It fuses and vectorises, where a reduction may not."""
+    return functools.reduce(jnp.minimum, map(prepare, jnp.split(_padded(keys, parts), parts)))
+
+
+def _padded(keys: Array, multiple: int) -> Array:
+    return jnp.pad(keys, ((0, -len(keys) % multiple), (0, 0)), constant_values=_NO_KEY)
 
 
 def _first(squared: Array, indices: Array, k: int) -> Neighbours:
@@ -182,17 +197,3 @@ def _first(squared: Array, indices: Array, k: int) -> Neighbours:
     return Neighbours(
         jnp.where(placed, d[:, None], jnp.inf).min(0).T, jnp.where(placed, j[:, None], 0).max(0).T
     )
-
-
-def _squared_where(query: Array, candidates: Array, wanted: Array) -> Array:
-    """Squared distances [M] to the `wanted` candidates, +inf to the rest, at the cost of the few."""
-
-    def compute_some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, left = carry
-        some = jax.lax.top_k(left.astype(jnp.float32), min(8, len(left)))[1]
-        row = row.at[some].set(distances.squared(candidates[some], query))
-        return row, left.at[some].set(False)
-
-    start = jnp.full(len(candidates), jnp.inf, query.dtype)
-    row, _ = jax.lax.while_loop(lambda carry: carry[1].any(), compute_some, (start, wanted))
-    return jnp.where(wanted, row, jnp.inf)

@@ -1,6 +1,7 @@
 """Distances to the nearest better-ranked points of one population, by the quickest exact path."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax.sharding import Mesh
 from nichekit import devices
 from nichekit_plugins.geometry import distances, neighbours
 
+_STEPS = 4
 _TREE_DIMENSIONS = 4
 _TREE_POINTS = 2 * neighbours.TILE
 
@@ -22,9 +24,17 @@ def nearest_ranked(
     limits: Array,
     bounds: Array | None = None,
     mesh: Mesh | None = None,
+    strict: bool = False,
 ) -> Array:
-    """Squared distances [N, k] from each point i to its nearest j with `ranks[j] < limits[i]`."""
+    """Squared distances [N, k] from each point i to its nearest j with `ranks[j] < limits[i]`.
+
+    `strict` promises that no point's limit exceeds its own rank.
+    """
     if len(points) <= neighbours.TILE and mesh is None:
+        # In few dimensions the sort costs more than it saves. In many, symmetry saves as much.
+        middling = distances.FEW_DIMENSIONS < points.shape[1] < distances.MANY_DIMENSIONS
+        if strict and middling and len(points) >= 1024:
+            return _by_steps(points, k, ranks, limits)
         return neighbours.nearest(points, points, k, ranks, limits, bounds).squared
     # In order of rank, each point looks at a prefix, so half of the tiles can be skipped.
     order = jnp.argsort(ranks)
@@ -37,14 +47,13 @@ def nearest_ranked(
         by_trees = functools.partial(_by_trees, k=k)
         return jax.lax.platform_dependent(*rows, points, cpu=by_trees, default=by_tiles)
 
-    rows = (points, prefixes.astype(jnp.int32))
-    found = devices.by_rows(search, rows, points, mesh) if mesh else search(rows, points)
+    found = devices.by_rows(search, (points, prefixes.astype(jnp.int32)), points, mesh)
     return jnp.zeros_like(found).at[order].set(found)
 
 
 def worth_keeping_bounds(count: int, dimensions: int) -> bool:
     """Whether reordering the survivors' lower bounds is quicker than computing them again."""
-    return count <= neighbours.TILE and dimensions >= 256
+    return count <= neighbours.TILE and dimensions >= distances.MANY_DIMENSIONS
 
 
 def extend_bounds(bounds: Array, points: Array, alive: Array, known: int) -> Array:
@@ -58,6 +67,18 @@ def reorder_bounds(bounds: Array, indices: Array) -> Array:
     indices = jnp.pad(indices, (0, len(bounds) - len(indices)))
     # Distances are symmetric, and taking rows is far quicker than taking columns.
     return jax.lax.optimization_barrier(bounds[indices].T)[indices]
+
+
+def _by_steps(points: Array, k: int, ranks: Array, limits: Array) -> Array:
+    """Covers the triangle of pairs that can matter with a few rectangles."""
+    order = jnp.argsort(ranks, stable=False)
+    points, ranks, limits = points[order], ranks[order], limits[order]
+    edges = np.linspace(0, len(points), _STEPS + 1).astype(int)
+    found = [
+        neighbours.nearest(points[a:b], points[:b], k, ranks[:b], limits[a:b]).squared
+        for a, b in itertools.pairwise(edges)
+    ]
+    return jnp.zeros((len(points), k), points.dtype).at[order].set(jnp.vstack(found))
 
 
 def _by_tiles(queries: Array, prefixes: Array, points: Array, k: int) -> Array:

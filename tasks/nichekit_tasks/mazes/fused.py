@@ -65,11 +65,13 @@ def _lasers(pose: Array, walls: np.ndarray) -> Array:
     ray_y = sin * np.cos(angles) + cos * np.sin(angles)
     origin = ray_x * y - ray_y * x
     closeness = jnp.zeros_like(ray_x)  # 1 / distance, so a wall behind the robot is negative
-    for ax, ay, bx, by in walls.tolist():
+    # All walls in one array: XLA would make a kernel of each wall's own division.
+    ax, ay, bx, by = walls.T[..., None]
+    inverse_areas = 1 / ((ax - x) * (by - ay) - (ay - y) * (bx - ax))
+    for (ax, ay, bx, by), inverse_area in zip(walls.tolist(), inverse_areas, strict=True):
         side_a = ray_x * ay - ray_y * ax - origin
         side_b = ray_x * by - ray_y * bx - origin
-        area = (ax - x) * (by - ay) - (ay - y) * (bx - ax)
-        hit = jnp.where(side_a * side_b < 0, (side_b - side_a) / area, 0.0)
+        hit = jnp.where(side_a * side_b < 0, (side_b - side_a) * inverse_area, 0.0)
         closeness = jnp.where(hit > closeness, hit, closeness)
     return jnp.where(closeness >= 1 / robot.LASER_RANGE, 1 / closeness, -1.0)
 

@@ -86,6 +86,7 @@ def maze(
         evaluate=evaluate,
         bounds=(0.0, 1.0),
         fitness_offset=most_energy,
+        deterministic=True,
         hints={"threshold": _THRESHOLDS[tabulated], "fitness_range": (-most_energy, 0.0)},
         draw=draw,
         replay=replay,

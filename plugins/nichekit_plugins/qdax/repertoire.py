@@ -1,0 +1,121 @@
+"""A repertoire for QDax's `MAPElites` that runs any competition in place of the grid."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import flax.struct
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Competition, Context, Evaluation, Population, Task, UserError
+from nichekit import contracts, require, selection
+from nichekit.lab.direct import resolve
+from nichekit.registry import Registry
+from nichekit.types import Tree
+from nichekit_plugins.qdax.view import View
+
+
+class Repertoire(View):
+    """What `repertoire_init` makes. It has QDax's `genotypes`, `fitnesses` and `descriptors`.
+
+    Its rows are slots, not cells, so measure and plot `repertoire.project(centroids)`.
+    """
+
+    state: Tree
+    key: Array
+    competition: Competition = flax.struct.field(pytree_node=False)
+
+    def add(
+        self,
+        batch_of_genotypes: Tree,
+        batch_of_descriptors: Array,
+        batch_of_fitnesses: Array,
+        batch_of_extra_scores: Mapping[str, Tree] | None = None,
+    ) -> "Repertoire":
+        """The survivors of a competition between the population and this batch."""
+        offspring = _admit(
+            batch_of_genotypes,
+            batch_of_fitnesses,
+            batch_of_descriptors,
+            batch_of_extra_scores,
+            list(self.population.extras),
+        )
+        key, own = jax.random.split(self.key)
+        pool = selection.join(self.population, offspring)
+        population, state, _ = selection.contest(self.competition, self.state, own, pool, self.size)
+        return self.replace(population=population, state=state, key=key)
+
+
+def repertoire_init(
+    competition: Any = "dns",
+    *,
+    population_size: int | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    keys_extra_scores: Sequence[str] = (),
+    seed: int = 0,
+) -> Callable[..., Repertoire]:
+    """The `repertoire_init` argument of QDax's `MAPElites`.
+
+    Args:
+        competition: A registered name, a `Competition` or a plain function.
+        population_size: By default, the number of centroids given to `MAPElites.init`.
+        bounds: The descriptors' `(low, high)`, for competitions that need them. By default, the
+            box round those centroids.
+        keys_extra_scores: The extra scores to keep with each individual.
+        seed: For a competition that draws random numbers.
+    """
+    rule = contracts.component(Competition, resolve(Registry(), "competition", competition))
+    if population_size is not None:
+        require.integer("population_size", population_size)
+
+    def init(
+        genotypes: Tree,
+        fitnesses: Array,
+        descriptors: Array,
+        centroids: Array | None = None,
+        extra_scores: Mapping[str, Tree] | None = None,
+    ) -> Repertoire:
+        first = _admit(genotypes, fitnesses, descriptors, extra_scores, keys_extra_scores)
+        size, box = population_size, contracts.bounds(bounds, descriptors.shape[1])
+        if centroids is not None:
+            size, box = size or len(centroids), box or (centroids.min(0), centroids.max(0))
+        if size is None:
+            raise UserError("With no centroids, `repertoire_init` needs a `population_size`.")
+        key, own, metrics_key = jax.random.split(jax.random.key(seed), 3)
+        empty = selection.empty_like(first, size)
+        context = Context(
+            task=Task(init=_qdax_owns_it, evaluate=_qdax_owns_it, bounds=bounds),
+            population_size=size,
+            batch_size=len(first.alive),
+            descriptor_size=descriptors.shape[1],
+            bounds=box,
+            metrics_key=metrics_key,
+            population=empty,
+        )
+        with contracts.blame(rule):
+            state = rule.init(own, context)
+        start = Repertoire(empty, rule.centroids(state), state, key, rule)
+        return start.add(genotypes, descriptors, fitnesses, extra_scores)
+
+    return init
+
+
+def evaluation_of(
+    fitnesses: Array, descriptors: Array, extras: Mapping[str, Tree] | None, kept: Sequence[str]
+) -> Evaluation:
+    """QDax's three scores as ours. QDax allows fitness of shape [B, 1]."""
+    if missing := [name for name in kept if name not in (extras or {})]:
+        raise UserError(f"There is no extra score '{missing[0]}', only {list(extras or {})}.")
+    fitness = fitnesses[:, 0] if fitnesses.shape[1:] == (1,) else fitnesses
+    return Evaluation(fitness, descriptors, {name: (extras or {})[name] for name in kept})
+
+
+def _admit(genotypes: Tree, *scores: Any) -> Population:
+    count = len(jax.tree.leaves(genotypes)[0])
+    genotypes = jax.tree.map(jnp.asarray, genotypes)
+    return selection.admit(genotypes, contracts.evaluation(evaluation_of(*scores), count))
+
+
+def _qdax_owns_it(*args: Any) -> Any:
+    raise UserError("Inside QDax, a competition cannot sample or evaluate the task.")

@@ -1,0 +1,83 @@
+"""A population as QDax's emitters, metrics and plots expect to see it."""
+
+from typing import Any
+
+import flax.struct
+import jax
+import jax.numpy as jnp
+from jax import Array
+from qdax.core.containers.mapelites_repertoire import MapElitesRepertoire
+
+from nichekit import Population, UserError
+from nichekit.types import Tree
+from nichekit_plugins.geometry import grids, neighbours
+
+
+class View(flax.struct.PyTreeNode):
+    """Has the fields of QDax's repertoire. With a `grid`, row i is the elite of cell i."""
+
+    population: Population
+    grid: Array | None
+
+    @property
+    def genotypes(self) -> Tree:
+        return self._rows().genotypes
+
+    @property
+    def fitnesses(self) -> Array:
+        return self._rows().fitnesses
+
+    @property
+    def descriptors(self) -> Array:
+        return self._rows().descriptors
+
+    @property
+    def extra_scores(self) -> dict[str, Tree]:
+        return self._rows().extra_scores
+
+    @property
+    def size(self) -> int:
+        return len(self.fitnesses)
+
+    @property
+    def centroids(self) -> Array:
+        if self.grid is None:
+            raise UserError(
+                "This emitter or metric needs a grid, and the competition has none. Pair such an "
+                "emitter with map_elites, and give such a metric `repertoire.project(centroids)`."
+            )
+        return self.grid
+
+    def select(self, key: Array, num_samples: int, selector: Any = None) -> MapElitesRepertoire:
+        """Draws parents, as QDax's repertoire does."""
+        return self._rows().select(key, num_samples, selector)
+
+    def project(self, centroids: Array) -> MapElitesRepertoire:
+        """QDax's own repertoire, holding the best of the living in each of these cells."""
+        population, count = self.population, len(centroids)
+        everyone = jnp.ones(count, bool)
+        found = neighbours.nearest_of(
+            population.descriptors, centroids, 1, population.alive, everyone
+        )
+        cells = found.indices[:, 0]
+        elite = grids.elite_scores(population.fitness, cells, count) > -jnp.inf
+
+        def by_cell(x: Array) -> Array:
+            empty = jnp.zeros((count, *x.shape[1:]), x.dtype)
+            return empty.at[jnp.where(elite, cells, count)].set(x, mode="drop")
+
+        return _plain(jax.tree.map(by_cell, population), centroids)
+
+    def _rows(self) -> MapElitesRepertoire:
+        return _plain(self.population, None) if self.grid is None else self.project(self.grid)
+
+
+def _plain(population: Population, centroids: Array | None) -> MapElitesRepertoire:
+    return MapElitesRepertoire(
+        genotypes=population.genotypes,
+        fitnesses=jnp.where(population.alive, population.fitness, -jnp.inf)[:, None],
+        descriptors=population.descriptors,
+        centroids=centroids,
+        extra_scores=dict(population.extras),
+        keys_extra_scores=tuple(population.extras),
+    )

@@ -1,0 +1,1 @@
+"""Walker, Ant and Ant Blocks, on Brax physics."""

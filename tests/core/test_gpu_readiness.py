@@ -1,0 +1,51 @@
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from nichekit.lab import experiment
+from nichekit.lab.program import Program
+from nichekit.registry import Registry
+
+SMALL = ["run.population_size=16", "run.batch_size=8", "projected.cells=16"]
+
+
+def build(configs, *bindings):
+    return experiment.build(configs.split(), bindings, Registry()).loop
+
+
+def test_a_run_compiles_its_step_once_and_moves_nothing_between_logs(caplog):
+    with jax.log_compiles():
+        program = Program(build("maze dns", *SMALL))
+        for seed in (0, 1):
+            stops = list(program.stops(program.start(seed), generations=27, log_every=10))
+    assert [row["generation"] for _, row in stops if row] == [0, 10, 20, 27]
+    assert len(re.findall(r"Compiling jit\(advance\)", caplog.text)) == 1
+    state, count = stops[-1][0], jax.device_put(np.int32(10))
+    with jax.transfer_guard("disallow_explicit"):
+        state = jax.block_until_ready(program.advance(state, count))
+    assert state.generation == 37
+    assert "callback" not in jax.jit(program.loop.step).lower(program.shapes).as_text()
+
+
+@pytest.mark.parametrize(
+    ("configs", "bindings"),
+    [
+        *((f"maze {name}", ["maze.points=30"]) for name in Registry().names("competition")),
+        ("maze dns", ["maze.points=1000"]),
+        ("sphere dns", ["run.population_size=100000"]),
+        ("maze_unsupervised dns", []),
+    ],
+)
+def test_the_step_lowers_for_cuda_with_no_callback_and_full_precision(configs, bindings):
+    loop = build(configs, *bindings)
+    state = jax.eval_shape(loop.init, jax.random.key(0))
+    step = jax.jit(lambda state: jax.tree.leaves((new := loop.step(state), loop.measure(new))))
+    flat = jax.jit(lambda leaves: step(jax.tree.structure(state).unflatten(leaves)))
+    exported = jax.export.export(flat, platforms=["cuda"])(jax.tree.leaves(state))
+    text = exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "callback" not in text
+    products = [line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line]
+    if bindings and "maze" in configs:  # an encoder's own products need no such care
+        assert products and all("HIGHEST, HIGHEST" in line for line in products)

@@ -1,0 +1,48 @@
+import jax
+import numpy as np
+import pytest
+
+from nichekit_tasks import maze
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize(
+    ("layout", "hidden"), [("standard", (8,)), ("pointmaze", (40, 4)), ("snake", ())]
+)
+def test_the_fused_engine_agrees_with_the_package(layout, hidden):
+    ours, theirs = (maze(250, layout=layout, hidden=hidden, engine=e) for e in ("fused", "kheperax"))
+    # Noise gives the biases a part, as they have in evolved policies.
+    genotypes = jax.tree.map(lambda x: x + 0.1 * jax.random.normal(KEY, x.shape), ours.init(KEY, 2048))
+    got, expected = (task.evaluate(KEY, genotypes) for task in (ours, theirs))
+    gaps = np.abs(got.descriptors - expected.descriptors).reshape(2048, 250, 2).max(-1)
+    # The dynamics are chaotic at walls, so the comparison is in bulk.
+    print((gaps[:, 50] < 1e-3).mean(), (gaps[:, -1] < 1e-2).mean(), (np.abs(got.fitness - expected.fitness) < 1e-3).mean())
+    assert (gaps[:, 50] < 1e-3).mean() > 0.99
+    assert (gaps[:, -1] < 1e-2).mean() >= 0.99
+    assert (np.abs(got.fitness - expected.fitness) < 1e-3).mean() >= 0.99
+    assert not hasattr(jax, "tree_leaves")
+
+
+def test_the_descriptor_is_evenly_spaced_positions_before_the_steps():
+    genotypes = maze().init(KEY, 16)
+    path = maze(40, steps=40).evaluate(KEY, genotypes).descriptors.reshape(16, 40, 2)
+    np.testing.assert_allclose(path[:, 0], 0.15)
+    for points, times in ((1, [39]), (2, [0, 39]), (100, np.floor(np.linspace(0, 39, 100)).astype(int))):
+        descriptors = maze(points, steps=40).evaluate(KEY, genotypes).descriptors
+        np.testing.assert_array_equal(descriptors, path[:, np.array(times)].reshape(16, -1))
+
+
+def test_a_robot_that_touches_a_wall_stays_there_and_keeps_paying():
+    task = maze(250)
+    straight = jax.tree.map(np.zeros_like, task.init(KEY, 1))
+    straight["params"]["Dense_1"]["bias"][:] = 20
+    fitness, path, _ = task.evaluate(KEY, straight)
+    heights = path.reshape(250, 2)[:, 1]
+    np.testing.assert_allclose(heights[:13], 0.15 + 0.025 * np.arange(13), atol=1e-6)
+    assert (heights[12:] == heights[12]).all()
+    assert fitness[0] == pytest.approx(-250 * 2 * 0.025**2, rel=1e-5)
+
+
+def test_the_offset_covers_the_worst_fitness_of_any_episode():
+    assert (maze().fitness_offset, maze(steps=1000).fitness_offset) == (0.5, pytest.approx(1.25))
