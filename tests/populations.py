@@ -23,7 +23,9 @@ def population(seed, count=40, dimensions=2):
         copies, originals = random.integers(count, size=(2, count // 2))
         descriptors[copies] = descriptors[originals]
         fitness[copies[::2]] = fitness[originals[::2]]
-    living = random.choice([0, 1, 2, count // 2, count - 3, count], p=[0.05, 0.1, 0.1, 0.2, 0.2, 0.35])
+    living = random.choice(
+        [0, 1, 2, count // 2, count - 3, count], p=[0.05, 0.1, 0.1, 0.2, 0.2, 0.35]
+    )
     fitness[random.permutation(count)[living:]] = -np.inf
     return fitness.astype(np.float32), descriptors.astype(np.float32)
 
@@ -57,7 +59,9 @@ class Started:
     def __init__(self, competition, **sizes):
         competition = contracts.component(nichekit.Competition, competition)
         self.state = competition.init(jax.random.key(0), context(**sizes))
-        self.compete = jax.jit(lambda state, *both: competition.compete(state, jax.random.key(0), *both))
+        self.compete = jax.jit(
+            lambda state, *both: competition.compete(state, jax.random.key(0), *both)
+        )
 
     def __call__(self, fitness, descriptors):
         return np.asarray(self.compete(self.state, fitness, descriptors)[0])

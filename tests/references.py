@@ -59,7 +59,9 @@ def threshold_elites(fitness, descriptors, threshold, rule, k, epsilon=0.1, sett
             wins = fitness[i] > fitness[rival] and second > threshold
         else:
             changes = change(fitness[i], fitness[rival]), change(own, rivals)
-            wins = second > (1 - epsilon) * threshold and min(changes) >= -epsilon and sum(changes) > 0
+            wins = (
+                second > (1 - epsilon) * threshold and min(changes) >= -epsilon and sum(changes) > 0
+            )
         if wins:
             archive = [*others, i]
     return np.array([f if i in archive else -INF for i, f in enumerate(fitness)])
@@ -89,7 +91,9 @@ def pareto_scores(first, second, alive):
         front = [
             i
             for i in left
-            if not any((points[j] >= points[i]).all() and (points[j] > points[i]).any() for j in left)
+            if not any(
+                (points[j] >= points[i]).all() and (points[j] > points[i]).any() for j in left
+            )
         ]
         front.sort(key=lambda i: -first[i])
         for place, i in enumerate(front):

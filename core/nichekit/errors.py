@@ -8,6 +8,10 @@ class UserError(ValueError):
     """A mistake in a setting, a file or a plugin. The command prints it and exits with status 2."""
 
 
+class ComponentError(UserError):
+    """A component's own code failed while it was being built."""
+
+
 class SettingError(UserError):
     """A bad value for one parameter, which a config can trace to a file and a line."""
 

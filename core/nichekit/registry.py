@@ -3,19 +3,15 @@
 import importlib.metadata
 import inspect
 import logging
-import sys
-import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import pluggy
 
-from nichekit import contracts, hookspecs, types
+from nichekit import contracts, hookspecs, local_files, types
 from nichekit.errors import UserError, describe, suggest
-from nichekit.text import read_text
 
 _log = logging.getLogger("nichekit")
 
@@ -55,7 +51,7 @@ class Registry:
         self.configs: dict[str, Path] = {}
         self.commands: dict[str, Any] = {}
         self.files: dict[Path, list[Entry]] = {}
-        self._owners = {("name", "run"): "nichekit"}
+        self._owners = {("name", "run"): "nichekit", ("name", "sweep"): "nichekit"}
         # pluggy's own loader would skip a second entry point of the same name in silence.
         found = [
             (point.dist.name if point.dist else point.module, point)
@@ -110,7 +106,7 @@ class Registry:
         path = path.resolve()
         if path not in self.files:
             try:
-                module = _import(path)
+                module = local_files.run(path)
                 if not any(name.startswith("nichekit_") for name in vars(module)):
                     raise UserError(
                         f"{path.name} implements no hook. Register a rule with `@nichekit.hookimpl`"
@@ -204,15 +200,3 @@ class Registry:
 
 def _warn_unloadable(plugin: str, error: BaseException) -> None:
     _log.warning("The plugin %s failed to import and is left out: %s", plugin, describe(error))
-
-
-def _import(path: Path) -> ModuleType:
-    name = f"local_plugin_{zlib.crc32(bytes(path)):08x}"
-    module = sys.modules[name] = ModuleType(name)
-    module.__file__ = str(path)
-    sys.path.append(str(path.parent))  # it may import its neighbours, as a script can
-    try:
-        exec(compile(read_text(path), path, "exec"), vars(module))
-    finally:
-        sys.path.remove(str(path.parent))
-    return module

@@ -11,7 +11,7 @@ from nichekit.types import Competition, Evaluation, Population, Tree
 
 
 def admit(genotypes: Tree, evaluation: Evaluation) -> Population:
-    """Evaluated genotypes as individuals. A non-finite fitness or descriptor leaves a slot empty."""
+    """Evaluated genotypes as individuals. A non-finite fitness or descriptor empties a slot."""
     fitness, descriptors, extras = evaluation
     valid = jnp.isfinite(fitness) & jnp.isfinite(descriptors).all(1)
     if "observations" in extras:  # descriptors may be learned from them
@@ -34,7 +34,9 @@ def admit(genotypes: Tree, evaluation: Evaluation) -> Population:
 def vacate(individuals: Population, staying: Array) -> Population:
     """Empties every slot that is not `staying` [n]."""
     alive = individuals.alive & staying
-    fitness, scores = (jnp.where(alive, x, -jnp.inf) for x in (individuals.fitness, individuals.scores))
+    fitness, scores = (
+        jnp.where(alive, x, -jnp.inf) for x in (individuals.fitness, individuals.scores)
+    )
     return dataclasses.replace(individuals, fitness=fitness, scores=scores, alive=alive)
 
 

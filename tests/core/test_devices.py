@@ -4,6 +4,7 @@ import socket
 from pathlib import Path
 
 import pytest
+
 from commands import assert_same_run, finish, nichekit, start
 
 # Neither the batch of 50 nor the 110 contestants divide by three devices.
@@ -47,7 +48,9 @@ def test_two_processes_give_the_single_device_run_and_one_writes_it():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     sizes = SIZES.replace("=50", "=51")
-    both = [command(f"run sphere dns {sizes} --distributed {address},2,{i} --out p{i}") for i in (0, 1)]
+    both = [
+        command(f"run sphere dns {sizes} --distributed {address},2,{i} --out p{i}") for i in (0, 1)
+    ]
     try:
         nichekit(f"run sphere dns {sizes} --out one")
         outputs = [finish(process) for process in both]

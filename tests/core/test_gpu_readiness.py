@@ -46,6 +46,8 @@ def test_the_step_lowers_for_cuda_with_no_callback_and_full_precision(configs, b
     exported = jax.export.export(flat, platforms=["cuda"])(jax.tree.leaves(state))
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",) and "callback" not in text
-    products = [line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line]
+    products = [
+        line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line
+    ]
     if bindings and "maze" in configs:  # an encoder's own products need no such care
         assert products and all("HIGHEST, HIGHEST" in line for line in products)

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from commands import ROOT
 
 import nichekit
+from commands import ROOT
 from nichekit.lab.program import Program
 from nichekit.registry import Registry
 from nichekit_plugins.competition import dns, ga
@@ -23,7 +23,9 @@ def loop(task=PLAIN, competition=None, reproduction=None, **options):
 
 
 def after(generations, loop, key=KEY):
-    return jax.jit(lambda: jax.lax.fori_loop(0, generations, lambda _, s: loop.step(s), loop.init(key)))()
+    return jax.jit(
+        lambda: jax.lax.fori_loop(0, generations, lambda _, s: loop.step(s), loop.init(key))
+    )()
 
 
 def test_ask_and_tell_make_a_step():
@@ -31,7 +33,9 @@ def test_ask_and_tell_make_a_step():
     state = after(3, one)
     genotypes = jax.jit(one.ask)(state)
     told = jax.jit(one.tell)(state, genotypes, PLAIN.evaluate(KEY, genotypes))
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), told, jax.jit(one.step)(state))
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), told, jax.jit(one.step)(state)
+    )
 
 
 def test_generation_0_is_one_random_batch():
@@ -83,7 +87,9 @@ def test_whole_runs_can_be_vmapped():
 
 
 def test_repeats_average_the_noise():
-    fitness = after(1, loop(NOISY, population_size=2000, batch_size=2000, repeats=16)).population.fitness
+    fitness = after(
+        1, loop(NOISY, population_size=2000, batch_size=2000, repeats=16)
+    ).population.fitness
     assert fitness.std() == pytest.approx(0.25, rel=0.1)
 
 
@@ -102,15 +108,24 @@ def test_evaluations_count_repeats_and_reevaluations():
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
-        ({"competition": lambda f, d: d}, r"competition '<lambda>'.*`scores` must have shape \(24,\)"),
+        (
+            {"competition": lambda f, d: d},
+            r"competition '<lambda>'.*`scores` must have shape \(24,\)",
+        ),
         ({"competition": lambda f, d: f > 0}, "must be floats"),
         ({"competition": lambda f, d: f.nothing}, r"test_loop.py, line \d+.*AttributeError"),
         ({"reproduction": lambda key, p, n: p.genotypes}, r"reproduction.*`genotypes` must keep"),
         ({"metrics": [lambda p: {"all": p.fitness}]}, r"metric.*`all` must have shape \(\)"),
         ({"metrics": [lambda p: {"max_fitness": 1}]}, "already reports 'max_fitness'"),
         ({"metrics": [lambda p: {"=1+1": 1}]}, "cannot name a column"),
-        ({"task": nichekit.Task(init=PLAIN.init, evaluate=lambda key, g: (g, g))}, "task.*`fitness`"),
-        ({"task": nichekit.function_task(lambda x: (x[0], x), 3, bounds=([0, 0], 1))}, r"shape \(3,\)"),
+        (
+            {"task": nichekit.Task(init=PLAIN.init, evaluate=lambda key, g: (g, g))},
+            "task.*`fitness`",
+        ),
+        (
+            {"task": nichekit.function_task(lambda x: (x[0], x), 3, bounds=([0, 0], 1))},
+            r"shape \(3,\)",
+        ),
         ({"competition": gaussian, "reproduction": dns()}, "Expected a nichekit.Reproduction"),
     ],
 )

@@ -3,8 +3,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from commands import ROOT, SMALL, nichekit, rows
 
+from commands import ROOT, SMALL, nichekit, rows
 from nichekit.registry import HOOKS
 
 RULE = """
@@ -49,12 +49,18 @@ def test_entry_points_of_the_same_name_all_load_and_are_listed(install):
 
 
 @pytest.mark.parametrize(
-    "source", ["import absent_package", RULE.replace('    return {"my', '    import absent_package\n    return {"my')]
+    "source",
+    [
+        "import absent_package",
+        RULE.replace('    return {"my', '    import absent_package\n    return {"my'),
+    ],
 )
 def test_a_plugin_that_fails_to_import_is_named_and_stops_nothing(install, source):
     install("broken", source)
     output = nichekit(f"run sphere dns {SMALL}")
-    assert re.search("Warning: The plugin 'plugins' of broken failed to import.*absent_package", output)
+    assert re.search(
+        "Warning: The plugin 'plugins' of broken failed to import.*absent_package", output
+    )
     assert "Wrote" in output
 
 
@@ -79,7 +85,9 @@ def test_a_faulty_plugin_is_named_with_its_fault(install, source, message):
 
 def test_nan_scores_stop_the_run_and_name_the_plugin():
     Path("rule.py").write_text(RULE.replace("strength * fitness", "fitness / fitness.std()"))
-    assert re.search("competition 'my_rule'.*NaN", nichekit(f"run sphere rule.py {SMALL} --out a", 2))
+    assert re.search(
+        "competition 'my_rule'.*NaN", nichekit(f"run sphere rule.py {SMALL} --out a", 2)
+    )
     assert '"failed"' in Path("a/run.json").read_text()
 
 

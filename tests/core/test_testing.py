@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from commands import nichekit as command
 
+from commands import nichekit as command
 from nichekit import Competition, testing
 from nichekit.registry import Registry
 

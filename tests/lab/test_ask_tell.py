@@ -20,7 +20,9 @@ def test_floats_lists_integers_and_booleans_improve_and_keep_their_type(initial)
         best.append(search.tell(genotypes.sum(1).tolist(), genotypes[:, :2])["max_fitness"])
     assert best[-1] > best[0]
     population = search.result.population
-    np.testing.assert_allclose(population.fitness, population.genotypes.sum(1), rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(
+        population.fitness, population.genotypes.sum(1), rtol=1e-5, atol=1e-6
+    )
 
 
 def test_float64_is_rounded_before_it_is_handed_out():
@@ -38,7 +40,11 @@ def test_ask_and_tell_must_alternate_and_a_mistake_loses_nothing():
     asked = search.ask()["genes"]
     mistakes = [
         (FIRST[:5, 0], FIRST, r"`fitness` must have shape \(8,\), but has shape \(5,\)"),
-        (FIRST[:, 0], FIRST[:, :3], r"`descriptors` must have shape \(8, 4\), but has shape \(8, 3\)"),
+        (
+            FIRST[:, 0],
+            FIRST[:, :3],
+            r"`descriptors` must have shape \(8, 4\), but has shape \(8, 3\)",
+        ),
         (FIRST[:, 0], [[1], [1, 2]], "`descriptors` must hold numbers"),
         (["a"] * 8, FIRST, "`fitness` must hold real numbers"),
     ]
@@ -49,7 +55,9 @@ def test_ask_and_tell_must_alternate_and_a_mistake_loses_nothing():
     assert search.tell(FIRST[:, 0], FIRST)["population_size"] == 13
 
 
-@pytest.mark.parametrize(("initial", "message"), [(5, "batch"), ([], "batch"), ([[2**40]], "32 bits")])
+@pytest.mark.parametrize(
+    ("initial", "message"), [(5, "batch"), ([], "batch"), ([[2**40]], "32 bits")]
+)
 def test_a_first_batch_that_cannot_be_held_is_refused(initial, message):
     with pytest.raises(nichekit.UserError, match=message):
         optimizer(initial)

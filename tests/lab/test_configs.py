@@ -4,8 +4,8 @@ from pathlib import Path
 import gin
 import jax
 import pytest
-from commands import nichekit
 
+from commands import nichekit
 from nichekit.lab import experiment
 from nichekit.registry import Registry
 
@@ -99,7 +99,9 @@ def test_only_the_users_unused_bindings_are_reported(caplog):
     assert re.findall(r"uses (\S+)\.\n", caplog.text) == ["b/dns.k", "maze.points", "SPARE"]
 
 
-@pytest.mark.parametrize("name", [p.stem for p in Registry().configs.values() if p.parent.name == "algorithms"])
+@pytest.mark.parametrize(
+    "name", [p.stem for p in Registry().configs.values() if p.parent.name == "algorithms"]
+)
 def test_every_algorithm_config_saves_a_config_that_rebuilds_itself(name):
     Path("saved.gin").write_text(text := config("maze", name, "quick"))
     assert config("saved.gin") == text

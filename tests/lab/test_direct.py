@@ -14,7 +14,9 @@ def test_a_function_runs_without_bounds_to_a_result_that_plots_itself(size):
     result = nichekit.run(nichekit.function_task(lambda x: (-jnp.sum(x**2), x[:size]), 6), **SMALL)
     assert "neighbour_distance" in result.metrics and "qd_score" not in result.metrics
     assert result.metrics["max_fitness"][-1] > result.metrics["max_fitness"][0]
-    np.testing.assert_allclose(result.population.fitness, -(result.population.genotypes**2).sum(1), rtol=1e-5)
+    np.testing.assert_allclose(
+        result.population.fitness, -(result.population.genotypes**2).sum(1), rtol=1e-5
+    )
     result.plot("plot.png")
     assert np.asarray(Image.open("plot.png")).std() > 10
 

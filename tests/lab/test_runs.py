@@ -10,10 +10,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from commands import SMALL, assert_same_population, assert_same_run, finish, nichekit, rows, start
 from PIL import Image
 
 import nichekit as library
+from commands import SMALL, assert_same_population, assert_same_run, finish, nichekit, rows, start
 
 MAZE = f"run maze dns -b maze.points=3 {SMALL} --generations 25 --seed 3"
 
@@ -32,14 +32,20 @@ def test_the_folder_holds_what_is_promised(folder):
         (0, 8), (10, 88), (20, 168), (25, 208),
     ]  # fmt: skip
     record = json.loads((folder / "run.json").read_text())
-    assert (record["format"], record["status"], record["versions"]["jax"]) == (1, "finished", jax.__version__)
+    assert (record["format"], record["status"], record["versions"]["jax"]) == (
+        1,
+        "finished",
+        jax.__version__,
+    )
     with np.load(folder / "population.npz", allow_pickle=False) as population:
         assert population["fitness"].max() == np.float32(rows(folder)[-1]["max_fitness"])
         assert population["descriptors"].shape == (16, 6)
         assert population["genotypes/params/Dense_0/kernel"].shape == (16, 5, 8)
     page = (folder / "report.html").read_text()
     assert page.count('src="data:image/png') == 2 and "http" not in re.sub('"data:.*?"', "", page)
-    assert all(line in (folder / "config.gin").read_text() for line in ("run.seed = 3", "dns.k = 3"))
+    assert all(
+        line in (folder / "config.gin").read_text() for line in ("run.seed = 3", "dns.k = 3")
+    )
 
 
 def test_the_seed_and_the_saved_config_each_repeat_the_run(folder):
@@ -94,10 +100,14 @@ def test_users_text_stays_text_in_the_report():
 
 def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere():
     plain = nichekit(f"run sphere dns {SMALL}")
-    assert re.search(r"^generation 20/20  qd_score .* coverage", plain, re.M) and "\x1b" not in plain
+    assert (
+        re.search(r"^generation 20/20  qd_score .* coverage", plain, re.M) and "\x1b" not in plain
+    )
     reader, terminal = pty.openpty()
     command = [sys.executable, "-m", "nichekit", *shlex.split(f"run sphere dns {SMALL}")]
-    subprocess.run(command, stdout=terminal, check=True, env=os.environ | {"TERM": "xterm"}, timeout=200)
+    subprocess.run(
+        command, stdout=terminal, check=True, env=os.environ | {"TERM": "xterm"}, timeout=200
+    )
     shown = os.read(reader, 2**20).decode(errors="replace")
     assert "━" in shown and "qd_score" in shown
 
@@ -113,7 +123,11 @@ def test_loading_plugins_imports_nothing_heavy():
 
 
 def test_a_second_run_starts_from_the_compilation_cache(tmp_path):
-    variables = {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    variables = {
+        "JAX_COMPILATION_CACHE_DIR": "",
+        "XDG_CACHE_HOME": str(tmp_path),
+        "JAX_LOG_COMPILES": "1",
+    }
     variables |= {"HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     line = ["-m", "nichekit", *shlex.split(f"run sphere ga {SMALL}")]
     first, second = (finish(start(*line, "--seed", seed, **variables)) for seed in (0, 1))

@@ -5,16 +5,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import references
 from hypothesis import given
-from populations import Started, context, population, seeds
 
 import nichekit
 import nichekit_tasks
+import references
 from nichekit_plugins import competition
 from nichekit_plugins.competition.pareto import pareto_scores
 from nichekit_plugins.metrics import projected
 from nichekit_plugins.reproduction import iso_line
+from populations import Started, context, population, seeds
 
 RULES = ["paper", "authors", "epsilon"]
 SMALL = {"population_size": 16, "batch_size": 8}
@@ -76,7 +76,17 @@ def test_two_identical_offspring_never_both_survive(seed):
 
 @pytest.mark.parametrize(
     ("points", "threshold"),
-    [(1, 0.025), (2, 0.01), (5, 0.1), (10, 0.5), (20, 0.5), (30, 0.5), (40, 0.5), (50, 1), (1000, 3)],
+    [
+        (1, 0.025),
+        (2, 0.01),
+        (5, 0.1),
+        (10, 0.5),
+        (20, 0.5),
+        (30, 0.5),
+        (40, 0.5),
+        (50, 1),
+        (1000, 3),
+    ],
 )
 def test_the_mazes_default_threshold_is_the_papers(points, threshold):
     given = context(hints=nichekit_tasks.maze(points).hints)
@@ -137,7 +147,9 @@ def test_cluster_elites_follows_the_definition(k, dimensions, seed):
         joined = np.reshape([*centroids, *descriptors[joining]], (-1, dimensions))
         centroids = references.thin(joined, 25, k)
         np.testing.assert_array_equal(state.points[state.used], centroids)
-        np.testing.assert_array_equal(scores, references.map_elites(fitness, descriptors, centroids))
+        np.testing.assert_array_equal(
+            scores, references.map_elites(fitness, descriptors, centroids)
+        )
 
 
 @given(seeds)

@@ -3,14 +3,14 @@ import functools
 import jax
 import numpy as np
 import pytest
-import references
 from hypothesis import given
-from populations import population, seeds
 from ribs.archives import DNSArchive
 
 import nichekit
+import references
 from nichekit_plugins.competition import dns, dominated_novelty
 from nichekit_plugins.reproduction import iso_line
+from populations import population, seeds
 
 TIES = ["strict", "inclusive", "older"]
 
@@ -77,7 +77,9 @@ def test_vmap_scores_each_population_alone():
 @pytest.mark.parametrize("dimensions", [2, 6, 500])
 def test_memory_grows_linearly(dimensions):
     def temporary_bytes(count):
-        shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(count,), (count, dimensions)])
+        shapes = (
+            jax.ShapeDtypeStruct(shape, np.float32) for shape in [(count,), (count, dimensions)]
+        )
         compiled = jax.jit(dominated_novelty).lower(*shapes).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
@@ -86,7 +88,11 @@ def test_memory_grows_linearly(dimensions):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [({"k": 0}, "k must be"), ({"k": 2.5}, "k must be"), ({"ties": "oldr"}, "Did you mean 'older'")],
+    [
+        ({"k": 0}, "k must be"),
+        ({"k": 2.5}, "k must be"),
+        ({"ties": "oldr"}, "Did you mean 'older'"),
+    ],
 )
 def test_bad_settings_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):

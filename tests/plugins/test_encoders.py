@@ -2,11 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from commands import nichekit as command
-from commands import rows
 
 import nichekit
 import nichekit_tasks
+from commands import nichekit as command
+from commands import rows
 from nichekit_plugins import competition, encoders
 from nichekit_plugins.encoders import networks, training_data
 from nichekit_plugins.reproduction import iso_line
@@ -84,7 +84,9 @@ def test_no_survivor_keeps_a_stale_encoding_and_training_compiles_nothing(name, 
         trained += [generation] * bool(state.encoder.loss != loss)
         population = state.population
         fresh = encode(state.encoder, population.extras["observations"])
-        np.testing.assert_allclose(population.encoded[population.alive], fresh[population.alive], atol=1e-5)
+        np.testing.assert_allclose(
+            population.encoded[population.alive], fresh[population.alive], atol=1e-5
+        )
         if generation in trained:  # nor does the competition keep a centroid from the old space
             assert np.isin(population.encoded[:, 0], state.competition.points[:, 0]).mean() > 0.6
     assert trained == [0, 2, 6, 12]
@@ -94,8 +96,14 @@ def test_no_survivor_keeps_a_stale_encoding_and_training_compiles_nothing(name, 
 @pytest.mark.parametrize("name", ENCODERS)
 def test_training_ignores_empty_slots(name):
     encoder = ENCODERS[name]()
-    state = nichekit.Loop(observed(), competition.ga(), iso_line(), encoder=encoder).init(KEY).encoder
-    data, alive, train = jax.random.normal(KEY, (20, 4, 2)), jnp.arange(20) % 2 > 0, jax.jit(encoder.train)
+    state = (
+        nichekit.Loop(observed(), competition.ga(), iso_line(), encoder=encoder).init(KEY).encoder
+    )
+    data, alive, train = (
+        jax.random.normal(KEY, (20, 4, 2)),
+        jnp.arange(20) % 2 > 0,
+        jax.jit(encoder.train),
+    )
     results = [train(state, KEY, jnp.where(alive[:, None, None], data, x), alive) for x in (0, 1e3)]
     jax.tree.map(np.testing.assert_array_equal, *results)
 

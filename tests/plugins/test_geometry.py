@@ -2,11 +2,11 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import given
-from populations import population, seeds
 from scipy.spatial.distance import cdist
 
 from nichekit import UserError, contracts
 from nichekit_plugins.geometry import distances, grids, neighbours, trees
+from populations import population, seeds
 
 others = jax.jit(neighbours.nearest_others, static_argnums=2)
 bounds_of = jax.jit(lambda x: distances.lower_bounds(x, x, np.ones(len(x), bool)))
@@ -17,7 +17,9 @@ bounds_of = jax.jit(lambda x: distances.lower_bounds(x, x, np.ones(len(x), bool)
 def test_of_equally_near_neighbours_the_earlier_comes_first(k, seed):
     fitness, points = population(seed, 400)
     points, alive = np.round(points * 16) / 16, fitness > -np.inf
-    gaps = np.where(alive & alive[:, None] & ~np.eye(400, dtype=bool), cdist(points, points), np.inf)
+    gaps = np.where(
+        alive & alive[:, None] & ~np.eye(400, dtype=bool), cdist(points, points), np.inf
+    )
     found, real = others(points, alive, k), np.sort(gaps)[:, :k] < np.inf
     np.testing.assert_array_equal(found.squared < np.inf, real)
     np.testing.assert_array_equal(found.indices[real], np.argsort(gaps, stable=True)[:, :k][real])
@@ -48,8 +50,12 @@ def test_trees_find_the_nearest_in_each_prefix(layout, order):
     }[order]
     points, badness = points[np.argsort(badness)], np.sort(badness)
     limits = np.searchsorted(badness, badness)
-    gaps = np.where(np.arange(count) < limits[:, None], cdist(points, points, "sqeuclidean"), np.inf)
-    np.testing.assert_allclose(trees.nearest_in_prefix(points, limits, points, 3), np.sort(gaps)[:, :3])
+    gaps = np.where(
+        np.arange(count) < limits[:, None], cdist(points, points, "sqeuclidean"), np.inf
+    )
+    np.testing.assert_allclose(
+        trees.nearest_in_prefix(points, limits, points, 3), np.sort(gaps)[:, :3]
+    )
 
 
 def test_a_regular_grids_arithmetic_finds_the_nearest_centroid():

@@ -3,14 +3,14 @@ import functools
 import jax
 import numpy as np
 import pytest
-import references
-from commands import SMALL, nichekit, rows
 from hypothesis import given
-from populations import context, individuals, population, seeds
 from scipy.spatial.distance import cdist
 from tensorboardX.proto.event_pb2 import Event
 
+import references
+from commands import SMALL, nichekit, rows
 from nichekit_plugins import metrics
+from populations import context, individuals, population, seeds
 
 spread = jax.jit(metrics.nearest_neighbour())
 
@@ -18,7 +18,9 @@ spread = jax.jit(metrics.nearest_neighbour())
 @functools.cache
 def started(name, *settings):
     metric = getattr(metrics, name)(*settings)
-    state = metric.init(jax.random.key(0), context(fitness_offset=9, hints={"fitness_range": (-9, 9)}))
+    state = metric.init(
+        jax.random.key(0), context(fitness_offset=9, hints={"fitness_range": (-9, 9)})
+    )
     return state, jax.jit(functools.partial(metric.measure, state))
 
 
@@ -34,7 +36,10 @@ def test_projected_metrics_count_the_best_of_each_cell(centroids, seed):
 
 @given(seeds)
 def test_the_continuous_qd_score_follows_the_definition(seed):
-    (state, measure), (fitness, descriptors) = started("continuous_qd_score", 30, 3), population(seed)
+    (state, measure), (fitness, descriptors) = (
+        started("continuous_qd_score", 30, 3),
+        population(seed),
+    )
     gaps = cdist(state.targets, descriptors) / np.sqrt(2)
     worth = [max((fitness + 9) / 18 - penalty * row) for row in gaps for penalty in (0, 0.5, 1)]
     expected = np.mean(worth) if references.living(fitness) else 0

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import references
-from qdax.core.containers.mapelites_repertoire import MapElitesRepertoire, compute_euclidean_centroids
+from qdax.core.containers.mapelites_repertoire import (
+    MapElitesRepertoire,
+    compute_euclidean_centroids,
+)
 from qdax.core.emitters.cma_improvement_emitter import CMAImprovementEmitter
 from qdax.core.emitters.mutation_operators import isoline_variation
 from qdax.core.emitters.standard_emitters import MixingEmitter
@@ -16,6 +18,7 @@ from qdax.utils.metrics import default_qd_metrics
 
 import nichekit
 import nichekit_tasks
+import references
 from nichekit.registry import Registry
 from nichekit_plugins.competition import map_elites
 from nichekit_plugins.metrics import projected
@@ -29,7 +32,9 @@ ARM = from_scoring_function(arm_scoring_function, 6, bounds=(0, 1), fitness_offs
 
 
 def mixing():
-    return MixingEmitter(None, functools.partial(isoline_variation, iso_sigma=0.05, line_sigma=0.1), 1.0, 16)
+    return MixingEmitter(
+        None, functools.partial(isoline_variation, iso_sigma=0.05, line_sigma=0.1), 1.0, 16
+    )
 
 
 def cma():
@@ -66,8 +71,12 @@ def test_the_repertoire_keeps_those_whom_dns_scores_highest_with_their_extras():
     random = np.random.default_rng(0)
     fitness, points = np.float32(random.normal(size=30)), np.float32(random.uniform(size=(30, 2)))
     init = repertoire_init("dns", population_size=20, keys_extra_scores=["number"])
-    repertoire = init(points[:18], fitness[:18], points[:18], None, {"number": jnp.arange(18), "spare": 0})
-    repertoire = repertoire.add(points[18:], points[18:], fitness[18:], {"number": jnp.arange(18, 30)})
+    repertoire = init(
+        points[:18], fitness[:18], points[:18], None, {"number": jnp.arange(18), "spare": 0}
+    )
+    repertoire = repertoire.add(
+        points[18:], points[18:], fitness[18:], {"number": jnp.arange(18, 30)}
+    )
     best = np.argsort(-references.dominated_novelty(fitness, points, 3, "strict"))[:20]
     assert repertoire.extra_scores["number"].tolist() == sorted(best)
 
@@ -79,9 +88,14 @@ def test_map_elites_keeps_the_same_elites_as_qdaxs_repertoire():
     for _ in range(25):
         genotypes = ask(state)
         fitness, descriptors, _ = arm_scoring_function(genotypes, KEY)
-        state, theirs = tell(state, genotypes, (fitness, descriptors)), theirs.add(genotypes, descriptors, fitness)
+        state, theirs = (
+            tell(state, genotypes, (fitness, descriptors)),
+            theirs.add(genotypes, descriptors, fitness),
+        )
         ours = state.population.genotypes[state.population.alive].tolist()
-        assert sorted(ours) == sorted(theirs.genotypes[np.isfinite(theirs.fitnesses[:, 0])].tolist())
+        assert sorted(ours) == sorted(
+            theirs.genotypes[np.isfinite(theirs.fitnesses[:, 0])].tolist()
+        )
 
 
 def test_a_cma_emitter_runs_inside_qdax_on_our_grid():
@@ -90,11 +104,14 @@ def test_a_cma_emitter_runs_inside_qdax_on_our_grid():
 
 
 @pytest.mark.parametrize(
-    "task", [ARM, from_scoring_function(rastrigin_scoring_function, 6, bounds=(0, 1), fitness_offset=400)]
+    "task",
+    [ARM, from_scoring_function(rastrigin_scoring_function, 6, bounds=(0, 1), fitness_offset=400)],
 )
 def test_the_mixing_emitter_and_qdaxs_tasks_run_in_our_loop(task):
     metrics = [projected(64, "regular")]
-    result = nichekit.run(task, "dns", from_emitter(mixing()), metrics=metrics, generations=60, **SIZES)
+    result = nichekit.run(
+        task, "dns", from_emitter(mixing()), metrics=metrics, generations=60, **SIZES
+    )
     assert result.metrics["qd_score"][-1] > 1.5 * result.metrics["qd_score"][0]
 
 
@@ -107,7 +124,9 @@ def test_a_cma_emitters_state_is_carried_and_updated():
     emitter, population = state.reproduction.emitter, state.population
     assert not np.allclose(emitter.cmaes_state.mean, first.reproduction.emitter.cmaes_state.mean)
     cells = state.competition.grid.cells(population.descriptors, None)[population.alive]
-    np.testing.assert_array_equal(emitter.previous_fitnesses[cells, 0], population.fitness[population.alive])
+    np.testing.assert_array_equal(
+        emitter.previous_fitnesses[cells, 0], population.fitness[population.alive]
+    )
     assert population.alive.sum() > 2 * first.population.alive.sum()
 
 
@@ -125,6 +144,9 @@ def test_an_emitter_of_another_batch_size_is_refused():
 
 def test_our_arm_is_qdaxs():
     genotypes = jax.random.uniform(KEY, (50, 10), minval=-0.2, maxval=1.2)
-    ours, theirs = nichekit_tasks.arm().evaluate(KEY, genotypes), arm_scoring_function(genotypes, KEY)
+    ours, theirs = (
+        nichekit_tasks.arm().evaluate(KEY, genotypes),
+        arm_scoring_function(genotypes, KEY),
+    )
     np.testing.assert_allclose(ours.fitness, theirs[0], atol=1e-6)
     np.testing.assert_allclose(ours.descriptors, theirs[1], atol=1e-6)

@@ -1,9 +1,9 @@
 import jax
 import numpy as np
 import pytest
-from populations import individuals
 
 from nichekit_plugins.reproduction import crossover, gaussian, iso_line, polynomial
+from populations import individuals
 
 KEY, COUNT = jax.random.key(0), 20_000
 

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from commands import SMALL, nichekit
 
 import nichekit as library
 import nichekit_tasks
+from commands import SMALL, nichekit
 from nichekit_tasks.locomotion import bodies, rollout
 from nichekit_tasks.locomotion.task import BLOCKS
 
@@ -23,15 +23,24 @@ def test_a_block_stops_a_thrown_ant_that_would_otherwise_pass():
     def furthest(blocks):
         body = bodies.ant("spring", blocks)
         # Thrown from x = 7.5 at the face at x = 9, high enough that no foot drags.
-        start = posed(body, body.env.sys.init_q.at[0].set(7.5).at[2].set(1.0), jnp.zeros(14).at[0].set(8.0))
+        start = posed(
+            body, body.env.sys.init_q.at[0].set(7.5).at[2].set(1.0), jnp.zeros(14).at[0].set(8.0)
+        )
 
         def step(state, _):
             state = body.env.step(state, jnp.zeros(8))
-            return state, (body.behaviour(state)[0], body.reward(state), state.obs[0], body.observe(state)[0])
+            return state, (
+                body.behaviour(state)[0],
+                body.reward(state),
+                state.obs[0],
+                body.observe(state)[0],
+            )
 
         return jax.lax.scan(step, start, length=20)[1]
 
-    (blocked, *_), (free, reward, x, seen) = (jax.jit(furthest, static_argnums=0)(b) for b in (BLOCKS, ()))
+    (blocked, *_), (free, reward, x, seen) = (
+        jax.jit(furthest, static_argnums=0)(b) for b in (BLOCKS, ())
+    )
     assert blocked.max() < 9 < 10 < free.max()
     np.testing.assert_allclose(reward, 4.03)  # speed earns nothing
     np.testing.assert_allclose(seen, x / 30, rtol=1e-6)
@@ -85,7 +94,9 @@ def test_packed_episodes_match_episodes_played_one_by_one(lanes, averaged):
     body = bodies.Body(Counter(), count, count, lambda state: state.obs * jnp.ones(2), averaged)
     ends = np.array([1, 3, 10, 11, 25, 500, 2, 7, 7, 40, 9], np.float32)
     starts, times = State(None, 0 * ends, 0 * ends, 0 * ends), jnp.array([0, 5, 30])
-    played = rollout.play(body, lambda end, _: end, jnp.asarray(ends), starts, 95, lanes, count, times)
+    played = rollout.play(
+        body, lambda end, _: end, jnp.asarray(ends), starts, 95, lanes, count, times
+    )
     lengths = np.minimum(ends, 95)
     totals = lengths * (lengths + 1) / 2
     np.testing.assert_array_equal(played.steps, lengths)
@@ -94,13 +105,17 @@ def test_packed_episodes_match_episodes_played_one_by_one(lanes, averaged):
     np.testing.assert_array_equal(played.record, np.minimum(lengths[:, None], times))
     assert lanes > 4 or len(steps_taken) < 0.5 * len(ends) * 95
     steps_taken.clear()
-    rollout.play(body, lambda end, _: end, jnp.ones(11), starts, 95, lanes, count, times).steps.block_until_ready()
+    rollout.play(
+        body, lambda end, _: end, jnp.ones(11), starts, 95, lanes, count, times
+    ).steps.block_until_ready()
     assert len(steps_taken) == -(-11 // lanes) * lanes * 10  # it stops once all have ended
 
 
 @pytest.mark.parametrize("backend", ["positional", "generalized", "mjx"])
 def test_other_backends_and_sizes_give_the_right_shapes(backend):
-    task = nichekit_tasks.walker(backend, steps=20, hidden=(4, 4), observations=5, random_start=True)
+    task = nichekit_tasks.walker(
+        backend, steps=20, hidden=(4, 4), observations=5, random_start=True
+    )
     genotypes = jax.eval_shape(lambda: task.init(KEY, 3))
     result = jax.eval_shape(task.evaluate, KEY, genotypes)
     assert genotypes["params"]["Dense_1"]["kernel"].shape == (3, 4, 4)
@@ -109,7 +124,9 @@ def test_other_backends_and_sizes_give_the_right_shapes(backend):
 
 def test_a_walker_run_is_quiet_loads_evaluates_the_same_and_replays():
     output = nichekit(f"run walker dns -b walker.steps=150 {SMALL} --generations 2 --out run")
-    assert all(line.startswith(("Compiling", "generation", "Wrote")) for line in output.splitlines())
+    assert all(
+        line.startswith(("Compiling", "generation", "Wrote")) for line in output.splitlines()
+    )
     result = library.load("run")
     population = result.population
     again = result.task.evaluate(KEY, population.genotypes)

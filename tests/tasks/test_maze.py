@@ -11,13 +11,21 @@ KEY = jax.random.key(0)
     ("layout", "hidden"), [("standard", (8,)), ("pointmaze", (40, 4)), ("snake", ())]
 )
 def test_the_fused_engine_agrees_with_the_package(layout, hidden):
-    ours, theirs = (maze(250, layout=layout, hidden=hidden, engine=e) for e in ("fused", "kheperax"))
+    ours, theirs = (
+        maze(250, layout=layout, hidden=hidden, engine=e) for e in ("fused", "kheperax")
+    )
     # Noise gives the biases a part, as they have in evolved policies.
-    genotypes = jax.tree.map(lambda x: x + 0.1 * jax.random.normal(KEY, x.shape), ours.init(KEY, 2048))
+    genotypes = jax.tree.map(
+        lambda x: x + 0.1 * jax.random.normal(KEY, x.shape), ours.init(KEY, 2048)
+    )
     got, expected = (task.evaluate(KEY, genotypes) for task in (ours, theirs))
     gaps = np.abs(got.descriptors - expected.descriptors).reshape(2048, 250, 2).max(-1)
     # The dynamics are chaotic at walls, so the comparison is in bulk.
-    print((gaps[:, 50] < 1e-3).mean(), (gaps[:, -1] < 1e-2).mean(), (np.abs(got.fitness - expected.fitness) < 1e-3).mean())
+    print(
+        (gaps[:, 50] < 1e-3).mean(),
+        (gaps[:, -1] < 1e-2).mean(),
+        (np.abs(got.fitness - expected.fitness) < 1e-3).mean(),
+    )
     assert (gaps[:, 50] < 1e-3).mean() > 0.99
     assert (gaps[:, -1] < 1e-2).mean() >= 0.99
     assert (np.abs(got.fitness - expected.fitness) < 1e-3).mean() >= 0.99
@@ -28,7 +36,11 @@ def test_the_descriptor_is_evenly_spaced_positions_before_the_steps():
     genotypes = maze().init(KEY, 16)
     path = maze(40, steps=40).evaluate(KEY, genotypes).descriptors.reshape(16, 40, 2)
     np.testing.assert_allclose(path[:, 0], 0.15)
-    for points, times in ((1, [39]), (2, [0, 39]), (100, np.floor(np.linspace(0, 39, 100)).astype(int))):
+    for points, times in (
+        (1, [39]),
+        (2, [0, 39]),
+        (100, np.floor(np.linspace(0, 39, 100)).astype(int)),
+    ):
         descriptors = maze(points, steps=40).evaluate(KEY, genotypes).descriptors
         np.testing.assert_array_equal(descriptors, path[:, np.array(times)].reshape(16, -1))
 

@@ -111,6 +111,42 @@ def resume(folder: Path, generations: int | None, distributed: str | None) -> No
 
 
 @main.command()
+@click.argument("configs", metavar="CONFIG...", nargs=-1)
+@click.option("--each", metavar="A,B", multiple=True, help="Configs to try one after the other.")
+@click.option("--vary", metavar="name.parameter=V1,V2", multiple=True, help="Values to try.")
+@click.option("--seeds", type=int, help="How many seeds of each variant. By default 10.")
+@_bindings
+@click.option("--generations", type=int, help="Short for -b run.generations=...")
+@click.option("--out", type=_FOLDER, required=True, help="A new folder, or a sweep to go on with.")
+@click.option("--workers", type=click.IntRange(1), help="Local processes. By default one a core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@click.option("--index", type=int, help="Run only this job, from 0, as in a Slurm or PBS array.")
+@click.option("--list", "only_list", is_flag=True, help="Number the jobs and run nothing.")
+def sweep(bindings: tuple[str, ...], generations: int | None, **options: Any) -> None:
+    """Run configs x values x seeds, and report. Run again, it does only what is missing.
+
+    A CONFIG is as for `run`, or a study. Exits with status 1 if any run failed.
+    """
+    # Planning must not take the GPU's memory from the workers.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    process.set_up_jax()
+    from nichekit.cli import studies
+
+    bindings += () if generations is None else (f"run.generations={generations}",)
+    sys.exit(studies.sweep(bindings=bindings, **options))
+
+
+@main.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+def report(folder: Path) -> None:
+    """Write report.html for a run or a sweep, and a sweep's tables and PDF figures."""
+    process.set_up_jax()
+    from nichekit.cli import studies
+
+    studies.report(folder)
+
+
+@main.command()
 @click.argument("files", metavar="[FILE.py]...", nargs=-1, type=_FOLDER)
 def plugins(files: tuple[Path, ...]) -> None:
     """List every component and config, with parameters and defaults."""

@@ -2,11 +2,9 @@
 
 import contextlib
 import logging
-import os
+import signal
 import sys
 from collections.abc import Iterator
-
-import platformdirs
 
 from nichekit.errors import UserError
 
@@ -29,18 +27,27 @@ def warnings_on_stderr() -> Iterator[None]:
         logger.propagate = propagated
 
 
+@contextlib.contextmanager
+def stop_on_sigterm() -> Iterator[None]:
+    """Makes SIGTERM unwind the stack as Ctrl-C does, so that a sweep stops its workers."""
+
+    def stop(number: int, frame: object) -> None:
+        raise SystemExit(128 + number)
+
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def set_up_jax(distributed: str | None = None) -> None:
     """Turns on the persistent compilation cache, and joins the other processes if any."""
     import jax
 
-    if not jax.config.jax_compilation_cache_dir:
-        cache = platformdirs.user_cache_path("nichekit") / "jax"
-        with contextlib.suppress(OSError):  # a read-only home only makes the start slower
-            cache.mkdir(parents=True, exist_ok=True)
-        if os.access(cache, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    from nichekit.lab import compilation
+
+    compilation.use_persistent_cache()
     if distributed == "auto":
         try:
             jax.distributed.initialize()

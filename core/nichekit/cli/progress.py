@@ -1,10 +1,10 @@
-"""Shows how far a run has come: a bar on a terminal, plain lines anywhere else."""
+"""Shows how far a run or a sweep has come: a bar on a terminal, plain lines anywhere else."""
 
 import contextlib
 import datetime
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from rich import progress
 from rich.console import Console
@@ -21,14 +21,7 @@ def display() -> Iterator[Progress]:
     if not sys.stdout.isatty():
         yield _Lines()
         return
-    bar = progress.Progress(
-        progress.BarColumn(bar_width=None),
-        progress.MofNCompleteColumn(),
-        progress.TimeRemainingColumn(compact=True, elapsed_when_finished=True),
-        progress.TextColumn("{task.description}", markup=False),
-        console=Console(),
-        refresh_per_second=4,
-    )
+    bar = _bar(progress.MofNCompleteColumn())
 
     def show(generation: int, last: int, row: Row | None) -> None:
         if not bar.tasks:
@@ -42,6 +35,36 @@ def display() -> Iterator[Progress]:
     finally:
         if bar.tasks:
             bar.stop()
+
+
+@contextlib.contextmanager
+def sweep_display() -> Iterator[Callable[[int, int, int, float], None]]:
+    bar = _bar(progress.TaskProgressColumn()) if sys.stdout.isatty() else None
+    printed = [""]
+
+    def show(ended: int, total: int, failed: int, part: float) -> None:
+        text = f"{ended}/{total} runs" + (f", {failed} failed" if failed else "")
+        if bar:
+            task = bar.task_ids[0] if bar.tasks else bar.add_task("", total=total, completed=ended)
+            bar.update(task, completed=ended + part, description=text)
+        elif text != printed[0]:
+            printed[0] = text
+            print(text, flush=True)
+
+    with bar or contextlib.nullcontext():
+        yield show
+
+
+def _bar(count: progress.ProgressColumn) -> progress.Progress:
+    return progress.Progress(
+        progress.BarColumn(bar_width=None),
+        count,
+        progress.TimeRemainingColumn(compact=True, elapsed_when_finished=True),
+        progress.TextColumn("{task.description}", markup=False),
+        console=Console(),
+        refresh_per_second=4,
+        speed_estimate_period=600,
+    )
 
 
 class _Lines:

@@ -1,16 +1,19 @@
 """From configs and bindings to a loop and a schedule."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from nichekit import contracts, require
+from nichekit import contracts, local_files, require
 from nichekit.errors import SettingError, UserError, suggest
 from nichekit.lab import gin_files, gin_scope
 from nichekit.loop import Loop
 from nichekit.registry import KINDS, Registry
 from nichekit.types import Competition
+
+_log = logging.getLogger("nichekit")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +39,7 @@ class Experiment:
     title: str = ""
     config: str = ""
     files: tuple[Path, ...] = ()
+    unused: tuple[gin_files.Statement, ...] = ()
 
 
 def run(
@@ -91,9 +95,17 @@ def default_metric(bounds: Any, registry: Registry) -> str:
     return registry.default("unbounded_metric" if bounds is None else "metric")
 
 
-def build(configs: Sequence[str], bindings: Sequence[str], registry: Registry) -> Experiment:
-    """Checks every name and value, and builds the components. Nothing is compiled."""
-    statements = gin_files.read(configs, bindings, registry)
+def build(
+    configs: Sequence[str], bindings: Sequence[str], registry: Registry, swept: bool = False
+) -> Experiment:
+    """Checks every name and value, and builds the components. Nothing is compiled.
+
+    A sweep has dealt with a study's `sweep.*` settings, and reports unused bindings itself.
+    """
+    given = gin_files.read(configs, bindings, registry)
+    statements = [statement for statement in given if statement.name != "sweep"]
+    if len(statements) < len(given) and not swept:
+        raise UserError("These configs describe a study of many runs. Use `nichekit sweep`.")
     defaults = [f"run.{r} = @{registry.default(r)}()" for r in ("competition", "reproduction")]
     implied = [replace(s, bundled=True) for s in gin_files.read((), defaults, registry)]
     statements = implied + statements
@@ -106,17 +118,18 @@ def build(configs: Sequence[str], bindings: Sequence[str], registry: Registry) -
         metric = default_metric(experiment.loop.task.bounds, registry)
         if chosen.get("metrics") is None:
             experiment.loop.metrics.append(scope.call(metric))
-        scope.report_unused()
-        config = scope.in_force()
+        config, unused = scope.in_force(), tuple(scope.unused())
+    for statement in () if swept else unused:
+        _log.warning("%s: nothing in this run uses %s.", statement.where, statement.key)
     if chosen.get("metrics") is None:
         config = gin_scope.with_setting(config, "run.metrics", f"[@{metric}()]")
-    files = tuple(registry.files)
+    files = tuple(dict.fromkeys(f for file in registry.files for f in local_files.needed_by(file)))
     if len({file.name for file in files}) < len(files):
         raise UserError("Two local plugin files have the same name. Rename one of them.")
-    includes = "".join(f"include {file.name!r}\n\n" for file in files)
+    includes = "".join(f"include {file.name!r}\n\n" for file in registry.files)
     task = getattr(chosen["task"], "name", "task")
     title = f"{task}-{experiment.loop.competition.name}"
-    return replace(experiment, title=title, config=includes + config, files=files)
+    return replace(experiment, title=title, config=includes + config, files=files, unused=unused)
 
 
 def competitions(config: str, bindings: Sequence[str], registry: Registry) -> list[Competition]:

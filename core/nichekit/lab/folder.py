@@ -13,11 +13,10 @@ from typing import Any
 import filelock
 import jax
 
-from nichekit.errors import UserError, describe
+from nichekit.errors import UserError
 from nichekit.lab import storage
 from nichekit.lab.experiment import Experiment
 from nichekit.registry import Registry
-from nichekit.text import read_text
 from nichekit.types import Row
 
 FORMAT = 1
@@ -41,7 +40,7 @@ class Folder:
             hint = " or continue it with `nichekit resume`" if self.record.exists() else ""
             raise UserError(f"{self.path} exists and is not empty. Choose another --out{hint}.")
 
-    def create(self, experiment: Experiment, registry: Registry) -> None:
+    def create(self, experiment: Experiment, registry: Registry, scores: Sequence[str]) -> None:
         """Writes what is needed to start, or to start again after a crash."""
         self.require_free()
         with storage.writing(self.path):
@@ -59,6 +58,7 @@ class Folder:
             "status": "running",
             "generation": -1,
             "seconds": 0.0,
+            "scores": list(scores),
             "device": f"{jax.default_backend()}: {jax.local_devices()[0].device_kind}",
             "devices": experiment.loop.mesh.size if experiment.loop.mesh else 1,
             "versions": {"python": platform.python_version(), **versions(sorted(packages))},
@@ -68,17 +68,7 @@ class Folder:
     def read_record(self) -> dict[str, Any]:
         if not self.record.is_file():
             raise UserError(f"{self.path} is not a run folder: it has no run.json.")
-        try:
-            record = json.loads(read_text(self.record))
-            newer = record["format"] > FORMAT
-        except (json.JSONDecodeError, KeyError, TypeError) as error:
-            raise UserError(f"{self.record} is damaged ({describe(error)}).") from None
-        if newer:
-            raise UserError(
-                f"{self.path} is in format {record['format']}, and this nichekit reads up to "
-                f"format {FORMAT}. Upgrade nichekit."
-            )
-        return record
+        return storage.read_record(self.record, FORMAT, needs=("status", "generation", "scores"))
 
     def update_record(self, **changes: Any) -> None:
         storage.write_text(self.record, json.dumps(self.read_record() | changes, indent=2) + "\n")

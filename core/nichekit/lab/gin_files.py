@@ -5,8 +5,8 @@ Gin parses the text, but nothing is bound yet. Files are opened here because gin
 """
 
 import tokenize
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +43,8 @@ class Statement:
     scope: str = ""
     name: str = ""
     parameter: str = ""
-    value: Any = None
+    value: Any = field(default=None, compare=False)
+    folder: Path = Path()  # what a path in it is relative to
 
     @property
     def key(self) -> str:
@@ -72,6 +73,28 @@ def read(configs: Sequence[str], bindings: Sequence[str], registry: Registry) ->
     for binding in bindings:
         statements += _parse(binding, None, registry, ())
     return statements
+
+
+def settings(path: Path) -> dict[str, Any]:
+    """What a saved config.gin binds, by key. No plugin is needed and none is run."""
+    return parse_settings(read_text(path), path)
+
+
+def parse_settings(text: str, path: Path | None = None) -> dict[str, Any]:
+    items = _items(text, path)
+    return {_key(i): i.value for i in items if isinstance(i, config_parser.BindingStatement)}
+
+
+def reachable(bound: Mapping[str, Any], keys: Sequence[str]) -> dict[str, str]:
+    """These settings as text, and those of every component or macro that they refer to."""
+    found: dict[str, str] = {}
+    waiting = list(keys)
+    while waiting:
+        if (key := waiting.pop()) in bound and key not in found:
+            found[key] = repr(bound[key])
+            names = {reference.name for reference in references(bound[key])}
+            waiting += [k for k in bound if k.rpartition("/")[2].rsplit(".", 1)[0] in names]
+    return found
 
 
 def references(value: Any) -> Iterator[Reference]:
@@ -127,24 +150,10 @@ def _read_config(
 def _parse(
     text: str, path: Path | None, registry: Registry, open_files: tuple[Path, ...]
 ) -> Iterator[Statement]:
-    def place(line: int | None) -> str:
-        return f"{path}, line {line}" if path else f"-b {text!r}"
-
-    try:
-        parsed = list(config_parser.ConfigParser(text.rstrip() + "\n", _Unresolved()))
-    except (SyntaxError, tokenize.TokenError) as error:
-        line = error.lineno if isinstance(error, SyntaxError) else error.args[1][0]
-        raise UserError(
-            f"{place(line)}: {str(error.args[0]).splitlines()[0].rstrip('.')}. Write name.parameter"
-            " = value, with quotes round text and @name() for a component."
-        ) from None
-    except (TypeError, ValueError) as error:
-        raise UserError(f"{path or place(None)}: {error}") from None
-    bundled = path in registry.configs.values()
-    for item in parsed:
-        where = place(item.location.line_num)
+    bundled, folder = path in registry.configs.values(), path.parent if path else Path()
+    for item in _items(text, path):
+        where = _place(text, path, item.location.line_num)
         if isinstance(item, config_parser.IncludeStatement):
-            folder = path.parent if path else Path()
             try:
                 yield from _read_config(item.filename, folder, registry, open_files)
             except UserError as error:
@@ -153,5 +162,27 @@ def _parse(
             yield Statement(item.format(), where)
         elif isinstance(item, config_parser.BindingStatement):
             scope, name, parameter, value, _ = item
-            key = (f"{scope}/" if scope else "") + name + (f".{parameter}" if parameter else "")
-            yield Statement(f"{key} = {value!r}", where, bundled, scope, name, parameter, value)
+            line = f"{_key(item)} = {value!r}"
+            yield Statement(line, where, bundled, scope, name, parameter, value, folder)
+
+
+def _items(text: str, path: Path | None) -> list[Any]:
+    try:
+        return list(config_parser.ConfigParser(text.rstrip() + "\n", _Unresolved()))
+    except (SyntaxError, tokenize.TokenError) as error:
+        line = error.lineno if isinstance(error, SyntaxError) else error.args[1][0]
+        raise UserError(
+            f"{_place(text, path, line)}: {str(error.args[0]).splitlines()[0].rstrip('.')}. Write "
+            "name.parameter = value, with quotes round text and @name() for a component."
+        ) from None
+    except (TypeError, ValueError) as error:
+        raise UserError(f"{path or _place(text, None, None)}: {error}") from None
+
+
+def _key(item: config_parser.BindingStatement) -> str:
+    scope, name, parameter, *_ = item
+    return (f"{scope}/" if scope else "") + name + (f".{parameter}" if parameter else "")
+
+
+def _place(text: str, path: Path | None, line: int | None) -> str:
+    return f"{path}, line {line}" if path else f"-b {text!r}"

@@ -3,18 +3,15 @@
 import contextlib
 import functools
 import inspect
-import logging
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import gin
 
-from nichekit.errors import SettingError, UserError, describe, suggest
+from nichekit.errors import ComponentError, SettingError, UserError, describe, suggest
 from nichekit.lab.gin_files import Statement, references
 from nichekit.registry import Registry
-
-_log = logging.getLogger("nichekit")
 
 
 class _CalledError(BaseException):
@@ -53,8 +50,8 @@ class Scope:
         text = "\n".join(line for line in lines if not line.startswith("#"))
         return re.sub(r"\n{3,}", "\n\n", text).strip() + "\n"
 
-    def report_unused(self) -> None:
-        """Warns of the user's bindings that nothing read. Bundled files may set spare ones."""
+    def unused(self) -> Iterator[Statement]:
+        """The user's bindings that nothing read. Bundled files may set spare ones."""
         keys = re.findall(r"^(?:([\w/]+)/)?([\w.]+) = ", self.in_force(), re.MULTILINE)
         for statement in self._statements:
             own = f".{statement.key.rpartition('/')[2]}"
@@ -64,7 +61,7 @@ class Scope:
                 for scope, key in keys
             )
             if statement.name and not statement.bundled and not used:
-                _log.warning("%s: nothing in this run uses %s.", statement.where, statement.key)
+                yield statement
 
     def register(self, name: str, build: Callable[..., Any]) -> None:
         factory = self._factories[name]
@@ -76,7 +73,7 @@ class Scope:
             except SettingError as error:
                 raise _CalledError(self.locate(name, error)) from None
             except Exception as error:
-                raise _CalledError(UserError(f"In '{name}': {describe(error)}")) from error
+                raise _CalledError(ComponentError(f"In '{name}': {describe(error)}")) from error
 
         call.__signature__ = inspect.signature(factory)  # type: ignore  # gin reads defaults here
         call.__module__ = None  # type: ignore  # so that gin knows it by the bare name

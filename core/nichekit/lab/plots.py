@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from nichekit.drawing import scatter
@@ -21,7 +22,7 @@ def sections(result: Result) -> list[tuple[str, float, Callable[[Any, Result], N
     rows = math.ceil(len(_curve_names(result)) / _ACROSS)
     found: list[Any] = [("Curves", 2.7 * rows, _curves)]
     if len(result.population.fitness):
-        found.append(("Population", 5.0, _population))
+        found.append(("Population", 5.0, population))
         if result.population.encoded is not None:
             found.append(("Latent space", 4.6, _latent))
     return found
@@ -41,6 +42,11 @@ def overview(result: Result, path: str | Path | None) -> Figure:
         with storage.writing(Path(path)):
             figure.savefig(path, dpi=110)
     return figure
+
+
+def plain_text() -> Any:
+    """A context in which a dollar sign in a user's label is not read as mathematics."""
+    return rc_context({"text.parse_math": False})
 
 
 def heading(column: str) -> str:
@@ -66,30 +72,29 @@ def _curves(figure: Any, result: Result) -> None:
         axes.grid(alpha=0.3)
 
 
-def _population(figure: Any, result: Result) -> None:
-    population = result.population
+def population(figure: Any, result: Result) -> None:
     if result.task.draw:
-        result.task.draw(figure, population)
+        result.task.draw(figure, result.population)
         return
-    axes = figure.add_subplot()
-    points = np.asarray(population.descriptors)
+    axes, fitness = figure.add_subplot(), result.population.fitness
+    points = np.asarray(result.population.descriptors)
     if points.shape[1] > 2:
-        scatter(axes, _principal(points), population.fitness)
+        scatter(axes, _principal(points), fitness)
         axes.set(xlabel="Descriptors, principal component 1", ylabel="Principal component 2")
     elif points.shape[1] == 2:
-        scatter(axes, points, population.fitness, result.task.bounds)
+        scatter(axes, points, fitness, result.task.bounds)
         axes.set(xlabel="Descriptor 1", ylabel="Descriptor 2")
     else:
-        scatter(axes, np.column_stack([points, population.fitness]), population.fitness)
+        scatter(axes, np.column_stack([points, fitness]), fitness)
         axes.set(xlabel="Descriptor", ylabel="Fitness")
 
 
 def _latent(figure: Any, result: Result) -> None:
-    population = result.population
-    points = _principal(np.asarray(population.encoded))
+    living = result.population
+    points = _principal(np.asarray(living.encoded))
     colours = {
-        "Fitness": population.fitness,
-        "Task's last descriptor": population.descriptors[:, -1],
+        "Fitness": living.fitness,
+        "Task's last descriptor": living.descriptors[:, -1],
     }
     for axes, (name, values) in zip(figure.subplots(1, 2), colours.items(), strict=True):
         scatter(axes, points, values, label=name)

@@ -4,7 +4,7 @@ import functools
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -14,17 +14,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from nichekit import contracts, require
 from nichekit.errors import UserError
+from nichekit.lab import compilation
 from nichekit.loop import Loop
 from nichekit.types import Row, State
 
 _log = logging.getLogger("nichekit")
 _FIRST_COLUMNS = ("qd_score", "coverage", "max_fitness")
 _SECONDS_BETWEEN_STOPS = 2.0
-
-
-def compiler_options() -> dict[str, Any]:
-    """XLA leaves half of a 512-bit vector unit idle unless it is asked."""
-    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
 
 
 class Program:
@@ -42,7 +38,7 @@ class Program:
 
         self.loop = loop
         self.sharding = NamedSharding(loop.mesh, PartitionSpec()) if loop.mesh else None
-        jit: Any = functools.partial(jax.jit, compiler_options=compiler_options())
+        jit: Any = functools.partial(jax.jit, compiler_options=compilation.options())
         if self.sharding:
             jit = functools.partial(jit, in_shardings=self.sharding, out_shardings=self.sharding)
         self._traced = {"start": jit(start).trace(np.uint32(0))}
@@ -58,6 +54,14 @@ class Program:
     def compile(self) -> None:
         for name in self._traced:
             self._function(name)
+
+    def scores(self) -> list[str]:
+        """The columns that measure the outcome, as opposed to an algorithm's own diagnostics."""
+        loop, state = self.loop, self.shapes
+        own = jax.eval_shape(loop.competition.report, state.competition, state.population)
+        learned = jax.eval_shape(loop.encoder.report, state.encoder) if loop.encoder else {}
+        diagnostics = {*own, *learned, "population_size", "invalid_evaluations"}
+        return [n for n in _in_order(self._traced["measure"].out_info) if n not in diagnostics]
 
     def start(self, seed: int) -> State:
         return self._function("start")(np.uint32(seed))
@@ -100,8 +104,9 @@ class Program:
         state = sum(_bytes(leaf) for leaf in jax.tree.leaves(self.shapes))
         largest = max(_largest_array(traced.jaxpr.jaxpr) for traced in self._traced.values())
         limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-        sizes = f"A population of {self.loop.population_size:,}, in batches of {self.loop.batch_size:,},"
-        require.memory(3 * state + 2 * largest, f"{sizes} on this task", limit)
+        size, batch = self.loop.population_size, self.loop.batch_size
+        what = f"A population of {size:,}, in batches of {batch:,}, on this task"
+        require.memory(3 * state + 2 * largest, what, limit)
 
 
 def make_row(loop: Loop, state: State, measured: dict[str, jax.Array]) -> dict[str, float]:
@@ -109,7 +114,7 @@ def make_row(loop: Loop, state: State, measured: dict[str, jax.Array]) -> dict[s
     generation = int(state.generation)
     each = loop.repeats * (loop.batch_size + loop.reevaluate * loop.population_size)
     row: dict[str, float] = {"generation": generation, "evaluations": (generation + 1) * each}
-    for name in sorted(measured, key=lambda n: (*_FIRST_COLUMNS, n).index(n)):
+    for name in _in_order(measured):
         value = np.asarray(measured[name])
         row[name] = int(value) if value.dtype.kind in "biu" else float(str(value))
     return row
@@ -131,6 +136,10 @@ def advise(loop: Loop, row: Row, advised: set[str]) -> None:
     if advice and advice not in advised:
         advised.add(advice)
         _log.warning("Generation %d: %s", row["generation"], advice)
+
+
+def _in_order(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=lambda name: (*_FIRST_COLUMNS, name).index(name))
 
 
 def _bytes(array: Any) -> int:

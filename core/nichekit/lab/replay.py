@@ -30,4 +30,5 @@ def replay(folder: Path, descriptor: Sequence[float] | None) -> str:
         genotype = jax.tree.map(lambda x: x[index], population.genotypes)
         path = run.task.replay(genotype, folder / f"replay-{index}")
     where = np.array2string(population.descriptors[index], precision=3, threshold=8, separator=", ")
-    return f"Individual {index}: fitness {population.fitness[index]:.4g}, descriptor {where}\nWrote {path}"
+    fitness = population.fitness[index]
+    return f"Individual {index}: fitness {fitness:.4g}, descriptor {where}\nWrote {path}"

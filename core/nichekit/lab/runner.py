@@ -29,30 +29,38 @@ class Interrupted(KeyboardInterrupt):
         self.folder, self.signal_number = folder, signal_number
 
 
+def _new_program(experiment: Experiment) -> Program:
+    return Program(experiment.loop)
+
+
 def start(
     experiment: Experiment,
     out: Path | None,
     registry: Registry,
     progress: Progress,
-    program: Program | None = None,
+    make_program: Callable[[Experiment], Program] = _new_program,
 ) -> Folder | None:
     """A new run. Of several processes the first writes the folder, and the others get None."""
     observe = registry.observe_with(experiment.observers)
     folder = Folder(out or _free_name(experiment))
     if jax.process_index() == 0:
         folder.require_free()
-    program = program or Program(experiment.loop)
+    program = make_program(experiment)
     if jax.process_index() > 0:
         _follow(experiment, program, None)
         return None
-    folder.create(experiment, registry)
+    folder.create(experiment, registry, program.scores())
     with folder.locked():
         _work(experiment, program, folder, None, observe, progress)
     return folder
 
 
 def resume(
-    path: Path, generations: int | None, registry: Registry, progress: Progress
+    path: Path,
+    generations: int | None,
+    registry: Registry,
+    progress: Progress,
+    make_program: Callable[[Experiment], Program] = _new_program,
 ) -> Folder | None:
     """Goes on from the last checkpoint, to `generations` in all if that is given."""
     folder = Folder(path)
@@ -60,7 +68,7 @@ def resume(
     with folder.locked() if jax.process_index() == 0 else contextlib.nullcontext():
         bindings = [] if generations is None else [f"run.generations = {generations}"]
         experiment = build([str(folder.config)], bindings, registry)
-        program = Program(experiment.loop)
+        program = make_program(experiment)
         saved = checkpoint.restore(folder, program)
         if saved and (done := int(saved[0].generation)) > experiment.schedule.generations:
             raise UserError(f"{path} has done {done} generations. --generations is the new total.")

@@ -1,9 +1,10 @@
 """Files that are either whole or absent, and pytrees as NumPy archives with no pickle."""
 
 import contextlib
+import json
 import os
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 from nichekit.errors import UserError, describe
+from nichekit.text import read_text
 from nichekit.types import Tree
 
 
@@ -43,6 +45,20 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode(errors="replace"))
+
+
+def read_record(path: Path, newest: int, needs: Sequence[str]) -> dict[str, Any]:
+    """A JSON file that says which format its folder is in, and has the keys that it `needs`."""
+    try:
+        record = json.loads(read_text(path))
+        if record["format"] > newest:
+            raise UserError(
+                f"{path.parent} is in format {record['format']}, and this nichekit reads up to "
+                f"format {newest}. Upgrade nichekit."
+            )
+        return record | {key: record[key] for key in needs}
+    except (json.JSONDecodeError, KeyError, TypeError) as error:
+        raise UserError(f"{path} is damaged ({describe(error)}).") from None
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

@@ -86,7 +86,9 @@ def _thin(points: Array, used: Array, size: int, k: int) -> Array:
     room = jnp.where(used, gaps[:, :k].sum(1), jnp.inf)
     room = jnp.pad(room, (0, -len(room) % _BLOCK), constant_values=jnp.inf)
     start = (room, room.reshape(-1, _BLOCK).min(1), used.sum() - size)
-    return jax.lax.while_loop(lambda carry: carry[2] > 0, consider, start)[0][: len(index)] < jnp.inf
+    return (
+        jax.lax.while_loop(lambda carry: carry[2] > 0, consider, start)[0][: len(index)] < jnp.inf
+    )
 
 
 def _last_least(values: Array) -> Array:

@@ -57,7 +57,9 @@ def _scores(
         limits = as_fit if ties == "inclusive" else ranks
     limits = jnp.where(alive, limits, ranks.min())
     itself = int(ties == "inclusive")  # then each one finds itself first, at distance 0
-    found = ranked.nearest_ranked(descriptors, min(k, count) + itself, ranks, limits, bounds, mesh, strict=not itself)
+    found = ranked.nearest_ranked(
+        descriptors, min(k, count) + itself, ranks, limits, bounds, mesh, strict=not itself
+    )
     return jnp.where(alive, neighbours.mean_distance(found[:, itself:]), -jnp.inf)
 
 

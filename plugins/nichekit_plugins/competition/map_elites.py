@@ -47,7 +47,7 @@ def map_elites_optimistic() -> Competition:
         if len(grid.centroids) != context.population_size:
             raise UserError(
                 f"The metric's grid has {len(grid.centroids)} cells and the population "
-                f"{context.population_size} slots. Make projected.cells and run.population_size equal."
+                f"{context.population_size} slots. Make projected.cells equal to that."
             )
         return grid
 

@@ -96,7 +96,7 @@ def map_squared(function: Callable[[Array], Array], queries: Array, candidates: 
 
 
 def squared_where(query: Array, candidates: Array, wanted: Array) -> Array:
-    """Squared distances [M] to the `wanted` candidates, +inf to the rest, at the cost of the few."""
+    """Squared distances [M] to the `wanted` candidates, at the cost of those alone, else +inf."""
 
     def compute_some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         row, left = carry

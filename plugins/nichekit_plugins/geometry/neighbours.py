@@ -178,7 +178,7 @@ def _least_by_passes(keys: Array, count: int) -> Array:
 
 
 def _fold(keys: Array, parts: int, prepare: Callable[[Array], Array] = lambda part: part) -> Array:
-    """The elementwise minimum of equal slices. It fuses and vectorises, where a reduction may not."""
+    """The elementwise minimum of equal slices. It vectorises where a reduction may not."""
     return functools.reduce(jnp.minimum, map(prepare, jnp.split(_padded(keys, parts), parts)))
 
 

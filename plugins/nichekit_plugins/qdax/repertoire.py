@@ -8,8 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit import Competition, Context, Evaluation, Population, Task, UserError
-from nichekit import contracts, require, selection
+from nichekit import (
+    Competition,
+    Context,
+    Evaluation,
+    Population,
+    Task,
+    UserError,
+    contracts,
+    require,
+    selection,
+)
 from nichekit.lab.direct import resolve
 from nichekit.registry import Registry
 from nichekit.types import Tree

@@ -22,7 +22,7 @@ Block = tuple[float, float, float, float]  # centre x, centre y, half-size x, ha
 class Body:
     """A Brax environment, and functions of its state.
 
-    The descriptor is the mean of `behaviour` [2] over the episode if `averaged`, else its last value.
+    The descriptor is the episode's mean of `behaviour` [2] if `averaged`, else its last value.
     """
 
     env: Any

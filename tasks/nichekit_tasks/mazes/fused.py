@@ -101,7 +101,7 @@ def _bumpers(pose: Array, walls: np.ndarray) -> list[Array]:
 
 def _move(pose: Array, wheels: Array) -> Array:
     """The pose [4, B] after driving one arc."""
-    x, y, cos, sin = pose
+    cos, sin = pose[2:]
     turn = (wheels[1] - wheels[0]) * (1 / robot.WHEEL_BASE)
     arc = (wheels[0] + wheels[1]) * 0.5
     ahead = _series(turn**2, 1)  # sin(turn) / turn

@@ -20,9 +20,13 @@ _MOST_FRAMES = 125
 def draw(
     page: Any, population: Population, walls: np.ndarray, trajectories: Callable[[Tree], np.ndarray]
 ) -> None:
-    ends, paths = page.subplots(1, 2)
+    wide = page.bbox.width > 1.5 * page.bbox.height  # a sweep's report has room for one picture
+    ends = page.add_subplot(1, 1 + wide, 1)
     dots = drawing.scatter(ends, population.descriptors[:, -2:], population.fitness)
-    _draw_walls(ends, walls, "End points")
+    _draw_walls(ends, walls, "End points" if wide else "")
+    if not wide:
+        return
+    paths = page.add_subplot(1, 2, 2)
     count = len(population.fitness)
     shown = np.argsort(population.fitness)[:: math.ceil(count / _MOST_TRAJECTORIES)]
     lines = trajectories(jax.tree.map(lambda x: x[shown], population.genotypes))

@@ -1,0 +1,84 @@
+"""What `nichekit sweep` and `nichekit report` do and print."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from nichekit.cli import process, progress
+from nichekit.errors import UserError
+from nichekit.lab import plots, result
+from nichekit.lab import report as run_report
+from nichekit.lab.folder import Folder
+from nichekit.lab.sweeps import cluster, driver, folder, job, plan
+from nichekit.lab.sweeps import report as sweep_report
+from nichekit.lab.sweeps.panels import Panel
+
+_MOST_PRINTED_TESTS = 10
+
+
+def sweep(
+    configs: Sequence[str],
+    each: Sequence[str],
+    vary: Sequence[str],
+    seeds: int | None,
+    bindings: Sequence[str],
+    out: Path,
+    workers: int | None,
+    scheduler: str | None,
+    index: int | None,
+    only_list: bool,
+) -> int:
+    """Returns the exit status."""
+    if sum(option is not None for option in (workers, scheduler, index)) > 1:
+        raise UserError("Give only one of --workers, --scheduler and --index.")
+    variants = plan.make(configs, bindings, each, vary, seeds)
+    names = [folder.Job(Path(v.name), seed).name for v in variants for seed in v.seeds]
+    if only_list:
+        click.echo("\n".join(f"{number} {name}" for number, name in enumerate(names)))
+        return 0
+    if index is not None and not 0 <= index < len(names):
+        raise UserError(f"--index is {index}, but this sweep's jobs are 0 to {len(names) - 1}.")
+    client = cluster.connect(scheduler) if scheduler else None
+    jobs = folder.prepare(out, variants)
+    if index is not None:
+        return _one_job(jobs[index])
+    with process.stop_on_sigterm(), progress.sweep_display() as show:
+        failures = driver.finish(jobs, workers, client, show)
+    report(out)
+    for failed, error in failures.items():
+        click.echo(f"Failed: {failed.name}: {error}", err=True)
+    return int(bool(failures))
+
+
+def report(path: Path) -> None:
+    if folder.is_sweep(path):
+        for panel in sweep_report.write(path):
+            _print(panel)
+    elif Folder(path).record.exists():
+        outcome, built = result.open_run(Folder(path))
+        run_report.write(Folder(path), outcome, built.title)
+    else:
+        raise UserError(f"{path} holds neither a run nor a sweep.")
+    click.echo(f"Wrote {path / 'report.html'}")
+
+
+def _one_job(own: folder.Job) -> int:
+    error, warnings = job.work(own) if folder.missing([own]) else job.Outcome()
+    for warning in warnings:
+        click.echo(f"Warning: {warning}", err=True)
+    click.echo(f"Failed: {own.name}: {error}" if error else f"Done: {own.name}", err=bool(error))
+    return int(bool(error))
+
+
+def _print(panel: Panel) -> None:
+    score = panel.scores[0]
+    click.echo(plots.heading(score) + (f", {panel.title}" if panel.title else ""))
+    width = max(map(len, panel.groups))
+    for name, cells in sweep_report.final_scores(panel).items():
+        click.echo(f"  {name:{width}}  {cells[0]}".replace("±", "+/-"))
+    if warning := sweep_report.too_few_seeds(panel):
+        click.echo(f"  {warning}")
+    elif len(tests := panel.comparisons[score]) <= _MOST_PRINTED_TESTS:
+        for test in tests:
+            click.echo(f"  {test.a} against {test.b}: p = {test.p_holm:.2g}, A12 = {test.a12:.2f}")

@@ -1,0 +1,1 @@
+"""Many runs: planning them, keeping their folder, running them, and comparing them."""

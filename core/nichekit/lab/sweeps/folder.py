@@ -1,0 +1,146 @@
+"""A sweep's folder, format 1. docs/sweeps.md describes its files."""
+
+import json
+import logging
+import shutil
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from nichekit.errors import UserError
+from nichekit.lab import gin_files, storage
+from nichekit.lab.folder import Folder
+from nichekit.lab.sweeps.plan import Variant
+from nichekit.text import read_text
+
+FORMAT = 1
+_log = logging.getLogger("nichekit")
+_HARMLESS = ("run.seed", "run.generations", "run.checkpoint_seconds", "run.observers")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One seed of one variant, whose folder holds the config that all its seeds share."""
+
+    variant: Path
+    seed: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.variant.name}/seed-{self.seed}"
+
+    @property
+    def folder(self) -> Folder:
+        return Folder(self.variant / f"seed-{self.seed}")
+
+    @property
+    def config(self) -> Path:
+        return self.variant / "config.gin"
+
+    @property
+    def error_file(self) -> Path:
+        return self.variant / f"seed-{self.seed}.error"
+
+    def generations(self) -> int:
+        return gin_files.settings(self.config)["run.generations"]
+
+    def finished_at(self) -> int:
+        """The last generation if the run has finished, else -1."""
+        try:
+            record = self.folder.read_record()
+        except UserError:  # not begun, or damaged, which running the job will report
+            return -1
+        return record["generation"] if record["status"] == "finished" else -1
+
+
+def is_sweep(path: Path) -> bool:
+    return (path / "sweep.json").is_file()
+
+
+def read(path: Path) -> list[tuple[Mapping[str, str], Job]]:
+    """Every job that was ever planned in the folder, with its factors."""
+    return [
+        (entry["factors"], Job(path / name, seed))
+        for name, entry in _variants(path).items()
+        for seed in entry["seeds"]
+    ]
+
+
+def prepare(path: Path, variants: Sequence[Variant]) -> list[Job]:
+    """Adds the variants to the folder and returns their jobs. Many processes may do so at once."""
+    path = path.absolute()
+    with storage.writing(path):
+        others = [f for f in path.iterdir() if not f.name.startswith(".")] if path.exists() else []
+        if others and not is_sweep(path):
+            raise UserError(f"{path} is not empty and holds no sweep. Choose another --out.")
+        path.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(path / ".lock"):
+            known = _variants(path) if is_sweep(path) else {}
+            outdated = [run for variant in variants for run in _outdated(path, variant)]
+            for variant in variants:
+                seeds = {*variant.seeds, *known.get(variant.name, {}).get("seeds", ())}
+                known[variant.name] = {"factors": variant.factors, "seeds": sorted(seeds)}
+            record = {"format": FORMAT, "variants": known}
+            storage.write_text(path / "sweep.json", json.dumps(record, indent=1) + "\n")
+            for run in outdated:
+                shutil.rmtree(run.path)
+            for variant in variants:
+                _write(path / variant.name, variant)
+    return [Job(path / variant.name, seed) for variant in variants for seed in variant.seeds]
+
+
+def missing(jobs: Sequence[Job]) -> list[Job]:
+    """The jobs that have not finished, or that finished short of what is now asked."""
+    wanted = {job.variant: job for job in jobs}
+    lengths = {v: job.generations() if job.config.exists() else 0 for v, job in wanted.items()}
+    ends = {job: job.finished_at() - lengths[job.variant] for job in jobs}
+    if longer := [job for job in jobs if ends[job] > 0]:
+        _log.warning("%d runs are already longer than asked, and stay so.", len(longer))
+    return [job for job in jobs if ends[job] < 0]
+
+
+def _variants(path: Path) -> dict[str, Any]:
+    record = storage.read_record(path / "sweep.json", FORMAT, needs=("variants",))
+    return record["variants"]
+
+
+def _write(path: Path, variant: Variant) -> None:
+    path.mkdir(exist_ok=True)
+    if variant.error:
+        (path / "config.gin").unlink(missing_ok=True)
+        for seed in variant.seeds:
+            storage.write_text(Job(path, seed).error_file, variant.error + "\n")
+        return
+    for file in variant.files:
+        with storage.replacing(path / file.name) as copy:
+            copy.write(file.read_bytes())
+    storage.write_text(path / "config.gin", variant.config)
+
+
+def _outdated(path: Path, variant: Variant) -> list[Folder]:
+    """The failed runs that other settings or code made. Any other such run is an error."""
+    if variant.error:
+        return []
+    now, failed = gin_files.parse_settings(variant.config), []
+    for config in sorted((path / variant.name).glob("seed-*/config.gin")):
+        run, then = Folder(config.parent), gin_files.settings(config)
+        changes = [
+            f"{key} = {then[key]!r}, not {now[key]!r}"
+            for key in now
+            if key in then and key not in _HARMLESS and then[key] != now[key]
+        ] + [
+            f"another version of {file.name}"
+            for file in variant.files
+            if (copy := run.path / file.name).exists() and read_text(copy) != read_text(file)
+        ]
+        if changes and run.record.exists():
+            if run.read_record()["status"] != "failed":
+                raise UserError(
+                    f"{run.path} was run with {changes[0]}. Choose another --out, or delete "
+                    f"{run.path.parent} to run it again."
+                )
+            failed.append(run)
+    return failed
