@@ -32,11 +32,13 @@ def arm(dimensions: int = 10) -> Task:
     """A planar arm. The descriptor is where its tip is; the fitter, the more alike its angles."""
     require.count("dimensions", dimensions, least=1)
 
+    @jax.jit
     def evaluate(key: Array, genotypes: Array) -> Evaluation:
         joints = jnp.clip(genotypes, 0, 1)
         headings = jnp.cumsum(2 * jnp.pi * joints - jnp.pi, axis=1)
-        tip = jnp.stack([jnp.cos(headings).mean(1), jnp.sin(headings).mean(1)], axis=1)
-        return Evaluation(-joints.std(1), 0.5 + 0.5 * tip)
+        tip = jnp.stack([_total(jnp.cos(headings)), _total(jnp.sin(headings))], axis=1) / dimensions
+        variance = _total((joints - _total(joints)[:, None] / dimensions) ** 2) / dimensions
+        return Evaluation(-jnp.sqrt(variance), 0.5 + 0.5 * tip)
 
     return Task(
         init=lambda key, count: jax.random.uniform(key, (count, dimensions)),
@@ -53,11 +55,14 @@ def _projected(dimensions: int, cost: Callable[[Array], Array], worst: float) ->
     require.count("dimensions", dimensions, least=2)
     half = dimensions // 2
 
+    @jax.jit
     def evaluate(key: Array, genotypes: Array) -> Evaluation:
-        fitness = 100 * jnp.maximum(1 - cost(genotypes - _OPTIMUM).mean(1) / worst, 0)
+        fitness = 100 * jnp.maximum(
+            1 - _total(cost(genotypes - _OPTIMUM)) / (dimensions * worst), 0
+        )
         clipped = jnp.where(jnp.abs(genotypes) <= _EDGE, genotypes, _EDGE / genotypes)
         return Evaluation(
-            fitness, jnp.stack([clipped[:, :half].sum(1), clipped[:, half:].sum(1)], 1)
+            fitness, jnp.stack([_total(clipped[:, :half]), _total(clipped[:, half:])], 1)
         )
 
     reach = (_EDGE * half, _EDGE * (dimensions - half))
@@ -68,3 +73,9 @@ def _projected(dimensions: int, cost: Callable[[Array], Array], worst: float) ->
         deterministic=True,
         hints={"fitness_range": (0.0, 100.0)},
     )
+
+
+def _total(values: Array) -> Array:
+    """Each row's sum, in a fixed order. XLA's own would round by the size of the batch."""
+    zeros = jnp.zeros(len(values), values.dtype)
+    return jax.lax.scan(lambda total, column: (total + column, None), zeros, values.T)[0]

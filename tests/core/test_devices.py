@@ -31,7 +31,8 @@ from nichekit_plugins.competition import dns
 from nichekit_plugins.reproduction import iso_line
 task = nichekit.function_task(lambda x, key: (x[0] + jax.random.uniform(key), x), 2)
 def run(devices):
-    loop = nichekit.Loop(task, dns(), iso_line(), population_size=3000, batch_size=2000, devices=devices)
+    sizes = dict(population_size=3000, batch_size=2000, devices=devices)
+    loop = nichekit.Loop(task, dns(), iso_line(), **sizes)
     state = jax.jit(loop.init)(jax.random.key(0))
     step = jax.jit(loop.step)
     text = step.lower(state).compile().as_text()

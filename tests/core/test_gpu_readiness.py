@@ -45,7 +45,7 @@ def test_the_step_lowers_for_cuda_with_no_callback_and_full_precision(configs, b
     flat = jax.jit(lambda leaves: step(jax.tree.structure(state).unflatten(leaves)))
     exported = jax.export.export(flat, platforms=["cuda"])(jax.tree.leaves(state))
     text = exported.mlir_module()
-    assert exported.platforms == ("cuda",) and "callback" not in text
+    assert exported.platforms == ("cuda",) and not re.search(r"custom_call @\w*callback", text)
     products = [
         line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line
     ]

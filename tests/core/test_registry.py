@@ -118,9 +118,11 @@ def nichekit_tasks(): return {"line": line}
 @nichekit.hookimpl
 def nichekit_encoders(): return {"head": head}
 @nichekit.hookimpl
-def nichekit_reproductions(): return {"fresh": lambda: lambda key, _, n: jax.random.uniform(key, (n, 2))}
+def nichekit_reproductions():
+    return {"fresh": lambda: lambda key, _, n: jax.random.uniform(key, (n, 2))}
 @nichekit.hookimpl
-def nichekit_metrics(): return {"census": lambda: lambda population: {"heads": population.alive.sum()}}
+def nichekit_metrics():
+    return {"census": lambda: lambda population: {"heads": population.alive.sum()}}
 @nichekit.hookimpl
 def nichekit_observers(): return {"printer": Printer}
 @nichekit.hookimpl
@@ -128,7 +130,8 @@ def nichekit_observe(row, folder, final): print("always", row["generation"], fol
 @nichekit.hookimpl
 def nichekit_config_folders(): return [pathlib.Path(__file__).parent / "configs"]
 @nichekit.hookimpl
-def nichekit_commands(): return {"say-hello": click.Command("say-hello", callback=lambda: print("hello"))}
+def nichekit_commands():
+    return {"say-hello": click.Command("say-hello", callback=lambda: print("hello"))}
 @nichekit.hookimpl
 def nichekit_defaults(): return {"reproduction": "fresh", "unbounded_metric": "census"}
 """

@@ -62,5 +62,6 @@ def test_tensorboard_gets_every_logged_row(tmp_path):
     while data:  # a record is its length, a checksum, the event and another checksum
         size = int.from_bytes(data[:8], "little")
         event, data = Event.FromString(data[12 : 12 + size]), data[16 + size :]
-        logged |= {event.step: v.simple_value for v in event.summary.value if v.tag == "qd_score"}
+        for value in (v for v in event.summary.value if v.tag == "qd_score"):
+            logged[event.step] = value.simple_value
     assert logged == pytest.approx({row["generation"]: row["qd_score"] for row in rows("run")})

@@ -116,7 +116,7 @@ def test_the_mixing_emitter_and_qdaxs_tasks_run_in_our_loop(task):
 
 
 def test_a_cma_emitters_state_is_carried_and_updated():
-    loop = nichekit.Loop(ARM, map_elites("regular"), from_emitter(cma()), **SIZES)
+    loop = nichekit.Loop(ARM, map_elites("random"), from_emitter(cma()), **SIZES)
     step = jax.jit(loop.step)
     first = state = step(loop.init(KEY))
     for _ in range(20):

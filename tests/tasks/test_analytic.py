@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from nichekit_tasks import rastrigin, sphere
+from nichekit_tasks import arm, rastrigin, sphere
 
 
 @pytest.mark.parametrize(
@@ -22,3 +22,12 @@ def test_the_benchmarks_follow_their_definitions(factory, cost, dimensions):
     sums = np.column_stack([clipped[:, :half].sum(1), clipped[:, half:].sum(1)])
     np.testing.assert_allclose(descriptors, sums, atol=1e-3)
     np.testing.assert_allclose(descriptors[1], task.bounds[0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("make", [sphere, rastrigin, arm])
+def test_a_genotype_evaluates_the_same_in_any_batch(make):
+    task, key = make(), jax.random.key(0)
+    genotypes = task.init(key, 51)
+    whole, part = task.evaluate(key, genotypes), task.evaluate(key, genotypes[20:46])
+    np.testing.assert_array_equal(whole.fitness[20:46], part.fitness)
+    np.testing.assert_array_equal(whole.descriptors[20:46], part.descriptors)

@@ -7,29 +7,37 @@ from nichekit_tasks import maze
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize(
-    ("layout", "hidden"), [("standard", (8,)), ("pointmaze", (40, 4)), ("snake", ())]
-)
-def test_the_fused_engine_agrees_with_the_package(layout, hidden):
-    ours, theirs = (
-        maze(250, layout=layout, hidden=hidden, engine=e) for e in ("fused", "kheperax")
-    )
+def agreement(one, other):
+    """The shares that agree at step 50, at the end, and in fitness."""
+    gaps = np.abs(one.descriptors - other.descriptors).reshape(-1, 250, 2).max(-1)
+    near = gaps[:, 50] < 1e-3, gaps[:, -1] < 1e-2, np.abs(one.fitness - other.fitness) < 1e-3
+    return np.mean(near, axis=1)
+
+
+def engines(**settings):
+    ours, theirs = (maze(250, engine=engine, **settings) for engine in ("fused", "kheperax"))
     # Noise gives the biases a part, as they have in evolved policies.
     genotypes = jax.tree.map(
         lambda x: x + 0.1 * jax.random.normal(KEY, x.shape), ours.init(KEY, 2048)
     )
-    got, expected = (task.evaluate(KEY, genotypes) for task in (ours, theirs))
-    gaps = np.abs(got.descriptors - expected.descriptors).reshape(2048, 250, 2).max(-1)
+    return ours, theirs, genotypes
+
+
+@pytest.mark.parametrize("settings", [{}, {"layout": "pointmaze", "hidden": (40, 4)}])
+def test_the_fused_engine_agrees_with_the_package(settings):
+    ours, theirs, genotypes = engines(**settings)
     # The dynamics are chaotic at walls, so the comparison is in bulk.
-    print(
-        (gaps[:, 50] < 1e-3).mean(),
-        (gaps[:, -1] < 1e-2).mean(),
-        (np.abs(got.fitness - expected.fitness) < 1e-3).mean(),
-    )
-    assert (gaps[:, 50] < 1e-3).mean() > 0.99
-    assert (gaps[:, -1] < 1e-2).mean() >= 0.99
-    assert (np.abs(got.fitness - expected.fitness) < 1e-3).mean() >= 0.99
+    assert (agreement(ours.evaluate(KEY, genotypes), theirs.evaluate(KEY, genotypes)) > 0.99).all()
     assert not hasattr(jax, "tree_leaves")
+
+
+def test_where_the_package_disagrees_with_itself_the_fused_engine_is_hardly_further():
+    ours, theirs, genotypes = engines(layout="snake", hidden=())
+    expected = theirs.evaluate(KEY, genotypes)
+    nudged = jax.tree.map(lambda x: np.nextafter(x, np.float32(9)), genotypes)
+    floor = agreement(theirs.evaluate(KEY, nudged), expected)
+    shares = agreement(ours.evaluate(KEY, genotypes), expected)
+    assert shares[0] > 0.99 and (shares > floor - 0.01).all()
 
 
 def test_the_descriptor_is_evenly_spaced_positions_before_the_steps():

@@ -114,7 +114,7 @@ class Optimizer:
         """Builds the loop, which has to wait for the first descriptors to learn their size."""
 
         def shapes_only(key: Array, genotypes: Tree) -> Evaluation:
-            if not isinstance(jax.tree.leaves(genotypes)[0], jax.core.Tracer):
+            if not isinstance(key, jax.core.Tracer):
                 raise UserError("This task is evaluated by your own code, through ask and tell.")
             unknown = jnp.full((self._batch_size, descriptor_size), jnp.nan)
             return Evaluation(unknown[:, 0], unknown)

@@ -7,10 +7,17 @@ from typing import Any
 import jax
 import platformdirs
 
+from nichekit.types import Task
 
-def options() -> dict[str, Any]:
-    """XLA leaves half of a 512-bit vector unit idle unless it is asked."""
-    return {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+
+def options(task: Task) -> dict[str, Any]:
+    """XLA leaves half of a 512-bit vector unit idle unless it is asked.
+
+    The width can change how a task rounds, and a chaotic one would then not give its stored
+    fitness when evaluated outside the run. So a task has to say that it is safe.
+    """
+    wide = task.hints.get("wide_vectors") and jax.default_backend() == "cpu"
+    return {"xla_cpu_prefer_vector_width": 512} if wide else {}
 
 
 def use_persistent_cache() -> None:

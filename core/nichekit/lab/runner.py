@@ -92,12 +92,13 @@ def _work(
     progress: Progress,
 ) -> None:
     schedule, last = experiment.schedule, experiment.schedule.generations
-    began = time.monotonic() - folder.read_record().get("seconds", 0.0)
+    clocks = {"seconds": time.monotonic, "cpu_seconds": time.process_time}
+    began = {name: clock() - folder.read_record().get(name, 0) for name, clock in clocks.items()}
 
     def save(status: str) -> None:
         checkpoint.save(folder, state, rows)
-        seconds = round(time.monotonic() - began, 2)
-        folder.update_record(status=status, generation=int(state.generation), seconds=seconds)
+        spent = {name: round(clock() - began[name], 2) for name, clock in clocks.items()}
+        folder.update_record(status=status, generation=int(state.generation), **spent)
 
     try:
         progress(int(saved[0].generation) if saved else -1, last, None)

@@ -62,9 +62,11 @@ def play(
 
     def play_round(episodes: Episode) -> Episode:
         queue = jnp.argsort(jnp.where(episodes.running, episodes.steps, length))
-        chosen = jnp.resize(queue, lanes)
+        # The compiler may leave the last lane to scalar code, which rounds differently. So the
+        # last is a spare, whose result is thrown away.
+        chosen = jnp.resize(queue, lanes + 1)
         group, own = jax.tree.map(lambda x: x[chosen], (episodes, genotypes))
         group = jax.lax.fori_loop(0, _STEPS_PER_ROUND, lambda _, g: jax.vmap(step)(g, own), group)
-        return jax.tree.map(lambda x, y: x.at[chosen].set(y), episodes, group)
+        return jax.tree.map(lambda x, y: x.at[chosen[:-1]].set(y[:-1]), episodes, group)
 
     return jax.lax.while_loop(lambda e: e.running.any(), play_round, jax.vmap(begin)(starts))

@@ -108,7 +108,8 @@ def _task(
         if settings.random_start:
             starts = jax.vmap(reset)(jax.random.split(key, count))
         else:
-            starts = jax.tree.map(lambda x: jax.lax.broadcast(x, [count]), reset(jax.random.key(0)))
+            start = jax.lax.optimization_barrier(reset(jax.random.key(0)))
+            starts = jax.tree.map(lambda x: jax.lax.broadcast(x, [count]), start)
         return rollout.play(
             body, policy.apply, genotypes, starts, settings.steps, lanes, watch, jnp.asarray(times)
         )

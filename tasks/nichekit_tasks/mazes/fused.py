@@ -18,7 +18,7 @@ from nichekit_tasks.mazes import robot
 Layers = Sequence[tuple[Array, Array]]  # (kernel [in, out, B], bias [out, B]) for each layer
 
 # Past this many inputs, a layer written as a sum of slices takes too long to compile.
-_MOST_UNROLLED_INPUTS = 32
+MOST_UNROLLED_INPUTS = 32
 
 
 def simulate(layers: Layers, walls: np.ndarray, steps: int) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ def _wheels(layers: Layers, observation: list[Array]) -> Array:
     """The two wheel speeds [2, B] that the policies choose."""
     values: Sequence[Array] | Array = observation
     for depth, (kernel, bias) in enumerate(layers):
-        if len(kernel) <= _MOST_UNROLLED_INPUTS:
+        if len(kernel) <= MOST_UNROLLED_INPUTS:
             total = sum((kernel[i] * values[i] for i in range(len(kernel))), bias)
         else:
             total = bias + (kernel * jnp.asarray(values)[:, None]).sum(0)

@@ -87,7 +87,12 @@ def maze(
         bounds=(0.0, 1.0),
         fitness_offset=most_energy,
         deterministic=True,
-        hints={"threshold": _THRESHOLDS[tabulated], "fitness_range": (-most_energy, 0.0)},
+        hints={
+            "threshold": _THRESHOLDS[tabulated],
+            "fitness_range": (-most_energy, 0.0),
+            "wide_vectors": engine == "fused"
+            and max(hidden, default=0) <= fused.MOST_UNROLLED_INPUTS,
+        },
         draw=draw,
         replay=replay,
     )

@@ -27,12 +27,11 @@ def run(todo: Sequence[Job], client: Any) -> Iterator[tuple[Job, jobs.Outcome] |
     """
     import distributed
 
-    with client:
+    with client, client.as_current():
         futures = {client.submit(jobs.work, job, pure=False): job for job in todo}
         while futures:
             with contextlib.suppress(TimeoutError, distributed.client.FutureCancelledError):
-                with client.as_current():
-                    distributed.wait(list(futures), timeout=1, return_when="FIRST_COMPLETED")
+                distributed.wait(list(futures), timeout=1, return_when="FIRST_COMPLETED")
             for future in [future for future in futures if future.done()]:
                 job = futures.pop(future)
                 try:

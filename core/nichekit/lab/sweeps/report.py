@@ -117,7 +117,7 @@ def _summary(run: Run) -> dict[str, Any]:
         "seed": run.job.seed,
         "status": run.status,
         **{name: values[-1].item() for name, values in run.metrics.items()},
-        "seconds": run.record.get("seconds", ""),
+        **{clock: run.record.get(clock, "") for clock in ("seconds", "cpu_seconds")},
         "error": run.error,
     }
 
@@ -125,7 +125,7 @@ def _summary(run: Run) -> dict[str, Any]:
 def _write_table(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
     text = io.StringIO()
     names = list(dict.fromkeys([*columns, *(name for row in rows for name in row)]))
-    names.sort(key=lambda name: name in ("seconds", "error"))
+    names.sort(key=lambda name: name in ("seconds", "cpu_seconds", "error"))
     writer = csv.DictWriter(text, names, lineterminator="\n")
     writer.writeheader()
     writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)

@@ -74,7 +74,7 @@ def seeds_needed(variants: int) -> int:
 
 
 def _method(a: np.ndarray, b: np.ndarray) -> object:
-    """The exact distribution where it holds. With ties, few runs are permuted and many approximated."""
+    """Exact without ties. With them, few runs are permuted and many are approximated."""
     if len(np.unique([*a, *b])) == len(a) + len(b):
         return "exact" if len(a) + len(b) <= 100 else "asymptotic"
     few = math.comb(len(a) + len(b), len(a)) < 5000 and min(len(a), len(b)) > 1

@@ -1,0 +1,30 @@
+"""Prints the tables of docs/performance.md for this machine. Run nothing else meanwhile."""
+
+import argparse
+import importlib
+import os
+import platform
+
+import jax
+
+from nichekit.lab.folder import versions
+
+NAMES = ("maze", "dns", "generation", "competitions", "scaling", "runs", "locomotion")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; by default all")
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(NAMES)}")
+    jax.config.update("jax_enable_compilation_cache", False)  # compile times are reported
+    packages = versions(["nichekit", "jax", "numpy", "scipy", "ribs", "qdax", "kheperax", "brax"])
+    print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}")
+    print(f"Python {platform.python_version()},", ", ".join(map(" ".join, packages.items())))
+    for name in names:
+        importlib.import_module(f"benchmarks.{name}").main()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""`dominated_novelty` against pyribs, and against the dense jitted form."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from ribs.archives import DNSArchive
+
+from benchmarks.timing import duration, ratio, side_by_side, table
+from nichekit_plugins.competition import dominated_novelty
+
+K = 3
+SIZES = ((1280, 2), (1280, 60), (1280, 2000), (16384, 2))
+
+
+@jax.jit
+def dense(fitness: Array, descriptors: Array) -> Array:
+    """All distances, then `top_k`: the way of QDax's development branch."""
+    gaps = jnp.linalg.norm(descriptors[:, None] - descriptors[None], axis=-1)
+    nearest = -jax.lax.top_k(jnp.where(fitness > fitness[:, None], -gaps, -jnp.inf), K)[0]
+    found = nearest < jnp.inf
+    return jnp.where(found.any(1), nearest.mean(1, where=found), jnp.inf)
+
+
+def main() -> None:
+    header = ["N", "D", "Ours", "pyribs", "Ratio", "Dense", "Ratio", "Compiling ours"]
+    table(f"dominated_novelty, k = {K}", header, (_row(*size) for size in SIZES))
+
+
+def _row(count: int, dimensions: int) -> list[object]:
+    random = np.random.default_rng(0)
+    fitness = random.permutation(count).astype(np.float32)  # no ties, so all three must agree
+    descriptors = random.random((count, dimensions), np.float32)
+    held = jnp.asarray(fitness), jnp.asarray(descriptors)
+    archive = DNSArchive(
+        solution_dim=1, measure_dim=dimensions, capacity=count, k_neighbors=K, dtype=np.float32
+    )
+    rivals = {
+        "ours": lambda: dominated_novelty(*held, K),
+        "pyribs": lambda: archive.compute_dns(descriptors, fitness),
+    }
+    # XLA may hold all N x N x D differences at once.
+    memory = dense.lower(*held).compile().memory_analysis().temp_size_in_bytes
+    if memory < 16e9:
+        rivals["dense"] = lambda: dense(*held)
+    ours, *others = side_by_side(
+        rivals, turns=3 if count * dimensions > 10**5 or count > 10**4 else 9
+    ).values()
+    beaten = fitness < fitness.max()
+    np.testing.assert_allclose(rivals["ours"]()[beaten], rivals["pyribs"]()[beaten], rtol=1e-4)
+    cells = [c for t in others for c in (duration(t.seconds), ratio(t.seconds, ours.seconds))]
+    cells += [] if "dense" in rivals else [f"needs {memory / 1e9:.0f} GB", ""]
+    return [
+        f"{count:,}",
+        f"{dimensions:,}",
+        duration(ours.seconds),
+        *cells,
+        f"{ours.compiling:.1f} s",
+    ]

@@ -1,0 +1,24 @@
+"""A maze run at the paper's size, taken far enough to have a full population."""
+
+import time
+from typing import Any
+
+from nichekit.lab import experiment
+from nichekit.lab.program import Program
+from nichekit.registry import Registry
+
+GENERATIONS = 10  # in each timed call, as between two logs
+WARM_UP = 200
+
+
+class Running:
+    def __init__(self, config: str, points: int) -> None:
+        began = time.perf_counter()
+        loop = experiment.build(["maze", config], [f"maze.points={points}"], Registry()).loop
+        self.program = Program(loop)
+        self.program.compile()
+        self.compiling = time.perf_counter() - began
+        self.state = self.program.advance(self.program.start(0), WARM_UP)
+
+    def __call__(self) -> Any:
+        return self.program.advance(self.state, GENERATIONS)
