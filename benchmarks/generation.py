@@ -65,7 +65,7 @@ def _qdax() -> Callable[[], Any]:
 
 def _parts(run: Running) -> list[str]:
     loop, state, key = run.program.loop, run.state, jax.random.key(0)
-    jit = functools.partial(jax.jit, compiler_options=compilation.options(loop.task))
+    jit = functools.partial(jax.jit, compiler_options=compilation.options(loop))
     ask, evaluate = jit(loop.ask), jit(loop.task.evaluate)
     genotypes = ask(state)
     pool = selection.join(state.population, selection.admit(genotypes, evaluate(key, genotypes)))

@@ -47,7 +47,7 @@ def _encoder() -> Iterator[list[object]]:
     program, encoder = Program(loop), loop.encoder
     state = program.advance(program.start(0), 9)
     seen, alive = state.population.extras["observations"], state.population.alive
-    jit = functools.partial(jax.jit, compiler_options=compilation.options(loop.task))
+    jit = functools.partial(jax.jit, compiler_options=compilation.options(loop))
     train, encode, batch = jit(encoder.train), jit(encoder.encode), seen[: loop.batch_size]
     rivals = {
         "Training": lambda: train(state.encoder, jax.random.key(0), seen, alive),

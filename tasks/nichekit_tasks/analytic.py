@@ -46,7 +46,7 @@ def arm(dimensions: int = 10) -> Task:
         bounds=(0.0, 1.0),
         fitness_offset=0.5,
         deterministic=True,
-        hints={"fitness_range": (-0.5, 0.0)},
+        hints={"fitness_range": (-0.5, 0.0), "stable_rounding": True},
     )
 
 
@@ -71,7 +71,7 @@ def _projected(dimensions: int, cost: Callable[[Array], Array], worst: float) ->
         evaluate=evaluate,
         bounds=((-reach[0], -reach[1]), reach),
         deterministic=True,
-        hints={"fitness_range": (0.0, 100.0)},
+        hints={"fitness_range": (0.0, 100.0), "stable_rounding": True},
     )
 
 

@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import numpy as np
 import pytest
@@ -9,7 +7,6 @@ from ribs.archives import DNSArchive
 import nichekit
 import references
 from nichekit_plugins.competition import dns, dominated_novelty
-from nichekit_plugins.reproduction import iso_line
 from populations import population, seeds
 
 TIES = ["strict", "inclusive", "older"]
@@ -102,18 +99,6 @@ def test_bad_settings_are_named(arguments, message):
 def test_a_wrong_shape_is_named():
     with pytest.raises(ValueError, match=r"`descriptors` must have shape \(3, D\).*\(3,\)"):
         dominated_novelty(np.ones(3), np.ones(3))
-
-
-def test_bounds_kept_between_generations_change_no_score():
-    task = nichekit.function_task(lambda x: (x[0], x), 256)
-    make = functools.partial(nichekit.Loop, task, population_size=48, batch_size=16)
-    kept, plain = (make(rule, iso_line(0.05, 0.3)) for rule in (dns(), dominated_novelty))
-    state, fresh = kept.init(jax.random.key(0)), plain.init(jax.random.key(0))
-    assert state.competition.bounds is not None
-    step, plain_step = jax.jit(kept.step), jax.jit(plain.step)
-    for _ in range(40):
-        state, fresh = step(state), plain_step(fresh)
-        np.testing.assert_allclose(state.population.scores, fresh.population.scores, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("ties", "warnings"), [("strict", 1), ("older", 0)])

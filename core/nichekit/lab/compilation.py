@@ -7,17 +7,23 @@ from typing import Any
 import jax
 import platformdirs
 
-from nichekit.types import Task
+from nichekit.loop import Loop
+
+_SMALL = 2048  # contestants, up to which sharing a kernel among threads costs more than it saves
 
 
-def options(task: Task) -> dict[str, Any]:
-    """XLA leaves half of a 512-bit vector unit idle unless it is asked.
+def options(loop: Loop) -> dict[str, Any]:
+    """Settings that make a CPU quicker, for a task that says its results do not depend on them.
 
-    The width can change how a task rounds, and a chaotic one would then not give its stored
-    fitness when evaluated outside the run. So a task has to say that it is safe.
+    They change how some code rounds. A chaotic task would then not give its stored fitness when
+    it is evaluated outside the run.
     """
-    wide = task.hints.get("wide_vectors") and jax.default_backend() == "cpu"
-    return {"xla_cpu_prefer_vector_width": 512} if wide else {}
+    if not loop.task.hints.get("stable_rounding") or jax.default_backend() != "cpu":
+        return {}
+    found: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if loop.population_size + loop.batch_size <= _SMALL:  # matrix products still use every core
+        found["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return found
 
 
 def use_persistent_cache() -> None:

@@ -38,7 +38,7 @@ class Program:
 
         self.loop = loop
         self.sharding = NamedSharding(loop.mesh, PartitionSpec()) if loop.mesh else None
-        jit: Any = functools.partial(jax.jit, compiler_options=compilation.options(loop.task))
+        jit: Any = functools.partial(jax.jit, compiler_options=compilation.options(loop))
         if self.sharding:
             jit = functools.partial(jit, in_shardings=self.sharding, out_shardings=self.sharding)
         self._traced = {"start": jit(start).trace(np.uint32(0))}

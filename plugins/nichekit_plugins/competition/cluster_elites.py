@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, Context, require
-from nichekit_plugins.geometry import grids, neighbours
+from nichekit_plugins.geometry import grids, kept, neighbours
 from nichekit_plugins.geometry.lookup import Lookup
 
 _SPARE_NEIGHBOURS = 3
@@ -24,6 +24,8 @@ _BLOCK = 32  # each block's least crowding figure is kept, so no step scans them
 class _Centroids:
     points: Array  # [N, D]
     used: Array  # [N]
+    among: Array | None  # kept bounds between the centroids
+    across: Array | None  # and from each centroid, a row, to each survivor, a column
 
 
 def cluster_elites(k: int = 2) -> Competition:
@@ -32,7 +34,8 @@ def cluster_elites(k: int = 2) -> Competition:
 
     def init(key: Array, context: Context) -> _Centroids:
         size = context.population_size
-        return _Centroids(jnp.zeros((size, context.descriptor_size)), jnp.zeros(size, bool))
+        points = jnp.zeros((size, context.descriptor_size))
+        return _Centroids(points, jnp.zeros(size, bool), kept.start(context), kept.start(context))
 
     def compete(
         old: _Centroids, key: Array, fitness: Array, descriptors: Array
@@ -43,22 +46,38 @@ def cluster_elites(k: int = 2) -> Competition:
             jnp.where(old.used.any(), old.points, descriptors[:size])
         )
         used = alive.at[:size].set(jnp.where(old.used.any(), old.used, alive[:size]))
-        used = _thin(points, used, size, min(k, size))
-        new = _Centroids(points[jnp.nonzero(used, size=size)[0]], jnp.arange(size) < used.sum())
-        cells = neighbours.nearest_of(descriptors, new.points, 1, alive, new.used).indices[:, 0]
-        return grids.elite_scores(fitness, cells, size), new
+        among, across = old.among, old.across
+        if among is not None and across is not None:
+            to_points = kept.of_offspring(points, used, size)
+            among = kept.extend(among, to_points, to_points)
+            across = kept.extend(across, kept.of_offspring(descriptors, alive, size), to_points)
+        used = _thin(points, used, size, min(k, size), among)
+        chosen = jnp.nonzero(used, size=size)[0]
+        new = _Centroids(points[chosen], jnp.arange(size) < used.sum(), among, across)
+        if among is not None and across is not None:
+            across = across[jnp.pad(chosen, (0, len(used) - size))]
+            new = replace(new, among=kept.reorder(among, chosen, chosen), across=across)
+        bounds = None if across is None else across[:size]
+        cells = neighbours.nearest_of(descriptors, new.points, 1, alive, new.used, bounds).indices
+        return grids.elite_scores(fitness, cells[:, 0], size), new
+
+    def keep(old: _Centroids, indices: Array) -> _Centroids:
+        if old.across is None:
+            return old
+        return replace(old, across=kept.reorder(old.across, jnp.arange(len(indices)), indices))
 
     return Competition(
         compete=compete,
         init=init,
+        keep=keep,
         forget=lambda old: replace(old, used=jnp.zeros_like(old.used)),
         name="cluster_elites",
     )
 
 
-def _thin(points: Array, used: Array, size: int, k: int) -> Array:
+def _thin(points: Array, used: Array, size: int, k: int, bounds: Array | None) -> Array:
     """Which points [n] are left when the most crowded, or the later of equals, go one by one."""
-    lookup, index = Lookup(points, used), jnp.arange(len(points))
+    lookup, index = Lookup(points, used, bounds), jnp.arange(len(points))
     listed = neighbours.nearest_others(points, used, k + _SPARE_NEIGHBOURS, lookup.bounds)
     # A distance that overflowed must stay below the +inf that marks the dropped.
     gaps = jnp.minimum(jnp.sqrt(listed.squared), 1e30)
@@ -70,15 +89,18 @@ def _thin(points: Array, used: Array, size: int, k: int) -> Array:
         block = _last_least(least)
         i = block * _BLOCK + _last_least(room.reshape(-1, _BLOCK)[block])
         standing = (room[listed.indices[i]] < jnp.inf) & (listed.squared[i] < jnp.inf)
-
-        def from_list() -> Array:
-            return jnp.where(standing & (jnp.cumsum(standing) <= k), gaps[i], 0).sum()
+        # A neighbour that the list lacks is at least as far as the list's last.
+        counted, at_least = jnp.int32(0), jnp.zeros((), gaps.dtype)
+        for stands, gap in zip(standing, gaps[i], strict=True):
+            at_least += jnp.where(stands & (counted < k), gap, 0)
+            counted += stands
+        at_least += jnp.maximum(k - counted, 0) * gaps[i, -1]
 
         def from_everyone() -> Array:
             found = lookup.around(i, (room[: len(index)] < jnp.inf) & (index != i), k)
             return jnp.minimum(jnp.sqrt(found.squared), 1e30).sum()
 
-        now = jax.lax.cond(standing.sum() >= k, from_list, from_everyone)
+        now = jax.lax.cond((counted >= k) | (at_least > room[i]), lambda: at_least, from_everyone)
         drop = now <= room[i]
         room = room.at[i].set(jnp.where(drop, jnp.inf, now))
         return room, least.at[block].set(room.reshape(-1, _BLOCK)[block].min()), surplus - drop

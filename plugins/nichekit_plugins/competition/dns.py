@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from nichekit import Competition, Context, Population, contracts, require
 from nichekit.types import Row
-from nichekit_plugins.geometry import neighbours, ranked
+from nichekit_plugins.geometry import kept, neighbours, ranked
 
 _TIES = ("strict", "inclusive", "older")
 
@@ -40,33 +40,41 @@ def dominated_novelty(
 
 @functools.partial(jax.jit, static_argnames=("k", "ties", "mesh"))
 def _scores(
-    fitness: Array,
-    descriptors: Array,
-    k: int,
-    ties: str,
-    bounds: Array | None = None,
-    mesh: Mesh | None = None,
+    fitness: Array, descriptors: Array, k: int, ties: str, mesh: Mesh | None = None
 ) -> Array:
-    alive, count = fitness > -jnp.inf, len(fitness)
-    # j is a neighbour of i when ranks[j] < limits[i].
+    wanted, strict = _wanted(k, ties, len(fitness)), ties != "inclusive"
+    found = ranked.nearest_ranked(descriptors, wanted, *_ranking(fitness, ties), mesh, strict)
+    return _mean(fitness, found, ties)
+
+
+def _ranking(fitness: Array, ties: str) -> tuple[Array, Array]:
+    """Ranks and limits [n], such that j is fitter than i when `ranks[j] < limits[i]`."""
+    alive = fitness > -jnp.inf
     ranks = limits = jnp.where(alive, -fitness, jnp.inf)
     if ties != "strict":
         order = jnp.argsort(ranks, stable=True)
         as_fit = jnp.searchsorted(ranks[order], ranks, side="right")
-        ranks = jnp.zeros_like(as_fit).at[order].set(jnp.arange(count, dtype=as_fit.dtype))
+        ranks = jnp.zeros_like(as_fit).at[order].set(jnp.arange(len(order), dtype=as_fit.dtype))
         limits = as_fit if ties == "inclusive" else ranks
-    limits = jnp.where(alive, limits, ranks.min())
-    itself = int(ties == "inclusive")  # then each one finds itself first, at distance 0
-    found = ranked.nearest_ranked(
-        descriptors, min(k, count) + itself, ranks, limits, bounds, mesh, strict=not itself
-    )
-    return jnp.where(alive, neighbours.mean_distance(found[:, itself:]), -jnp.inf)
+    return ranks, jnp.where(alive, limits, ranks.min())
+
+
+def _wanted(k: int, ties: str, count: int) -> int:
+    return min(k, count) + (ties == "inclusive")  # then each one finds itself first
+
+
+def _mean(fitness: Array, squared: Array, ties: str) -> Array:
+    others = squared[:, 1:] if ties == "inclusive" else squared
+    return jnp.where(fitness > -jnp.inf, neighbours.mean_distance(others), -jnp.inf)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Memory:
-    bounds: Array | None  # [N + B, N + B] lower bounds on squared distances, if they are kept
+    """In many dimensions, what the last generation learned. It saves work and changes no score."""
+
+    bounds: Array | None
+    found: neighbours.Neighbours | None
     survivors: int = field(metadata={"static": True})
     mesh: Mesh | None = field(metadata={"static": True})
 
@@ -76,25 +84,27 @@ def dns(k: int = 3, ties: str = "strict") -> Competition:
     _check(k, ties)
 
     def init(key: Array, context: Context) -> _Memory:
-        count = context.population_size + context.batch_size
-        worth = ranked.worth_keeping_bounds(count, context.descriptor_size)
-        kept = worth and context.fixed_descriptors and not context.mesh
-        bounds = jnp.zeros((count, count), jnp.float32) if kept else None
-        return _Memory(bounds, context.population_size, context.mesh)
+        bounds, found = kept.start(context), None
+        if bounds is not None:
+            shape = (len(bounds), _wanted(k, ties, len(bounds)))
+            found = neighbours.Neighbours(jnp.full(shape, jnp.inf), jnp.zeros(shape, jnp.int32))
+        return _Memory(bounds, found, context.population_size, context.mesh)
 
     def compete(
         memory: _Memory, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, _Memory]:
-        if memory.bounds is not None:
-            alive = fitness > -jnp.inf
-            bounds = ranked.extend_bounds(memory.bounds, descriptors, alive, memory.survivors)
-            memory = replace(memory, bounds=bounds)
-        return _scores(fitness, descriptors, k, ties, memory.bounds, memory.mesh), memory
+        if memory.bounds is None or memory.found is None:
+            return _scores(fitness, descriptors, k, ties, memory.mesh), memory
+        new = kept.of_offspring(descriptors, fitness > -jnp.inf, memory.survivors)
+        bounds, ranking = kept.extend(memory.bounds, new, new), _ranking(fitness, ties)
+        found = kept.nearest_again(memory.found, descriptors, *ranking, bounds, memory.survivors)
+        return _mean(fitness, found.squared, ties), replace(memory, bounds=bounds, found=found)
 
     def keep(memory: _Memory, indices: Array) -> _Memory:
-        if memory.bounds is None:
+        if memory.bounds is None or memory.found is None:
             return memory
-        return replace(memory, bounds=ranked.reorder_bounds(memory.bounds, indices))
+        found = kept.reorder_neighbours(memory.found, indices)
+        return replace(memory, bounds=kept.reorder(memory.bounds, indices, indices), found=found)
 
     def report(memory: _Memory, population: Population) -> dict[str, Array]:
         best = (population.alive & (population.fitness == population.fitness.max())).sum()

@@ -74,6 +74,7 @@ def container_size_control(
     return Competition(
         compete=compete,
         init=init,
+        keep=lambda state, indices: replace(state, inner=wrapped.keep(state.inner, indices)),
         forget=lambda state: replace(state, generation=jnp.zeros_like(state.generation)),
         report=report,
         name="container_size_control",

@@ -5,7 +5,7 @@ farther than the threshold, both live. Otherwise the newcomer replaces it or is 
 Survivors keep their fitness as their score.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 
 from nichekit import Competition, Context, UserError, require
 from nichekit.types import Row
-from nichekit_plugins.geometry import neighbours
+from nichekit_plugins.geometry import kept, neighbours
 from nichekit_plugins.geometry.lookup import Lookup
 
 _RULES = ("paper", "authors", "epsilon")
@@ -27,6 +27,8 @@ class ThresholdState:
     threshold: Array
     settled: Array  # how many leading individuals do not meet each other again
     passed: Array  # how many the last competition left alive
+    bounds: Array | None
+    survivors: int = field(metadata={"static": True})
 
 
 def threshold_elites(
@@ -51,15 +53,25 @@ def threshold_elites(
 
     def init(key: Array, context: Context) -> ThresholdState:
         start = jnp.asarray(threshold or _default_threshold(context), float)
-        return ThresholdState(start, jnp.int32(0), jnp.int32(0))
+        return ThresholdState(
+            start, jnp.int32(0), jnp.int32(0), kept.start(context), context.population_size
+        )
 
     def compete(
         state: ThresholdState, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, ThresholdState]:
+        if state.bounds is not None:
+            new = kept.of_offspring(descriptors, fitness > -jnp.inf, state.survivors)
+            state = replace(state, bounds=kept.extend(state.bounds, new, new))
         alive = _filter(state, fitness, descriptors, rule, min(count, len(fitness)), epsilon)
         return jnp.where(alive, fitness, -jnp.inf), replace(
             state, passed=alive.sum(dtype=jnp.int32)
         )
+
+    def keep(state: ThresholdState, indices: Array) -> ThresholdState:
+        if state.bounds is None:
+            return state
+        return replace(state, bounds=kept.reorder(state.bounds, indices, indices))
 
     def advise(row: Row) -> str | None:
         if not row["cut_by_fitness"]:
@@ -72,6 +84,7 @@ def threshold_elites(
     return Competition(
         compete=compete,
         init=init,
+        keep=keep,
         report=lambda state, population: {"cut_by_fitness": state.passed - population.alive.sum()},
         advise=advise,
         name="threshold_elites",
@@ -97,7 +110,7 @@ def _filter(
     alive, index = fitness > -jnp.inf, jnp.arange(len(fitness), dtype=jnp.int32)
     ranks = jnp.where(alive, index, len(index))
     limits = jnp.where(alive & (index >= state.settled), index, 0)
-    lookup = Lookup(descriptors, alive)
+    lookup = Lookup(descriptors, alive, state.bounds)
     listed = neighbours.nearest(descriptors, descriptors, _LISTED, ranks, limits, lookup.bounds)
     gaps = jnp.sqrt(listed.squared)
     # Turns only ever remove neighbours, so whoever has none in reach now needs no turn.

@@ -21,15 +21,19 @@ def squared(a: Array, b: Array) -> Array:
     return ((a - b) ** 2).sum(-1)
 
 
-def squared_to_chosen(queries: Array, candidates: Array, chosen: Array) -> Array:
-    """Squared distances [Q, m] from each query to the candidates in its row of `chosen` [Q, m]."""
-    rows = max(1, _CACHED_ELEMENTS // (chosen.shape[1] * queries.shape[1]))
-    return jax.lax.map(
-        lambda pair: squared(candidates[pair[1]], pair[0]),
-        (queries, chosen),
-        # A power of two usually divides Q, which saves compiling a remainder.
-        batch_size=min(len(queries), 1 << (rows.bit_length() - 1)),
-    )
+def squared_to_chosen(queries: Array, candidates: Array, chosen: Array, asking: Array) -> Array:
+    """Squared distances [Q, m] from each `asking` query to its row of `chosen` candidates."""
+    size = max(1, _CACHED_ELEMENTS // (chosen.shape[1] * queries.shape[1]))
+    if size >= len(queries):
+        return squared(candidates[chosen], queries[:, None])
+    blocks = jnp.nonzero(asking, size=-(-len(queries) // size) * size)[0].reshape(-1, size)
+
+    def fill(block: Array, found: Array) -> Array:
+        rows = blocks[block]
+        return found.at[rows].set(squared(candidates[chosen[rows]], queries[rows, None]))
+
+    none = jnp.zeros(chosen.shape, queries.dtype)
+    return jax.lax.fori_loop(0, -(-asking.sum() // size), fill, none)
 
 
 def lower_bounds(queries: Array, candidates: Array, usable: Array) -> Array:
@@ -47,10 +51,14 @@ def lower_bounds(queries: Array, candidates: Array, usable: Array) -> Array:
         centre = jnp.where(sample, candidates[::step], 0).sum(0) / jnp.maximum(sample.sum(), 1)
         left = candidates - centre
         right = left if queries is candidates else queries - centre
-        products = _gram(left) if queries is candidates else product(left, right)
-        shrink = 1 - (dimensions + 8) * float(jnp.finfo(queries.dtype).eps)
-        norms = (left**2).sum(1)[:, None] + (right**2).sum(1)
-        bounds = shrink * norms - 2 * products
+        shrink = 1 - (1.5 * dimensions + 8) * float(jnp.finfo(queries.dtype).eps)
+        norms = [shrink * (side**2).sum(1, keepdims=True) for side in (left, right)]
+        if dimensions < MANY_DIMENSIONS:  # two more columns cost less than another pass
+            left = jnp.hstack([left, norms[0], jnp.ones_like(norms[0])])
+            bounds = product(left, jnp.hstack([-2 * right, jnp.ones_like(norms[1]), norms[1]]))
+        else:
+            products = _gram(left) if queries is candidates else product(left, right)
+            bounds = norms[0] + norms[1].T - 2 * products
         bounds = jnp.where(bounds < jnp.inf, bounds, 0)  # an overflowed norm proves nothing
     return jnp.where(bounds > 0, bounds * (1 - 2.0**-19), 0).astype(jnp.float32)
 
@@ -61,9 +69,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 def _gram(points: Array) -> Array:
-    """`points @ points.T`, from the blocks on and under the diagonal where that is quicker."""
-    if points.shape[1] < MANY_DIMENSIONS:
-        return product(points, points)
+    """`points @ points.T`, from the blocks on and under the diagonal."""
     blocks = [points[i : i + _GRAM_BLOCK] for i in range(0, len(points), _GRAM_BLOCK)]
     lower = [[product(a, b) for b in blocks[: i + 1]] for i, a in enumerate(blocks)]
     span = range(len(blocks))

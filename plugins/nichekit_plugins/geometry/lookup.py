@@ -11,11 +11,11 @@ _MOST_UNROLLED = 64
 class Lookup:
     """Prepares `points` [n, D] once, outside the loop that will ask about them."""
 
-    def __init__(self, points: Array, alive: Array) -> None:
+    def __init__(self, points: Array, alive: Array, bounds: Array | None = None) -> None:
         self._points, self._columns = points, points.T
         self._unrolled = points.shape[1] <= _MOST_UNROLLED
-        self.bounds: Array | None = None  # [n, n], for the caller's own search to share
-        if not self._unrolled and len(points) <= neighbours.TILE:
+        self.bounds = bounds  # [n, n], for the caller's own search to share
+        if bounds is None and not self._unrolled and len(points) <= neighbours.TILE:
             self.bounds = distances.lower_bounds(points, points, alive)
 
     def around(self, i: Array, among: Array, k: int) -> neighbours.Neighbours:

@@ -67,10 +67,17 @@ def nearest(
 
 
 def nearest_of(
-    queries: Array, candidates: Array, k: int, asking: Array, alive: Array
+    queries: Array,
+    candidates: Array,
+    k: int,
+    asking: Array,
+    alive: Array,
+    bounds: Array | None = None,
 ) -> Neighbours:
     """The k nearest `alive` [M] candidates of each `asking` [Q] query."""
-    return nearest(queries, candidates, k, 1 - alive.astype(jnp.int32), asking.astype(jnp.int32))
+    return nearest(
+        queries, candidates, k, 1 - alive.astype(jnp.int32), asking.astype(jnp.int32), bounds
+    )
 
 
 def nearest_others(points: Array, alive: Array, k: int, bounds: Array | None = None) -> Neighbours:
@@ -130,7 +137,7 @@ def _within_tile(
     least = _least_keys(keys, k + 2, low_bits).T
     listed, left_out = least[:, :-1], least[:, -1]
     indices = jnp.minimum(listed & low_bits, len(candidates) - 1)
-    exact = distances.squared_to_chosen(queries, candidates, indices)
+    exact = distances.squared_to_chosen(queries, candidates, indices, listed[:, 0] != _NO_KEY)
     found = _first(jnp.where(listed == _NO_KEY, jnp.inf, exact), indices, k)
 
     floor = jax.lax.bitcast_convert_type(left_out & ~low_bits, jnp.float32)
@@ -192,8 +199,7 @@ def _first(squared: Array, indices: Array, k: int) -> Neighbours:
         squared, indices = jax.lax.sort((squared, indices), num_keys=2)
         return Neighbours(squared[:, :k], indices[:, :k])
     d, j = squared.T, indices.T
-    place = sum((d[i] < d) | ((d[i] == d) & (j[i] < j)) for i in range(len(d)))
-    placed = place[:, None] == jnp.arange(k)[:, None]
-    return Neighbours(
-        jnp.where(placed, d[:, None], jnp.inf).min(0).T, jnp.where(placed, j[:, None], 0).max(0).T
-    )
+    before = (d[:, None] < d) | ((d[:, None] == d) & (j[:, None] < j))
+    placed = before.sum(0, dtype=jnp.int32)[:, None] == jnp.arange(k)[:, None]
+    first = functools.reduce(jnp.minimum, map(jnp.where, placed, d, [jnp.inf] * len(d)))
+    return Neighbours(first.T, functools.reduce(jnp.maximum, map(jnp.multiply, placed, j)).T)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from nichekit import devices
-from nichekit_plugins.geometry import distances, neighbours
+from nichekit_plugins.geometry import distances, neighbours, streaming
 
 _STEPS = 4
 _TREE_DIMENSIONS = 4
@@ -22,7 +22,6 @@ def nearest_ranked(
     k: int,
     ranks: Array,
     limits: Array,
-    bounds: Array | None = None,
     mesh: Mesh | None = None,
     strict: bool = False,
 ) -> Array:
@@ -30,12 +29,18 @@ def nearest_ranked(
 
     `strict` promises that no point's limit exceeds its own rank.
     """
+    if len(points) <= _TREE_POINTS and streaming.suits(points.shape[1], k):
+
+        def stream(rows: tuple[Array, Array], common: tuple[Array, Array]) -> Array:
+            return streaming.least_squared(rows[0], common[0], k, common[1], rows[1])
+
+        return devices.by_rows(stream, (points, limits), (points, ranks), mesh)
     if len(points) <= neighbours.TILE and mesh is None:
         # In few dimensions the sort costs more than it saves. In many, symmetry saves as much.
         middling = distances.FEW_DIMENSIONS < points.shape[1] < distances.MANY_DIMENSIONS
         if strict and middling and len(points) >= 1024:
             return _by_steps(points, k, ranks, limits)
-        return neighbours.nearest(points, points, k, ranks, limits, bounds).squared
+        return neighbours.nearest(points, points, k, ranks, limits).squared
     # In order of rank, each point looks at a prefix, so half of the tiles can be skipped.
     order = jnp.argsort(ranks)
     points, prefixes = points[order], jnp.searchsorted(ranks[order], limits[order])
@@ -49,24 +54,6 @@ def nearest_ranked(
 
     found = devices.by_rows(search, (points, prefixes.astype(jnp.int32)), points, mesh)
     return jnp.zeros_like(found).at[order].set(found)
-
-
-def worth_keeping_bounds(count: int, dimensions: int) -> bool:
-    """Whether reordering the survivors' lower bounds is quicker than computing them again."""
-    return count <= neighbours.TILE and dimensions >= distances.MANY_DIMENSIONS
-
-
-def extend_bounds(bounds: Array, points: Array, alive: Array, known: int) -> Array:
-    """`bounds` [n, n], whose first `known` rows and columns still hold, made whole."""
-    new = distances.lower_bounds(points[known:], points, alive)
-    return bounds.at[known:].set(new.T).at[:, known:].set(new)
-
-
-def reorder_bounds(bounds: Array, indices: Array) -> Array:
-    """The bounds with those of the survivors, `indices` [N], in the leading rows and columns."""
-    indices = jnp.pad(indices, (0, len(bounds) - len(indices)))
-    # Distances are symmetric, and taking rows is far quicker than taking columns.
-    return jax.lax.optimization_barrier(bounds[indices].T)[indices]
 
 
 def _by_steps(points: Array, k: int, ranks: Array, limits: Array) -> Array:

@@ -28,21 +28,33 @@ def simulate(layers: Layers, walls: np.ndarray, steps: int) -> tuple[Array, Arra
 
     # A robot that touches a wall never moves again, and only such a robot feels its bumpers.
     # So the loop ignores the bumpers, and the steps spent stuck are paid for after it.
-    def advance(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
-        pose, energy, contacts = carry
+    #
+    # XLA deals the kernels of a loop out to threads if there are over eight, which here costs
+    # more than they do. Hence the energy's sign bit marks the stuck, and the counter goes
+    # through a remainder, without which it would be copied.
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        step, pose, energy, positions = carry
         wheels = _wheels(layers, [*_lasers(pose, walls), *released])
-        energy += jnp.where(contacts > 0, 0.0, wheels[0] ** 2 + wheels[1] ** 2)
-        contacts += _touches(pose, walls)
-        return (jnp.where(contacts > 0, pose, _move(pose, wheels)), energy, contacts), pose[:2]
+        energy = jnp.where(_touches(pose, walls), -jnp.abs(energy), energy + _cost(wheels))
+        step = jax.lax.rem(step + 1, np.int32(steps + 1))
+        positions = jax.lax.dynamic_update_index_in_dim(positions, pose[:2], step, 0)
+        return step, jnp.where(jnp.signbit(energy), pose, _move(pose, wheels)), energy, positions
 
     x, y, heading = robot.START
     start = jnp.array([x, y, math.cos(heading), math.sin(heading)], jnp.float32)
-    zeros = jnp.zeros(batch, jnp.float32)
-    carry: tuple[Array, ...] = (start[:, None] + zeros, zeros, zeros)
-    (pose, energy, contacts), positions = jax.lax.scan(advance, carry, length=steps)
-    stuck = _wheels(layers, [*_lasers(pose, walls), *_bumpers(pose, walls)])
-    energy += jnp.maximum(contacts - 1, 0) * (stuck[0] ** 2 + stuck[1] ** 2)
-    return -energy, positions
+    zeros = jnp.zeros((steps, 2, batch), jnp.float32)
+    carry: tuple[Array, ...] = (jnp.int32(-1), start[:, None] + zeros[0, 0], zeros[0, 0], zeros)
+    _, pose, energy, positions = jax.lax.while_loop(lambda c: c[0] < steps - 1, advance, carry)
+    contacts = ((positions[:, 0] == pose[0]) & (positions[:, 1] == pose[1])).sum(0)
+    lasers = _lasers(pose, walls)
+    first = _cost(_wheels(layers, [*lasers, *released]))  # the bumpers report a step late
+    later = _cost(_wheels(layers, [*lasers, *_bumpers(pose, walls)]))
+    stuck = jnp.where(jnp.signbit(energy), first + (contacts - 1) * later, 0)
+    return -(jnp.abs(energy) + stuck), positions
+
+
+def _cost(wheels: Array) -> Array:
+    return wheels[0] ** 2 + wheels[1] ** 2
 
 
 def _wheels(layers: Layers, observation: list[Array]) -> Array:

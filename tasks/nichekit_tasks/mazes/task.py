@@ -90,7 +90,7 @@ def maze(
         hints={
             "threshold": _THRESHOLDS[tabulated],
             "fitness_range": (-most_energy, 0.0),
-            "wide_vectors": engine == "fused"
+            "stable_rounding": engine == "fused"
             and max(hidden, default=0) <= fused.MOST_UNROLLED_INPUTS,
         },
         draw=draw,
