@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import jax
 import psutil
 
 from nichekit.errors import SettingError, UserError, suggest
@@ -27,6 +28,8 @@ def count(name: str, value: Any, least: int = 0) -> None:
 
 
 def number(name: str, value: Any, least: float = 0.0, most: float = math.inf) -> None:
+    if isinstance(value, jax.core.Tracer):  # a parameter being tuned has no one value
+        return
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and math.isfinite(value) and least <= value <= most):
         span = f" of at least {least:g}" if most == math.inf else f" from {least:g} to {most:g}"
@@ -36,7 +39,7 @@ def number(name: str, value: Any, least: float = 0.0, most: float = math.inf) ->
 
 def positive(name: str, value: Any) -> None:
     number(name, value, -math.inf)
-    if value <= 0:
+    if not isinstance(value, jax.core.Tracer) and value <= 0:
         raise SettingError(name, f"must be above 0, not {value!r}.")
 
 

@@ -41,6 +41,8 @@ class Task:
         deterministic: Whether a genotype's evaluation depends on nothing else, not even the key.
             Each device can then evaluate its share of a batch alone.
         hints: Settings that suit this task, for components that ask, such as `"threshold"`.
+        variant: From a key to another task of the same shapes, for training on many. It must
+            work on a traced key.
         draw: `(figure, population)` draws the living on a Matplotlib figure, for reports.
         replay: `(genotype, stem)` writes an episode to `stem` plus a suffix, and returns the path.
     """
@@ -51,6 +53,7 @@ class Task:
     fitness_offset: float = 0.0
     deterministic: bool = False
     hints: Mapping[str, Any] = field(default_factory=dict)
+    variant: Callable[[Array], "Task"] | None = None
     draw: Callable[[Any, "Population"], None] | None = None
     replay: Callable[[Tree, Path], Path] | None = None
 

@@ -5,6 +5,7 @@ from types import ModuleType
 import nichekit
 from nichekit.hookspecs import Factories
 from nichekit_plugins import competition, encoders, metrics, reproduction
+from nichekit_plugins.learned import commands, families
 from nichekit_plugins.tensorboard import tensorboard
 
 
@@ -14,7 +15,8 @@ def _factories(module: ModuleType, but: str = "") -> Factories:
 
 @nichekit.hookimpl
 def nichekit_competitions() -> Factories:
-    return _factories(competition, but="dominated_novelty")
+    learned = families.learned, families.learned_attention, families.learned_neighbours
+    return {**_factories(competition, but="dominated_novelty"), **{f.__name__: f for f in learned}}
 
 
 @nichekit.hookimpl
@@ -35,6 +37,11 @@ def nichekit_metrics() -> Factories:
 @nichekit.hookimpl
 def nichekit_observers() -> Factories:
     return {"tensorboard": tensorboard}
+
+
+@nichekit.hookimpl
+def nichekit_commands() -> dict[str, object]:
+    return {"meta-train": commands.meta_train, "rewards": commands.rewards}
 
 
 @nichekit.hookimpl

@@ -55,7 +55,10 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="nichekit")
 def main() -> None:
-    """Quality-Diversity experiments. Start with: nichekit run maze dns"""
+    """Quality-Diversity experiments. Start with: nichekit run maze dns
+
+    Plugins add commands, such as meta-train and rewards. `nichekit plugins` lists them.
+    """
 
 
 @main.command()
@@ -102,8 +105,12 @@ def resume(folder: Path, generations: int | None, distributed: str | None) -> No
     process.set_up_jax(distributed)
     from nichekit.cli import progress
     from nichekit.lab import runner
+    from nichekit.lab.folder import Folder
     from nichekit.registry import Registry
 
+    if maker := Folder(folder).read_record().get("command"):  # a plugin's command made the folder
+        more = [] if generations is None else ["--generations", str(generations)]
+        main([maker, "--resume", str(folder), *more])
     with progress.display() as show:
         done = runner.resume(folder, generations, Registry(), show)
     if done:

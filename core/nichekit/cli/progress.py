@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -91,5 +92,9 @@ def _summary(row: Row) -> str:
     shown = [
         name for name in row if name not in ("generation", "evaluations", "invalid_evaluations")
     ]
-    text = "  ".join(f"{name} {number(row[name])}" for name in shown[:3])
-    return text + (f"  invalid {row['invalid_evaluations']}" if row["invalid_evaluations"] else "")
+    text = "  ".join(
+        f"{name} {number(row[name])}" for name in shown[:3] if not math.isnan(row[name])
+    )
+    return text + (
+        f"  invalid {row['invalid_evaluations']}" if row.get("invalid_evaluations") else ""
+    )

@@ -1,19 +1,15 @@
 """From configs and bindings to a loop and a schedule."""
 
-import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from nichekit import contracts, local_files, require
+from nichekit import contracts, require
 from nichekit.errors import SettingError, UserError, suggest
-from nichekit.lab import gin_files, gin_scope
+from nichekit.lab import gin_files, gin_scope, snapshot
 from nichekit.loop import Loop
 from nichekit.registry import KINDS, Registry
 from nichekit.types import Competition
-
-_log = logging.getLogger("nichekit")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,16 +26,14 @@ class Schedule:
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """A run that is ready to start. `config`, beside the local plugin `files`, rebuilds it."""
+    """A run that is ready to start."""
 
     loop: Loop
     schedule: Schedule
     checkpoint_seconds: float
     observers: Sequence[object]
     title: str = ""
-    config: str = ""
-    files: tuple[Path, ...] = ()
-    unused: tuple[gin_files.Statement, ...] = ()
+    saved: snapshot.Snapshot = field(default_factory=snapshot.Snapshot)
 
 
 def run(
@@ -108,7 +102,7 @@ def build(
         raise UserError("These configs describe a study of many runs. Use `nichekit sweep`.")
     defaults = [f"run.{r} = @{registry.default(r)}()" for r in ("competition", "reproduction")]
     implied = [replace(s, bundled=True) for s in gin_files.read((), defaults, registry)]
-    statements = implied + statements
+    statements = snapshot.with_full_paths(implied + statements, registry)
     chosen = {s.parameter: s.value for s in statements if s.name == "run"}
     with gin_scope.bound(statements, registry, {"run": run}) as scope:
         if chosen.get("task") is None:
@@ -118,23 +112,19 @@ def build(
         metric = default_metric(experiment.loop.task.bounds, registry)
         if chosen.get("metrics") is None:
             experiment.loop.metrics.append(scope.call(metric))
-        config, unused = scope.in_force(), tuple(scope.unused())
-    for statement in () if swept else unused:
-        _log.warning("%s: nothing in this run uses %s.", statement.where, statement.key)
+        saved = snapshot.take(scope, statements, registry)
+    if not swept:
+        saved.warn_of_unused()
     if chosen.get("metrics") is None:
-        config = gin_scope.with_setting(config, "run.metrics", f"[@{metric}()]")
-    files = tuple(dict.fromkeys(f for file in registry.files for f in local_files.needed_by(file)))
-    if len({file.name for file in files}) < len(files):
-        raise UserError("Two local plugin files have the same name. Rename one of them.")
-    includes = "".join(f"include {file.name!r}\n\n" for file in registry.files)
+        config = gin_scope.with_setting(saved.config, "run.metrics", f"[@{metric}()]")
+        saved = replace(saved, config=config)
     task = getattr(chosen["task"], "name", "task")
-    title = f"{task}-{experiment.loop.competition.name}"
-    return replace(experiment, title=title, config=includes + config, files=files, unused=unused)
+    return replace(experiment, title=f"{task}-{experiment.loop.competition.name}", saved=saved)
 
 
 def competitions(config: str, bindings: Sequence[str], registry: Registry) -> list[Competition]:
     """The competition that a config chooses, or else all that its Python file registers."""
-    statements = gin_files.read([config], bindings, registry)
+    statements = snapshot.with_full_paths(gin_files.read([config], bindings, registry), registry)
     chosen = [s.value for s in statements if s.key == "run.competition"]
     local = [e.name for file in registry.files.values() for e in file if e.kind == "competition"]
     names = [reference.name for reference in gin_files.references(chosen[-1:])] or local

@@ -15,7 +15,7 @@ import jax
 
 from nichekit.errors import UserError
 from nichekit.lab import storage
-from nichekit.lab.experiment import Experiment
+from nichekit.lab.snapshot import Snapshot
 from nichekit.registry import Registry
 from nichekit.types import Row
 
@@ -40,7 +40,7 @@ class Folder:
             hint = " or continue it with `nichekit resume`" if self.record.exists() else ""
             raise UserError(f"{self.path} exists and is not empty. Choose another --out{hint}.")
 
-    def create(self, experiment: Experiment, registry: Registry, scores: Sequence[str]) -> None:
+    def create(self, saved: Snapshot, registry: Registry, **facts: Any) -> None:
         """Writes what is needed to start, or to start again after a crash."""
         self.require_free()
         with storage.writing(self.path):
@@ -49,18 +49,17 @@ class Folder:
                 self.checkpoints.mkdir()  # of two runs that both found it free, one fails here
             except FileExistsError:
                 self.require_free()
-            for file in experiment.files:
-                (self.path / file.name).write_bytes(file.read_bytes())
-        storage.write_text(self.config, experiment.config)
+            for name, data in saved.files.items():
+                (self.path / name).write_bytes(data)
+        storage.write_text(self.config, saved.config)
         packages = {*_RECORDED_PACKAGES, *(entry.package for entry in registry.entries.values())}
         record = {
             "format": FORMAT,
             "status": "running",
             "generation": -1,
             "seconds": 0.0,
-            "scores": list(scores),
             "device": f"{jax.default_backend()}: {jax.local_devices()[0].device_kind}",
-            "devices": experiment.loop.mesh.size if experiment.loop.mesh else 1,
+            **facts,
             "versions": {"python": platform.python_version(), **versions(sorted(packages))},
         }
         storage.write_text(self.record, json.dumps(record, indent=2) + "\n")

@@ -6,7 +6,7 @@ Gin parses the text, but nothing is bound yet. Files are opened here because gin
 
 import tokenize
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +49,10 @@ class Statement:
     @property
     def key(self) -> str:
         return self.text.partition(" = ")[0]
+
+    def renamed(self, name: str) -> "Statement":
+        """The same binding, for another configurable."""
+        return replace(self, name=name, text=self.text.replace(self.name, name, 1))
 
 
 class _Unresolved(config_parser.ParserDelegate):

@@ -46,7 +46,10 @@ def load(folder: str | Path) -> Result:
 
 
 def open_run(folder: Folder) -> tuple[Result, experiment.Experiment]:
-    status = folder.read_record().get("status")
+    record = folder.read_record()
+    if maker := record.get("command"):
+        raise UserError(f"{folder.path} holds no run. `nichekit {maker}` made it, and its report.")
+    status = record["status"]
     if status != "finished":
         raise UserError(f"{folder.path} is {status}. `nichekit resume` will finish it.")
     built = experiment.build([str(folder.config)], ["run.devices = 1"], Registry())

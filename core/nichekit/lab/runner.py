@@ -42,14 +42,17 @@ def start(
 ) -> Folder | None:
     """A new run. Of several processes the first writes the folder, and the others get None."""
     observe = registry.observe_with(experiment.observers)
-    folder = Folder(out or _free_name(experiment))
+    folder = Folder(out or free_name(f"{experiment.title}-seed{experiment.schedule.seed}"))
     if jax.process_index() == 0:
         folder.require_free()
     program = make_program(experiment)
     if jax.process_index() > 0:
         _follow(experiment, program, None)
         return None
-    folder.create(experiment, registry, program.scores())
+    mesh = experiment.loop.mesh
+    folder.create(
+        experiment.saved, registry, devices=mesh.size if mesh else 1, scores=program.scores()
+    )
     with folder.locked():
         _work(experiment, program, folder, None, observe, progress)
     return folder
@@ -69,7 +72,8 @@ def resume(
         bindings = [] if generations is None else [f"run.generations = {generations}"]
         experiment = build([str(folder.config)], bindings, registry)
         program = make_program(experiment)
-        saved = checkpoint.restore(folder, program)
+        saved = checkpoint.restore(folder, program.shapes)
+        saved = saved and (jax.device_put(saved[0], program.sharding), saved[1])
         if saved and (done := int(saved[0].generation)) > experiment.schedule.generations:
             raise UserError(f"{path} has done {done} generations. --generations is the new total.")
         if jax.process_index() > 0:
@@ -77,7 +81,7 @@ def resume(
             return None
         folder.update_record(status="running", error=None)
         if bindings:
-            storage.write_text(folder.config, experiment.config)
+            storage.write_text(folder.config, experiment.saved.config)
         observe = registry.observe_with(experiment.observers)
         _work(experiment, program, folder, saved, observe, progress)
     return folder
@@ -92,15 +96,13 @@ def _work(
     progress: Progress,
 ) -> None:
     schedule, last = experiment.schedule, experiment.schedule.generations
-    clocks = {"seconds": time.monotonic, "cpu_seconds": time.process_time}
-    began = {name: clock() - folder.read_record().get(name, 0) for name, clock in clocks.items()}
+    spent = stopwatch(folder)
 
     def save(status: str) -> None:
-        checkpoint.save(folder, state, rows)
-        spent = {name: round(clock() - began[name], 2) for name, clock in clocks.items()}
-        folder.update_record(status=status, generation=int(state.generation), **spent)
+        checkpoint.save(folder, int(state.generation), state, rows)
+        folder.update_record(status=status, generation=int(state.generation), **spent())
 
-    try:
+    with marked_if_failed(folder):
         progress(int(saved[0].generation) if saved else -1, last, None)
         state, rows = saved or (program.start(schedule.seed), [])
         # The row that ended a shorter run may not be one that this run logs, and the reverse.
@@ -110,7 +112,7 @@ def _work(
         storage.write_text(folder.metrics, format_rows(rows))
         program.compile()
         saved_at = time.monotonic()
-        with _deferred_signals() as signals:
+        with deferred_signals() as signals:
             for state, row in program.stops(state, last, schedule.log_every):  # noqa: B020
                 generation = int(state.generation)
                 if row:
@@ -130,6 +132,19 @@ def _work(
         outcome = result.Result(experiment.loop.task, population, result.columns(rows))
         report.write(folder, outcome, experiment.title, status="finished")
         folder.update_record(status="finished")
+
+
+def stopwatch(folder: Folder) -> Callable[[], dict[str, float]]:
+    """Reads the time spent in the folder, earlier processes' included."""
+    clocks = {"seconds": time.monotonic, "cpu_seconds": time.process_time}
+    began = {name: clock() - folder.read_record().get(name, 0) for name, clock in clocks.items()}
+    return lambda: {name: round(clock() - began[name], 2) for name, clock in clocks.items()}
+
+
+@contextlib.contextmanager
+def marked_if_failed(folder: Folder) -> Iterator[None]:
+    try:
+        yield
     except Exception as error:
         with contextlib.suppress(UserError):  # the disk may be what failed
             folder.update_record(status="failed", error=describe(error))
@@ -150,14 +165,13 @@ def _notify(observe: Callable[..., object], row: Row, folder: Path, final: bool)
         raise UserError(f"An observer failed: {describe(error)}") from error
 
 
-def _free_name(experiment: Experiment) -> Path:
-    stem = f"{experiment.title}-seed{experiment.schedule.seed}"
+def free_name(stem: str) -> Path:
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     return next(path for name in names if not (path := Path("runs", name)).exists())
 
 
 @contextlib.contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
+def deferred_signals() -> Iterator[list[int]]:
     """Collects Ctrl-C and SIGTERM, so that the run can stop between two generations."""
     received: list[int] = []
     numbers = (signal.SIGINT, signal.SIGTERM)

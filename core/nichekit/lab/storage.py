@@ -73,7 +73,15 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
             return {name: archive[name] for name in archive.files}
     except FileNotFoundError:
         raise UserError(f"{path} does not exist.") from None
-    except (OSError, ValueError, EOFError, RuntimeError, SyntaxError, zipfile.BadZipFile) as error:
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        EOFError,
+        RuntimeError,
+        SyntaxError,
+        zipfile.BadZipFile,
+    ) as error:
         raise UserError(f"{path} is damaged ({describe(error)}).") from None
 
 

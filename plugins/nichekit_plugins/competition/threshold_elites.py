@@ -52,7 +52,7 @@ def threshold_elites(
     require.number("epsilon", epsilon, most=1)
 
     def init(key: Array, context: Context) -> ThresholdState:
-        start = jnp.asarray(threshold or _default_threshold(context), float)
+        start = jnp.asarray(_default_threshold(context) if threshold is None else threshold, float)
         return ThresholdState(
             start, jnp.int32(0), jnp.int32(0), kept.start(context), context.population_size
         )

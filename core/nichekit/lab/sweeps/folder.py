@@ -14,7 +14,6 @@ from nichekit.errors import UserError
 from nichekit.lab import gin_files, storage
 from nichekit.lab.folder import Folder
 from nichekit.lab.sweeps.plan import Variant
-from nichekit.text import read_text
 
 FORMAT = 1
 _log = logging.getLogger("nichekit")
@@ -114,17 +113,17 @@ def _write(path: Path, variant: Variant) -> None:
         for seed in variant.seeds:
             storage.write_text(Job(path, seed).error_file, variant.error + "\n")
         return
-    for file in variant.files:
-        with storage.replacing(path / file.name) as copy:
-            copy.write(file.read_bytes())
-    storage.write_text(path / "config.gin", variant.config)
+    for name, data in variant.saved.files.items():
+        with storage.replacing(path / name) as copy:
+            copy.write(data)
+    storage.write_text(path / "config.gin", variant.saved.config)
 
 
 def _outdated(path: Path, variant: Variant) -> list[Folder]:
     """The failed runs that other settings or code made. Any other such run is an error."""
     if variant.error:
         return []
-    now, failed = gin_files.parse_settings(variant.config), []
+    now, failed = gin_files.parse_settings(variant.saved.config), []
     for config in sorted((path / variant.name).glob("seed-*/config.gin")):
         run, then = Folder(config.parent), gin_files.settings(config)
         changes = [
@@ -132,9 +131,9 @@ def _outdated(path: Path, variant: Variant) -> list[Folder]:
             for key in now
             if key in then and key not in _HARMLESS and then[key] != now[key]
         ] + [
-            f"another version of {file.name}"
-            for file in variant.files
-            if (copy := run.path / file.name).exists() and read_text(copy) != read_text(file)
+            f"another version of {name}"
+            for name, data in variant.saved.files.items()
+            if (copy := run.path / name).exists() and copy.read_bytes() != data
         ]
         if changes and run.record.exists():
             if run.read_record()["status"] != "failed":

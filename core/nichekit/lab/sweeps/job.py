@@ -63,8 +63,8 @@ def _run(job: Job) -> None:
 
 def _shared_program(built: experiment.Experiment) -> Program:
     """The seeds of a variant share one compilation."""
-    settings = gin_files.parse_settings(built.config) | {"run.seed": 0, "run.generations": 0}
-    key = (repr(settings), *(file.read_bytes() for file in built.files))
+    settings = gin_files.parse_settings(built.saved.config) | {"run.seed": 0, "run.generations": 0}
+    key = (repr(settings), *built.saved.files.values())
     if key not in _last_program:
         _last_program.clear()
         _last_program[key] = Program(built.loop)

@@ -5,7 +5,7 @@ import logging
 import re
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from nichekit import require
 from nichekit.errors import ComponentError, SettingError, UserError, suggest
 from nichekit.lab import experiment, gin_files
 from nichekit.lab.gin_files import Statement
+from nichekit.lab.snapshot import Snapshot
 from nichekit.registry import Registry
 
 _log = logging.getLogger("nichekit")
@@ -28,8 +29,7 @@ class Variant:
 
     factors: Mapping[str, str]
     seeds: range
-    config: str = ""
-    files: tuple[Path, ...] = ()
+    saved: Snapshot = field(default_factory=Snapshot)
     error: str = ""  # why it could not be built
 
     @property
@@ -73,12 +73,12 @@ def make(
         except ComponentError as error:
             variant = Variant(factors, range(count), error=str(error))
         else:
-            unused.append(set(built.unused))
+            unused.append(set(built.saved.unused))
             # What a variant does not use cannot tell its runs apart, so they are done only once.
-            idle = {statement.key for statement in built.unused}
+            idle = {statement.key for statement in built.saved.unused}
             factors = {axis: value for axis, value in factors.items() if axis not in idle}
             first = built.schedule.seed
-            variant = Variant(factors, range(first, first + count), built.config, built.files)
+            variant = Variant(factors, range(first, first + count), built.saved)
         variants.setdefault(variant.name, variant)
     if not unused:
         raise UserError(next(iter(variants.values())).error)

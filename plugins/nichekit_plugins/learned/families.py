@@ -1,0 +1,49 @@
+"""The registered learned competitions. Flax is imported only when one is built."""
+
+from pathlib import Path
+
+from nichekit import Competition, UserError, require
+from nichekit.errors import SettingError
+from nichekit_plugins.learned import weights as files
+from nichekit_plugins.learned.model import from_model
+
+
+def learned_neighbours(
+    k: int = 3, features: int = 16, weights: str | Path | None = None
+) -> Competition:
+    """A small network over each individual's k nearest and k nearest fitter neighbours."""
+    from nichekit_plugins.learned.neighbourhood import Neighbourhood
+
+    require.integer("k", k)
+    require.integer("features", features)
+    return from_model(Neighbourhood(k, features), weights, family="learned_neighbours")
+
+
+def learned_attention(
+    layers: int = 2, heads: int = 4, features: int = 16, weights: str | Path | None = None
+) -> Competition:
+    """A transformer over the whole population. Its time and memory grow as N squared."""
+    from nichekit_plugins.learned.attention import Attention
+
+    for name, value in (("layers", layers), ("heads", heads), ("features", features)):
+        require.integer(name, value)
+    if features % heads:
+        raise SettingError("features", f"must be a multiple of the {heads} heads, not {features}.")
+    return from_model(Attention(layers, heads, features), weights, family="learned_attention")
+
+
+def learned(weights: str | Path | None = None) -> Competition:
+    """The trained model in a weights file, by default the one that nichekit ships."""
+    if not isinstance(weights, str | Path | None):
+        raise SettingError("weights", f"must be the path of a weights file, not {weights!r}.")
+    saved = files.load(weights or files.SHIPPED)
+    family = {f.__name__: f for f in (learned_neighbours, learned_attention)}.get(saved.family)
+    if family is None:
+        raise UserError(
+            f"{weights} is for the family '{saved.family}', which is not built in. Run that "
+            f"competition, with {saved.family}.weights set to this file."
+        )
+    try:
+        return family(**saved.settings, weights=saved.path)
+    except (TypeError, SettingError):
+        raise UserError(f"{weights} is for another architecture: {saved.settings}.") from None

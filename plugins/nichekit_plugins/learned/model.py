@@ -1,0 +1,78 @@
+"""A Flax module as a competition, which the trainer can give other weights."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Competition, UserError
+from nichekit.errors import SettingError
+from nichekit.types import Tree
+from nichekit_plugins.learned import weights as files
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Learned(Competition):
+    """Its state is its weights, so a run's checkpoints hold them."""
+
+    weights: Tree
+    family: str
+    settings: Mapping[str, Any]
+
+    def with_weights(self, weights: Tree) -> "Learned":
+        return dataclasses.replace(self, weights=weights, init=lambda key, context: weights)
+
+
+def from_model(model: Any, weights: str | Path | None, *, family: str) -> Competition:
+    """The competition of a model family. Return it from a factory, and register that as usual.
+
+    Args:
+        model: A Flax Linen module from `fitness` [n] and `descriptors` [n, D] to scores [n], for
+            any n and D. Its fields are its architecture. An empty slot has fitness -inf; it must
+            not affect the others' scores, and its own is ignored.
+        weights: A file from `nichekit meta-train`, or None for random weights to train from.
+        family: The name under which the factory is registered.
+    """
+    if not isinstance(weights, str | Path | None):
+        raise SettingError("weights", f"must be the path of a weights file, not {weights!r}.")
+    fields = [f.name for f in dataclasses.fields(model) if f.name not in ("parent", "name")]
+    settings = json.loads(json.dumps({f: getattr(model, f) for f in fields}, default=_named))
+
+    def sample() -> Tree:
+        return model.init(jax.random.key(0), jnp.zeros(2), jnp.zeros((2, 1)))
+
+    if weights is None:
+        tree = jax.jit(sample)()
+    else:
+        saved = files.load(weights)
+        if (saved.family, saved.settings) != (family, settings):
+            raise UserError(
+                f"{weights} is for another architecture: {saved.family} with {saved.settings}, "
+                f"not {family} with {settings}."
+            )
+        tree = saved.tree(jax.eval_shape(sample))
+
+    def compete(own: Tree, key: Array, fitness: Array, descriptors: Array) -> tuple[Array, Tree]:
+        return jnp.where(fitness > -jnp.inf, model.apply(own, fitness, descriptors), -jnp.inf), own
+
+    untrained = f"The weights are random. Train some with meta-train, and set {family}.weights."
+    return Learned(
+        compete=compete,
+        init=lambda key, context: tree,
+        advise=lambda row: untrained if weights is None else None,
+        name=family,
+        weights=tree,
+        family=family,
+        settings=settings,
+    )
+
+
+def _named(value: Any) -> str:
+    """A field that JSON cannot hold, such as an activation function, goes by its name."""
+    return getattr(value, "__name__", type(value).__name__)

@@ -1,0 +1,136 @@
+"""What a competition rewards: the score that one newcomer would get, wherever it landed."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from nichekit import Evaluation, Loop, Task, UserError, contracts, require
+from nichekit.registry import Registry
+
+
+def reward_map(
+    competition: Any,
+    fitness: ArrayLike,
+    descriptors: ArrayLike,
+    newcomer: float,
+    *,
+    bounds: tuple[Any, Any] | None = None,
+    hints: Mapping[str, Any] | None = None,
+    resolution: int = 64,
+    population_size: int | None = None,
+    seed: int = 0,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The positions x and y [resolution], and a newcomer's scores [y, x] there.
+
+    With D above 2, x and y are the last two descriptors, and the newcomer takes the others from
+    the individual nearest in that plane. A competition with state starts afresh, as in a new run.
+
+    Args:
+        competition: A registered name, a `Competition` or a plain function.
+        fitness: The population's fitness [n].
+        descriptors: Its descriptors [n, D].
+        newcomer: The newcomer's fitness.
+        bounds: The descriptors' `(low, high)`. By default, the box round the population.
+        hints: The task's, from which a competition may take its defaults.
+        resolution: The positions along each axis.
+        population_size: The slots that the competition is made for. By default n.
+        seed: A run's seed gives that run's grid.
+    """
+    from nichekit.lab.direct import resolve
+
+    fitness, descriptors = jnp.asarray(fitness, float), jnp.asarray(descriptors, float)
+    contracts.shape("fitness", fitness, ("n",))
+    contracts.shape("descriptors", descriptors, (len(fitness), "D"))
+    require.number("newcomer", newcomer, least=-math.inf)
+    require.integer("resolution", resolution, least=2)
+    size, dimensions = population_size or len(fitness), descriptors.shape[1]
+    require.integer("population_size", size, least=len(fitness))
+    if dimensions < 2:
+        raise UserError("A map needs descriptors of at least two dimensions.")
+    low, high = contracts.bounds(bounds or _box(np.asarray(descriptors)), dimensions) or ()
+    competition = resolve(Registry(), "competition", competition)
+    rule, state = _started(competition, (low, high), hints or {}, size, seed)
+    everyone = jnp.full(size + 1, -jnp.inf).at[: len(fitness)].set(fitness).at[-1].set(newcomer)
+    slots = jnp.zeros((size + 1, dimensions)).at[: len(fitness)].set(descriptors)
+
+    def score(place: Array) -> Array:
+        nearest = ((descriptors[:, -2:] - place) ** 2).sum(1).argmin()
+        placed = slots.at[-1].set(descriptors[nearest].at[-2:].set(place))
+        with contracts.blame(rule):
+            return rule.compete(state, jax.random.key(seed), everyone, placed)[0][-1]
+
+    middles = (np.arange(resolution) + 0.5) / resolution
+    x, y = (np.asarray(low[axis] + middles * (high - low)[axis]) for axis in (-2, -1))
+    scores = jax.lax.map(score, jnp.stack(jnp.meshgrid(x, y), -1).reshape(-1, 2))
+    return x, y, np.asarray(scores).reshape(resolution, resolution)
+
+
+def plot_rewards(
+    competition: Any,
+    fitness: ArrayLike,
+    descriptors: ArrayLike,
+    newcomers: Sequence[float] | None = None,
+    path: str | Path | None = None,
+    **options: Any,
+) -> Any:
+    """A Matplotlib figure of `reward_map`, which takes the `options`. Saves it if given a path.
+
+    It has a panel for each fitness in `newcomers`: by default the population's 10th, 50th and
+    90th percentiles. White dots are fitter than the newcomer. In grey it would be eliminated.
+    """
+    from matplotlib import colormaps, pyplot
+    from matplotlib.figure import Figure
+
+    from nichekit.lab import storage
+
+    fitness, descriptors = np.asarray(fitness), np.asarray(descriptors)
+    if newcomers is None:
+        newcomers = np.quantile(fitness[np.isfinite(fitness)], [0.1, 0.5, 0.9]).tolist()
+    maps = [reward_map(competition, fitness, descriptors, own, **options) for own in newcomers]
+    finite = np.concatenate([scores[np.isfinite(scores)] for *_, scores in maps])
+    low, high = np.quantile(finite, [0.01, 0.99]) if finite.size else (0.0, 1.0)
+    make: Any = pyplot.figure if path is None else Figure
+    figure = make(figsize=(3.5 * len(maps) + 0.9, 3.7), layout="constrained")
+    panels = figure.subplots(1, len(maps), sharey=True, squeeze=False)[0]
+    colours = colormaps["viridis"].with_extremes(bad="0.75")
+    for axes, own, (x, y, scores) in zip(panels, newcomers, maps, strict=True):
+        shown = np.where(scores > -np.inf, np.minimum(scores, high), np.nan)
+        image = axes.pcolormesh(x, y, shown, cmap=colours, vmin=low, vmax=high, rasterized=True)
+        dots = np.where(fitness > own, "white", "black")
+        axes.scatter(*descriptors[:, -2:].T, c=dots, s=np.clip(1500 / len(dots), 1, 9), lw=0)
+        axes.set(title=f"A newcomer of fitness {own:.3g}", box_aspect=1)
+        axes.set_xlabel(f"Descriptor {descriptors.shape[1] - 1}")
+    panels[0].set_ylabel(f"Descriptor {descriptors.shape[1]}")
+    figure.colorbar(image, ax=panels, label="Its score", shrink=0.85)
+    if path is not None:
+        with storage.writing(Path(path)):
+            figure.savefig(path, dpi=110)
+    return figure
+
+
+def _box(descriptors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low, high = descriptors.min(0), descriptors.max(0)
+    margin = np.where(high > low, 0.1 * (high - low), 1.0)
+    return low - margin, high + margin
+
+
+def _started(
+    competition: Any, bounds: tuple[Array, Array], hints: Mapping[str, Any], size: int, seed: int
+) -> tuple[Any, Any]:
+    """The competition and its first state, in a loop that promises nothing about survivors."""
+    task = Task(
+        init=lambda key, count: jnp.zeros((count, len(bounds[0]))),
+        evaluate=lambda key, genotypes: Evaluation(genotypes[:, 0], genotypes),
+        bounds=tuple(map(np.asarray, bounds)),  # type: ignore
+        hints=hints,
+    )
+    sizes: dict[str, Any] = {"population_size": size, "batch_size": 1, "reevaluate": True}
+    loop = Loop(task, competition, lambda key, _, count: task.init(key, count), **sizes)
+    return loop.competition, jax.jit(loop.init)(jax.random.key(seed)).competition

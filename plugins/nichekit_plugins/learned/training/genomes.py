@@ -1,0 +1,84 @@
+"""What the evolution strategy varies: a model's weights, or a hand-written rule's parameters."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Competition, UserError, require
+from nichekit.errors import SettingError, describe, suggest
+from nichekit.lab import storage
+from nichekit.types import Tree
+from nichekit_plugins.learned import weights
+from nichekit_plugins.learned.model import Learned
+
+
+@dataclass(frozen=True)
+class Genome:
+    start: Tree
+    sigma: float  # the strategy's first step size, unless one is set
+    competition: Callable[[Tree], Competition]  # works on traced values
+    file_name: str
+    save: Callable[[Path, Tree, str], None]  # given the config that made it
+
+
+def of_weights(model: Any) -> Genome:
+    if not isinstance(model, Learned):
+        raise SettingError(
+            "competition",
+            f"is '{model.name}', which has no weights. To tune its parameters, name them with "
+            "their ranges: meta.tune = {'parameter': (low, high)}.",
+        )
+
+    def save(path: Path, tree: Tree, config: str) -> None:
+        weights.save(path, tree, model.family, model.settings, config)
+
+    return Genome(model.weights, 0.04, model.with_weights, "trained.npz", save)
+
+
+def of_parameters(
+    name: str, factory: Callable[..., Any], build: Callable[..., Competition], ranges: Any
+) -> Genome:
+    """Each parameter starts in the middle of its range, on a log scale if that is above zero."""
+    if not (isinstance(ranges, Mapping) and ranges):
+        raise SettingError("tune", "must be like {'parameter': (low, high)}.")
+    known = inspect.signature(factory).parameters
+    for parameter, span in ranges.items():
+        if parameter not in known:
+            hint = suggest(str(parameter), known)
+            raise SettingError("tune", f"names '{parameter}', which {name} lacks. {hint}")
+        require.interval("tune", span)
+    for side in (0, 1):  # the factory's own checks cannot see traced values
+        try:
+            build(**{parameter: float(span[side]) for parameter, span in ranges.items()})
+        except UserError as error:
+            raise SettingError(
+                "tune",
+                f"gives {name} a value that it refuses: {describe(error)} Only real numbers can "
+                "be tuned. Try whole ones with `nichekit sweep --vary`.",
+            ) from None
+
+    def values(genes: Mapping[str, Array]) -> dict[str, Array]:
+        return {key: _within(jax.nn.sigmoid(genes[key]), *ranges[key]) for key in ranges}
+
+    def save(path: Path, genes: Tree, config: str) -> None:
+        lines = [f"{name}.{key} = {float(value):.6g}" for key, value in values(genes).items()]
+        fixed = [
+            line
+            for line in config.splitlines()
+            if line.startswith(("include ", f"{name}."))
+            and line.split(" ")[0].removeprefix(f"{name}.") not in ranges
+        ]
+        storage.write_text(path, "\n".join([*fixed, f"run.competition = @{name}()", *lines, ""]))
+
+    start = {parameter: jnp.zeros(()) for parameter in ranges}
+    return Genome(start, 0.5, lambda genes: build(**values(genes)), "tuned.gin", save)
+
+
+def _within(share: Array, low: float, high: float) -> Array:
+    return low * (high / low) ** share if low > 0 else low + (high - low) * share

@@ -1,0 +1,121 @@
+"""Fits a model to any competition, on the populations that it meets in real runs.
+
+Only the order of scores matters to selection, so the loss is logistic in the difference between
+two contestants' scores, over all pairs that the teacher tells apart.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from nichekit import Competition, Context, Task, selection
+from nichekit.types import Tree
+from nichekit_plugins.learned.model import Learned
+from nichekit_plugins.learned.training import inner
+from nichekit_plugins.learned.training.settings import Meta
+
+_RUNS, _MOMENTS, _BATCH, _RIVALS = 8, 32, 4, 16
+_WEIGHT_DECAY = 0.1  # small weights leave the evolution strategy's steps an effect
+
+
+class Contests(NamedTuple):
+    fitness: Array  # [C, n]
+    descriptors: Array  # [C, n, D]
+    scores: Array  # [C, n], the teacher's
+
+
+def collect(meta: Meta, task: Task, key: Array) -> Contests:
+    """The teacher's contests, at evenly spaced generations of several runs."""
+    teacher = _recorded(meta.teacher)
+    between = max(1, meta.inner_generations // _MOMENTS)
+
+    def run(key: Array) -> Contests:
+        loop, start = inner.begin(meta, task, teacher, key)
+
+        def go_on(state: Tree, _: None) -> tuple[Tree, Contests]:
+            state = jax.lax.fori_loop(0, between, lambda _, s: loop.step(s), state)
+            return state, state.competition[1]
+
+        return jax.lax.scan(go_on, start, length=_MOMENTS)[1]
+
+    runs = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(key, _RUNS))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs)
+
+
+def fit(model: Learned, data: Sequence[Contests], steps: int, key: Array) -> Tree:
+    """The model's weights after `steps` of AdamW, each on a few contests of every task."""
+    adam = optax.adamw(optax.cosine_decay_schedule(0.02, steps), weight_decay=_WEIGHT_DECAY)
+
+    def loss(weights: Tree, contest: Contests, key: Array) -> Array:
+        alive = contest.fitness > -jnp.inf
+        scores = jnp.where(alive, model.compete(weights, key, *contest[:2])[0], 0)
+        rivals = jax.random.randint(key, (_RIVALS, len(alive)), 0, len(alive))
+        counted = alive & alive[rivals] & (contest.scores != contest.scores[rivals])
+        lead = jnp.where(contest.scores > contest.scores[rivals], 1, -1) * (scores - scores[rivals])
+        return jnp.where(counted, jax.nn.softplus(-lead), 0).sum() / jnp.maximum(counted.sum(), 1)
+
+    def total(weights: Tree, data: Sequence[Contests], key: Array) -> Array:
+        chosen = jax.random.randint(key, (_BATCH,), 0, _RUNS * _MOMENTS)
+        batches = (jax.tree.map(lambda x: x[chosen], contests) for contests in data)
+        return jnp.hstack(
+            [jax.vmap(loss, (None, 0, None))(weights, b, key) for b in batches]
+        ).mean()
+
+    @jax.jit
+    def train(weights: Tree, data: Sequence[Contests]) -> Tree:
+        def descend(carry: tuple[Tree, Tree], key: Array) -> tuple[tuple[Tree, Tree], None]:
+            change, optimiser = adam.update(
+                jax.grad(total)(carry[0], data, key), carry[1], carry[0]
+            )
+            return (optax.apply_updates(carry[0], change), optimiser), None
+
+        start = weights, adam.init(weights)
+        return jax.lax.scan(descend, start, jax.random.split(key, steps))[0][0]
+
+    return train(model.weights, data)
+
+
+def agreement(model: Learned, data: Sequence[Contests], size: int) -> float:
+    """The share of the teacher's survivors that the model picks too, where not all can survive."""
+
+    def picked(scores: Array) -> Array:
+        indices, real = selection.survivors(scores, size)
+        return jnp.zeros(len(scores), bool).at[indices].max(real)
+
+    def count(contest: Contests) -> Array:
+        ours = picked(model.compete(model.weights, jax.random.key(0), *contest[:2])[0])
+        theirs = picked(contest.scores) & ((contest.fitness > -jnp.inf).sum() > size)
+        return jnp.stack([(ours & theirs).sum(), theirs.sum()])
+
+    shared, total = sum(jax.lax.map(count, contests).sum(0) for contests in data)  # type: ignore
+    return float(shared / total)
+
+
+def _recorded(teacher: Competition) -> Competition:
+    """The teacher, with its last contest in its state."""
+
+    def init(key: Array, context: Context) -> tuple[Tree, Contests]:
+        count = context.population_size + context.batch_size
+        none = jnp.zeros(count)
+        return teacher.init(key, context), Contests(
+            none, jnp.zeros((count, context.descriptor_size)), none
+        )
+
+    def compete(state: Tree, key: Array, fitness: Array, descriptors: Array) -> tuple[Array, Tree]:
+        scores, own = teacher.compete(state[0], key, fitness, descriptors)
+        return scores, (
+            own,
+            Contests(fitness, descriptors, jnp.where(fitness > -jnp.inf, scores, -jnp.inf)),
+        )
+
+    return Competition(
+        compete=compete,
+        init=init,
+        keep=lambda state, indices: (teacher.keep(state[0], indices), state[1]),
+        centroids=lambda state: teacher.centroids(state[0]),
+        name=teacher.name,
+    )

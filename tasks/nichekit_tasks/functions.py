@@ -1,0 +1,115 @@
+"""Functions in the style of the BBOB suite (Hansen et al., 2009), with projections as descriptors.
+
+An instance shifts and rotates the function, and draws the projection. A cost c >= 0 becomes the
+fitness 1 / (1 + c / m), where m is the median cost in the box, so every task scores in 0..1.
+The suite's oscillation and asymmetry transformations are left out.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Evaluation, Task, require
+from nichekit.errors import SettingError
+
+_EDGE = 5.0
+
+
+def _rastrigin(z: Array, ramp: Array) -> Array:
+    return (z**2 + 10 - 10 * jnp.cos(2 * jnp.pi * z)).sum()
+
+
+def _valley(z: Array) -> Array:
+    """Rosenbrock's terms, with their minimum moved to the origin."""
+    return 100 * ((z[:-1] + 1) ** 2 - (z[1:] + 1)) ** 2 + z[:-1] ** 2
+
+
+def _schaffer(z: Array, ramp: Array) -> Array:
+    radii = jnp.hypot(z[:-1], z[1:])
+    return (jnp.sqrt(radii) * (1 + jnp.sin(50 * radii**0.2) ** 2)).mean() ** 2
+
+
+def _weierstrass(z: Array, ramp: Array) -> Array:
+    powers = jnp.arange(6)
+    waves = 0.5**powers * (1 - jnp.cos(2 * jnp.pi * 3.0**powers * z[:, None] / 10))
+    return waves.sum(1).mean() ** 3
+
+
+# Each takes the shifted and rotated point [n], and a ramp [n] that rises from 0 to 1.
+FUNCTIONS: dict[str, Callable[[Array, Array], Array]] = {
+    "sphere": lambda z, ramp: (z**2).sum(),
+    "ellipsoid": lambda z, ramp: (1e6**ramp * z**2).sum(),
+    "rastrigin": _rastrigin,
+    "attractive_sector": lambda z, ramp: (jnp.where(z > 0, 100 * z, z) ** 2).sum() ** 0.9,
+    "rosenbrock": lambda z, ramp: _valley(z).sum(),
+    "discus": lambda z, ramp: 1e6 * z[0] ** 2 + (z[1:] ** 2).sum(),
+    "sharp_ridge": lambda z, ramp: z[0] ** 2 + 100 * jnp.linalg.norm(z[1:]),
+    "bent_cigar": lambda z, ramp: z[0] ** 2 + 1e6 * (z[1:] ** 2).sum(),
+    "different_powers": lambda z, ramp: jnp.sqrt((jnp.abs(z) ** (2 + 4 * ramp)).sum()),
+    "schaffer": _schaffer,
+    "step_ellipsoid": lambda z, ramp: (100**ramp * jnp.round(z) ** 2).sum() + jnp.abs(z[0]) / 1e4,
+    "weierstrass": _weierstrass,
+    "griewank_rosenbrock": lambda z, ramp: (_valley(z) / 4000 + 1 - jnp.cos(_valley(z))).mean(),
+}
+
+
+def bbob(
+    functions: Sequence[str] = ("rastrigin",),
+    dimensions: int = 10,
+    descriptors: int = 2,
+    instance: int = 0,
+) -> Task:
+    """A BBOB-style function on [-5, 5]^dimensions, described by a random projection.
+
+    Args:
+        functions: An instance is one of these. Meta-training draws a new one for each inner run.
+        dimensions: The number of genes.
+        descriptors: The size of the projection, which lies in [-1, 1].
+        instance: The seed of the function's choice, shift, rotation and projection.
+    """
+    functions = [functions] if isinstance(functions, str) else functions
+    if not isinstance(functions, list | tuple) or not functions:
+        raise SettingError("functions", f"must list names, such as ['sphere'], not {functions!r}.")
+    for name in functions:
+        require.choice("functions", name, FUNCTIONS)
+    require.integer("dimensions", dimensions, least=2, most=4096)
+    require.integer("descriptors", descriptors, most=4096)
+    require.count("instance", instance)
+
+    def variant(key: Array) -> Task:
+        return _instance(key, [FUNCTIONS[name] for name in functions], dimensions, descriptors)
+
+    return dataclasses.replace(variant(jax.random.key(instance)), variant=variant)
+
+
+def _instance(key: Array, costs: Sequence[Callable], dimensions: int, descriptors: int) -> Task:
+    keys = jax.random.split(key, 5)
+    which = jax.random.randint(keys[0], (), 0, len(costs))
+    optimum = jax.random.uniform(keys[1], (dimensions,), minval=-4, maxval=4)
+    rotation = jax.random.orthogonal(keys[2], dimensions)
+    projection = jax.random.normal(keys[3], (dimensions, descriptors))
+    projection /= _EDGE * jnp.abs(projection).sum(0)
+    ramp = jnp.linspace(0, 1, dimensions)
+
+    @jax.jit
+    def cost(points: Array) -> Array:
+        turned = jnp.matmul(points - optimum, rotation, precision="highest")
+        return jax.lax.switch(which, [jax.vmap(c, (0, None)) for c in costs], turned, ramp)
+
+    typical = jnp.median(cost(_EDGE * jax.random.uniform(keys[4], (63, dimensions), minval=-1)))
+
+    def evaluate(key: Array, genotypes: Array) -> Evaluation:
+        points = jnp.clip(genotypes, -_EDGE, _EDGE)
+        described = jnp.matmul(points, projection, precision="highest")
+        return Evaluation(1 / (1 + cost(points) / typical), described)
+
+    return Task(
+        init=lambda key, count: 0.5 * jax.random.normal(key, (count, dimensions)),
+        evaluate=evaluate,
+        bounds=(-1.0, 1.0),
+        deterministic=True,
+        hints={"fitness_range": (0.0, 1.0)},
+    )
