@@ -21,3 +21,17 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+# Most of the suite's time is the compiler's. These hold the kernels' arithmetic, so they get the
+# code that users get.
+OPTIMISED = ("test_maze", "test_locomotion", "test_analytic", "test_dns", "test_geometry")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def compiled_in_haste(request):
+    hasty = request.path.stem not in OPTIMISED
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", hasty)

@@ -123,7 +123,7 @@ def test_a_cma_emitters_state_is_carried_and_updated():
         state = step(state)
     emitter, population = state.reproduction.emitter, state.population
     assert not np.allclose(emitter.cmaes_state.mean, first.reproduction.emitter.cmaes_state.mean)
-    cells = state.competition.grid.cells(population.descriptors, None)[population.alive]
+    cells = state.competition.grid.cells(population.descriptors, population.alive)[population.alive]
     np.testing.assert_array_equal(
         emitter.previous_fitnesses[cells, 0], population.fitness[population.alive]
     )

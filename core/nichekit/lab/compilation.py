@@ -28,7 +28,7 @@ def options(loop: Loop) -> dict[str, Any]:
 
 def use_persistent_cache() -> None:
     """Sets up JAX's cache for the whole process, so only a command or its worker may call this."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         cache = platformdirs.user_cache_path("nichekit") / "jax"
         with contextlib.suppress(OSError):  # a read-only home only makes the start slower
             cache.mkdir(parents=True, exist_ok=True)

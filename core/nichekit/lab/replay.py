@@ -29,6 +29,6 @@ def replay(folder: Path, descriptor: Sequence[float] | None) -> str:
     with storage.writing(folder):
         genotype = jax.tree.map(lambda x: x[index], population.genotypes)
         path = run.task.replay(genotype, folder / f"replay-{index}")
-    where = np.array2string(population.descriptors[index], precision=3, threshold=8, separator=", ")
-    fitness = population.fitness[index]
+    fitness, place = population.fitness[index], np.asarray(population.descriptors[index])
+    where = np.array2string(place, precision=3, threshold=8, separator=", ")
     return f"Individual {index}: fitness {fitness:.4g}, descriptor {where}\nWrote {path}"

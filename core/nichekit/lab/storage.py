@@ -101,7 +101,7 @@ def unflatten(arrays: Mapping[str, np.ndarray], like: Tree, any_length: bool = F
             raise UserError(f"It holds no '{name}'.")
         array = arrays[name]
         if _is_key(leaf):
-            return jax.random.wrap_key_data(array)
+            return jax.random.wrap_key_data(jax.numpy.asarray(array))
         if array.dtype.kind == "V":  # NumPy stores bfloat16 as raw bytes
             array = array.view(leaf.dtype)
         if (array.shape[any_length:], array.dtype) != (leaf.shape[any_length:], leaf.dtype):

@@ -54,7 +54,9 @@ def reward_map(
     require.integer("population_size", size, least=len(fitness))
     if dimensions < 2:
         raise UserError("A map needs descriptors of at least two dimensions.")
-    low, high = contracts.bounds(bounds or _box(np.asarray(descriptors)), dimensions) or ()
+    box = contracts.bounds(bounds or _box(np.asarray(descriptors)), dimensions)
+    assert box
+    low, high = box
     competition = resolve(Registry(), "competition", competition)
     rule, state = _started(competition, (low, high), hints or {}, size, seed)
     everyone = jnp.full(size + 1, -jnp.inf).at[: len(fitness)].set(fitness).at[-1].set(newcomer)

@@ -51,7 +51,8 @@ def from_emitter(emitter: Any) -> Reproduction:
     """
 
     def emit(state: Tree, key: Array, view: View) -> _Emitted:
-        emitted = _Emitted(state, *emitter.emit(view, state, key), view.grid)
+        genotypes, notes = emitter.emit(view, state, key)
+        emitted = _Emitted(state, genotypes, notes, view.grid)
         return jax.tree.map(lambda x: jnp.asarray(x, jax.typeof(x).dtype), emitted)
 
     def begin(key: Array, view: View, batch: Population) -> _Emitted:

@@ -1,4 +1,8 @@
-"""Reproduction operators. Each factory is registered under its name."""
+"""Reproduction operators. Each factory is registered under its name.
+
+All take `parents` (`"uniform"`, `"above_median"` or `"tournament"`, by competition score),
+`tournament_size`, and `bounds`, a `(low, high)` that every gene is clipped to.
+"""
 
 from nichekit_plugins.reproduction.operators import crossover, gaussian, iso_line, polynomial
 

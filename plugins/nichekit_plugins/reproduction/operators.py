@@ -1,8 +1,4 @@
-"""Variation. Each operator gives the step from a first parent, and may look at a second.
-
-All take `parents` ("uniform", "above_median" or "tournament", by competition score),
-`tournament_size`, and `bounds`, a `(low, high)` that every gene is clipped to.
-"""
+"""Variation. Each operator gives the step from a first parent, and may look at a second."""
 
 import math
 from collections.abc import Callable
@@ -108,7 +104,7 @@ def _operator(step: Step, bounds: Bounds, parents: str, tournament_size: int) ->
             own, steps = steps[:, : way.shape[1]], steps[:, way.shape[1] :]
             own = own.reshape(count, *leaf.shape[1:])
             children.append(_moved(jax.random.fold_in(rounding, number), leaf[first], own, bounds))
-        return structure.unflatten(children)
+        return jax.tree.unflatten(structure, children)
 
     return reproduce
 

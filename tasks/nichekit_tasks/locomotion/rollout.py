@@ -29,7 +29,7 @@ class Episode(NamedTuple):
 
 def play(
     body: Body,
-    act: Callable[[Tree, Array], Array],
+    act: Callable[[Tree, Array], Any],
     genotypes: Tree,
     starts: Any,
     length: int,
@@ -64,7 +64,7 @@ def play(
         queue = jnp.argsort(jnp.where(episodes.running, episodes.steps, length))
         # The compiler may leave the last lane to scalar code, which rounds differently. So the
         # last is a spare, whose result is thrown away.
-        chosen = jnp.resize(queue, lanes + 1)
+        chosen = jnp.resize(queue, (lanes + 1,))
         group, own = jax.tree.map(lambda x: x[chosen], (episodes, genotypes))
         group = jax.lax.fori_loop(0, _STEPS_PER_ROUND, lambda _, g: jax.vmap(step)(g, own), group)
         return jax.tree.map(lambda x, y: x.at[chosen[:-1]].set(y[:-1]), episodes, group)

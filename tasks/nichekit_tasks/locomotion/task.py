@@ -1,10 +1,4 @@
-"""The three locomotion tasks. They share these parameters:
-
-`backend` is Brax's physics; `steps` the episode's length; `hidden` the policy's hidden layers;
-`random_start` draws each episode's first pose from the key, which makes the task noisy;
-`observations` is how many evenly spaced observations to return for an encoder; and `lanes` is how
-many episodes advance together, by default 32 on a CPU and 256 elsewhere.
-"""
+"""The three locomotion tasks, which share their parameters."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -53,7 +47,16 @@ def walker(
     observations: int = 0,
     lanes: int | None = None,
 ) -> Task:
-    """A biped earns its speed less its energy. The descriptor is each foot's time on the ground."""
+    """A biped earns its speed less its energy. The descriptor is each foot's time on the ground.
+
+    Args:
+        backend: Brax's physics: `"spring"`, `"positional"`, `"generalized"` or `"mjx"`.
+        steps: The episode's length.
+        hidden: The sizes of the policy's hidden layers.
+        random_start: Draws each episode's first pose from the key, which makes the task noisy.
+        observations: How many evenly spaced observations to return for an encoder.
+        lanes: How many episodes advance together: by default 32 on a CPU and 256 elsewhere.
+    """
     settings = _Settings(backend, steps, hidden, random_start, observations, lanes)
     labels = ("Right foot's share of steps on the ground", "Left foot's share")
     return _task(bodies.walker(backend), settings, (0.0, 1.0), _WALKER_OFFSET * steps, labels, ())
@@ -67,7 +70,10 @@ def ant(
     observations: int = 0,
     lanes: int | None = None,
 ) -> Task:
-    """A quadruped earns a living wage less its energy. The descriptor is where it ends."""
+    """A quadruped earns a living wage less its energy. The descriptor is where it ends.
+
+    The parameters are those of `walker`.
+    """
     return _ant(_Settings(backend, steps, hidden, random_start, observations, lanes), ())
 
 
@@ -79,7 +85,10 @@ def ant_blocks(
     observations: int = 0,
     lanes: int | None = None,
 ) -> Task:
-    """The ant among three blocks, which make part of the descriptor space unreachable."""
+    """The ant among three blocks, which make part of the descriptor space unreachable.
+
+    The parameters are those of `walker`.
+    """
     return _ant(_Settings(backend, steps, hidden, random_start, observations, lanes), BLOCKS)
 
 

@@ -19,7 +19,8 @@ from nichekit_plugins.learned.training import inner
 from nichekit_plugins.learned.training.settings import Meta
 
 _RUNS, _MOMENTS, _BATCH, _RIVALS = 8, 32, 4, 16
-_WEIGHT_DECAY = 0.1  # small weights leave the evolution strategy's steps an effect
+# A steep loss is met by small weights, on which the evolution strategy's steps have an effect.
+_STEEPNESS, _WEIGHT_DECAY = 20.0, 0.1
 
 
 class Contests(NamedTuple):
@@ -48,7 +49,7 @@ def collect(meta: Meta, task: Task, key: Array) -> Contests:
 
 def fit(model: Learned, data: Sequence[Contests], steps: int, key: Array) -> Tree:
     """The model's weights after `steps` of AdamW, each on a few contests of every task."""
-    adam = optax.adamw(optax.cosine_decay_schedule(0.02, steps), weight_decay=_WEIGHT_DECAY)
+    adam = optax.adamw(optax.cosine_decay_schedule(0.01, steps), weight_decay=_WEIGHT_DECAY)
 
     def loss(weights: Tree, contest: Contests, key: Array) -> Array:
         alive = contest.fitness > -jnp.inf
@@ -56,7 +57,9 @@ def fit(model: Learned, data: Sequence[Contests], steps: int, key: Array) -> Tre
         rivals = jax.random.randint(key, (_RIVALS, len(alive)), 0, len(alive))
         counted = alive & alive[rivals] & (contest.scores != contest.scores[rivals])
         lead = jnp.where(contest.scores > contest.scores[rivals], 1, -1) * (scores - scores[rivals])
-        return jnp.where(counted, jax.nn.softplus(-lead), 0).sum() / jnp.maximum(counted.sum(), 1)
+        return jnp.where(counted, jax.nn.softplus(-_STEEPNESS * lead), 0).sum() / jnp.maximum(
+            counted.sum(), 1
+        )
 
     def total(weights: Tree, data: Sequence[Contests], key: Array) -> Array:
         chosen = jax.random.randint(key, (_BATCH,), 0, _RUNS * _MOMENTS)

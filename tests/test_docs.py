@@ -1,0 +1,84 @@
+"""Runs the manual's examples, page by page and in order.
+
+A block that begins with `# file: NAME` is saved. Python is executed. In `bash` blocks the
+`nichekit` commands run, shrunk. In `sh` blocks they take too long, so only their names and
+settings are checked.
+"""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import click
+import pytest
+
+from commands import ROOT, SMALL, nichekit
+from nichekit.cli import main
+from nichekit.lab import gin_files
+from nichekit.registry import Registry
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+META = "population_size=16 batch_size=8 inner_generations=4 candidates=4 imitation_steps=20"
+SHRINK = {
+    "run": SMALL,
+    "sweep": f"{SMALL} --seeds 1 --workers 1",
+    "resume": "--generations 30",
+    "meta-train": " ".join(f"-b meta.{s}" for s in META.split()) + " --generations 0",
+}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def commands(text):
+    lines = text.replace("\\\n", " ").replace("$SLURM_ARRAY_TASK_ID", "0").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("nichekit ")]
+
+
+def check_only(name, *arguments):
+    given = main.get_command(click.Context(main), name).make_context(name, list(arguments)).params
+    alternatives = [config for axis in given.get("each", ()) for config in axis.split(",")]
+    registry = Registry()
+    known = {*registry.entries, "run", "sweep", "meta"}
+    configs = [c for c in (*given.get("configs", ()), *alternatives) if "/" not in c]
+    for statement in gin_files.read(configs, given.get("bindings", ()), registry):
+        assert statement.name in known, statement
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
+def test_the_examples_work(page):
+    names = {}
+    for language, text in blocks(page):
+        if saved := re.match(r"# file: (\S+)", text):
+            Path(saved[1]).parent.mkdir(exist_ok=True)
+            Path(saved[1]).write_text(text)
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif language == "bash":
+            for words in commands(text):
+                output = nichekit(f"{shlex.join(words)} {SHRINK.get(words[0], '')}")
+                assert "Error" not in output
+        elif language == "sh":
+            for words in commands(text):
+                check_only(*words)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    assert all(f"(docs/{page.name})" in PAGES[0].read_text("utf-8") for page in PAGES[1:])
+
+
+def test_the_api_reference_is_what_the_docstrings_give():
+    text = runpy.run_path(ROOT / "docs/make_api.py")["reference"]()
+    assert text == (ROOT / "docs/api.md").read_text("utf-8"), "Run python docs/make_api.py"
