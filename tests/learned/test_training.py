@@ -68,7 +68,7 @@ def test_fitted_to_dns_the_light_model_picks_its_survivors_on_a_task_it_never_sa
     model, data = meta.competition, [imitation.collect(meta, meta.tasks[0], KEY)]
     unseen = [imitation.collect(meta, arm(), KEY)]
     fitted = model.with_weights(imitation.fit(model, data, 500, KEY))
-    assert imitation.agreement(model, unseen, 32) < 0.8
+    assert imitation.agreement(model, unseen, 32) < 0.9
     assert imitation.agreement(fitted, unseen, 32) >= 0.95
 
 

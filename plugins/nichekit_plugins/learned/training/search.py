@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from evosax import algorithms
 from jax import Array
 
@@ -43,15 +44,14 @@ class Search:
         standing = Standing(state, genes, jnp.array(-jnp.inf))
         return jax.tree.map(lambda x: jnp.asarray(x, jax.typeof(x).dtype), standing)
 
-    @functools.cached_property
-    def step(self) -> Any:
-        """From a standing and the generation's number, to the next and the mean objective."""
-        return self._step.lower().compile()
+    def step(self, standing: Standing, generation: int) -> tuple[Standing, float]:
+        """One generation, and its candidates' mean objective."""
+        # By way of the host, the standing suits both programs whichever devices they use.
+        return jax.device_get(_compiled(self._step)(standing, np.int32(generation)))
 
-    @functools.cached_property
-    def validate(self) -> Any:
-        """From a standing, to one that knows its best and to the mean's validation score."""
-        return self._validate.lower().compile()
+    def validate(self, standing: Standing) -> tuple[Standing, float]:
+        """The standing with its best brought up to date, and the mean's validation score."""
+        return jax.device_get(_compiled(self._validate)(standing))
 
     def _generation(self, standing: Standing, generation: Array) -> tuple[Standing, Array]:
         meta, strategy = self._meta, self._strategy
@@ -73,3 +73,8 @@ class Search:
         better = score > standing.best_validation
         best = jax.tree.map(lambda *both: jnp.where(better, *both), genes, standing.best)
         return Standing(standing.strategy, best, jnp.fmax(score, standing.best_validation)), score
+
+
+@functools.lru_cache(maxsize=2)
+def _compiled(traced: Any) -> Any:
+    return traced.lower().compile()

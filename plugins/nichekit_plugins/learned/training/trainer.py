@@ -78,7 +78,7 @@ def _work(
             for generation in range(len(rows), meta.generations + 1):
                 training = validation = math.nan
                 if generation:
-                    standing, training = strategy.step(standing, np.int32(generation))
+                    standing, training = strategy.step(standing, generation)
                 if generation % meta.validate_every == 0:
                     standing, validation = strategy.validate(standing)
                 if not np.isfinite(training if generation else validation):
