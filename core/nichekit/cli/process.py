@@ -10,9 +10,18 @@ from nichekit.errors import UserError
 
 
 class _Warnings(logging.Handler):
+    """Prints each warning once. A sweep loads the plugins many times."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) in self._shown:
+            return
+        self._shown.add(message)
         # Looked up each time, because the progress bar swaps the stream to print above itself.
-        print(f"Warning: {record.getMessage()}", file=sys.stderr, flush=True)
+        print(f"Warning: {message}", file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager

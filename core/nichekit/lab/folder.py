@@ -58,7 +58,7 @@ class Folder:
             "status": "running",
             "generation": -1,
             "seconds": 0.0,
-            "device": f"{jax.default_backend()}: {jax.local_devices()[0].device_kind}",
+            "device": jax.local_devices()[0].device_kind,
             **facts,
             "versions": {"python": platform.python_version(), **versions(sorted(packages))},
         }

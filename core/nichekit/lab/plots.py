@@ -14,17 +14,16 @@ from nichekit.lab import storage
 from nichekit.lab.result import Result
 
 WIDTH = 11.0
-_ACROSS = 3
 
 
 def sections(result: Result) -> list[tuple[str, float, Callable[[Any, Result], None]]]:
     """The title, the height in inches and the drawing function of each figure."""
-    rows = math.ceil(len(_curve_names(result)) / _ACROSS)
+    rows = math.ceil((count := len(_curve_names(result))) / _across(count))
     found: list[Any] = [("Curves", 2.7 * rows, _curves)]
     if len(result.population.fitness):
         found.append(("Population", 5.0, population))
         if result.population.encoded is not None:
-            found.append(("Latent space", 4.6, _latent))
+            found.append(("Latent space", 4.2, _latent))
     return found
 
 
@@ -53,6 +52,10 @@ def heading(column: str) -> str:
     return column.replace("_", " ").capitalize().replace("Qd", "QD").replace(" qd", " QD")
 
 
+def _across(count: int) -> int:
+    return count if count <= 4 else 3 if count <= 6 else 4
+
+
 def _curve_names(result: Result) -> list[str]:
     """The logged numbers, less the counts of mishaps that never happened."""
     return [
@@ -64,7 +67,7 @@ def _curve_names(result: Result) -> list[str]:
 
 def _curves(figure: Any, result: Result) -> None:
     names, generations = _curve_names(result), result.metrics["generation"]
-    across = len(names) if len(names) <= _ACROSS else _ACROSS
+    across = _across(len(names))
     for place, name in enumerate(names, start=1):
         axes = figure.add_subplot(math.ceil(len(names) / across), across, place)
         axes.plot(generations, result.metrics[name], marker="o" if len(generations) < 3 else "")
@@ -96,7 +99,8 @@ def _latent(figure: Any, result: Result) -> None:
         "Fitness": living.fitness,
         "Task's last descriptor": living.descriptors[:, -1],
     }
-    for axes, (name, values) in zip(figure.subplots(1, 2), colours.items(), strict=True):
+    for half, (name, values) in zip(figure.subfigures(1, 2), colours.items(), strict=True):
+        axes = half.add_subplot()
         scatter(axes, points, values, label=name)
         axes.set(xlabel="Principal component 1", ylabel="Principal component 2")
 
