@@ -1,9 +1,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image
 
 import nichekit
+from nichekit.lab import storage
 from nichekit_plugins.competition import dns
 
 SMALL = {"population_size": 16, "batch_size": 8, "generations": 20}
@@ -40,3 +42,18 @@ def test_bounds_bring_the_projected_metrics():
 def test_mistakes_are_named(function, competition, message):
     with pytest.raises(nichekit.UserError, match=message):
         nichekit.run(nichekit.function_task(function, 3), competition, **SMALL)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: nichekit.run("arm", popsize=3), "Did you mean 'population_size'"),
+        (lambda: nichekit.Optimizer([[1.0]], bounds=(1, 0)), "low < high"),
+        (lambda: nichekit.Optimizer([[np.nan]]), "must be finite"),
+        (lambda: storage.write_figure("plot.txt", Figure()), "such as .png"),
+        (lambda: storage.unflatten({"x": np.ones(1)}, {"x": np.ones(1, "f4")}), "JAX_ENABLE_X64"),
+    ],
+)
+def test_a_mistake_is_named_at_once(mistake, message):
+    with pytest.raises(nichekit.UserError, match=message):
+        mistake()

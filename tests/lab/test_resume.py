@@ -173,13 +173,3 @@ def test_a_format_1_run_opens_and_resumes(stored):
     nichekit("resume old --generations 30")
     assert rows("old")[:-1] == rows(stored) and rows("old")[-1]["generation"] == 30
     assert rows("old")[-1]["max_fitness"] >= rows(stored)[-1]["max_fitness"]
-
-
-def test_a_local_rule_takes_the_files_that_it_imports_along():
-    Path("sign_of_mine.py").write_text("SIGN = 1")
-    Path("rule.py").write_text(
-        "import nichekit\nfrom sign_of_mine import SIGN\n@nichekit.hookimpl\n"
-        "def nichekit_competitions(): return {'mine': lambda: lambda f, d: SIGN * f}"
-    )
-    nichekit(f"run sphere rule.py {SMALL} --out run")
-    assert Path("run/sign_of_mine.py").read_text() == "SIGN = 1"

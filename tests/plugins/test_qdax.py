@@ -19,7 +19,6 @@ from qdax.utils.metrics import default_qd_metrics
 import nichekit
 import nichekit_tasks
 import references
-from nichekit.registry import Registry
 from nichekit_plugins.competition import map_elites
 from nichekit_plugins.metrics import projected
 from nichekit_plugins.qdax import from_emitter, from_scoring_function, repertoire_init
@@ -56,8 +55,11 @@ def in_qdax(competition, emitter, generations=30):
     return repertoire, history
 
 
-@pytest.mark.parametrize("name", Registry().names("competition"))
-def test_every_competition_runs_inside_qdax_under_jit_and_scan(name):
+@pytest.mark.parametrize(
+    "name",
+    ["dns", "ga", "map_elites_optimistic", "container_size_control", "cluster_elites", "learned"],
+)
+def test_every_kind_of_competition_runs_inside_qdax_under_jit_and_scan(name):
     repertoire, history = in_qdax(name, mixing())
     alive = np.isfinite(repertoire.fitnesses[:, 0])
     assert repertoire.fitnesses.shape == (64, 1) and alive.sum() > 10

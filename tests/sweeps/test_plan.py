@@ -3,11 +3,11 @@ from pathlib import Path
 import pytest
 
 from commands import nichekit
-from nichekit.lab.sweeps import plan
+from nichekit.lab.sweeps import folder, plan
 
 
 def listed(line):
-    return [row.split(" ", 1)[1] for row in nichekit(f"sweep {line} --list --out x").splitlines()]
+    return [row.split(" ", 1)[1] for row in nichekit(f"sweep {line} --list").splitlines()]
 
 
 def test_a_value_that_a_variant_does_not_use_does_not_multiply_it():
@@ -16,7 +16,6 @@ def test_a_value_that_a_variant_does_not_use_does_not_multiply_it():
         "dns,dns.ties=older/seed-7",
         "ga/seed-7",
     ]
-    assert not Path("x").exists()
 
 
 def test_values_may_hold_commas_and_never_share_a_folder():
@@ -65,3 +64,10 @@ def test_a_study_finds_files_beside_itself():
 )
 def test_a_mistake_stops_the_sweep_before_it_starts(line, message):
     assert message in nichekit(f"{line} --out x", 2) and not Path("x").exists()
+
+
+def test_a_variant_with_the_settings_of_an_earlier_one_is_that_one():
+    first = folder.prepare(Path("x"), plan.make(["arm"], [], ["dns,ga"], [], 1))
+    second = folder.prepare(Path("x"), plan.make(["arm"], [], ["dns,ga"], ["dns.k=3,5"], 1))
+    assert second[::2] == first
+    assert [factors.get("dns.k") for factors, _ in folder.read(Path("x"))] == ["3", None, "5"]

@@ -72,6 +72,8 @@ def test_a_sweep_shares_compilations_outlives_failures_and_does_only_what_is_mis
     assert "evaluations=248" in nichekit("report out")  # and not pooled with the shorter runs
     Path("rule.py").write_text(RULE + "# changed")
     assert "another version of rule.py" in nichekit(line, 2)
+    Path("rule.py").write_text(RULE.replace('== "build"', '!= "new"'))
+    assert "RuntimeError" in nichekit(f"{line},new", 2)  # and not the old runs' scores
     assert "holds no sweep" in nichekit("sweep sphere --out alone", 2)
 
 

@@ -124,7 +124,7 @@ def resume(folder: Path, generations: int | None, distributed: str | None) -> No
 @click.option("--seeds", type=int, help="How many seeds of each variant. By default 10.")
 @_bindings
 @click.option("--generations", type=int, help="Short for -b run.generations=...")
-@click.option("--out", type=_FOLDER, required=True, help="A new folder, or a sweep to go on with.")
+@click.option("--out", type=_FOLDER, help="A new folder, or a sweep to go on with.")
 @click.option("--workers", type=click.IntRange(1), help="Local processes. By default one a core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option("--index", type=int, help="Run only this job, from 0, as in a Slurm or PBS array.")

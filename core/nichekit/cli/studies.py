@@ -23,7 +23,7 @@ def sweep(
     vary: Sequence[str],
     seeds: int | None,
     bindings: Sequence[str],
-    out: Path,
+    out: Path | None,
     workers: int | None,
     scheduler: str | None,
     index: int | None,
@@ -32,9 +32,11 @@ def sweep(
     """Returns the exit status."""
     if sum(option is not None for option in (workers, scheduler, index)) > 1:
         raise UserError("Give only one of --workers, --scheduler and --index.")
+    if not (out or only_list):
+        raise UserError("A sweep needs a folder: --out DIR.")
     variants = plan.make(configs, bindings, each, vary, seeds)
     names = [folder.Job(Path(v.name), seed).name for v in variants for seed in v.seeds]
-    if only_list:
+    if only_list or not out:
         click.echo("\n".join(f"{number} {name}" for number, name in enumerate(names)))
         return 0
     if index is not None and not 0 <= index < len(names):
@@ -43,8 +45,12 @@ def sweep(
     jobs = folder.prepare(out, variants)
     if index is not None:
         return _one_job(jobs[index])
-    with process.stop_on_sigterm(), progress.sweep_display() as show:
-        failures = driver.finish(jobs, workers, client, show)
+    try:
+        with process.stop_on_sigterm(), progress.sweep_display() as show:
+            failures = driver.finish(jobs, workers, client, show)
+    except (KeyboardInterrupt, SystemExit):
+        click.echo("Stopped. The same command goes on from here.", err=True)
+        raise
     report(out)
     for failed, error in failures.items():
         click.echo(f"Failed: {failed.name}: {error}", err=True)

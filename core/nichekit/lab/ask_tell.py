@@ -57,6 +57,11 @@ class Optimizer:
             raise UserError("`initial` must be a batch of genotypes, of shape (B, ...).")
         self._batch_size = len(leaves[0])
         contracts.batch("initial", given, self._batch_size)
+        if not all(np.isfinite(leaf).all() for leaf in leaves):
+            raise UserError("`initial` must be finite.")
+        if bounds is not None:  # now, and not after a costly batch. Their size has to wait.
+            sizes = [np.size(side) for side in bounds] if np.iterable(bounds) else []
+            contracts.bounds(bounds, max(sizes, default=1))
         self._types = jax.tree.map(lambda x: x.dtype, given)
         self._initial = jax.tree.map(_held, given)
         registry = Registry()

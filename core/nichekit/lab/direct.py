@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import contracts, require
-from nichekit.errors import UserError
+from nichekit.errors import UserError, suggest
 from nichekit.lab import experiment, result
 from nichekit.lab.program import Program
 from nichekit.loop import Loop
@@ -101,6 +101,9 @@ def run(
         **options: For `Loop`: `population_size`, `batch_size`, `repeats`, `reevaluate`, `devices`.
     """
     experiment.Schedule(seed=seed, generations=generations, log_every=log_every)
+    known = {*inspect.signature(Loop).parameters, *inspect.signature(run).parameters} - {"options"}
+    for name in options.keys() - known:
+        raise UserError(f"run() has no parameter '{name}'. {suggest(name, known)}")
     registry = Registry()
     task = resolve(registry, "task", task)
     if callable(task):

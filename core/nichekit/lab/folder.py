@@ -49,9 +49,7 @@ class Folder:
                 self.checkpoints.mkdir()  # of two runs that both found it free, one fails here
             except FileExistsError:
                 self.require_free()
-            for name, data in saved.files.items():
-                (self.path / name).write_bytes(data)
-        storage.write_text(self.config, saved.config)
+        saved.write(self.path)
         packages = {*_RECORDED_PACKAGES, *(entry.package for entry in registry.entries.values())}
         record = {
             "format": FORMAT,

@@ -38,8 +38,7 @@ def overview(result: Result, path: str | Path | None) -> Figure:
     for panel, (_, _, draw) in zip(panels.flat, parts, strict=True):
         draw(panel, result)
     if path is not None:
-        with storage.writing(Path(path)):
-            figure.savefig(path, dpi=110)
+        storage.write_figure(path, figure)
     return figure
 
 

@@ -2,13 +2,14 @@
 
 import inspect
 import logging
-import typing
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from nichekit import local_files
 from nichekit.errors import UserError
+from nichekit.lab import storage
 from nichekit.lab.gin_files import Statement
 from nichekit.lab.gin_scope import Scope
 from nichekit.registry import Registry
@@ -36,6 +37,14 @@ class Snapshot:
         files = {new if name == old else name: data for name, data in self.files.items()}
         return replace(self, config=self.config.replace(repr(old), repr(new)), files=files)
 
+    def write(self, folder: Path) -> None:
+        for name, data in self.files.items():
+            with storage.writing(folder):
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            with storage.replacing(folder / name) as copy:
+                copy.write(data)
+        storage.write_text(folder / "config.gin", self.config)
+
     def warn_of_unused(self) -> None:
         for statement in self.unused:
             _log.warning("%s: nothing in this run uses %s.", statement.where, statement.key)
@@ -55,18 +64,18 @@ def with_full_paths(statements: Sequence[Statement], registry: Registry) -> list
 def take(scope: Scope, statements: Sequence[Statement], registry: Registry) -> Snapshot:
     """To be called once everything has been built."""
     config = scope.in_force()
-    files = [needed for file in registry.files for needed in local_files.needed_by(file)]
+    files = [needed for file in registry.files for needed in local_files.needed_by(file).items()]
     for statement in _paths(statements, registry):
         if repr(statement.value) in config and (path := Path(statement.value)).is_file():
             config = config.replace(repr(statement.value), repr(path.name))
-            files.append(path)
+            files.append((path.name, path))
     files = list(dict.fromkeys(files))
-    names = [*_OUR_FILES, *(file.name for file in files)]
+    names = [*_OUR_FILES, *(name for name, _ in files)]
     if twice := [name for name in names if names.count(name) > 1]:
         raise UserError(f"The run's folder would hold two files named {twice[0]}. Rename yours.")
     includes = "".join(f"include {file.name!r}\n\n" for file in registry.files)
     return Snapshot(
-        includes + config, {file.name: file.read_bytes() for file in files}, tuple(scope.unused())
+        includes + config, {name: file.read_bytes() for name, file in files}, tuple(scope.unused())
     )
 
 
@@ -74,5 +83,5 @@ def _paths(statements: Sequence[Statement], registry: Registry) -> Iterator[Stat
     for statement in statements:
         if isinstance(statement.value, str) and (entry := registry.entries.get(statement.name)):
             parameter = inspect.signature(entry.factory).parameters.get(statement.parameter)
-            if parameter and Path in (parameter.annotation, *typing.get_args(parameter.annotation)):
+            if parameter and re.search(r"\bPath\b", str(parameter.annotation)):  # it may be text
                 yield statement

@@ -47,6 +47,15 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode(errors="replace"))
 
 
+def write_figure(path: str | Path, figure: Any) -> None:
+    """Saves a Matplotlib figure in the format that the path's suffix names."""
+    suffixes = [f".{name}" for name in figure.canvas.get_supported_filetypes()]
+    if Path(path).suffix.lower() not in suffixes:
+        raise UserError(f"{path} must end in a picture's suffix, such as .png or .pdf.")
+    with writing(Path(path)):
+        figure.savefig(path, dpi=110)
+
+
 def read_record(path: Path, newest: int, needs: Sequence[str]) -> dict[str, Any]:
     """A JSON file that says which format its folder is in, and has the keys that it `needs`."""
     try:
@@ -105,9 +114,11 @@ def unflatten(arrays: Mapping[str, np.ndarray], like: Tree, any_length: bool = F
         if array.dtype.kind == "V":  # NumPy stores bfloat16 as raw bytes
             array = array.view(leaf.dtype)
         if (array.shape[any_length:], array.dtype) != (leaf.shape[any_length:], leaf.dtype):
+            wider = {array.dtype.itemsize, leaf.dtype.itemsize} == {4, 8}
             raise UserError(
                 f"Its '{name}' is {array.dtype}{list(array.shape)}, "
                 f"where {leaf.dtype}{list(leaf.shape)} is needed."
+                + (" Set JAX_ENABLE_X64 as it was then." if wider else "")
             )
         return array
 

@@ -1,5 +1,6 @@
 """`nichekit meta-train` and `nichekit rewards`."""
 
+import dataclasses
 from pathlib import Path
 
 import click
@@ -74,6 +75,8 @@ def rewards(
     if configs or bindings:
         given = [str(Folder(folder).config), *configs]
         built = experiment.build(given, ["run.devices = 1", *bindings], Registry(), swept=True)
+        typed = tuple(s for s in built.saved.unused if not s.where.startswith(given[0]))
+        dataclasses.replace(built.saved, unused=typed).warn_of_unused()
     population, competition = outcome.population, built.loop.competition
     if not len(population.fitness):
         raise UserError("Nobody survived this run.")

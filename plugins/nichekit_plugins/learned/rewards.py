@@ -112,8 +112,7 @@ def plot_rewards(
     panels[0].set_ylabel(f"Descriptor {descriptors.shape[1]}")
     figure.colorbar(image, ax=panels, label="Its score", shrink=0.85)
     if path is not None:
-        with storage.writing(Path(path)):
-            figure.savefig(path, dpi=110)
+        storage.write_figure(path, figure)
     return figure
 
 

@@ -78,21 +78,26 @@ def prepare(path: Path, variants: Sequence[Variant]) -> list[Job]:
         path.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(path / ".lock"):
             known = _variants(path) if is_sweep(path) else {}
-            outdated = [run for variant in variants for run in _outdated(path, variant)]
-            for variant in variants:
-                seeds = {*variant.seeds, *known.get(variant.name, {}).get("seeds", ())}
-                known[variant.name] = {"factors": variant.factors, "seeds": sorted(seeds)}
+            stored = {name: path / name for name in known if (path / name / "config.gin").exists()}
+            names = [_home(variant, stored) for variant in variants]
+            homes = {path / name: variant for name, variant in zip(names, variants, strict=True)}
+            outdated = [run for home, variant in homes.items() for run in _outdated(home, variant)]
+            for home, variant in homes.items():
+                before = known.get(home.name, {"factors": {}, "seeds": ()})
+                seeds, factors = {*variant.seeds, *before["seeds"]}, before["factors"]
+                known[home.name] = {"factors": factors | variant.factors, "seeds": sorted(seeds)}
             record = {"format": FORMAT, "variants": known}
             storage.write_text(path / "sweep.json", json.dumps(record, indent=1) + "\n")
             for run in outdated:
                 shutil.rmtree(run.path)
-            for variant in variants:
-                _write(path / variant.name, variant)
-    return [Job(path / variant.name, seed) for variant in variants for seed in variant.seeds]
+            for home, variant in homes.items():
+                _write(home, variant)
+    return [Job(path / n, seed) for n, v in zip(names, variants, strict=True) for seed in v.seeds]
 
 
 def missing(jobs: Sequence[Job]) -> list[Job]:
     """The jobs that have not finished, or that finished short of what is now asked."""
+    jobs = list(dict.fromkeys(jobs))  # two variants may have turned out to be one
     wanted = {job.variant: job for job in jobs}
     lengths = {v: job.generations() if job.config.exists() else 0 for v, job in wanted.items()}
     ends = {job: job.finished_at() - lengths[job.variant] for job in jobs}
@@ -113,33 +118,42 @@ def _write(path: Path, variant: Variant) -> None:
         for seed in variant.seeds:
             storage.write_text(Job(path, seed).error_file, variant.error + "\n")
         return
-    for name, data in variant.saved.files.items():
-        with storage.replacing(path / name) as copy:
-            copy.write(data)
-    storage.write_text(path / "config.gin", variant.saved.config)
+    variant.saved.write(path)
 
 
-def _outdated(path: Path, variant: Variant) -> list[Folder]:
+def _home(variant: Variant, stored: Mapping[str, Path]) -> str:
+    """Its folder's name: that of an earlier variant with the same settings, if any."""
+    if variant.error or variant.name in stored:
+        return variant.name
+    now = gin_files.parse_settings(variant.saved.config)
+    same = (name for name, folder in stored.items() if not _changes(folder, now, variant))
+    return next(same, variant.name)
+
+
+def _outdated(home: Path, variant: Variant) -> list[Folder]:
     """The failed runs that other settings or code made. Any other such run is an error."""
-    if variant.error:
-        return []
     now, failed = gin_files.parse_settings(variant.saved.config), []
-    for config in sorted((path / variant.name).glob("seed-*/config.gin")):
-        run, then = Folder(config.parent), gin_files.settings(config)
-        changes = [
-            f"{key} = {then[key]!r}, not {now[key]!r}"
-            for key in now
-            if key in then and key not in _HARMLESS and then[key] != now[key]
-        ] + [
-            f"another version of {name}"
-            for name, data in variant.saved.files.items()
-            if (copy := run.path / name).exists() and copy.read_bytes() != data
-        ]
-        if changes and run.record.exists():
+    for run in (Folder(record.parent) for record in sorted(home.glob("seed-*/run.json"))):
+        if variant.error or (changes := _changes(run.path, now, variant)):
             if run.read_record()["status"] != "failed":
                 raise UserError(
-                    f"{run.path} was run with {changes[0]}. Choose another --out, or delete "
-                    f"{run.path.parent} to run it again."
+                    variant.error
+                    or f"{run.path} was run with {changes[0]}. Choose another --out, or delete "
+                    f"{home} to run it again."
                 )
             failed.append(run)
     return failed
+
+
+def _changes(folder: Path, now: Mapping[str, Any], variant: Variant) -> list[str]:
+    """How the folder's config differs. A setting that only a later release has does not count."""
+    then = gin_files.settings(folder / "config.gin")
+    return [
+        f"{key} = {then[key]!r}, not {now[key]!r}"
+        for key in now
+        if key in then and key not in _HARMLESS and then[key] != now[key]
+    ] + [
+        f"another version of {name}"
+        for name, data in variant.saved.files.items()
+        if not (folder / name).exists() or (folder / name).read_bytes() != data
+    ]
