@@ -10,7 +10,7 @@ from jax import Array
 FEW_DIMENSIONS = 8
 # From this many on, the product outweighs all else, and is worth halving or keeping.
 MANY_DIMENSIONS = 256
-_GRAM_BLOCK = 256
+_BLOCK = 256
 _CACHED_ELEMENTS = 2**16
 
 
@@ -23,9 +23,17 @@ def squared(a: Array, b: Array) -> Array:
 
 def squared_to_chosen(queries: Array, candidates: Array, chosen: Array, asking: Array) -> Array:
     """Squared distances [Q, m] from each `asking` query to its row of `chosen` candidates."""
-    size = max(1, _CACHED_ELEMENTS // (chosen.shape[1] * queries.shape[1]))
-    if size >= len(queries):
+    dimensions = queries.shape[1]
+    if dimensions <= FEW_DIMENSIONS:
         return squared(candidates[chosen], queries[:, None])
+    if dimensions < MANY_DIMENSIONS:  # added slab by slab, the chosen rows are never copied
+        width = -(-dimensions // 4)
+        padded = (jnp.pad(x, ((0, 0), (0, 4 * width - dimensions))) for x in (queries, candidates))
+        own, theirs = (x.reshape(-1, 4, width) for x in padded)
+        return jnp.asarray(sum((theirs[chosen, i] - own[:, None, i]) ** 2 for i in range(4))).sum(
+            -1
+        )
+    size = min(len(queries), max(1, 4 * _CACHED_ELEMENTS // (chosen.shape[1] * dimensions)))
     blocks = jnp.nonzero(asking, size=-(-len(queries) // size) * size)[0].reshape(-1, size)
 
     def fill(block: Array, found: Array) -> Array:
@@ -49,16 +57,12 @@ def lower_bounds(queries: Array, candidates: Array, usable: Array) -> Array:
         step = max(1, len(candidates) // 32)
         sample = usable[::step, None]
         centre = jnp.where(sample, candidates[::step], 0).sum(0) / jnp.maximum(sample.sum(), 1)
-        left = candidates - centre
-        right = left if queries is candidates else queries - centre
-        shrink = 1 - (1.5 * dimensions + 8) * float(jnp.finfo(queries.dtype).eps)
-        norms = [shrink * (side**2).sum(1, keepdims=True) for side in (left, right)]
-        if dimensions < MANY_DIMENSIONS:  # two more columns cost less than another pass
-            left = jnp.hstack([left, norms[0], jnp.ones_like(norms[0])])
-            bounds = product(left, jnp.hstack([-2 * right, jnp.ones_like(norms[1]), norms[1]]))
+        if queries is candidates and dimensions >= MANY_DIMENSIONS:
+            bounds = _symmetric(
+                [candidates[i : i + _BLOCK] - centre for i in range(0, len(candidates), _BLOCK)]
+            )
         else:
-            products = _gram(left) if queries is candidates else product(left, right)
-            bounds = norms[0] + norms[1].T - 2 * products
+            bounds = _shortcut(candidates - centre, queries - centre)
         bounds = jnp.where(bounds < jnp.inf, bounds, 0)  # an overflowed norm proves nothing
     return jnp.where(bounds > 0, bounds * (1 - 2.0**-19), 0).astype(jnp.float32)
 
@@ -68,10 +72,19 @@ def product(left: Array, right: Array) -> Array:
     return jnp.einsum("md,qd->mq", left, right, precision=jax.lax.Precision.HIGHEST)
 
 
-def _gram(points: Array) -> Array:
-    """`points @ points.T`, from the blocks on and under the diagonal."""
-    blocks = [points[i : i + _GRAM_BLOCK] for i in range(0, len(points), _GRAM_BLOCK)]
-    lower = [[product(a, b) for b in blocks[: i + 1]] for i, a in enumerate(blocks)]
+def _shortcut(left: Array, right: Array) -> Array:
+    dimensions = left.shape[1]
+    shrink = 1 - (1.5 * dimensions + 8) * float(jnp.finfo(left.dtype).eps)
+    rows, columns = (shrink * (side**2).sum(1, keepdims=True) for side in (left, right))
+    if dimensions >= MANY_DIMENSIONS:
+        return rows + columns.T - 2 * product(left, right)
+    left = jnp.hstack([left, rows, jnp.ones_like(rows)])  # two columns cost less than a pass
+    return product(left, jnp.hstack([-2 * right, jnp.ones_like(columns), columns]))
+
+
+def _symmetric(blocks: list[Array]) -> Array:
+    """The shortcut between all points, from the blocks on and under the diagonal."""
+    lower = [[_shortcut(a, b) for b in blocks[: i + 1]] for i, a in enumerate(blocks)]
     span = range(len(blocks))
     return jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in span] for i in span])
 
