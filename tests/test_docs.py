@@ -41,10 +41,9 @@ def check_only(name, *arguments):
     given = main.get_command(click.Context(main), name).make_context(name, list(arguments)).params
     alternatives = [config for axis in given.get("each", ()) for config in axis.split(",")]
     registry = Registry()
-    known = {*registry.entries, "run", "sweep", "meta"}
     configs = [c for c in (*given.get("configs", ()), *alternatives) if "/" not in c]
     for statement in gin_files.read(configs, given.get("bindings", ()), registry):
-        assert statement.name in known, statement
+        assert statement.name in {*registry.entries, "run", "sweep", "meta"}, statement
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
@@ -80,5 +79,5 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_api_reference_is_what_the_docstrings_give():
-    text = runpy.run_path(ROOT / "docs/make_api.py")["reference"]()
+    text = runpy.run_path(str(ROOT / "docs/make_api.py"))["reference"]()
     assert text == (ROOT / "docs/api.md").read_text("utf-8"), "Run python docs/make_api.py"

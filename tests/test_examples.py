@@ -10,7 +10,7 @@ from commands import ROOT, SMALL, finish, rows, start
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_each_script_runs_and_improves(script, capsys):
-    runpy.run_path(script)
+    runpy.run_path(str(script))
     before, after = re.search(r": (\S+) to (\S+)$", capsys.readouterr().out).groups()
     assert float(after) > float(before)
 
