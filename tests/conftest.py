@@ -25,12 +25,12 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 # Most of the suite's time is the compiler's. These hold the kernels' arithmetic, so they get the
 # code that users get.
-OPTIMISED = ("test_maze", "test_locomotion", "test_analytic", "test_dns", "test_geometry")
+OPTIMISED = ("maze", "locomotion", "analytic", "dns", "geometry", "devices", "runs")
 
 
 @pytest.fixture(autouse=True, scope="module")
 def compiled_in_haste(request):
-    hasty = request.path.stem not in OPTIMISED
+    hasty = request.path.stem.removeprefix("test_") not in OPTIMISED
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)
     import jax
 

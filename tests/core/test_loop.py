@@ -136,6 +136,7 @@ def test_a_broken_contract_names_the_component_and_the_fault(parts, message):
 
 def test_the_loop_names_no_algorithm_and_no_task():
     names = {name for name, e in Registry().entries.items() if e.kind in ("task", "competition")}
+    names.remove("learned")  # the loop uses the plain word, of an encoder's descriptors
     for file in ("loop", "types", "selection", "contracts", "registry", "hookspecs"):
         words = re.findall(r"\w+", (ROOT / f"core/nichekit/{file}.py").read_text().lower())
         assert not names & set(words)

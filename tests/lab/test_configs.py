@@ -11,7 +11,7 @@ from nichekit.registry import Registry
 
 
 def config(*configs, bindings=()):
-    return experiment.build(configs, bindings, Registry()).config
+    return experiment.build(configs, bindings, Registry()).saved.config
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def config(*configs, bindings=()):
         ("maze -b maze.points=10000000000", r"would need about [\d,.]+ GB"),
         ("sphere -b sphere.dimensions=1000000000", r"would need about [\d,.]+ GB"),
         ("sphere -b projected.cells=1000", "Use 961 or 1024"),
-        ("maze map_elites_optimistic -b projected.cells=9", "Make projected.cells and"),
+        ("maze map_elites_optimistic -b projected.cells=9", "Make projected.cells equal"),
     ],
 )
 def test_a_mistake_is_named_before_anything_is_compiled_or_written(arguments, message, caplog):

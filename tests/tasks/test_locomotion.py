@@ -103,12 +103,13 @@ def test_packed_episodes_match_episodes_played_one_by_one(lanes, averaged):
     np.testing.assert_array_equal(played.fitness, totals)
     np.testing.assert_array_equal(played.behaviour[:, 0], totals if averaged else lengths)
     np.testing.assert_array_equal(played.record, np.minimum(lengths[:, None], times))
-    assert lanes > 4 or len(steps_taken) < 0.5 * len(ends) * 95
+    width = lanes + 1  # with the spare lane
+    assert lanes > 4 or len(steps_taken) / width * lanes < 0.5 * len(ends) * 95
     steps_taken.clear()
     rollout.play(
         body, lambda end, _: end, jnp.ones(11), starts, 95, lanes, count, times
     ).steps.block_until_ready()
-    assert len(steps_taken) == -(-11 // lanes) * lanes * 10  # it stops once all have ended
+    assert len(steps_taken) == -(-11 // lanes) * width * 10  # it stops once all have ended
 
 
 @pytest.mark.parametrize("backend", ["positional", "generalized", "mjx"])

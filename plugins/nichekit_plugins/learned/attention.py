@@ -18,6 +18,7 @@ class Attention(linen.Module):
     features: int
 
     @linen.compact
+    @jax.default_matmul_precision("highest")
     def __call__(self, fitness: Array, descriptors: Array) -> Array:
         alive = fitness > -jnp.inf
         merit, points = _standardised(fitness[:, None], alive), _standardised(descriptors, alive)
