@@ -98,6 +98,12 @@ def test_a_bad_weights_file_is_named(spoil, message):
     assert message in output and "own.npz" in output
 
 
+@pytest.mark.parametrize("family", [learned, learned_attention])
+def test_weights_that_are_no_path_are_refused(family):
+    with pytest.raises(library.UserError, match="must be the path of a weights file, not 0"):
+        family(weights=0)
+
+
 def test_weights_of_another_family_are_refused():
     with pytest.raises(library.UserError, match="another architecture: learned_neighbours"):
         learned_attention(weights=saved())

@@ -8,13 +8,9 @@ from typing import Any
 
 import click
 
-from nichekit.cli import process
+from nichekit.cli import options, process
 from nichekit.errors import UserError, suggest
 
-_FOLDER = click.Path(path_type=Path)
-_bindings = click.option(
-    "-b", "--binding", "bindings", multiple=True, help="A setting: name.parameter=value."
-)
 _distributed = click.option(
     "--distributed",
     metavar="ADDRESS,COUNT,INDEX",
@@ -63,10 +59,12 @@ def main() -> None:
 
 @main.command()
 @click.argument("configs", metavar="CONFIG...", nargs=-1, required=True)
-@_bindings
+@options.bindings
 @click.option("--seed", type=int, help="Short for -b run.seed=...")
 @click.option("--generations", type=int, help="Short for -b run.generations=...")
-@click.option("--out", type=_FOLDER, help="A new or empty folder. By default, one under runs/.")
+@click.option(
+    "--out", type=options.PATH, help="A new or empty folder. By default, one under runs/."
+)
 @_distributed
 def run(
     configs: tuple[str, ...],
@@ -97,7 +95,7 @@ def run(
 
 
 @main.command()
-@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.argument("folder", metavar="DIR", type=options.PATH)
 @click.option("--generations", type=int, help="The new total, to extend the run.")
 @_distributed
 def resume(folder: Path, generations: int | None, distributed: str | None) -> None:
@@ -122,14 +120,14 @@ def resume(folder: Path, generations: int | None, distributed: str | None) -> No
 @click.option("--each", metavar="A,B", multiple=True, help="Configs to try one after the other.")
 @click.option("--vary", metavar="name.parameter=V1,V2", multiple=True, help="Values to try.")
 @click.option("--seeds", type=int, help="How many seeds of each variant. By default 10.")
-@_bindings
+@options.bindings
 @click.option("--generations", type=int, help="Short for -b run.generations=...")
-@click.option("--out", type=_FOLDER, help="A new folder, or a sweep to go on with.")
+@click.option("--out", type=options.PATH, help="A new folder, or a sweep to go on with.")
 @click.option("--workers", type=click.IntRange(1), help="Local processes. By default one a core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option("--index", type=int, help="Run only this job, from 0, as in a Slurm or PBS array.")
 @click.option("--list", "only_list", is_flag=True, help="Number the jobs and run nothing.")
-def sweep(bindings: tuple[str, ...], generations: int | None, **options: Any) -> None:
+def sweep(bindings: tuple[str, ...], generations: int | None, **choices: Any) -> None:
     """Run configs x values x seeds, and report. Run again, it does only what is missing.
 
     A CONFIG is as for `run`, or a study. Exits with status 1 if any run failed.
@@ -140,11 +138,11 @@ def sweep(bindings: tuple[str, ...], generations: int | None, **options: Any) ->
     from nichekit.cli import studies
 
     bindings += () if generations is None else (f"run.generations={generations}",)
-    sys.exit(studies.sweep(bindings=bindings, **options))
+    sys.exit(studies.sweep(bindings=bindings, **choices))
 
 
 @main.command()
-@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.argument("folder", metavar="DIR", type=options.PATH)
 def report(folder: Path) -> None:
     """Write report.html for a run or a sweep, and a sweep's tables and PDF figures."""
     process.set_up_jax()
@@ -154,7 +152,7 @@ def report(folder: Path) -> None:
 
 
 @main.command()
-@click.argument("files", metavar="[FILE.py]...", nargs=-1, type=_FOLDER)
+@click.argument("files", metavar="[FILE.py]...", nargs=-1, type=options.PATH)
 def plugins(files: tuple[Path, ...]) -> None:
     """List every component and config, with parameters and defaults."""
     from nichekit.cli import listing
@@ -168,7 +166,7 @@ def plugins(files: tuple[Path, ...]) -> None:
 
 @main.command()
 @click.argument("competition")
-@_bindings
+@options.bindings
 def check(competition: str, bindings: tuple[str, ...]) -> None:
     """Test that a competition keeps the contract. Exits with status 1 if not.
 
@@ -192,7 +190,7 @@ def check(competition: str, bindings: tuple[str, ...]) -> None:
 
 
 @main.command()
-@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.argument("folder", metavar="DIR", type=options.PATH)
 @click.option("--descriptor", metavar="X,Y,...", help="Play the nearest to this, not the best.")
 def replay(folder: Path, descriptor: str | None) -> None:
     """Play one individual of a finished run, and save the episode in its folder."""

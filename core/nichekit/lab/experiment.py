@@ -90,11 +90,17 @@ def default_metric(bounds: Any, registry: Registry) -> str:
 
 
 def build(
-    configs: Sequence[str], bindings: Sequence[str], registry: Registry, swept: bool = False
+    configs: Sequence[str],
+    bindings: Sequence[str],
+    registry: Registry,
+    *,
+    swept: bool = False,
+    warn: bool = True,
 ) -> Experiment:
     """Checks every name and value, and builds the components. Nothing is compiled.
 
-    A sweep has dealt with a study's `sweep.*` settings, and reports unused bindings itself.
+    `swept` says that the caller has dealt with a study's `sweep.*` settings. Without `warn`, it
+    reports the unused bindings itself.
     """
     given = gin_files.read(configs, bindings, registry)
     statements = [statement for statement in given if statement.name != "sweep"]
@@ -113,7 +119,7 @@ def build(
         if chosen.get("metrics") is None:
             experiment.loop.metrics.append(scope.call(metric))
         saved = snapshot.take(scope, statements, registry)
-    if not swept:
+    if warn:
         saved.warn_of_unused()
     if chosen.get("metrics") is None:
         config = gin_scope.with_setting(saved.config, "run.metrics", f"[@{metric}()]")

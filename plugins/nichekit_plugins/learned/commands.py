@@ -6,21 +6,18 @@ from pathlib import Path
 import click
 
 from nichekit import UserError
-from nichekit.cli import process
-
-_PATH = click.Path(path_type=Path)
-_bindings = click.option(
-    "-b", "--binding", "bindings", multiple=True, help="A setting: name.parameter=value."
-)
+from nichekit.cli import options, process
 
 
 @click.command()
 @click.argument("configs", metavar="CONFIG...", nargs=-1)
-@_bindings
+@options.bindings
 @click.option("--seed", type=int, help="Short for -b meta.seed=...")
 @click.option("--generations", type=int, help="Short for -b meta.generations=...")
-@click.option("--out", type=_PATH, help="A new or empty folder. By default, one under runs/.")
-@click.option("--resume", metavar="DIR", type=_PATH, help="Go on in this folder.")
+@click.option(
+    "--out", type=options.PATH, help="A new or empty folder. By default, one under runs/."
+)
+@click.option("--resume", metavar="DIR", type=options.PATH, help="Go on in this folder.")
 def meta_train(
     configs: tuple[str, ...],
     bindings: tuple[str, ...],
@@ -49,11 +46,11 @@ def meta_train(
 
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=_PATH)
+@click.argument("folder", metavar="DIR", type=options.PATH)
 @click.argument("configs", metavar="[CONFIG]...", nargs=-1)
-@_bindings
+@options.bindings
 @click.option("--fitness", type=float, multiple=True, help="A newcomer's fitness, for one panel.")
-@click.option("--out", type=_PATH, help="By default DIR/rewards-COMPETITION.png.")
+@click.option("--out", type=options.PATH, help="By default DIR/rewards-COMPETITION.png.")
 def rewards(
     folder: Path,
     configs: tuple[str, ...],
@@ -74,7 +71,7 @@ def rewards(
     outcome, built = result.open_run(Folder(folder))
     if configs or bindings:
         given = [str(Folder(folder).config), *configs]
-        built = experiment.build(given, ["run.devices = 1", *bindings], Registry(), swept=True)
+        built = experiment.build(given, ["run.devices = 1", *bindings], Registry(), warn=False)
         typed = tuple(s for s in built.saved.unused if not s.where.startswith(given[0]))
         dataclasses.replace(built.saved, unused=typed).warn_of_unused()
     population, competition = outcome.population, built.loop.competition

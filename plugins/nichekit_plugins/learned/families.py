@@ -34,9 +34,7 @@ def learned_attention(
 
 def learned(weights: str | Path | None = None) -> Competition:
     """The trained model in a weights file, by default the one that nichekit ships."""
-    if not isinstance(weights, str | Path | None):
-        raise SettingError("weights", f"must be the path of a weights file, not {weights!r}.")
-    saved = files.load(weights or files.SHIPPED)
+    saved = files.load(files.SHIPPED if weights is None else weights)
     family = {f.__name__: f for f in (learned_neighbours, learned_attention)}.get(saved.family)
     if family is None:
         raise UserError(

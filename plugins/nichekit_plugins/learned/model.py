@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, UserError
-from nichekit.errors import SettingError
 from nichekit.types import Tree
 from nichekit_plugins.learned import weights as files
 
@@ -39,8 +38,6 @@ def from_model(model: Any, weights: str | Path | None, *, family: str) -> Compet
         weights: A file from `nichekit meta-train`, or None for random weights to train from.
         family: The name under which the factory is registered.
     """
-    if not isinstance(weights, str | Path | None):
-        raise SettingError("weights", f"must be the path of a weights file, not {weights!r}.")
     fields = [f.name for f in dataclasses.fields(model) if f.name not in ("parent", "name")]
     settings = json.loads(json.dumps({f: getattr(model, f) for f in fields}, default=_named))
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nichekit import UserError
+from nichekit.errors import SettingError
 from nichekit.lab import storage
 from nichekit.types import Tree
 
@@ -39,6 +40,8 @@ def save(path: Path, weights: Tree, family: str, settings: Mapping[str, Any], co
 
 
 def load(path: str | Path) -> Saved:
+    if not isinstance(path, str | Path):
+        raise SettingError("weights", f"must be the path of a weights file, not {path!r}.")
     path = Path(path)
     arrays = storage.read_arrays(path)
     try:

@@ -69,7 +69,9 @@ def make(
         factors |= {key: _unquoted(value) for key, value in varied.items()}
         settings = [*bindings, *(f"{key}={value}" for key, value in varied.items())]
         try:
-            built = experiment.build([*configs, *chosen, *last], settings, Registry(), swept=True)
+            built = experiment.build(
+                [*configs, *chosen, *last], settings, Registry(), swept=True, warn=False
+            )
         except ComponentError as error:
             variant = Variant(factors, range(count), error=str(error))
         else:
