@@ -81,3 +81,10 @@ def test_the_readme_lists_every_page():
 def test_the_api_reference_is_what_the_docstrings_give():
     text = runpy.run_path(str(ROOT / "docs/make_api.py"))["reference"]()
     assert text == (ROOT / "docs/api.md").read_text("utf-8"), "Run python docs/make_api.py"
+
+
+def test_the_reproduction_shows_what_its_runs_give(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs/make_reproduction")
+    text = runpy.run_path(str(ROOT / "docs/make_reproduction/__main__.py"))["page"]()
+    page = (ROOT / "docs/reproduction.md").read_text("utf-8")
+    assert text == page, "Run python docs/make_reproduction"

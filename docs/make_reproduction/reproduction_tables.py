@@ -1,0 +1,127 @@
+"""The tables of reproduction.md, as Markdown."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from reproduction_runs import (
+    PAPERS_THRESHOLDS,
+    POINTS,
+    SCORES,
+    THRESHOLD,
+    Panel,
+    Runs,
+    by,
+    finals,
+    panels,
+    read,
+)
+
+from nichekit.lab.sweeps import statistics
+
+CHECKED = ("threshold_elites.rule", "run.population_size")
+
+
+def maze() -> str:
+    return _timed(_by_score("by points", panels("maze_points", POINTS)), "maze_points")
+
+
+def locomotion() -> str:
+    return _timed(_by_score("by task", panels("locomotion", "task")), "locomotion")
+
+
+def thresholds() -> str:
+    standard = panels("maze_points", POINTS)
+    rows = [["Points", "Threshold", *SCORES.values()]]
+    for points, tuned in by(POINTS, read("threshold_tuned")).items():
+        dns, papers = standard[points]["DNS"], standard[points]["Threshold-Elites"]
+        rows.append([points, f"The paper's {PAPERS_THRESHOLDS[points]}", *_beside(dns, papers)])
+        rows.append([points, f"The tuned {tuned[0][THRESHOLD]}", *_beside(dns, tuned)])
+    return _timed(_table(rows), "threshold_tuning", "threshold_tuned")
+
+
+def checks() -> str:
+    standard = panels("maze_points", POINTS)
+    rows = [["Points", "Variant", *SCORES.values()]]
+    for runs in by("variant", [_named(run) for run in read("maze_checks")]).values():
+        points = runs[0][POINTS]
+        rows.append([points, runs[0]["label"], *_beside(standard[points]["DNS"], runs)])
+    return _timed(_table(rows), "maze_checks")
+
+
+def unsupervised() -> str:
+    panel = by("algorithm", read("unsupervised"))
+    rows = [[heading, *_against_first(panel, score)] for score, heading in SCORES.items()]
+    return _timed(_table([["", *panel], *rows]), "unsupervised")
+
+
+def k() -> str:
+    panel = by("dns.k", read("k_ablation"))
+    rows = [["k", *panel, "Least p of any pair"]]
+    for score, heading in SCORES.items():
+        least = min(test.p_holm for test in _tests(panel, score))
+        rows.append([heading, *(_mean(runs, score) for runs in panel.values()), _p(least)])
+    return _timed(_table(rows), "k_ablation")
+
+
+ALL = {table.__name__: table for table in (maze, locomotion, thresholds, checks, unsupervised, k)}
+
+
+def _named(run: Mapping[str, str]) -> dict[str, str]:
+    changes = ", ".join(f"`{name}={run[name]}`" for name in CHECKED if run.get(name))
+    (algorithm,) = by("algorithm", [run])
+    return {**run, "variant": run["run"].split("/")[0], "label": f"{algorithm}, {changes}"}
+
+
+def _by_score(caption: str, rows: Mapping[str, Panel]) -> str:
+    names = list(next(iter(rows.values())))
+    return "\n\n".join(
+        _table(
+            [
+                [f"{heading}, {caption}", *names],
+                *([name, *_against_first(panel, score)] for name, panel in rows.items()),
+            ]
+        )
+        for score, heading in SCORES.items()
+    )
+
+
+def _beside(dns: Runs, rival: Runs) -> list[str]:
+    return [_against_first({"DNS": dns, "rival": rival}, score)[1] for score in SCORES]
+
+
+def _against_first(panel: Panel, score: str) -> list[str]:
+    """Each variant's mean, with its p against the first: in bold unless the first wins."""
+    first = next(iter(panel))
+    cells = [_mean(panel[first], score)]
+    for test in _tests(panel, score):
+        if test.a == first:
+            cell = f"{_mean(panel[test.b], score)} ({_p(test.p_holm)})"
+            cells.append(cell if test.significant and test.a12 > 0.5 else f"**{cell}**")
+    return cells
+
+
+def _tests(panel: Panel, score: str) -> list[statistics.Comparison]:
+    return statistics.compare({name: finals(runs, score) for name, runs in panel.items()})
+
+
+def _mean(runs: Runs, score: str) -> str:
+    mean, half = statistics.interval(finals(runs, score))
+    places = 0 if mean >= 1000 else 1
+    return f"{mean:,.{places}f} ± {half:,.{places}f}"
+
+
+def _p(p: float) -> str:
+    return np.format_float_positional(p, precision=2, fractional=False, trim="-")
+
+
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    head, *body = (f"| {' | '.join(row)} |" for row in rows)
+    return "\n".join([head, "|---" * len(rows[0]) + "|", *body])
+
+
+def _timed(text: str, *studies: str) -> str:
+    seconds = [float(run["cpu_seconds"]) for study in studies for run in read(study)]
+    links = " and ".join(f"[{study}.csv](results/{study}.csv)" for study in studies)
+    return (
+        f"{text}\n\n{len(seconds)} runs, in {sum(seconds) / 60:.0f} minutes of one core: {links}."
+    )
