@@ -11,6 +11,7 @@ import shlex
 from pathlib import Path
 
 import click
+import jax.numpy as jnp
 import pytest
 
 from commands import ROOT, SMALL, nichekit
@@ -88,3 +89,12 @@ def test_the_reproduction_shows_what_its_runs_give(monkeypatch):
     text = runpy.run_path(str(ROOT / "docs/make_reproduction/__main__.py"))["page"]()
     page = (ROOT / "docs/reproduction.md").read_text("utf-8")
     assert text == page, "Run python docs/make_reproduction"
+
+
+def test_the_example_rules_do_not_let_copies_of_the_best_take_over():
+    names = runpy.run_path(str(ROOT / "examples/nichekit-shadow/nichekit_shadow/__init__.py"))
+    exec(blocks(ROOT / "docs/plugins.md")[0][1], names)
+    fitness, descriptors = jnp.array([1, 1, 1, 0.9]), jnp.array([[0.0], [0], [0], [1]])
+    for rule in ("my_rule", "shadow"):
+        scores = names[rule]()(fitness, descriptors)
+        assert (scores[:3] > scores[3]).sum() == 1, rule

@@ -14,7 +14,8 @@ def shadow(radius: float = 0.05) -> Callable[[Array, Array], Array]:
 
     def scores(fitness: Array, descriptors: Array) -> Array:
         gaps = jnp.linalg.norm(descriptors[:, None] - descriptors, axis=-1)
-        shade = jnp.where(fitness > fitness[:, None], jnp.exp(-gaps / radius), 0).sum(1)
+        rank = jnp.argsort(jnp.argsort(-fitness))  # breaks ties, or copies of the best take over
+        shade = jnp.where(rank < rank[:, None], jnp.exp(-gaps / radius), 0).sum(1)
         return jnp.where(fitness > -jnp.inf, -shade, -jnp.inf)
 
     return scores
