@@ -1,4 +1,4 @@
-"""Our rollouts against QDax's scoring function, on the same Brax environment and policies."""
+"""Our rollouts against plain Brax under `vmap` and `scan`, on the same robots and policies."""
 
 import functools
 import time
@@ -6,69 +6,62 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-import nichekit_tasks
-from benchmarks.timing import duration, once, ratio, table
-from nichekit_tasks.locomotion import bodies
-from nichekit_tasks.locomotion.task import BLOCKS
+from benchmarks.timing import duration, once, ratio, side_by_side, table
+from nichekit_tasks import brax_task
+from nichekit_tasks.locomotion import environments, robots
 from nichekit_tasks.policy import Policy
 
 BATCH, STEPS = 256, 1000
-BODIES: dict[str, Callable[[], bodies.Body]] = {
-    "walker": lambda: bodies.walker("spring"),
-    "ant": lambda: bodies.ant("spring", ()),
-    "ant_blocks": lambda: bodies.ant("spring", BLOCKS),
+ROBOTS: dict[str, Callable[[], dict[str, Any]]] = {
+    "walker": lambda: {"env": environments.named("walker2d", "spring")},
+    "ant": lambda: robots.ant_parts(())("spring"),
+    "ant_blocks": lambda: robots.ant_parts(robots.BLOCKS)("spring"),
 }
 
 
 def main() -> None:
-    header = ["Task", "QDax", "Ours", "Ratio", "Compiling: QDax, ours"]
-    table(f"{BATCH} fresh policies, episodes of {STEPS:,} steps", header, map(_row, BODIES))
+    header = ["Task", "Plain Brax", "Ours", "Ratio", "Our steps a second", "Compiling: Brax, ours"]
+    title = f"{BATCH} fresh policies, whole episodes of {STEPS:,} steps"
+    table(title, header, map(_row, ROBOTS))
 
 
 def _row(name: str) -> list[str]:
-    task, key = getattr(nichekit_tasks, name)(steps=STEPS), jax.random.key(0)
+    parts, key = ROBOTS[name](), jax.random.key(0)
+    parts["env"]._terminate_when_unhealthy = False
+    task = brax_task(**parts, steps=STEPS)
     genotypes = task.init(key, BATCH)
-    rivals = {"ours": task.evaluate, "qdax": _qdax(BODIES[name]())}
-    seconds, compiling = [], []
-    for function in rivals.values():  # compiled ahead: one call is long enough to time
+    compiled, compiling = [], []
+    for function in (_plain(parts), task.evaluate):
         began = time.perf_counter()
-        compiled = jax.jit(function).lower(key, genotypes).compile()
-        compiling.append(time.perf_counter() - began)
-        seconds.append(once(functools.partial(compiled, key, genotypes)))
-    ours, theirs = seconds
-    both = f"{compiling[1]:.0f} s, {compiling[0]:.0f} s"
-    return [f"`{name}`", duration(theirs), duration(ours), ratio(theirs, ours), both]
-
-
-def _qdax(body: bodies.Body) -> Callable[[Array, Any], Any]:
-    with bodies.quietly():
-        from qdax.core.neuroevolution.buffers.buffer import QDTransition
-        from qdax.tasks.brax.v2.env_creators import scoring_function_brax_envs
-
-    policy = Policy((16,), body.env.action_size)
-
-    def play_step(state: Any, genotype: Any, key: Array) -> tuple[Any, ...]:
-        action = policy.apply(genotype, body.observe(state))
-        after = body.env.step(state, action)
-        transition = QDTransition(
-            obs=state.obs,
-            next_obs=after.obs,
-            rewards=body.reward(after),
-            dones=after.done,
-            truncations=jnp.zeros(()),
-            actions=action,
-            state_desc=body.behaviour(after),
-            next_state_desc=body.behaviour(after),
+        compiled.append(
+            functools.partial(jax.jit(function).lower(key, genotypes).compile(), key, genotypes)
         )
-        return after, genotype, key, transition
+        compiling.append(f"{time.perf_counter() - began:.0f} s")
+    theirs = once(compiled[0])  # one call is long enough to time
+    ours = side_by_side({"ours": compiled[1]})["ours"].seconds
+    speed = f"{BATCH * STEPS / ours / 1e6:.2f} million"
+    return [
+        f"`{name}`",
+        duration(theirs),
+        duration(ours),
+        ratio(theirs, ours),
+        speed,
+        ", ".join(compiling),
+    ]
 
-    def describe(data: Any, mask: Array) -> Array:
-        return data.state_desc.mean(1, where=mask[..., None] == 0)
 
-    # Only fitness and descriptors are returned, so XLA spares QDax its transitions.
-    return lambda key, genotypes: scoring_function_brax_envs(
-        genotypes, key, STEPS, lambda _: body.env.reset(jax.random.key(0)), play_step, describe
-    )[:2]
+def _plain(parts: dict[str, Any]) -> Callable[[Array, Any], Any]:
+    """It computes no descriptor, which is to its advantage."""
+    env, observe = parts["env"], parts.get("observe", lambda state: state.obs)
+    policy = Policy((16,), env.action_size)
+
+    def episode(key: Array, genotype: Any) -> Array:
+        def step(state: Any, _: None) -> tuple[Any, Array]:
+            state = env.step(state, policy.apply(genotype, observe(state)))
+            return state, state.reward
+
+        return jax.lax.scan(step, env.reset(key), length=STEPS)[1].sum()
+
+    return jax.vmap(episode, (None, 0))

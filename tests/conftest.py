@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 import tempfile
 
 import pytest
@@ -23,9 +24,29 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture
+def browser(tmp_path):
+    """From a page's path to its text, after Chromium has run it with no network."""
+
+    def show(path):
+        found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+        command = [
+            next(found, None) or pytest.skip("Chromium is not installed"),
+            *("--headless", "--disable-background-networking", "--dump-dom"),
+            *("--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'browser'}"),
+            *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
+            str(path),
+        ]
+        return subprocess.run(
+            command, capture_output=True, text=True, timeout=120, check=True
+        ).stdout
+
+    return show
+
+
 # Most of the suite's time is the compiler's. These hold the kernels' arithmetic, so they get the
 # code that users get.
-OPTIMISED = ("maze", "locomotion", "analytic", "dns", "geometry", "devices", "runs")
+OPTIMISED = ("maze", "locomotion", "primitives", "analytic", "dns", "geometry", "devices", "runs")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -57,6 +57,11 @@ def nichekit_config_folders() -> Sequence[Path] | None:
 
 
 @hookspec
+def nichekit_added_settings() -> Mapping[str, Any] | None:
+    """`{"name.parameter": value}`: what a run that was stored before the parameter existed gets."""
+
+
+@hookspec
 def nichekit_commands() -> Mapping[str, Any] | None:
     """Click commands that become sub-commands of `nichekit`."""
 

@@ -45,6 +45,7 @@ class Task:
             work on a traced key.
         draw: `(figure, population)` draws the living on a Matplotlib figure, for reports.
         replay: `(genotype, stem)` writes an episode to `stem` plus a suffix, and returns the path.
+            If it has a parameter named `extras`, it gets the individual's there.
     """
 
     init: Callable[[Array, int], Tree]
@@ -55,7 +56,7 @@ class Task:
     hints: Mapping[str, Any] = field(default_factory=dict)
     variant: Callable[[Array], "Task"] | None = None
     draw: Callable[[Any, "Population"], None] | None = None
-    replay: Callable[[Tree, Path], Path] | None = None
+    replay: Callable[..., Path] | None = None
 
 
 @jax.tree_util.register_dataclass

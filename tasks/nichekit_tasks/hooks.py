@@ -7,4 +7,9 @@ from nichekit.hookspecs import Factories
 
 @nichekit.hookimpl
 def nichekit_tasks() -> Factories:
-    return {name: getattr(_tasks, name) for name in _tasks.__all__}
+    return {name: getattr(_tasks, name) for name in _tasks.__all__ if name != "simd"}
+
+
+@nichekit.hookimpl
+def nichekit_added_settings() -> dict[str, str]:
+    return {f"{name}.engine": "xla" for name in ("walker", "ant", "ant_blocks")}

@@ -5,7 +5,6 @@ import re
 import shlex
 import shutil
 import socket
-import subprocess
 import time
 from pathlib import Path
 
@@ -129,17 +128,13 @@ def test_the_tables_hold_each_run_and_compare_only_within_a_task(stored):
     assert len(pictures) == 5 and all(file.read_bytes().startswith(b"%PDF") for file in pictures)
 
 
-def test_the_page_needs_no_network_and_shows_every_picture_in_chromium(stored):
-    browsers = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
-    browser = next(browsers, None) or pytest.skip("Chromium is not installed")
+def test_the_page_needs_no_network_and_shows_every_picture_in_chromium(stored, browser):
     page = (stored / "report.html").read_text(encoding="utf-8")
     assert "//" not in re.sub('"data:.*?"', "", page)
     probe = """<script>onload = () => document.body.innerText = 'widths ' +
         [...document.images].map(image => image.naturalWidth) + document.body.innerText</script>"""
     Path("page.html").write_text(page + probe, encoding="utf-8")
-    options = "--headless --no-sandbox --disable-background-networking --dump-dom"
-    command = [browser, *options.split(), f"--user-data-dir={Path.cwd()}", "page.html"]
-    shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    shown = browser("page.html")
     widths = re.search(r"widths ([\d,]+)", shown)[1].split(",")
     assert len(widths) == 5 and min(map(int, widths)) > 500
     assert "A wins" in shown and "=&lt;b&gt;$_{" in shown and "Too few seeds" not in shown

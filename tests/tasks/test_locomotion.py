@@ -1,60 +1,62 @@
+import json
+import re
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import linen
 
 import nichekit as library
 import nichekit_tasks
-from commands import SMALL, nichekit
-from nichekit_tasks.locomotion import bodies, rollout
-from nichekit_tasks.locomotion.task import BLOCKS
+from commands import SMALL, assert_same_run, nichekit
+from nichekit.lab import experiment
+from nichekit.registry import Registry
+from nichekit_tasks import brax_task
+from nichekit_tasks.locomotion import descriptors, environments, rollout
+from nichekit_tasks.locomotion.episode import Rules
+from nichekit_tasks.locomotion.robots import BLOCKS, ant_parts
+
+with environments.quietly():
+    from brax import contact, envs
 
 KEY = jax.random.key(0)
 
 
-def posed(body, q, qd):
-    state = body.env.reset(KEY)
-    return state.replace(pipeline_state=body.env.pipeline_init(q, qd))
+def posed(env, q, qd):
+    return env.reset(KEY).replace(pipeline_state=env.pipeline_init(q, qd))
 
 
 def test_a_block_stops_a_thrown_ant_that_would_otherwise_pass():
-    def furthest(blocks):
-        body = bodies.ant("spring", blocks)
-        # Thrown from x = 7.5 at the face at x = 9, high enough that no foot drags.
-        start = posed(
-            body, body.env.sys.init_q.at[0].set(7.5).at[2].set(1.0), jnp.zeros(14).at[0].set(8.0)
-        )
+    def flights(blocks):
+        parts = ant_parts(blocks)("spring")
+        env = parts["env"]
 
         def step(state, _):
-            state = body.env.step(state, jnp.zeros(8))
-            return state, (
-                body.behaviour(state)[0],
-                body.reward(state),
-                state.obs[0],
-                body.observe(state)[0],
-            )
+            state = env.step(state, jnp.zeros(8))
+            return state, (state.obs[0], parts["reward"](state), parts["observe"](state)[0])
 
-        return jax.lax.scan(step, start, length=20)[1]
+        def flight(speed):
+            # Thrown from x = 7.5 at the face at x = 9, high enough that no foot drags.
+            q, qd = env.sys.init_q.at[0].set(7.5).at[2].set(1.0), jnp.zeros(14).at[0].set(speed)
+            return jax.lax.scan(step, posed(env, q, qd), length=20)[1]
 
-    (blocked, *_), (free, reward, x, seen) = (
-        jax.jit(furthest, static_argnums=0)(b) for b in (BLOCKS, ())
-    )
+        return nichekit_tasks.simd.vmap(flight, fallback=False)(jnp.array([8.0]))
+
+    (blocked, *_), (free, reward, seen) = flights(BLOCKS), flights(())
     assert blocked.max() < 9 < 10 < free.max()
     np.testing.assert_allclose(reward, 4.03)  # speed earns nothing
-    np.testing.assert_allclose(seen, x / 30, rtol=1e-6)
+    np.testing.assert_allclose(seen, free / 30, rtol=1e-6)
 
 
 def test_the_torso_and_the_feet_meet_the_blocks():
-    from brax import contact
-
-    body = bodies.ant("spring", BLOCKS)
-    model = body.env.sys.mj_model
+    env = environments.ant("spring", BLOCKS)
+    model = env.sys.mj_model
 
     @jax.jit
     def contacts():
-        return contact.get(body.env.sys, body.env.reset(KEY).pipeline_state.x).geom
+        return contact.get(env.sys, env.reset(KEY).pipeline_state.x).geom
 
     pairs = {frozenset(model.geom(int(geom)).name for geom in pair) for pair in contacts()}
     for number, (x, y, half_x, half_y) in enumerate(BLOCKS):
@@ -64,9 +66,10 @@ def test_the_torso_and_the_feet_meet_the_blocks():
 
 
 def test_foot_contact_on_poses_with_a_known_answer():
-    body = bodies.walker("spring")
-    down = jax.jit(lambda q: body.behaviour(posed(body, q, jnp.zeros(9))))
-    standing = body.env.sys.init_q.at[1].add(-0.05)  # the soles start 0.04 above the floor
+    env = environments.named("walker2d", "spring")
+    feet = descriptors.chosen(env, "feet_contact", None, False, None)
+    down = jax.jit(lambda q: feet.of_state(posed(env, q, jnp.zeros(9))))
+    standing = env.sys.init_q.at[1].add(-0.05)  # the soles start 0.04 above the floor
     right_knee, left_knee = 4, 7
     assert down(standing).tolist() == [1, 1]
     assert down(standing.at[1].add(0.3)).tolist() == [0, 0]
@@ -76,8 +79,6 @@ def test_foot_contact_on_poses_with_a_known_answer():
 
 @pytest.mark.parametrize(("lanes", "averaged"), [(4, True), (32, False)])
 def test_packed_episodes_match_episodes_played_one_by_one(lanes, averaged):
-    from brax.envs import State
-
     steps_taken = []
 
     class Counter:
@@ -91,12 +92,19 @@ def test_packed_episodes_match_episodes_played_one_by_one(lanes, averaged):
     def count(state):
         return state.obs
 
-    body = bodies.Body(Counter(), count, count, lambda state: state.obs * jnp.ones(2), averaged)
     ends = np.array([1, 3, 10, 11, 25, 500, 2, 7, 7, 40, 9], np.float32)
-    starts, times = State(None, 0 * ends, 0 * ends, 0 * ends), jnp.array([0, 5, 30])
-    played = rollout.play(
-        body, lambda end, _: end, jnp.asarray(ends), starts, 95, lanes, count, times
+    starts, times = envs.State(None, 0 * ends, 0 * ends, 0 * ends), np.array([0, 5, 30])
+    descriptor = descriptors.Descriptor(lambda state: state.obs * jnp.ones(2), averaged, None)
+    rules = Rules(
+        env=Counter(),
+        act=lambda end, *_: end,
+        reward=count,
+        descriptor=descriptor,
+        length=95,
+        watch=count,
+        times=times,
     )
+    played = rollout.play(rules, jnp.asarray(ends), starts, lanes)
     lengths = np.minimum(ends, 95)
     totals = lengths * (lengths + 1) / 2
     np.testing.assert_array_equal(played.steps, lengths)
@@ -106,9 +114,7 @@ def test_packed_episodes_match_episodes_played_one_by_one(lanes, averaged):
     width = lanes + 1  # with the spare lane
     assert lanes > 4 or len(steps_taken) / width * lanes < 0.5 * len(ends) * 95
     steps_taken.clear()
-    rollout.play(
-        body, lambda end, _: end, jnp.ones(11), starts, 95, lanes, count, times
-    ).steps.block_until_ready()
+    rollout.play(rules, jnp.ones(11), starts, lanes).steps.block_until_ready()
     assert len(steps_taken) == -(-11 // lanes) * width * 10  # it stops once all have ended
 
 
@@ -123,16 +129,131 @@ def test_other_backends_and_sizes_give_the_right_shapes(backend):
     assert (result.descriptors.shape, result.extras["observations"].shape) == ((3, 2), (3, 5, 17))
 
 
-def test_a_walker_run_is_quiet_loads_evaluates_the_same_and_replays():
-    output = nichekit(f"run walker dns -b walker.steps=150 {SMALL} --generations 2 --out run")
+def test_the_engines_agree_closely_at_first_and_in_distribution_later():
+    tasks = [nichekit_tasks.hopper(steps=200, observations=200, engine=e) for e in ("simd", "xla")]
+    genotypes = jax.jit(tasks[0].init, static_argnums=1)(KEY, 256)
+    ours, theirs = (task.evaluate(KEY, genotypes) for task in tasks)
+    first = [result.extras["observations"][:, :3] for result in (ours, theirs)]
+    np.testing.assert_allclose(*first, atol=2e-3)
+    assert np.median(np.abs(ours.fitness - theirs.fitness)) < 0.01 * theirs.fitness.std()
+    np.testing.assert_allclose(ours.fitness.mean(), theirs.fitness.mean(), rtol=0.02)
+    np.testing.assert_allclose(ours.descriptors.mean(), theirs.descriptors.mean(), rtol=0.02)
+
+
+def test_a_walker_run_is_quiet_resumes_exactly_and_replays_the_stored_episode(browser):
+    line = f"run walker dns authors_protocol -b walker.steps=150 {SMALL}"
+    output = nichekit(f"{line} --generations 4 --out run")
     assert all(
         line.startswith(("Compiling", "generation", "Wrote")) for line in output.splitlines()
     )
+    nichekit(f"{line} --generations 2 --out resumed")
+    nichekit("resume resumed --generations 4")
+    assert_same_run("run", "resumed")
     result = library.load("run")
-    population = result.population
-    again = result.task.evaluate(KEY, population.genotypes)
-    np.testing.assert_array_equal(again.fitness, population.fitness)
-    np.testing.assert_array_equal(again.descriptors, population.descriptors)
-    assert not population.extras and 0 < population.descriptors.mean() < 1
+    assert result.population.genotypes["params"]["Dense_0"]["kernel"].shape[1] == 17 + 1
+    assert result.task.fitness_offset == 0 <= result.population.fitness.min()
     page = Path(nichekit("replay run").split("Wrote ")[1].strip())
-    assert page.suffix == ".html" and "Brax visualizer" in page.read_text()
+    episode = json.loads(re.search(r'application/json">(.*?)</script>', page.read_text())[1])
+    shares = result.population.descriptors[result.population.fitness.argmax()]
+    steps = len(episode["frames"]) - 1
+    np.testing.assert_allclose(shares * steps, np.round(shares * steps), atol=1e-4)
+    assert "http" not in page.read_text() and f"of {steps}<" in browser(page)
+    assert "Brax visualizer" in page.with_name(f"{page.stem}-brax.html").read_text()
+
+
+class Cart(envs.Env):
+    """Goes where it is pushed, from a random place, and is done beyond 3."""
+
+    action_size, observation_size, backend = 1, 1, "none"
+
+    def reset(self, key):
+        place = jax.random.uniform(key, (1,))
+        return envs.State(None, {"place": place}, jnp.zeros(()), jnp.zeros(()))
+
+    def step(self, state, action):
+        place = state.obs["place"] + action
+        return state.replace(obs={"place": place}, reward=-action[0], done=1.0 * (place[0] > 3))
+
+
+class Push(linen.Module):
+    @linen.compact
+    def __call__(self, seen):
+        return self.param("push", linen.initializers.ones, (1,)) * (
+            seen[-1] if len(seen) > 1 else 1
+        )
+
+
+def pushed(pushes, **settings):
+    task = brax_task(Cart(), lambda state: state.obs["place"], policy=Push(), steps=8, **settings)
+    return task.evaluate(KEY, {"params": {"push": jnp.array(pushes)[:, None]}})
+
+
+@pytest.mark.parametrize("engine", ["simd", "xla"])
+def test_any_environment_and_policy_get_the_frozen_ending_the_clock_and_the_clip(engine):
+    start = float(jax.random.uniform(KEY, (1,))[0])
+    assert 0.5 < start < 1
+    result = pushed([1.0, -1.0, np.nan], engine=engine)
+    np.testing.assert_allclose(result.fitness, [-3, 8, np.nan])
+    np.testing.assert_allclose(result.descriptors[:2, 0], [start + 3, start - 8], rtol=1e-6)
+    result = pushed([1.0, -1.0], engine=engine, clock=True, clip_reward=True, averaged=True)
+    np.testing.assert_allclose(result.fitness, [0, sum(range(1, 9)) / 8])
+    np.testing.assert_allclose(
+        result.descriptors[0, 0], start + (1 + 15 / 8 + 21 / 8) / 3, rtol=1e-6
+    )
+
+
+def test_a_diverged_episode_is_invalid_whatever_it_earns():
+    result = pushed([np.inf, 1.0], reward=lambda state: 1 + 0 * state.done)
+    np.testing.assert_array_equal(result.fitness, [np.nan, 3])
+
+
+def test_a_film_shows_the_very_episode_that_was_scored(monkeypatch):
+    monkeypatch.setattr("nichekit_tasks.locomotion.viewer.write", lambda env, frames, stem: frames)
+    task = brax_task(
+        envs.create("inverted_pendulum", backend="spring"),
+        lambda state: state.pipeline_state.x.pos[1],
+        steps=60,
+        random_start=True,
+        engine="simd",
+    )
+    genotypes = jax.jit(task.init, static_argnums=1)(KEY, 20)
+    result = task.evaluate(KEY, genotypes)
+    genotype, extras = jax.tree.map(lambda x: x[13], (genotypes, result.extras))
+    frames = task.replay(genotype, Path(), extras)
+    assert len(frames) - 1 == result.fitness[13] < 60  # it earns 1 a step, and is not restarted
+    np.testing.assert_array_equal(frames[-1, 1, :3], result.descriptors[13])
+
+
+def test_what_the_engine_cannot_run_goes_to_xla_unless_it_was_asked_for(caplog):
+    def reward(state):
+        return jax.lax.lgamma(3 + 0 * state.reward)
+
+    np.testing.assert_allclose(pushed([1.0], reward=reward).fitness, 3 * np.log(2), rtol=1e-5)
+    assert "leaves the robot Cart to XLA" in caplog.text
+    with pytest.raises(library.UserError, match=r"engine='simd' cannot be used.*lgamma"):
+        pushed([1.0], reward=reward, engine="simd")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"env": "hoper"}, "Did you mean 'hopper'"),
+        ({"env": 3}, "Brax environment or its name"),
+        ({"descriptor": "feet"}, "Did you mean 'feet_contact'"),
+        ({"env": "reacher"}, "feet must list the geoms"),
+        ({"feet": ["foot"]}, "Did you mean 'foot_geom'"),
+        ({"env": "swimmer"}, "backend cannot be 'spring'"),
+        ({"policy": Push}, "instance of a flax.linen module"),
+        ({"engine": "fast"}, "engine cannot be 'fast'"),
+    ],
+)
+def test_a_mistaken_robot_is_refused(settings, message):
+    with pytest.raises(library.UserError, match=message):
+        brax_task(**settings)
+
+
+def test_a_run_stored_before_the_simd_engine_stays_on_xla():
+    built = experiment.build(["walker"], [], Registry())
+    assert "walker.engine = 'auto'" in built.saved.config
+    Path("config.gin").write_text(re.sub(r"walker\.(engine|cl\w+) = .*\n", "", built.saved.config))
+    assert "walker.engine = 'xla'" in experiment.build(["config.gin"], [], Registry()).saved.config

@@ -23,6 +23,7 @@ def function_task(
     *,
     bounds: tuple[Any, Any] | None = None,
     fitness_offset: float = 0.0,
+    vmap: Callable[[Callable[..., Any]], Callable[..., Any]] = jax.vmap,
 ) -> Task:
     """A task from a JAX function of one genotype.
 
@@ -33,6 +34,7 @@ def function_task(
             genotype, which may be any pytree.
         bounds: The descriptor's `(low, high)`. The QD score, coverage and MAP-Elites need them.
         fitness_offset: Added to fitness in the QD score. Make it at least minus the worst fitness.
+        vmap: What makes the function take a batch. `nichekit_tasks.simd.vmap` suits a simulator.
     """
     require.number("fitness_offset", fitness_offset, least=-float("inf"))
     wants_key = "key" in inspect.signature(function).parameters
@@ -46,10 +48,13 @@ def function_task(
         contracts.shape("descriptor", descriptor, ("D",))
         return Evaluation(fitness, descriptor, *values[2:])
 
+    evaluate_one.__name__ = getattr(function, "__name__", "the function")
+    evaluate_all = vmap(evaluate_one)
+
     def evaluate(key: Array, genotypes: Tree) -> Evaluation:
         keys = jax.random.split(key, len(jax.tree.leaves(genotypes)[0]))
         try:
-            return jax.vmap(evaluate_one)(keys, genotypes)
+            return evaluate_all(keys, genotypes)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise UserError(
                 f"JAX cannot trace the function ({type(error).__name__}). Write it with jax.numpy, "

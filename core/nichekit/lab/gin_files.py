@@ -148,7 +148,24 @@ def _read_config(
         raise UserError(f"There is no config named '{name}'. {suggest(name, [*known, *local])}")
     if path.resolve() in open_files:
         raise UserError(f"{path} includes itself.")
-    yield from _parse(read_text(path), path, registry, (*open_files, path.resolve()))
+    statements = list(_parse(read_text(path), path, registry, (*open_files, path.resolve())))
+    yield from _added_since(statements, path, registry)
+    yield from statements
+
+
+def _added_since(
+    stored: Sequence[Statement], path: Path, registry: Registry
+) -> Iterator[Statement]:
+    """A stored config binds every parameter of its day. Later ones get what they then meant."""
+    keys = {statement.key for statement in stored}
+    if not {"run.checkpoint_seconds", "run.log_every", "run.reevaluate", "run.devices"} <= keys:
+        return
+    used = {reference.name for statement in stored for reference in references(statement.value)}
+    for added in registry.manager.hook.nichekit_added_settings():
+        for key, value in added.items():
+            name, parameter = key.split(".")
+            if name in used and key not in keys:
+                yield Statement(f"{key} = {value!r}", str(path), True, "", name, parameter, value)
 
 
 def _parse(

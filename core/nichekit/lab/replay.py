@@ -1,5 +1,6 @@
 """Plays one individual of a finished run."""
 
+import inspect
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -27,8 +28,13 @@ def replay(folder: Path, descriptor: Sequence[float] | None) -> str:
             raise UserError("--descriptor must be finite.")
         index = int(np.linalg.norm(population.descriptors - target, axis=1).argmin())
     with storage.writing(folder):
-        genotype = jax.tree.map(lambda x: x[index], population.genotypes)
-        path = run.task.replay(genotype, folder / f"replay-{index}")
+        genotype, extras = jax.tree.map(
+            lambda x: x[index], (population.genotypes, population.extras)
+        )
+        more = (
+            {"extras": extras} if "extras" in inspect.signature(run.task.replay).parameters else {}
+        )
+        path = run.task.replay(genotype, folder / f"replay-{index}", **more)
     fitness, place = population.fitness[index], np.asarray(population.descriptors[index])
     where = np.array2string(place, precision=3, threshold=8, separator=", ")
     return f"Individual {index}: fitness {fitness:.4g}, descriptor {where}\nWrote {path}"

@@ -1,1 +1,1 @@
-"""Walker, Ant and Ant Blocks, on Brax physics."""
+"""Tasks on Brax physics: any robot, and six that come ready."""

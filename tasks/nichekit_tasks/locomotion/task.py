@@ -1,8 +1,7 @@
-"""The three locomotion tasks, which share their parameters."""
+"""A task from any Brax environment."""
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,147 +11,154 @@ import numpy as np
 from jax import Array
 
 from nichekit import Evaluation, Population, Task, drawing, require
+from nichekit.errors import SettingError
 from nichekit.types import Tree
-from nichekit_tasks.locomotion import bodies, rollout
-
-BLOCKS = ((-10.0, -10.0, 8.0, 8.0), (15.0, 0.0, 6.0, 18.0), (-10.0, 15.0, 12.0, 7.0))
-_BACKENDS = ("spring", "positional", "generalized", "mjx")
-_WALKER_OFFSET = 1.413  # a step, as in QDax: it covers walking backwards at 1.4 m/s
+from nichekit_tasks.locomotion import descriptors, engines, environments
+from nichekit_tasks.locomotion.episode import Rules
 
 
-@dataclass(frozen=True)
-class _Settings:
-    backend: str
-    steps: int
-    hidden: Sequence[int]
-    random_start: bool
-    observations: int
-    lanes: int | None
-
-    def __post_init__(self) -> None:
-        require.choice("backend", self.backend, _BACKENDS)
-        require.count("steps", self.steps, least=1)
-        require.layers("hidden", self.hidden)
-        require.flag("random_start", self.random_start)
-        require.integer("observations", self.observations, least=0, most=self.steps)
-        if self.lanes is not None:
-            require.integer("lanes", self.lanes)
-
-
-def walker(
+def brax_task(
+    env: Any = "hopper",
+    descriptor: str | Callable[[Any], Any] = "feet_contact",
+    *,
     backend: str = "spring",
     steps: int = 1000,
+    policy: Any = None,
     hidden: Sequence[int] = (16,),
+    observe: Callable[[Any], Any] | None = None,
+    reward: Callable[[Any], Array] | None = None,
+    feet: Sequence[str] | None = None,
+    averaged: bool = False,
+    bounds: tuple[Any, Any] | None = None,
+    fitness_offset: float = 0.0,
     random_start: bool = False,
+    clock: bool = False,
+    clip_reward: bool = False,
     observations: int = 0,
+    engine: str = "auto",
     lanes: int | None = None,
 ) -> Task:
-    """A biped earns its speed less its energy. The descriptor is each foot's time on the ground.
+    """Any Brax robot. When an episode ends, its reward stops and its descriptor freezes.
 
     Args:
-        backend: Brax's physics: `"spring"`, `"positional"`, `"generalized"` or `"mjx"`.
+        env: A Brax environment, or its name.
+        descriptor: `"feet_contact"`, each foot's share of steps in contact; `"final_position"`,
+            the first link's x and y; or a function from Brax's state to a vector.
+        backend: For a name, Brax's physics: `"spring"`, `"positional"`, `"generalized"` or `"mjx"`.
         steps: The episode's length.
-        hidden: The sizes of the policy's hidden layers.
+        policy: A Flax module from the observation to the action. Its variables are the genotype.
+        hidden: The sizes of the hidden layers of the default policy, an MLP.
+        observe: From the state to what the policy sees. By default `state.obs`, as one vector.
+        reward: From the state after a step to its reward. By default `state.reward`.
+        feet: The names of the geoms that are feet. By default, those with "foot" in them.
+        averaged: Whether a function's descriptor is its mean over the episode, or its last value.
+        bounds: The descriptor's `(low, high)`. A final position is clipped to them, by default ±30.
+        fitness_offset: Added to fitness in the QD score. Make it at least minus the worst fitness.
         random_start: Draws each episode's first pose from the key, which makes the task noisy.
+        clock: Whether the policy also sees the share of the episode that remains.
+        clip_reward: Whether a step's negative reward counts as 0. The offset is then 0 too.
         observations: How many evenly spaced observations to return for an encoder.
-        lanes: How many episodes advance together: by default 32 on a CPU and 256 elsewhere.
+        engine: `"simd"`, `"xla"`, or `"auto"`, which is the first wherever it works.
+        lanes: How many episodes advance together in XLA: by default 32 on a CPU and 256 elsewhere.
     """
-    settings = _Settings(backend, steps, hidden, random_start, observations, lanes)
-    labels = ("Right foot's share of steps on the ground", "Left foot's share")
-    return _task(bodies.walker(backend), settings, (0.0, 1.0), _WALKER_OFFSET * steps, labels, ())
+    require.count("steps", steps, least=1)
+    require.layers("hidden", hidden)
+    require.integer("observations", observations, least=0, most=steps)
+    require.integer("lanes", 1 if lanes is None else lanes)
+    require.number("fitness_offset", fitness_offset, least=-np.inf)
+    require.choice("engine", engine, engines.ENGINES)
+    flags = dict(averaged=averaged, random_start=random_start, clock=clock, clip_reward=clip_reward)
+    for name, value in flags.items():
+        require.flag(name, value)
+    env = (
+        environments.named(env, backend)
+        if isinstance(env, str)
+        else environments.for_one_episode(env)
+    )
+    described = descriptors.chosen(env, descriptor, bounds, averaged, feet)
+    policy = _policy(policy, hidden, env.action_size)
+    # "xla" computes and returns no more than it ever did, so that its stored runs go on exactly.
+    thorough = engine != "xla"
 
+    def watch(state: Any) -> Array:
+        parts = jax.tree.leaves(observe(state) if observe else state.obs)
+        return parts[0] if len(parts) == 1 else jnp.concatenate([jnp.ravel(x) for x in parts])
 
-def ant(
-    backend: str = "spring",
-    steps: int = 1000,
-    hidden: Sequence[int] = (16,),
-    random_start: bool = False,
-    observations: int = 0,
-    lanes: int | None = None,
-) -> Task:
-    """A quadruped earns a living wage less its energy. The descriptor is where it ends.
+    def sense(state: Any, done: Array) -> Array:
+        return jnp.append(watch(state), 1 - done / steps) if clock else watch(state)
 
-    The parameters are those of `walker`.
-    """
-    return _ant(_Settings(backend, steps, hidden, random_start, observations, lanes), ())
+    def earn(state: Any) -> Array:
+        earned = reward(state) if reward else state.reward
+        earned = jnp.maximum(earned, 0) if clip_reward else earned
+        return jnp.where(jnp.isfinite(watch(state)).all(), earned, jnp.nan) if thorough else earned
 
+    @functools.cache
+    def seen() -> jax.ShapeDtypeStruct:
+        return jax.eval_shape(lambda: sense(env.reset(jax.random.key(0)), jnp.int32(0)))
 
-def ant_blocks(
-    backend: str = "spring",
-    steps: int = 1000,
-    hidden: Sequence[int] = (16,),
-    random_start: bool = False,
-    observations: int = 0,
-    lanes: int | None = None,
-) -> Task:
-    """The ant among three blocks, which make part of the descriptor space unreachable.
+    def init(key: Array, count: int) -> Tree:
+        blank = jnp.zeros((count, *seen().shape))
+        return jax.vmap(policy.init)(jax.random.split(key, count), blank)
 
-    The parameters are those of `walker`.
-    """
-    return _ant(_Settings(backend, steps, hidden, random_start, observations, lanes), BLOCKS)
+    def act(genotype: Tree, state: Any, done: Array) -> Array:
+        action = policy.apply(genotype, sense(state, done))
+        if (shape := getattr(action, "shape", None)) != (env.action_size,):
+            raise SettingError("policy", f"must return shape ({env.action_size},), not {shape}.")
+        return action
 
-
-def _ant(settings: _Settings, blocks: Sequence[bodies.Block]) -> Task:
-    body, bounds = bodies.ant(settings.backend, blocks), (-bodies.ARENA, bodies.ARENA)
-    return _task(body, settings, bounds, 0.0, ("Final x", "Final y"), blocks)
-
-
-def _task(
-    body: bodies.Body,
-    settings: _Settings,
-    bounds: tuple[float, float],
-    offset: float,
-    labels: tuple[str, str],
-    blocks: Sequence[bodies.Block],
-) -> Task:
-    from nichekit_tasks.policy import Policy
-
-    policy = Policy(tuple(settings.hidden), body.env.action_size)
-    reset = jax.jit(body.env.reset)
-    inputs = jax.eval_shape(reset, jax.random.key(0)).obs.size
-    lanes = settings.lanes or (32 if jax.default_backend() == "cpu" else 256)
-
-    def play(key: Array, genotypes: Tree, watch: Callable, times: np.ndarray) -> rollout.Episode:
-        count = len(jax.tree.leaves(genotypes)[0])
-        if settings.random_start:
-            starts = jax.vmap(reset)(jax.random.split(key, count))
-        else:
-            start = jax.lax.optimization_barrier(reset(jax.random.key(0)))
-            starts = jax.tree.map(lambda x: jax.lax.broadcast(x, [count]), start)
-        return rollout.play(
-            body, policy.apply, genotypes, starts, settings.steps, lanes, watch, jnp.asarray(times)
-        )
+    times = np.linspace(0, steps, observations + 1)[1:].astype(int)
+    rules = Rules(
+        env=env, act=act, reward=earn, descriptor=described, length=steps, watch=watch, times=times
+    )
+    player = engines.Player(rules, init, engine, lanes, random_start)
 
     @jax.jit
     def evaluate(key: Array, genotypes: Tree) -> Evaluation:
-        times = np.linspace(0, settings.steps, settings.observations + 1)[1:].astype(int)
-        ended = play(key, genotypes, body.observe, times)
-        descriptors = ended.behaviour / ended.steps[:, None] if body.averaged else ended.behaviour
-        extras = {"observations": ended.record} if settings.observations else {}
-        return Evaluation(ended.fitness, descriptors, extras)
+        keys = jax.random.split(key, len(jax.tree.leaves(genotypes)[0]))
+        ended = player.play(genotypes, keys)
+        found = ended.behaviour / ended.steps[:, None] if described.averaged else ended.behaviour
+        extras = {"observations": ended.record} if observations else {}
+        if random_start and thorough:
+            extras["start"] = keys if keys.ndim == 2 else jax.random.key_data(keys)
+        return Evaluation(ended.fitness, found, extras)
 
-    def draw(figure: Any, population: Population) -> None:
-        from matplotlib.patches import Rectangle
-
-        axes = figure.add_subplot(xlabel=labels[0], ylabel=labels[1])
-        for x, y, half_x, half_y in blocks:
-            axes.add_patch(Rectangle((x - half_x, y - half_y), 2 * half_x, 2 * half_y, color="0.8"))
-        drawing.scatter(axes, population.descriptors, population.fitness, bounds)
-
-    def replay(genotype: Tree, stem: Path) -> Path:
+    def replay(genotype: Tree, stem: Path, extras: Mapping[str, Any] | None = None) -> Path:
         from nichekit_tasks.locomotion import viewer
 
-        times = np.arange(settings.steps + 1)
-        film = jax.jit(functools.partial(play, watch=viewer.poses, times=times))
-        ended = film(jax.random.key(0), jax.tree.map(lambda x: x[None], genotype))
-        return viewer.write(body.env, np.asarray(ended.record)[0, : int(ended.steps[0]) + 1], stem)
+        if extras and "start" in extras:
+            key = jax.random.wrap_key_data(jnp.asarray(extras["start"]))
+        else:
+            key = jax.random.split(jax.random.key(0), 1)[0]
+        return viewer.write(env, player.film(genotype, key), stem)
 
     return Task(
-        init=functools.partial(policy.sample, inputs=inputs),
+        init=init,
         evaluate=evaluate,
-        bounds=bounds,
-        fitness_offset=offset,
-        deterministic=not settings.random_start,
-        draw=draw,
-        replay=replay,
+        bounds=described.bounds,
+        fitness_offset=0.0 if clip_reward else fitness_offset,
+        deterministic=not random_start,
+        draw=functools.partial(_draw, env, described) if len(described.labels) == 2 else None,
+        replay=replay if hasattr(env, "sys") else None,
     )
+
+
+def _policy(given: Any, hidden: Sequence[int], actions: int) -> Any:
+    from nichekit_tasks.policy import Policy
+
+    if given is None:
+        return Policy(tuple(hidden), actions)
+    if isinstance(given, type) or not (hasattr(given, "init") and hasattr(given, "apply")):
+        raise SettingError(
+            "policy", f"must be an instance of a flax.linen module, not {given!r:.60}."
+        )
+    return given
+
+
+def _draw(env: Any, described: descriptors.Descriptor, figure: Any, population: Population) -> None:
+    from matplotlib.patches import Rectangle
+
+    axes = figure.add_subplot(xlabel=described.labels[0], ylabel=described.labels[1])
+    if not described.averaged:  # a map
+        for x, y, half_x, half_y in environments.blocks_in(env):
+            axes.add_patch(Rectangle((x - half_x, y - half_y), 2 * half_x, 2 * half_y, color="0.8"))
+    drawing.scatter(axes, population.descriptors, population.fitness, described.bounds)

@@ -1,27 +1,56 @@
-"""An episode as Brax's viewer page."""
+"""An episode as two pages: ours, which needs no network, and Brax's, which is finer and does."""
 
+from importlib import resources
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
-import jax.numpy as jnp
+import jinja2
 import numpy as np
 from brax import base
 from brax.io import html
-from jax import Array
-
-
-def poses(state: Any) -> Array:
-    """Each link's position and rotation [links, 7]."""
-    return jnp.hstack([state.pipeline_state.x.pos, state.pipeline_state.x.rot])
+from mujoco import mjtGeom
 
 
 def write(env: Any, frames: np.ndarray, stem: Path) -> Path:
+    """`frames` is [steps + 1, links, 7]. Returns our page, which links to Brax's."""
+    online, offline = (stem.with_name(f"{stem.name}{end}.html") for end in ("-brax", ""))
     none = np.zeros(0)
     states = [
         base.State(none, none, base.Transform(frame[:, :3], frame[:, 3:]), None, None)
         for frame in frames
     ]
-    page = html.render(env.sys.tree_replace({"opt.timestep": env.dt}), states, "100vh", colab=False)
-    path = stem.with_name(f"{stem.name}.html")
-    path.write_text(page, encoding="utf-8")
-    return path
+    system = env.sys.tree_replace({"opt.timestep": env.dt})
+    online.write_text(html.render(system, states, "100vh", colab=False), encoding="utf-8")
+    episode = {
+        "seconds": float(env.dt),
+        "geoms": _geoms(env.sys.mj_model),
+        "frames": np.nan_to_num(frames).astype(float).round(4).tolist(),
+    }
+    template = (resources.files(__package__) / "player.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True).render(
+        title=stem.name, episode=episode, online=quote(online.name)
+    )
+    offline.write_text(page, encoding="utf-8")
+    return offline
+
+
+def _geoms(model: Any) -> list[dict[str, Any]]:
+    """A round geom is drawn as a capsule, and any other as its bounding box."""
+    found = []
+    for number in range(model.ngeom):
+        kind, (x, y, z) = mjtGeom(model.geom_type[number]), model.geom_size[number]
+        if kind in (mjtGeom.mjGEOM_PLANE, mjtGeom.mjGEOM_HFIELD):
+            continue
+        lengths = {mjtGeom.mjGEOM_SPHERE: 0, mjtGeom.mjGEOM_CAPSULE: y, mjtGeom.mjGEOM_CYLINDER: y}
+        colour = model.geom_rgba[number, :3]
+        found.append(
+            {
+                "link": int(model.geom_bodyid[number]) - 1,
+                "pose": [*model.geom_pos[number].tolist(), *model.geom_quat[number].tolist()],
+                "radius": float(x) if kind in lengths else 0,
+                "half": np.array([0, 0, lengths[kind]] if kind in lengths else [x, y, z]).tolist(),
+                "colour": [204, 140, 77] if (colour == 0.5).all() else (255 * colour).tolist(),
+            }
+        )
+    return found

@@ -1,0 +1,64 @@
+"""What describes a robot's episode."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit import require
+from nichekit.errors import SettingError
+
+ARENA = 30.0
+
+
+class Descriptor(NamedTuple):
+    """The episode's mean of `of_state` [D] if `averaged`, else its last value."""
+
+    of_state: Callable[[Any], Array]
+    averaged: bool
+    bounds: tuple[Any, Any] | None
+    labels: Sequence[str] = ()
+
+
+def chosen(env: Any, descriptor: Any, bounds: Any, averaged: bool, feet: Any) -> Descriptor:
+    if callable(descriptor):
+        return Descriptor(
+            lambda state: jnp.asarray(descriptor(state), float).ravel(), averaged, bounds
+        )
+    require.choice("descriptor", descriptor, ("feet_contact", "final_position"))
+    if not hasattr(env, "sys"):
+        raise SettingError("descriptor", "must be a function, as this environment has no `sys`.")
+    if descriptor == "feet_contact":
+        return _feet_contact(env, feet, bounds or (0.0, 1.0))
+    bounds = (-ARENA, ARENA) if bounds is None else bounds
+    return Descriptor(
+        lambda state: jnp.clip(state.pipeline_state.x.pos[0, :2], *map(jnp.asarray, bounds)),
+        False,
+        bounds,
+        ("Final x", "Final y"),
+    )
+
+
+def _feet_contact(env: Any, feet: Sequence[str] | None, bounds: Any) -> Descriptor:
+    from brax import contact
+
+    model = env.sys.mj_model
+    names = [model.geom(number).name for number in range(model.ngeom)]
+    feet = [name for name in names if "foot" in name.lower()] if feet is None else feet
+    if not isinstance(feet, list | tuple) or not feet:
+        known = ", ".join(filter(None, names))
+        raise SettingError("feet", f"must list the geoms that are feet. This robot has: {known}.")
+    for foot in feet:
+        require.choice("feet", foot, names)
+    numbers = np.array([names.index(foot) for foot in feet])
+
+    def feet_down(state: Any) -> Array:
+        found = contact.get(env.sys, state.pipeline_state.x)
+        if found is None:
+            raise SettingError("descriptor", "cannot be 'feet_contact': nothing here collides.")
+        on_foot = (found.geom[:, :, None] == numbers).any(1)  # [contacts, feet]
+        return (on_foot & (found.dist[:, None] <= 0)).any(0).astype(float)
+
+    return Descriptor(feet_down, True, bounds, [f"Share of steps on {foot}" for foot in feet])

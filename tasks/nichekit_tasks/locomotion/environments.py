@@ -1,0 +1,103 @@
+"""Brax's environments, by name or as a user made them."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from importlib import resources
+from typing import Any
+from xml.etree import ElementTree
+
+from nichekit import require
+from nichekit.errors import SettingError
+
+BACKENDS = ("spring", "positional", "generalized", "mjx")
+Block = tuple[float, float, float, float]  # centre x, centre y, half-size x, half-size y
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hides Brax's and MuJoCo's notices about optional packages and their own upkeep."""
+    import mujoco
+
+    handler = mujoco.get_mju_user_warning()
+    mujoco.set_mju_user_warning(lambda message: None)  # its default writes a file as well
+    try:
+        with (
+            contextlib.redirect_stdout(io.StringIO()),
+            contextlib.redirect_stderr(io.StringIO()),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            yield
+    finally:
+        mujoco.set_mju_user_warning(handler)
+
+
+def named(name: str, backend: str, **settings: Any) -> Any:
+    require.choice("backend", backend, BACKENDS)
+    with quietly():
+        from brax import envs
+
+        if known := getattr(envs, "_envs", None):  # Brax has no public list
+            require.choice("env", name, known)
+        try:
+            return envs.get_environment(name, backend=backend, **settings)
+        except ValueError as error:
+            raise SettingError("backend", f"cannot be {backend!r} for {name}: {error}") from None
+
+
+def for_one_episode(env: Any) -> Any:
+    """Without the wrappers of `brax.envs.create` that batch it, or restart it when it ends."""
+    if not all(hasattr(env, part) for part in ("reset", "step")):
+        raise SettingError("env", f"must be a Brax environment or its name, not {env!r:.60}.")
+    with quietly():
+        from brax.envs.wrappers import training
+
+    while isinstance(env, training.AutoResetWrapper | training.VmapWrapper | training.EvalWrapper):
+        env = env.env
+    return env
+
+
+def ant(backend: str, blocks: Sequence[Block]) -> Any:
+    """Brax's ant, which sees where it is, among boxes that are fixed to the world."""
+    env = named("ant", backend, exclude_current_positions_from_observation=False)
+    if blocks:  # the environment has tuned the solver and the motors to the backend
+        with quietly():
+            from brax.io import mjcf
+
+            env.sys = mjcf.loads(_scene(blocks)).replace(opt=env.sys.opt, actuator=env.sys.actuator)
+    return env
+
+
+def blocks_in(env: Any) -> list[Block]:
+    """The boxes that are fixed to the world, square to its axes."""
+    from mujoco import mjtGeom
+
+    model = env.sys.mj_model
+    fixed = (
+        (model.geom_bodyid == 0)
+        & (model.geom_type == mjtGeom.mjGEOM_BOX)
+        & (model.geom_quat[:, 0] == 1)
+    )
+    return [
+        (*at[:2], *size[:2])
+        for at, size in zip(model.geom_pos[fixed], model.geom_size[fixed], strict=True)
+    ]
+
+
+def _scene(blocks: Sequence[Block]) -> str:
+    scene = ElementTree.fromstring((resources.files("brax") / "envs/assets/ant.xml").read_text())
+    # The feet collide on bit 1, with the floor and the blocks. Bit 2 adds the torso to the blocks.
+    scene.findall(".//geom[@name='torso_geom']")[0].set("contype", "2")
+    for number, (x, y, half_x, half_y) in enumerate(blocks):
+        ElementTree.SubElement(
+            scene.findall("worldbody")[0],
+            "geom",
+            name=f"block_{number}",
+            type="box",
+            pos=f"{x} {y} 0.5",
+            size=f"{half_x} {half_y} 1",
+            conaffinity="3",
+            rgba="0.35 0.45 0.6 1",
+        )
+    return ElementTree.tostring(scene, encoding="unicode")

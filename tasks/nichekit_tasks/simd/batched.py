@@ -1,0 +1,241 @@
+"""`vmap`, as a JAX primitive. It compiles only when a program is lowered for a CPU."""
+
+import functools
+import logging
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from nichekit_tasks.simd import check, foreign
+from nichekit_tasks.simd.operations import Unsupported
+
+if TYPE_CHECKING:
+    from nichekit_tasks.simd.kernel import Kernel
+
+_log = logging.getLogger("nichekit")
+
+
+def vmap(
+    function: Callable[..., Any],
+    *,
+    fallback: bool | Callable[..., Any] = True,
+    example: Callable[[], Sequence[Any]] | None = None,
+) -> "Batched":
+    """`jax.vmap(function)` up to rounding, and on a CPU many times as fast for a small simulator.
+
+    Like `jax.jit`, it traces the function once for each set of shapes and types.
+
+    Args:
+        function: A JAX function of one individual. Every argument is mapped over its first axis.
+        fallback: What runs where the engine cannot: `jax.vmap(function)`, or a batched function
+            of your own. With False, `Unsupported` is raised instead.
+        example: Returns a batch of arguments on which to check the compiled code against XLA.
+            By default it is checked on the first batch, which under `jit` takes longer to compile.
+    """
+    return Batched(function, fallback, example)
+
+
+class Batched:
+    """What `vmap` returns. `reasons` lists why it has fallen back, if it has."""
+
+    def __init__(self, function: Callable[..., Any], fallback: Any, example: Any) -> None:
+        self.function, self.example = function, example
+        self.fallback = jax.vmap(function) if fallback is True else fallback
+        self._calls: dict[Any, _Call] = {}
+        self.reasons: list[str] = []
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        sizes = {np.shape(leaf)[:1] for leaf in leaves}
+        if len(sizes) != 1 or sizes & {(), (0,)}:  # nothing to run, or a mistake for JAX to word
+            return jax.vmap(self.function)(*args, **kwargs)
+        leaves = [jnp.asarray(leaf) for leaf in leaves]
+        if jax.config.values["jax_enable_x64"]:
+            self.give_up("JAX is in 64-bit mode", jax.default_backend())
+            return self.fallback(*args, **kwargs)
+        call = self._call(leaves, structure)
+        if call.closed.effects:
+            self.give_up("it has side effects", jax.default_backend())
+            return self.fallback(*args, **kwargs)
+        operands = [lax.broadcast(x, [len(leaves[0])]) for x in call.captured] + leaves
+        if not any(isinstance(x, jax.core.Tracer) for x in operands):
+            call.samples = call.samples or [x[: check.SAMPLES] for x in operands]
+        return jax.tree.unflatten(call.structure_out, call.run(*operands))
+
+    def is_compiled(self, *args: Any) -> bool:
+        """Whether a call with such arguments runs on the engine, and not on the fallback."""
+        if jax.config.values["jax_enable_x64"] or jax.default_backend() != "cpu":
+            return False
+        call = self._call(*jax.tree.flatten((args, {})))
+        return not call.closed.effects and call.kernel() is not None
+
+    def give_up(self, reason: str, platform: str = "cpu") -> None:
+        name = getattr(self.function, "__name__", "the function")
+        if not self.fallback:
+            raise Unsupported(f"The SIMD engine cannot run {name}: {reason}.")
+        if reason not in self.reasons:
+            self.reasons.append(reason)
+            if platform != "cpu":
+                return
+            _log.warning("The SIMD engine leaves %s to XLA, which is slower: %s.", name, reason)
+
+    def _call(self, leaves: Sequence[Array], structure: Any) -> "_Call":
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves)
+        call = self._calls.get((structure, shapes)) or _Call(self, structure, shapes)
+        if not call.captured:
+            self._calls[structure, shapes] = call
+        return call
+
+
+class _Call:
+    """The function for one set of shapes. Traced values that it `captured` are its first operands."""
+
+    def __init__(self, owner: Batched, structure: Any, shapes: Sequence[Any]) -> None:
+        def flat(*leaves: Array) -> Any:
+            args, kwargs = jax.tree.unflatten(structure, leaves)
+            return owner.function(*args, **kwargs)
+
+        self._owner, self._structure = owner, structure
+        self.samples: list[Array] = []
+        self.closed, shapes_out = jax.make_jaxpr(flat, return_shape=True)(*shapes)
+        self.structure_out = jax.tree.structure(shapes_out)
+        self.captured = [x for x in self.closed.consts if isinstance(x, jax.core.Tracer)]
+        if self.captured:
+            self.closed = _with_captured_as_operands(self.closed)
+        run = jax.custom_jvp(lambda *operands: _primitive.bind(*operands, call=self))
+        run.defjvp(lambda operands, tangents: jax.jvp(self._mapped, operands, tangents))
+        self.run = jax.jit(run)
+
+    def kernel(self) -> "Kernel | None":
+        """The kernel, checked if there is anything to check it on. None if it cannot be used."""
+        # A thread of its own is outside every trace, so there JAX computes at once.
+        with ThreadPoolExecutor(1) as thread:
+            kernel = thread.submit(lambda: self._checked).result()
+        reason = kernel if isinstance(kernel, str) else kernel.fault
+        if reason:
+            self._owner.give_up(reason)
+        return None if reason or isinstance(kernel, str) else kernel
+
+    def on_cpu(self, *operands: Array) -> Sequence[Array]:
+        from nichekit_tasks.simd.kernel import pack, unpack
+
+        if not (kernel := self.kernel()):
+            return self._fallback(*operands)
+
+        def compiled() -> list[Array]:
+            rows = foreign.call(kernel.name, kernel, pack(operands), kernel.width)
+            return unpack(rows, self.closed.out_avals)
+
+        if kernel.fault is not None:
+            return compiled()
+        passed = self._check_when_run(kernel, [x[: check.SAMPLES] for x in operands])
+        if self._owner.fallback:
+            return lax.cond(passed, compiled, lambda: self._fallback(*operands))
+        return lax.cond(passed, compiled, lambda: jax.tree.map(jnp.zeros_like, compiled()))
+
+    def elsewhere(self, *operands: Array) -> Sequence[Array]:
+        self._owner.give_up("it needs a CPU", "other")
+        return self._fallback(*operands)
+
+    @functools.cached_property
+    def _checked(self) -> "Kernel | str":
+        from nichekit_tasks.simd.kernel import Kernel, pack
+
+        try:
+            kernel = Kernel.of(self.closed)
+        except Unsupported as error:
+            return str(error)
+        except Exception as error:  # a later JAX may change a primitive's parameters
+            return f"compiling it failed with {error!r:.200}"
+        if kernel.fault is None and self._owner.example and not self.captured:
+            self.samples = [
+                jnp.asarray(x)[: check.SAMPLES] for x in jax.tree.leaves(self._owner.example())
+            ]
+        if kernel.fault is None and self.samples:
+            theirs = jax.jit(functools.partial(check.reference, self.closed))(self.samples)
+            rows = jax.jit(pack)(self.samples)
+            kernel.judge(np.asarray(rows), check.limits(self.closed), jax.device_get(theirs))
+        return kernel
+
+    def _check_when_run(self, kernel: "Kernel", samples: list[Array]) -> Array:
+        """Whether the kernel passes. The first batch to come through decides."""
+        from nichekit_tasks.simd.kernel import pack
+
+        def judge(rows: Array, theirs: list[Array]) -> np.bool_:
+            kernel.judge(
+                np.asarray(rows), check.limits(self.closed), [np.asarray(x) for x in theirs]
+            )
+            return verdict()[1]
+
+        def verdict(*_: Any) -> tuple[np.bool_, np.bool_]:
+            if kernel.fault:
+                self._owner.give_up(kernel.fault)
+            return np.bool_(kernel.fault is not None), np.bool_(kernel.fault == "")
+
+        flag, rows = jax.ShapeDtypeStruct((), bool), pack(samples)
+        known, passed = jax.pure_callback(verdict, (flag, flag), rows)
+        return lax.cond(
+            known,
+            lambda: passed,
+            lambda: jax.pure_callback(judge, flag, rows, check.reference(self.closed, samples)),
+        )
+
+    def _mapped(self, *operands: Array) -> list[Array]:
+        return jax.vmap(core.jaxpr_as_fun(self.closed))(*operands)
+
+    def _fallback(self, *operands: Array) -> list[Array]:
+        if self.captured:
+            return self._mapped(*operands)
+        args, kwargs = jax.tree.unflatten(self._structure, operands)
+        return [jnp.asarray(x) for x in jax.tree.leaves(self._owner.fallback(*args, **kwargs))]
+
+
+def _with_captured_as_operands(closed: Any) -> Any:
+    def function(captured: list[Array], *operands: Array) -> list[Array]:
+        given = iter(captured)
+        consts = [next(given) if isinstance(x, jax.core.Tracer) else x for x in closed.consts]
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *operands)
+
+    captured = [jax.typeof(x) for x in closed.consts if isinstance(x, jax.core.Tracer)]
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (captured, *closed.in_avals)
+    )
+    return jax.make_jaxpr(function)(*shapes)
+
+
+def _shapes(*operands: Any, call: _Call) -> list[Any]:
+    count = operands[0].shape[0]
+    return [
+        jax.core.ShapedArray((count, *aval.shape), aval.dtype) for aval in call.closed.out_avals
+    ]
+
+
+def _batch_of_batches(operands: Sequence[Array], axes: Sequence[Any], call: _Call) -> Any:
+    outer = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    stacked = [
+        batching.bdim_at_front(x, axis, outer) for x, axis in zip(operands, axes, strict=True)
+    ]
+    inner = stacked[0].shape[1]
+    results = call.run(*(x.reshape(outer * inner, *x.shape[2:]) for x in stacked))
+    return [x.reshape(outer, inner, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+def _at_once(*operands: Array, call: _Call) -> Sequence[Array]:
+    with jax.disable_jit(False):
+        return call.run(*operands)
+
+
+_primitive = core.Primitive("nichekit_simd")
+_primitive.multiple_results = True
+_primitive.def_abstract_eval(_shapes)
+_primitive.def_impl(_at_once)
+batching.primitive_batchers[_primitive] = _batch_of_batches
+mlir.register_lowering(_primitive, mlir.lower_fun(lambda *x, call: call.elsewhere(*x)))
+mlir.register_lowering(_primitive, mlir.lower_fun(lambda *x, call: call.on_cpu(*x)), platform="cpu")

@@ -1,0 +1,157 @@
+"""Compares compiled code with XLA on real inputs.
+
+A simulator is chaotic: two right programs part ways within an episode. So every long loop takes
+a limit on its iterations, and results are compared at a few short limits. XLA also runs with its
+inputs and carries nudged, which shows how far rounding alone can move each result.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from nichekit_tasks.simd import jaxprs
+
+SAMPLES = 16
+NO_LIMIT = 2**31 - 1
+_LIMITS = (1, 8, 64)
+_LONGEST_SHORT_SCAN = 64
+_NUDGE = 2.0**-19
+_TIMES_THE_NUDGED, _RELATIVE, _ABSOLUTE = 30, 1e-4, 1e-6
+
+
+def limited(closed: Any, limit: Array, nudge: Array | None = None) -> Callable[..., list[Array]]:
+    """The jaxpr as a function whose long loops stop after `limit` iterations."""
+
+    def function(*operands: Any) -> list[Array]:
+        jaxpr = closed.jaxpr
+        known = dict(
+            zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *operands), strict=True)
+        )
+
+        def fetch(atom: Any) -> Any:
+            return atom.val if isinstance(atom, core.Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            results = _equation(equation, [fetch(atom) for atom in equation.invars], limit, nudge)
+            known.update(zip(equation.outvars, results, strict=True))
+        return [jnp.asarray(fetch(atom), atom.aval.dtype) for atom in jaxpr.outvars]
+
+    return function
+
+
+def reference(closed: Any, samples: Sequence[Array]) -> list[Array]:
+    """XLA's outputs, each [limits, 3, samples, ...]: as they are, and nudged either way."""
+
+    def one(limit: Array, nudge: Array, *operands: Array) -> list[Array]:
+        outputs = limited(closed, limit, nudge)(*_nudged(operands, nudge))
+        return [jax.random.key_data(x) if _is_key(x) else x for x in outputs]
+
+    count = len(samples[0])
+    nudges = jnp.repeat(jnp.array([0, _NUDGE, -_NUDGE]), count)
+    rows = [jnp.concatenate([x] * 3) for x in samples]
+    batched = jax.vmap(one, (None, *[0] * (1 + len(rows))))
+    outputs = lax.map(lambda limit: batched(limit, nudges, *rows), jnp.array(limits(closed)))
+    return [x.reshape(len(x), 3, count, *x.shape[2:]) for x in outputs]
+
+
+def limits(closed: Any) -> tuple[int, ...]:
+    return _LIMITS if any(map(_holds_long_loop, closed.jaxpr.eqns)) else _LIMITS[:1]
+
+
+def mismatch(ours: Sequence[Sequence[np.ndarray]], theirs: Sequence[np.ndarray]) -> str:
+    """How our outputs at each limit differ from the `reference`, or nothing if they agree."""
+    for level, outputs in enumerate(ours):
+        wrong = [
+            _wrong(own, np.asarray(xla[level])) for own, xla in zip(outputs, theirs, strict=True)
+        ]
+        count = np.any(wrong, axis=0).sum()
+        # Later on, a contact may fall in another step for some of them.
+        if count > (len(wrong[0]) // 4 if level else 0):
+            return f"its results differ from XLA's for {count} of {len(wrong[0])} individuals"
+    return ""
+
+
+def _wrong(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """Which samples are further from XLA's values than rounding explains."""
+    floats, width = theirs.dtype.kind == "f", ours[0].size
+    ours, (plain, *nudged) = (
+        ours.reshape(len(ours), width),
+        theirs.reshape(3, len(ours), width).astype(float),
+    )
+    with np.errstate(invalid="ignore"):
+        moved = np.abs(nudged - plain)
+        allowed = _TIMES_THE_NUDGED * moved.max((0, 1), where=np.isfinite(moved), initial=0)
+        if floats:
+            allowed += _ABSOLUTE + _RELATIVE * np.abs(plain).max(
+                where=np.isfinite(plain), initial=0
+            )
+        right = np.abs(ours - plain) <= allowed
+    for xla in (plain, *nudged):
+        right |= (ours == xla) | (np.isnan(ours) & np.isnan(xla))
+    return ~right.all(1)
+
+
+def _is_key(x: Any) -> bool:
+    return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _nudged(values: Sequence[Array], nudge: Array | None) -> list[Array]:
+    if nudge is None:
+        return list(values)
+    signs = np.random.default_rng(0)
+    return [
+        x * (1 + nudge * signs.choice(np.float32([-1, 1]), x.shape)) if x.dtype == np.float32 else x
+        for x in values
+    ]
+
+
+def _is_long_loop(equation: Any) -> bool:
+    name = equation.primitive.name
+    return name == "while" or (name == "scan" and equation.params["length"] > _LONGEST_SHORT_SCAN)
+
+
+def _holds_long_loop(equation: Any) -> bool:
+    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
+    return _is_long_loop(equation) or any(map(_holds_long_loop, inner))
+
+
+def _equation(equation: Any, operands: list[Any], limit: Array, nudge: Array | None) -> list[Any]:
+    def inner(closed: Any) -> Callable[..., list[Array]]:
+        return limited(closed, limit, nudge)
+
+    name, given = equation.primitive.name, equation.params
+    if not _holds_long_loop(equation):
+        return jaxprs.bind(equation, operands)
+    if name == "cond":
+        return lax.switch(
+            operands[0], [inner(branch) for branch in given["branches"]], *operands[1:]
+        )
+    if name == "while":
+        for_test, for_body, starts = jaxprs.while_operands(equation, operands)
+        test, body = inner(given["cond_jaxpr"]), inner(given["body_jaxpr"])
+        return lax.while_loop(
+            lambda c: test(*for_test, *c[1])[0] & (c[0] < limit),
+            lambda c: (c[0] + 1, _nudged(body(*for_body, *c[1]), nudge)),
+            (0, starts),
+        )[1]
+    if name == "scan":
+        fixed, starts, scanned = jaxprs.scan_operands(equation, operands)
+
+        def step(carry: Any, elements: Any) -> Any:
+            done, old = carry
+            results = inner(given["jaxpr"])(*fixed, *old, *elements)
+            new = results[: len(old)]
+            if _is_long_loop(equation):
+                pairs = zip(_nudged(new, nudge), old, strict=True)
+                new = [lax.select(done < limit, *pair) for pair in pairs]
+            return (done + 1, new), results[len(old) :]
+
+        (_, last), stacks = lax.scan(step, (0, starts), scanned, given["length"], given["reverse"])
+        return [*last, *stacks]
+    called = jaxprs.called_by(equation)
+    return jaxprs.bind(equation, operands) if called is None else inner(called)(*operands)

@@ -1,0 +1,76 @@
+; Feeds one phase with individuals until none is left. Several threads may share a table and its
+; counter, each with a buffer of its own. Slot 0 of the buffer holds each lane's individual, or -1.
+
+; Copies the listed slots, whose neighbours lie so many words apart on either side.
+define internal void @copy(ptr %to, i64 %to_stride, ptr %from, i64 %from_stride, ptr %slots, i64 %count) #0 {
+entry:
+  br label %test
+test:
+  %i = phi i64 [0, %entry], [%next, %move]
+  %more = icmp ult i64 %i, %count
+  br i1 %more, label %move, label %done
+move:
+  %listed = getelementptr i64, ptr %slots, i64 %i
+  %slot = load i64, ptr %listed
+  %from_index = mul i64 %slot, %from_stride
+  %to_index = mul i64 %slot, %to_stride
+  %source = getelementptr i32, ptr %from, i64 %from_index
+  %target = getelementptr i32, ptr %to, i64 %to_index
+  %word = load i32, ptr %source
+  store i32 %word, ptr %target
+  %next = add i64 %i, 1
+  br label %test
+done:
+  ret void
+}
+
+define void @drive(ptr %phase, ptr %buffer, ptr %table, i64 %width, i64 %count, ptr %counter,
+                   ptr %reads, i64 %read_count, ptr %writes, i64 %write_count, i64 %running) #0 {
+entry:
+  call void @flush_denormals()
+  %running_index = mul i64 %running, $lanes
+  br label %visit
+visit:
+  %lane = phi i64 [0, %entry], [%lane, %fill], [%next_lane, %visited], [0, %work]
+  %busy = phi i1 [false, %entry], [%busy, %fill], [%any_busy, %visited], [false, %work]
+  %own = getelementptr i32, ptr %buffer, i64 %lane
+  %owner = load i32, ptr %own
+  %taken = icmp sge i32 %owner, 0
+  br i1 %taken, label %inspect, label %draw
+inspect:
+  %flag_address = getelementptr i32, ptr %own, i64 %running_index
+  %flag = load i32, ptr %flag_address
+  %ended = icmp eq i32 %flag, 0
+  br i1 %ended, label %empty, label %visited
+empty:
+  %old = zext i32 %owner to i64
+  %old_index = mul i64 %old, %width
+  %old_row = getelementptr i32, ptr %table, i64 %old_index
+  call void @copy(ptr %old_row, i64 1, ptr %own, i64 $lanes, ptr %writes, i64 %write_count)
+  store i32 -1, ptr %own
+  br label %draw
+draw:
+  %new = atomicrmw add ptr %counter, i64 1 monotonic
+  %exists = icmp ult i64 %new, %count
+  br i1 %exists, label %fill, label %visited
+fill:
+  %new_index = mul i64 %new, %width
+  %new_row = getelementptr i32, ptr %table, i64 %new_index
+  call void @copy(ptr %own, i64 $lanes, ptr %new_row, i64 1, ptr %reads, i64 %read_count)
+  %new_owner = trunc i64 %new to i32
+  store i32 %new_owner, ptr %own
+  br label %visit
+visited:
+  %this_busy = phi i1 [true, %inspect], [false, %draw]
+  %any_busy = or i1 %busy, %this_busy
+  %next_lane = add i64 %lane, 1
+  %more = icmp ult i64 %next_lane, $lanes
+  br i1 %more, label %visit, label %decide
+decide:
+  br i1 %any_busy, label %work, label %done
+work:
+  call void %phase(ptr %buffer)
+  br label %visit
+done:
+  ret void
+}

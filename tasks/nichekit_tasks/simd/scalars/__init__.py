@@ -1,0 +1,9 @@
+"""Reads a jaxpr into a graph, by running it on NumPy arrays of nodes.
+
+Reshapes, transposes, slices and constant gathers then cost nothing. Each module has the `RULES`
+for one family of primitives. A rule takes the equation and its operands.
+"""
+
+from nichekit_tasks.simd.scalars.interpreter import read
+
+__all__ = ["read"]

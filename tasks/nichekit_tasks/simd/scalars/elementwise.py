@@ -1,0 +1,211 @@
+"""The primitives that work element by element, with XLA's answers at the edges."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nichekit_tasks.simd.graph import Node
+from nichekit_tasks.simd.operations import Unsupported
+from nichekit_tasks.simd.scalars.values import Nodes, Rule, each, narrowed
+
+
+def less(dtype: np.dtype, a: Node, b: Node) -> Node:
+    return a.apply("ult", b) if dtype.kind in "ub" else a < b
+
+
+def ordered(dtype: np.dtype, x: Node) -> Node:
+    """A signed integer that sorts as x does, with the zeros equal and NaN last."""
+    if dtype.kind != "f":
+        return x ^ -(2**31) if dtype.kind in "ub" else x
+    size = abs(x).apply("bits")
+    return x.equals(x).choose((x < 0).choose(-size, size), 2**31 - 1)
+
+
+def convert(old: np.dtype, new: np.dtype, x: Node) -> Node:
+    if old == new:
+        return x
+    if old.kind == "b":
+        return x.apply("indicator") if new.kind == "f" else x.choose(1, 0)
+    if new.kind == "b":
+        return ~x.equals(0)
+    if new.kind == "f":
+        return x.apply("uitofp" if old == np.uint32 else "sitofp")
+    if old.kind != "f":
+        return narrowed(x, new)
+    if new.itemsize < 4:
+        low, high = (x.graph.number(float(end)) for end in (np.iinfo(new).min, np.iinfo(new).max))
+        x = _extreme(old, _extreme(old, x, low, True), high, False)
+    return x.apply("fptoui" if new == np.uint32 else "fptosi")
+
+
+def _extreme(dtype: np.dtype, a: Node, b: Node, largest: bool) -> Node:
+    if a.op == "const" and not math.isnan(a.value):
+        a, b = b, a
+    takes_b = less(dtype, a, b) if largest else less(dtype, b, a)
+    return (takes_b | ~b.equals(b) if dtype.kind == "f" else takes_b).choose(b, a)
+
+
+def _divide(dtype: np.dtype, a: Node, b: Node) -> Node:
+    if dtype.kind == "f":
+        return a / b
+    if dtype.kind == "u":
+        return b.equals(0).choose(-1, a.apply("udiv", b.equals(0).choose(1, b)))
+    awkward = b.equals(0) | b.equals(-1)  # the processor traps on these
+    return awkward.choose(b.equals(0).choose(-1, -a), a.apply("sdiv", awkward.choose(1, b)))
+
+
+def _shift(op: str, dtype: np.dtype, x: Node, by: Node) -> Node:
+    width = 8 * dtype.itemsize
+    x = narrowed(x, np.dtype(f"{'i' if op == 'ashr' else 'u'}{dtype.itemsize}"))
+    inside = by.apply("ult", width)
+    shifted = x.apply(op, inside.choose(by, 31))
+    return shifted if op == "ashr" else inside.choose(shifted, 0)
+
+
+def _integer_power(x: Node, exponent: int) -> Node:
+    if exponent < 0:
+        return 1 / _integer_power(x, -exponent)
+    if exponent < 2:
+        return x if exponent else x.graph.constant(x.kind, 1)
+    half = _integer_power(x, exponent // 2)
+    return half * half * x if exponent % 2 else half * half
+
+
+def _power(dtype: np.dtype, x: Node, y: Node) -> Node:
+    y = y if y.kind == x.kind else y.apply("sitofp")
+    if x.op != "const" and y.op == "const" and y.value in (-2, -1, 0, 1, 2, 3, 4):
+        return _integer_power(x, int(y.value))
+    return x.apply("powf", y)
+
+
+def _sign(dtype: np.dtype, x: Node) -> Node:
+    zero, one = (x.graph.constant(x.kind, value) for value in (0, 1))
+    return less(dtype, zero, x).choose(one, less(dtype, x, zero).choose(-one, x))
+
+
+def _calls(op: str) -> Callable[..., Node]:
+    return lambda dtype, x, *rest: x.apply(op, *rest)
+
+
+# Each takes the type of its first operand, and then the operands.
+SCALAR: dict[str, Callable[..., Node]] = {
+    "add": lambda t, a, b: a | b if t.kind == "b" else a + b,
+    "add_any": lambda t, a, b: a + b,
+    "sub": lambda t, a, b: a - b,
+    "mul": lambda t, a, b: a & b if t.kind == "b" else a * b,
+    "div": _divide,
+    "rem": lambda t, a, b: a.apply("frem", b) if t.kind == "f" else a - _divide(t, a, b) * b,
+    "neg": lambda t, x: -x,
+    "abs": lambda t, x: abs(x),
+    "sign": _sign,
+    "max": lambda t, a, b: _extreme(t, a, b, True),
+    "min": lambda t, a, b: _extreme(t, a, b, False),
+    "clamp": lambda t, low, x, high: _extreme(t, _extreme(t, x, low, True), high, False),
+    "square": lambda t, x: x * x,
+    "one_minus_square": lambda t, x: (1 - x) * (1 + x),
+    "fma": lambda t, a, b, c: a * b + c,
+    "fmuladd": lambda t, a, b, c: a * b + c,
+    "polynomial": lambda t, x, *terms: functools.reduce(lambda a, b: a * x + b, terms[::-1]),
+    "pow": _power,
+    "rsqrt": lambda t, x: 1 / x.apply("sqrt"),
+    "logistic": lambda t, x: 1 / (1 + (-x).apply("exp")),
+    "log2": lambda t, x: x.apply("log") / math.log(2),
+    "tan": lambda t, x: x.apply("sin") / x.apply("cos"),
+    "atan": lambda t, x: x.apply("atan2", 1),
+    "is_finite": lambda t, x: abs(x) < math.inf,
+    "not": lambda t, x: ~x,
+    "eq": lambda t, a, b: a.equals(b),
+    "ne": lambda t, a, b: ~a.equals(b),
+    "lt": less,
+    "gt": lambda t, a, b: less(t, b, a),
+    "le": lambda t, a, b: a <= b if t.kind == "f" else ~less(t, b, a),
+    "ge": lambda t, a, b: a >= b if t.kind == "f" else ~less(t, a, b),
+    "lt_to": lambda t, a, b: ordered(t, a) < ordered(t, b),
+    "le_to": lambda t, a, b: ordered(t, a) <= ordered(t, b),
+    "shift_left": lambda *args: _shift("shl", *args),
+    "shift_right_logical": lambda *args: _shift("lshr", *args),
+    "shift_right_arithmetic": lambda *args: _shift("ashr", *args),
+    **{op: _calls(op) for op in ("and", "or", "xor", "sqrt", "floor", "ceil", "sin", "cos")},
+    **{op: _calls(op) for op in ("asin", "acos", "atan2", "exp", "expm1", "tanh", "log")},
+    **{op: _calls(op) for op in ("log1p", "erf_inv")},
+    **{op: _calls(op + "f") for op in ("sinh", "cosh", "asinh", "acosh", "atanh", "cbrt")},
+    **{op: _calls(op + "f") for op in ("exp2", "erf", "erfc")},
+}
+
+
+def scalar(name: str, dtype: np.dtype) -> Callable[..., Node]:
+    """A primitive whose result has the type of its operands, as a function of nodes."""
+    return lambda *args: narrowed(SCALAR[name](dtype, *args), dtype)
+
+
+def select(which: Node, cases: Sequence[Any]) -> Any:
+    """The case of that number, or the nearest if there is none."""
+    if which.op == "const":
+        return cases[min(max(which.value, 0), len(cases) - 1)]
+    chosen = cases[0]
+    for index, (last, case) in enumerate(itertools.pairwise(cases), start=1):
+        mask = which >= index
+        chosen = each(
+            lambda new, old, so_far, m: so_far if new is old else m.choose(new, so_far),
+            case,
+            last,
+            chosen,
+            mask,
+        )
+    return chosen
+
+
+def _apply(equation: Any, *operands: Nodes) -> Nodes:
+    given, made = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    if not isinstance(given, np.dtype):
+        raise Unsupported("it compares random keys")
+    function = SCALAR[equation.primitive.name]
+    return each(lambda *args: narrowed(function(given, *args), made), *operands)
+
+
+def _select_n(equation: Any, which: Nodes, *cases: Nodes) -> Nodes:
+    dtype = equation.invars[0].aval.dtype
+
+    def one(which: Node, *options: Node) -> Node:
+        if dtype.kind == "b":
+            return which.choose(options[-1], options[0])
+        return np.asarray(select(which, options)).item()
+
+    return each(one, which.reshape(which.shape + (1,) * (cases[0].ndim - which.ndim)), *cases)
+
+
+def _convert(equation: Any, operand: Nodes) -> Nodes:
+    old, new = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    return operand if old == new else each(lambda x: convert(old, new, x), operand)
+
+
+def _bitcast(equation: Any, operand: Nodes) -> Nodes:
+    old, new = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    if old.itemsize != new.itemsize:
+        raise Unsupported(f"it views {old} as {new}")
+    if (old.kind == "f") == (new.kind == "f"):
+        return each(lambda x: narrowed(x, new), operand)
+    return each(lambda x: x.apply("bits" if old.kind == "f" else "unbits"), operand)
+
+
+def _round(equation: Any, operand: Nodes) -> Nodes:
+    op = "rint" if equation.params["rounding_method"].name == "TO_NEAREST_EVEN" else "round"
+    return each(lambda x: x.apply(op), operand)
+
+
+def _integer_pow(equation: Any, operand: Nodes) -> Nodes:
+    dtype, exponent = equation.outvars[0].aval.dtype, equation.params["y"]
+    return each(lambda x: narrowed(_integer_power(x, exponent), dtype), operand)
+
+
+RULES: dict[str, Rule] = dict.fromkeys(SCALAR, _apply) | {
+    "select_n": _select_n,
+    "convert_element_type": _convert,
+    "bitcast_convert_type": _bitcast,
+    "round": _round,
+    "integer_pow": _integer_pow,
+}

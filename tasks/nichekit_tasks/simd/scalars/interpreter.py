@@ -1,0 +1,175 @@
+"""Walks a jaxpr. Calls are inlined, every branch is computed, and loops stay loops."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from nichekit_tasks.simd import jaxprs
+from nichekit_tasks.simd.graph import MOST_NODES, Graph, Loop, Node, too_large
+from nichekit_tasks.simd.operations import Unsupported
+from nichekit_tasks.simd.scalars import (
+    elementwise,
+    indexing,
+    layout,
+    randomness,
+    reductions,
+    solvers,
+)
+from nichekit_tasks.simd.scalars.values import Nodes, constants, each, kind_of, shape_of
+
+_FAMILIES = (elementwise, indexing, layout, randomness, reductions, solvers)
+RULES = {name: rule for family in _FAMILIES for name, rule in family.RULES.items()}
+_MOST_UNROLLED = 400  # equations. Unrolled, a loop's counter is a constant, and indexing is free.
+
+
+def read(jaxpr: Any) -> Graph:
+    """The graph of a closed jaxpr. Its inputs and outputs are the arrays' elements, in order."""
+    graph = Graph()
+    for aval in jaxpr.in_avals:
+        _require_small(aval)
+    inputs = [each(graph.input, np.full(shape_of(a), kind_of(a.dtype))) for a in jaxpr.in_avals]
+    with np.errstate(all="ignore"):
+        graph.outputs = _flat(_Interpreter(graph).call(jaxpr, inputs))
+    return graph
+
+
+class _Interpreter:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._own: dict[str, Callable[..., Any]] = {
+            "scan": self._scan,
+            "while": self._while,
+            "cond": self._cond,
+            "platform_index": self._platform,
+            "iota": self._iota,
+            "empty": lambda e: self._constant(np.zeros(e.params["shape"], e.params["dtype"])),
+        }
+
+    def call(self, closed: Any, operands: Sequence[Nodes]) -> list[Nodes]:
+        jaxpr = closed.jaxpr
+        known = dict(zip(jaxpr.constvars, map(self._constant, closed.consts), strict=True))
+        known.update(zip(jaxpr.invars, operands, strict=True))
+
+        def fetch(atom: Any) -> Nodes:
+            if isinstance(atom, core.Literal):
+                return self._constant(np.asarray(atom.val, atom.aval.dtype))
+            return known[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, [fetch(atom) for atom in equation.invars])
+            for var, result in zip(equation.outvars, results, strict=True):
+                known[var] = np.asarray(result, object)
+        return [fetch(atom) for atom in jaxpr.outvars]
+
+    def _equation(self, equation: Any, operands: list[Nodes]) -> Sequence[Any]:
+        name, avals = equation.primitive.name, [var.aval for var in equation.outvars]
+        for aval in avals:
+            _require_small(aval)
+            kind_of(aval.dtype)
+        if not any(math.prod(aval.shape) for aval in avals):
+            return [np.empty(shape_of(aval), object) for aval in avals]
+        if rule := self._own.get(name) or RULES.get(name):
+            if name not in self._own and not any(x.size for x in operands):
+                return self._by_jax(equation, operands)
+            result = rule(equation, *operands)
+            return result if equation.primitive.multiple_results else [result]
+        if (called := jaxprs.called_by(equation)) is not None:
+            return self.call(called, operands)
+        return self._by_jax(equation, operands)
+
+    def _by_jax(self, equation: Any, operands: list[Nodes]) -> list[Nodes]:
+        """Any primitive will do if it works on constants alone."""
+        dtypes = [atom.aval.dtype for atom in equation.invars]
+        plain = all(isinstance(dtype, np.dtype) for dtype in dtypes)
+        if not plain or any(node.op != "const" for node in _flat(operands)):
+            raise Unsupported(f"it uses the primitive '{equation.primitive.name}'")
+        values = [each(lambda n: n.value, x) for x in operands]
+        arrays = [
+            np.array(x.tolist()).astype(t).reshape(x.shape)
+            for x, t in zip(values, dtypes, strict=True)
+        ]
+        with jax.ensure_compile_time_eval():
+            return [self._constant(result) for result in jaxprs.bind(equation, arrays)]
+
+    def _constant(self, array: Any) -> Nodes:
+        array = array if hasattr(array, "dtype") else jax.numpy.asarray(array)
+        _require_small(array)
+        return constants(self._graph, array)
+
+    def _iota(self, equation: Any) -> Nodes:
+        shape, axis = equation.params["shape"], equation.params["dimension"]
+        return self._constant(np.indices(shape)[axis].astype(equation.params["dtype"]))
+
+    def _platform(self, equation: Any) -> Nodes:
+        fits = [names is None or "cpu" in names for names in equation.params["platforms"]]
+        return self._constant(np.int32(fits.index(True)))
+
+    def _cond(self, equation: Any, index: Nodes, *operands: Nodes) -> list[Nodes]:
+        which, branches = index.item(), equation.params["branches"]
+        if which.op == "const":
+            return self.call(branches[np.clip(which.value, 0, len(branches) - 1)], operands)
+        cases = zip(*(self.call(branch, operands) for branch in branches), strict=True)
+        return [elementwise.select(which, case) for case in cases]
+
+    def _scan(self, equation: Any, *operands: Nodes) -> list[Nodes]:
+        body, length = equation.params["jaxpr"], equation.params["length"]
+        fixed, carries, scanned = jaxprs.scan_operands(equation, operands)
+        way, count = -1 if equation.params["reverse"] else 1, len(carries)
+        stacks = [np.empty(shape_of(var.aval), object) for var in equation.outvars[count:]]
+        if length < 2 or length * jaxprs.size(body) <= _MOST_UNROLLED:
+            for step in range(length)[::way]:
+                results = self.call(body, [*fixed, *carries, *(x[step, ...] for x in scanned)])
+                carries = results[:count]
+                for stack, result in zip(stacks, results[count:], strict=True):
+                    stack[step, ...] = result
+            return [*carries, *stacks]
+        graph, loop = self._graph, self._graph.open_loop(length)
+        carries = self._carries(loop, carries)
+        columns = _flat_columns([x[::way] for x in scanned])
+        slices = _shaped([graph.slice(loop, c) for c in columns], [x[0, ...] for x in scanned])
+        results = self.call(body, [*fixed, *carries, *slices])
+        loop.nexts, loop.records = _flat(results[:count]), _flat(results[count:])
+        closed = graph.close_loop(loop)
+        for step in range(length):
+            row = [graph.record(closed, index, step) for index in range(len(loop.records))]
+            for stack, result in zip(stacks, _shaped(row, results[count:]), strict=True):
+                stack[::way][step, ...] = result
+        return [
+            *_shaped([graph.result(closed, i) for i in range(len(loop.nexts))], carries),
+            *stacks,
+        ]
+
+    def _while(self, equation: Any, *operands: Nodes) -> list[Nodes]:
+        test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+        for_test, for_body, starts = jaxprs.while_operands(equation, operands)
+        first, loop = self.call(test, [*for_test, *starts]), self._graph.open_loop(None)
+        carries = self._carries(loop, [*first, *starts])[1:]
+        nexts = self.call(body, [*for_body, *carries])
+        loop.nexts = _flat([*self.call(test, [*for_test, *nexts]), *nexts])
+        closed = self._graph.close_loop(loop)
+        return _shaped([self._graph.result(closed, i) for i in range(1, len(loop.nexts))], starts)
+
+    def _carries(self, loop: Loop, starts: Sequence[Nodes]) -> list[Nodes]:
+        return _shaped([self._graph.carry(loop, start) for start in _flat(starts)], starts)
+
+
+def _flat(arrays: Sequence[Nodes]) -> list[Node]:
+    return [node for array in arrays for node in array.flat]
+
+
+def _flat_columns(arrays: Sequence[Nodes]) -> list[list[Node]]:
+    return [list(column) for x in arrays for column in x.reshape(len(x), x[0, ...].size).T]
+
+
+def _shaped(nodes: Sequence[Node], like: Sequence[Nodes]) -> list[Nodes]:
+    parts = np.split(np.array(nodes, object), np.cumsum([x.size for x in like], dtype=int))
+    return [part.reshape(x.shape) for part, x in zip(parts, like, strict=False)]
+
+
+def _require_small(array: Any) -> None:
+    if math.prod(array.shape) > MOST_NODES // 2:
+        raise too_large()
