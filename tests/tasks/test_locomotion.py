@@ -241,7 +241,7 @@ def test_what_the_engine_cannot_run_goes_to_xla_unless_it_was_asked_for(caplog):
         ({"env": 3}, "Brax environment or its name"),
         ({"descriptor": "feet"}, "Did you mean 'feet_contact'"),
         ({"env": "reacher"}, "feet must list the geoms"),
-        ({"feet": ["foot"]}, "Did you mean 'foot_geom'"),
+        ({"feet": ["foot_geo"]}, "Did you mean 'foot_geom'"),
         ({"env": "swimmer"}, "backend cannot be 'spring'"),
         ({"policy": Push}, "instance of a flax.linen module"),
         ({"engine": "fast"}, "engine cannot be 'fast'"),

@@ -62,7 +62,7 @@ class Player:
     def film(self, genotype: Tree, key: Array) -> np.ndarray:
         """The `poses` at the start and after each step."""
         times = np.arange(self._rules.length + 1, dtype=np.int32)
-        # Each frame ends an episode of its own, so the film comes from the very code that scored it.
+        # Each frame ends an episode of its own, so the film comes from the code that scored it.
         copies = jax.tree.map(lambda x: jax.lax.broadcast(x, times.shape), (genotype, key))
         if self._engine != "xla" and self._compiled.is_compiled(*copies, times):
             ended = self._compiled(*copies, times)

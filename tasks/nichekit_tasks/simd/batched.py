@@ -95,7 +95,7 @@ class Batched:
 
 
 class _Call:
-    """The function for one set of shapes. Traced values that it `captured` are its first operands."""
+    """The function for one set of shapes. Tracers that it `captured` are its first operands."""
 
     def __init__(self, owner: Batched, structure: Any, shapes: Sequence[Any]) -> None:
         def flat(*leaves: Array) -> Any:

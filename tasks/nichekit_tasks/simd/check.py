@@ -105,7 +105,9 @@ def _nudged(values: Sequence[Array], nudge: Array | None) -> list[Array]:
         return list(values)
     signs = np.random.default_rng(0)
     return [
-        x * (1 + nudge * signs.choice(np.float32([-1, 1]), x.shape)) if x.dtype == np.float32 else x
+        x * (1 + nudge * signs.choice(np.array([-1, 1], "f4"), x.shape))
+        if x.dtype == np.float32
+        else x
         for x in values
     ]
 

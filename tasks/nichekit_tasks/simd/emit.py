@@ -208,10 +208,11 @@ class _Writer:
             ]
             self._active = around
             again = self._any(self._among_active(self._is_set(nexts[1])))
+        types = [INT, *(self._types[kind] for kind in kinds)]
         self._lines[phis:phis] = [
-            f"{name} = phi {self._types.get(kind, INT)} [{start}, %{before}], [{value}, %{self._label}]"
+            f"{name} = phi {kind} [{start}, %{before}], [{value}, %{self._label}]"
             for name, kind, start, value in zip(
-                [step, *now], ["", *kinds], ["0", *starts], [following, *nexts], strict=True
+                [step, *now], types, ["0", *starts], [following, *nexts], strict=True
             )
         ]
         done, self._doubt = self._name(), nexts[0]

@@ -52,7 +52,7 @@ _Frame = _structure(
 def call(
     name: str, function: Callable[[np.ndarray], np.ndarray], rows: jax.Array, width: int
 ) -> Any:
-    """`function(rows)`, from int32 [n, any] to int32 [n, width]. The name stands for the function."""
+    """`function(rows)`, from int32 [n, any] to int32 [n, width]. One name, one function."""
     if name not in _handlers:
         _handlers[name] = _HANDLER(lambda frame: _handle(function, _Frame.from_address(frame)))
         jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[name]), platform="cpu")

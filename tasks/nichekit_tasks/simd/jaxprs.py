@@ -8,7 +8,7 @@ from jax.extend import core
 
 from nichekit_tasks.simd.operations import Unsupported
 
-_CALLS = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint")
+_CALLS: tuple[str, ...] = ("jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint")
 _CALLS += ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 
 

@@ -1,12 +1,13 @@
 """Decides what is computed where, and in which order."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from nichekit_tasks.simd.graph import Graph, Loop, Node, needs, reachable
 from nichekit_tasks.simd.operations import FLOAT
 
+_MOST_WITH_EVERY_SUSPECT = 2000  # nodes. For a robot, computing them all would add 20 to 60%.
 _GIVEN = ("const", "input", "carry", "slice")
 _PASS_ON_NAN = ("fadd", "fsub", "fmul", "fma", "fneg", "fabs", "sqrt")  # and infinity
 
@@ -29,9 +30,13 @@ class Schedule:
 
     def __init__(self, graph: Graph, suspects: Sequence[Node]) -> None:
         self.inputs, self.outputs = graph.inputs, graph.outputs
-        roots = [*graph.outputs, *(node for node in suspects if not node.scope)]
-        _fuse(roots)
-        live = sorted(reachable(roots), key=lambda node: node.number)
+        few = len(reachable(graph.outputs)) <= _MOST_WITH_EVERY_SUSPECT
+        self._wanted = [*graph.outputs, *(node for node in suspects if few or not node.scope)]
+        loops = {node.value.scope: node for node in graph.nodes if node.op == "loop"}
+        for node in self._wanted:  # a loop must run even if only its suspects are of interest
+            self._wanted += [loops.pop(node.scope)] if node.scope in loops else []
+        _fuse(self._wanted)
+        live = sorted(reachable(self._wanted), key=lambda node: node.number)
         self.blocks: dict[int, Block] = defaultdict(Block)
         for node in live:
             if node.op in ("carry", "slice"):
@@ -43,13 +48,12 @@ class Schedule:
         for node in live:  # an inner loop is closed, and so numbered, before the loop round it
             if node.op == "loop":
                 self._arrange(node.value)
-        self.blocks[0].steps = self._ordered(roots, 0, set())
-        last_only = {node for block in self.blocks.values() for node in block.after}
-        computed = set(live) - last_only
+        self.blocks[0].steps = self._ordered(self._wanted, 0, set())
+        computed = set(self._each_time(0))
         for node in dict.fromkeys(suspects):  # no operand of 0 / x shows that x is zero
             if node.op == "fdiv" and node not in computed and node.args[0].holds(0):
                 steps, divisor = self.blocks[node.scope].steps, node.args[1]
-                if divisor in computed:
+                if divisor in computed and divisor.scope == node.scope:
                     steps.insert(0 if divisor.op in _GIVEN else steps.index(divisor) + 1, node)
                     computed.add(node)
         self.watched = self._fewest(_stand_ins(suspects, computed))
@@ -57,10 +61,19 @@ class Schedule:
     def size(self) -> int:
         return sum(len(b.steps) + len(b.after) for b in self.blocks.values())
 
+    def _each_time(self, scope: int) -> Iterator[Node]:
+        """The nodes that have a value in every iteration, in this block and those within it."""
+        block = self.blocks[scope]
+        for node in block.carries + block.slices + block.steps:
+            yield node
+            if node.op == "loop":
+                yield from self._each_time(node.value.scope)
+
     def _arrange(self, loop: Loop) -> None:
         block, done = self.blocks[loop.scope], set[Node]()
         each_time = [loop.nexts[carry.value[1]] for carry in block.carries]
         each_time += [loop.records[record.value[0]] for record in block.records]
+        each_time += [node for node in self._wanted if node.scope == loop.scope]
         at_the_end = [loop.nexts[result.value] for result in block.results]
         block.steps = self._ordered(each_time, loop.scope, done)
         block.after = self._ordered(at_the_end, loop.scope, done)
@@ -117,7 +130,7 @@ def _fuse(roots: Sequence[Node]) -> None:
 
 
 def _stand_ins(suspects: Iterable[Node], computed: set[Node]) -> set[Node]:
-    """A suspect that a loop needs for nothing else is not computed. Its operands are watched."""
+    """For a suspect that is not computed, its operands are watched."""
     found, seen, waiting = set(), set(), list(suspects)
     while waiting:
         node = waiting.pop()

@@ -1,4 +1,4 @@
-"""Each primitive against JAX. The kernel is called directly, so that no check or fallback helps it."""
+"""Each primitive against JAX. The kernel is called directly, so that no fallback helps it."""
 
 import re
 

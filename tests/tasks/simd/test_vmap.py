@@ -101,15 +101,18 @@ def test_a_lane_takes_another_individual_as_soon_as_its_own_has_ended():
     assert 1000 <= sum(iterations) < 1100  # in lockstep, each of the batches would take 1000
 
 
-def test_a_dropped_product_with_zero_loses_no_nan_in_a_loop():
+@pytest.mark.parametrize("large", [False, True])
+def test_a_dropped_product_with_zero_loses_no_nan_in_a_loop(large, monkeypatch):
     def function(x):
         def step(_, pair):
             return pair[0] * x[0], pair[1] + 0 * pair[0] + 0 / x[1]
 
-        return lax.fori_loop(0, 200, step, (1.0, 1.0))[1]
+        return lax.fori_loop(0, 200, step, (1.0, 1.0))[0 if large else 1 :]
 
+    if large:  # where only what is needed for something else is computed
+        monkeypatch.setattr("nichekit_tasks.simd.schedule._MOST_WITH_EVERY_SUSPECT", 0)
     result = simd.vmap(function, fallback=False)(np.float32([[0.5, 1], [10, 1], [0.5, 0]]))
-    np.testing.assert_array_equal(result, [1, np.nan, np.nan])
+    np.testing.assert_array_equal(result[-1], [1, np.nan, np.nan])
 
 
 @pytest.mark.parametrize(

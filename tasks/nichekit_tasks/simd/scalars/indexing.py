@@ -86,7 +86,7 @@ def _gather(equation: Any, x: Nodes, indices: Nodes) -> Nodes:
     )
     gone = (*numbers.collapsed_slice_dims, *batching)
     shape = (*np.delete(sizes, gone), *x.shape[len(sizes) :])
-    found = np.empty((*indices.shape[:-1], *shape), object)
+    found: Nodes = np.empty((*indices.shape[:-1], *shape), object)
     for position, starts in _corners(equation, x, indices, numbers.start_index_map, batching):
         block = _window(x, starts, sizes).reshape(shape)
         if equation.params["mode"].name == "FILL_OR_DROP":
@@ -118,15 +118,13 @@ def _scatter(equation: Any, x: Nodes, indices: Nodes, updates: Nodes) -> Nodes:
     batching = dict(
         zip(numbers.operand_batching_dims, numbers.scatter_indices_batching_dims, strict=True)
     )
-    updates = np.moveaxis(
+    blocks: Nodes = np.moveaxis(
         updates, numbers.update_window_dims, range(indices.ndim - 1, update.aval.ndim)
     )
     axes, clamp = numbers.scatter_dims_to_operand_dims, equation.params["mode"].name == "CLIP"
     x = x.copy()
     for position, starts in _corners(equation, x, indices, axes, batching):
-        block = np.expand_dims(
-            updates[(*position, ...)], (*numbers.inserted_window_dims, *batching)
-        )
+        block = np.expand_dims(blocks[(*position, ...)], (*numbers.inserted_window_dims, *batching))
         _write(x, starts, block, combine, clamp)
     return x
 

@@ -1,7 +1,8 @@
 """Walks a jaxpr. Calls are inlined, every branch is computed, and loops stay loops."""
 
 import math
-from collections.abc import Callable, Sequence
+import typing
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -40,7 +41,7 @@ def read(jaxpr: Any) -> Graph:
 class _Interpreter:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self._own: dict[str, Callable[..., Any]] = {
+        self._own: dict[str, Any] = {
             "scan": self._scan,
             "while": self._while,
             "cond": self._cond,
@@ -55,8 +56,8 @@ class _Interpreter:
         known.update(zip(jaxpr.invars, operands, strict=True))
 
         def fetch(atom: Any) -> Nodes:
-            if isinstance(atom, core.Literal):
-                return self._constant(np.asarray(atom.val, atom.aval.dtype))
+            if type(atom) is core.Literal:
+                return self._constant(np.asarray(atom.val, typing.cast(Any, atom.aval).dtype))
             return known[atom]
 
         for equation in jaxpr.eqns:

@@ -12,7 +12,7 @@ import numpy as np
 from nichekit_tasks.simd.graph import Graph, Node
 from nichekit_tasks.simd.operations import FLOAT, INT, Unsupported
 
-Nodes = np.ndarray
+Nodes = Any  # a NumPy array of nodes
 Rule = Callable[..., Any]
 
 
