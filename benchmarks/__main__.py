@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-from nichekit.lab.folder import versions
+from nichekit.runs.folder import versions
 
 NAMES = ("maze", "dns", "generation", "competitions", "scaling", "runs", "locomotion")
 

@@ -2,7 +2,7 @@
 
 from benchmarks.running import GENERATIONS, Running
 from benchmarks.timing import duration, ratio, side_by_side, table
-from nichekit.registry import Registry
+from nichekit.hooks.registry import Registry
 
 
 def main() -> None:

@@ -6,13 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from nichekit_tasks.locomotion.bodies import quietly
 
 from benchmarks.running import GENERATIONS, Running
 from benchmarks.timing import duration, ratio, side_by_side, table
-from nichekit import selection
-from nichekit.lab import compilation
+from nichekit.engine import selection
+from nichekit.machine import compilation
 from nichekit_tasks import maze
+from nichekit_tasks.locomotion.environments import quietly
 from nichekit_tasks.mazes import package
 
 POINTS = (1, 2, 30, 1000)

@@ -3,9 +3,9 @@
 import time
 from typing import Any
 
-from nichekit.lab import experiment
-from nichekit.lab.program import Program
-from nichekit.registry import Registry
+from nichekit.config import experiment
+from nichekit.hooks.registry import Registry
+from nichekit.runs.program import Program
 
 GENERATIONS = 10  # in each timed call, as between two logs
 WARM_UP = 200

@@ -8,9 +8,10 @@ import jax
 
 from benchmarks import processes
 from benchmarks.timing import duration, once, ratio, side_by_side, table
-from nichekit.lab import compilation, experiment
-from nichekit.lab.program import Program
-from nichekit.registry import Registry
+from nichekit.config import experiment
+from nichekit.hooks.registry import Registry
+from nichekit.machine import compilation
+from nichekit.runs.program import Program
 from nichekit_plugins.geometry import grids
 
 LINES = (

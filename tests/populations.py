@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import strategies
 
 import nichekit
-from nichekit import contracts
+from nichekit.engine import contracts
 
 seeds = strategies.integers(0, 2**31)
 

@@ -8,6 +8,11 @@ import re
 from importlib import metadata
 from pathlib import Path
 
+from click.testing import CliRunner
+
+from nichekit.cli import main
+from nichekit.hooks import specs
+
 SNAPSHOT = Path(__file__).with_suffix(".txt")
 PACKAGES = ("nichekit", "nichekit_plugins", "nichekit_tasks", "nichekit_configs")
 KINDS = ("tasks", "competitions", "reproductions", "encoders", "metrics", "observers")
@@ -22,7 +27,8 @@ def public_modules():
 
 def signature(name, function):
     parameters = inspect.signature(function).parameters.values()
-    yield f"{name} requires {[p.name for p in parameters if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]}"
+    fixed = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    yield f"{name} requires {[p.name for p in fixed if p.default is p.empty]}"
     for place, p in enumerate(parameters):
         plain = isinstance(p.default, int | float | str | tuple | None)
         yield f"{name} takes {p.name}" + (f" = {p.default!r}" if plain else "")
@@ -41,7 +47,11 @@ def python_facts():
                 continue
             if not issubclass(value, BaseException):
                 yield from signature(name, value)
-            fields = [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+            fields = (
+                [f.name for f in dataclasses.fields(value)]
+                if dataclasses.is_dataclass(value)
+                else []
+            )
             for member in {*dir(value), *fields} - {*dir(ValueError), *dir(tuple)}:
                 found = getattr(value, member, None)
                 if not member.startswith("_"):
@@ -50,17 +60,15 @@ def python_facts():
                         yield from signature(f"{name}.{member}", found)
 
 
-def command_facts(hook_specs):
-    from click.testing import CliRunner
-
-    from nichekit.cli import main
-
-    plugins = [p.load() for p in metadata.distribution("nichekit").entry_points if p.group == "nichekit"]
+def command_facts():
+    plugins = [
+        p.load() for p in metadata.distribution("nichekit").entry_points if p.group == "nichekit"
+    ]
 
     def given(hook):
         return [getattr(plugin, hook)() for plugin in plugins if hasattr(plugin, hook)]
 
-    for name, function in vars(hook_specs).items():
+    for name, function in vars(specs).items():
         if name.startswith("nichekit_"):
             yield f"hook {name}"
             yield from (f"hook {name} passes {p}" for p in inspect.signature(function).parameters)
@@ -69,7 +77,9 @@ def command_facts(hook_specs):
             yield f"gin {name} is among the {kind}"
             yield from (fact for fact in signature(f"gin {name}", factory) if " at " not in fact)
     listing = CliRunner().invoke(main, ["plugins"]).output.split("\n\n")[0]
-    yield from (f"gin run takes {name} = {value}" for name, value in re.findall(r"(\w+)=([^,\s]+)", listing))
+    yield from (
+        f"gin run takes {name} = {value}" for name, value in re.findall(r"(\w+)=([^,\s]+)", listing)
+    )
     meta = importlib.import_module("nichekit_plugins.learned.training.settings").Meta
     yield from signature("gin meta", meta)
     for folder in (folder for folders in given("nichekit_config_folders") for folder in folders):
@@ -80,8 +90,8 @@ def command_facts(hook_specs):
             yield from (f"command {name} takes {flag}" for p in command.params for flag in p.opts)
 
 
-def facts(hook_specs="nichekit.hooks.specs"):
-    return {*python_facts(), *command_facts(importlib.import_module(hook_specs))}
+def facts():
+    return {*python_facts(), *command_facts()}
 
 
 def snapshot():

@@ -14,10 +14,11 @@ import click
 import jax.numpy as jnp
 import pytest
 
+import surface
 from commands import ROOT, SMALL, nichekit
 from nichekit.cli import main
-from nichekit.lab import gin_files
-from nichekit.registry import Registry
+from nichekit.config import gin_files
+from nichekit.hooks.registry import Registry
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 META = "population_size=16 batch_size=8 inner_generations=4 candidates=4 imitation_steps=20"
@@ -79,9 +80,11 @@ def test_the_readme_lists_every_page():
     assert all(f"(docs/{page.name})" in PAGES[0].read_text("utf-8") for page in PAGES[1:])
 
 
-def test_the_api_reference_is_what_the_docstrings_give():
-    text = runpy.run_path(str(ROOT / "docs/make_api.py"))["reference"]()
-    assert text == (ROOT / "docs/api.md").read_text("utf-8"), "Run python docs/make_api.py"
+def test_the_api_reference_lists_every_public_module():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert set(listed) == {
+        module.__name__ for module in surface.public_modules() if module.__all__
+    } - {"nichekit.cli"}
 
 
 def test_the_reproduction_shows_what_its_runs_give(monkeypatch):

@@ -3,15 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from nichekit.errors import UserError
-from nichekit.hookspecs import hookimpl
+from nichekit.engine.errors import UserError
+from nichekit.hooks.specs import hookimpl
 
 if TYPE_CHECKING:
-    from nichekit.lab.ask_tell import Optimizer
-    from nichekit.lab.direct import function_task, run
-    from nichekit.lab.result import Result, load
-    from nichekit.loop import Loop
-    from nichekit.types import (
+    from nichekit.engine.loop import Loop
+    from nichekit.engine.types import (
         Competition,
         Context,
         Encoder,
@@ -22,6 +19,10 @@ if TYPE_CHECKING:
         State,
         Task,
     )
+    from nichekit.runs.direct import run
+    from nichekit.runs.functions import function_task
+    from nichekit.runs.optimizer import Optimizer
+    from nichekit.runs.result import Result, load
 
 __all__ = [
     "Competition",
@@ -43,21 +44,21 @@ __all__ = [
     "run",
 ]
 
-# These names need JAX, which `nichekit --help` must not wait for. The rest are in `types`.
+# These names need JAX, which `nichekit --help` must not wait for. The rest are types.
 _MODULES = {
-    "Loop": "loop",
-    "Optimizer": "lab.ask_tell",
-    "Result": "lab.result",
-    "function_task": "lab.direct",
-    "load": "lab.result",
-    "run": "lab.direct",
+    "Loop": "engine.loop",
+    "Optimizer": "runs.optimizer",
+    "Result": "runs.result",
+    "function_task": "runs.functions",
+    "load": "runs.result",
+    "run": "runs.direct",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'nichekit' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"nichekit.{_MODULES.get(name, 'types')}"), name)
+    return getattr(importlib.import_module(f"nichekit.{_MODULES.get(name, 'engine.types')}"), name)
 
 
 def __dir__() -> list[str]:

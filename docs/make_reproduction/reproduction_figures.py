@@ -18,7 +18,7 @@ from reproduction_runs import (
     read,
 )
 
-from nichekit.lab.sweeps import statistics
+from nichekit.reports import statistics
 
 COLOURS = {"DNS": "C0", "MAP-Elites": "C1", "Threshold-Elites": "C2", "Cluster-Elites": "C3"}
 

@@ -16,7 +16,7 @@ from reproduction_runs import (
     read,
 )
 
-from nichekit.lab.sweeps import statistics
+from nichekit.reports import statistics
 
 CHECKED = ("threshold_elites.rule", "run.population_size")
 

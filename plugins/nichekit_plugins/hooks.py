@@ -1,41 +1,41 @@
 """Registers the built-in plugins, through the same hooks as anybody else's."""
 
 from types import ModuleType
+from typing import Any
 
 import nichekit
-from nichekit.hookspecs import Factories
 from nichekit_plugins import competition, encoders, metrics, reproduction
 from nichekit_plugins.learned import commands, families
 from nichekit_plugins.tensorboard import tensorboard
 
 
-def _factories(module: ModuleType, but: str = "") -> Factories:
+def _factories(module: ModuleType, but: str = "") -> dict[str, Any]:
     return {name: getattr(module, name) for name in module.__all__ if name != but}
 
 
 @nichekit.hookimpl
-def nichekit_competitions() -> Factories:
+def nichekit_competitions() -> dict[str, Any]:
     learned = families.learned, families.learned_attention, families.learned_neighbours
     return {**_factories(competition, but="dominated_novelty"), **{f.__name__: f for f in learned}}
 
 
 @nichekit.hookimpl
-def nichekit_reproductions() -> Factories:
+def nichekit_reproductions() -> dict[str, Any]:
     return _factories(reproduction)
 
 
 @nichekit.hookimpl
-def nichekit_encoders() -> Factories:
+def nichekit_encoders() -> dict[str, Any]:
     return _factories(encoders)
 
 
 @nichekit.hookimpl
-def nichekit_metrics() -> Factories:
+def nichekit_metrics() -> dict[str, Any]:
     return _factories(metrics)
 
 
 @nichekit.hookimpl
-def nichekit_observers() -> Factories:
+def nichekit_observers() -> dict[str, Any]:
     return {"tensorboard": tensorboard}
 
 

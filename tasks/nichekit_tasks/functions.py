@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Evaluation, Task, require
-from nichekit.errors import SettingError
+from nichekit.require import SettingError
 
 _EDGE = 5.0
 

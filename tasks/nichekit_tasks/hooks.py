@@ -1,12 +1,13 @@
 """Registers the built-in tasks."""
 
+from typing import Any
+
 import nichekit
 import nichekit_tasks as _tasks
-from nichekit.hookspecs import Factories
 
 
 @nichekit.hookimpl
-def nichekit_tasks() -> Factories:
+def nichekit_tasks() -> dict[str, Any]:
     return {name: getattr(_tasks, name) for name in _tasks.__all__ if name != "simd"}
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import linen
 from jax import Array
 
-from nichekit.types import Tree
+from nichekit.kit import Tree
 
 
 class Policy(linen.Module):

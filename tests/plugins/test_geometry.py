@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from scipy.spatial.distance import cdist
 
-from nichekit import UserError, contracts
+from nichekit import UserError
+from nichekit.engine import contracts
 from nichekit_plugins.geometry import distances, grids, neighbours, trees
 from populations import population, seeds
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from commands import nichekit
-from nichekit.lab.sweeps import folder, plan
+from nichekit.sweeps import folder, plan
 
 
 def listed(line):

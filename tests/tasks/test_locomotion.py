@@ -11,8 +11,8 @@ from flax import linen
 import nichekit as library
 import nichekit_tasks
 from commands import SMALL, assert_same_run, nichekit
-from nichekit.lab import experiment
-from nichekit.registry import Registry
+from nichekit.config import experiment
+from nichekit.hooks.registry import Registry
 from nichekit_tasks import brax_task
 from nichekit_tasks.locomotion import descriptors, environments, rollout
 from nichekit_tasks.locomotion.episode import Rules

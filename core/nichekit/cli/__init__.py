@@ -1,4 +1,4 @@
-"""The `nichekit` command: it parses, calls the lab and prints."""
+"""The `nichekit` command: it parses, calls and prints."""
 
 from nichekit.cli.commands import main
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from nichekit.cli import options, process
-from nichekit.errors import UserError, suggest
+from nichekit.engine.errors import UserError, suggest
 
 _distributed = click.option(
     "--distributed",
@@ -24,12 +24,13 @@ class _Commands(click.Group):
     def get_command(self, context: click.Context, name: str) -> click.Command | None:
         if command := super().get_command(context, name):
             return command
-        from nichekit.registry import Registry
+        from nichekit.hooks.registry import Registry
 
         extra = Registry().commands
         if name not in extra:
             hint = suggest(name, [*self.commands, *extra])
             raise UserError(f"There is no command named '{name}'. {hint}")
+        process.set_up_jax()
         return extra[name]
 
     def invoke(self, context: click.Context) -> Any:
@@ -58,21 +59,10 @@ def main() -> None:
 
 
 @main.command()
-@click.argument("configs", metavar="CONFIG...", nargs=-1, required=True)
-@options.bindings
-@click.option("--seed", type=int, help="Short for -b run.seed=...")
-@click.option("--generations", type=int, help="Short for -b run.generations=...")
-@click.option(
-    "--out", type=options.PATH, help="A new or empty folder. By default, one under runs/."
-)
+@options.run_options("run")
 @_distributed
 def run(
-    configs: tuple[str, ...],
-    bindings: tuple[str, ...],
-    seed: int | None,
-    generations: int | None,
-    out: Path | None,
-    distributed: str | None,
+    configs: tuple[str, ...], bindings: tuple[str, ...], out: Path | None, distributed: str | None
 ) -> None:
     """Run one experiment and write its folder.
 
@@ -80,18 +70,13 @@ def run(
     Later ones override earlier ones.
     """
     process.set_up_jax(distributed)
-    from nichekit.cli import progress
-    from nichekit.lab import experiment, runner
-    from nichekit.registry import Registry
+    from nichekit.config import experiment
+    from nichekit.hooks.registry import Registry
+    from nichekit.runs.driver import Driver
 
-    flags = {"seed": seed, "generations": generations, "devices": "all" if distributed else None}
-    bindings += tuple(f"run.{name}={value!r}" for name, value in flags.items() if value is not None)
-    registry = Registry()
-    built = experiment.build(configs, bindings, registry)
-    with progress.display() as show:
-        folder = runner.start(built, out, registry, show)
-    if folder:
-        click.echo(f"Wrote {folder.report}")
+    bindings += ("run.devices='all'",) if distributed else ()
+    if folder := Driver(experiment.build(configs, bindings, Registry())).start(out, shown=True):
+        click.echo(f"Wrote {folder / 'report.html'}")
 
 
 @main.command()
@@ -101,26 +86,25 @@ def run(
 def resume(folder: Path, generations: int | None, distributed: str | None) -> None:
     """Continue a run from its last checkpoint."""
     process.set_up_jax(distributed)
-    from nichekit.cli import progress
-    from nichekit.lab import runner
-    from nichekit.lab.folder import Folder
-    from nichekit.registry import Registry
+    from nichekit.config import experiment
+    from nichekit.hooks.registry import Registry
+    from nichekit.runs.driver import Driver
+    from nichekit.runs.folder import Folder
 
+    total = [] if generations is None else [str(generations)]
     if maker := Folder(folder).read_record().get("command"):  # a plugin's command made the folder
-        more = [] if generations is None else ["--generations", str(generations)]
-        main([maker, "--resume", str(folder), *more])
-    with progress.display() as show:
-        done = runner.resume(folder, generations, Registry(), show)
-    if done:
-        click.echo(f"Wrote {done.report}")
+        main([maker, "--resume", str(folder), *(f"--generations={n}" for n in total)])
+    bindings = [f"run.generations = {n}" for n in total]
+    built = experiment.build([str(Folder(folder).config)], bindings, Registry())
+    if Driver(built).resume(folder, shown=True):
+        click.echo(f"Wrote {folder / 'report.html'}")
 
 
 @main.command()
-@click.argument("configs", metavar="CONFIG...", nargs=-1)
+@options.config_options
 @click.option("--each", metavar="A,B", multiple=True, help="Configs to try one after the other.")
 @click.option("--vary", metavar="name.parameter=V1,V2", multiple=True, help="Values to try.")
 @click.option("--seeds", type=int, help="How many seeds of each variant. By default 10.")
-@options.bindings
 @click.option("--generations", type=int, help="Short for -b run.generations=...")
 @click.option("--out", type=options.PATH, help="A new folder, or a sweep to go on with.")
 @click.option("--workers", type=click.IntRange(1), help="Local processes. By default one a core.")
@@ -156,7 +140,7 @@ def report(folder: Path) -> None:
 def plugins(files: tuple[Path, ...]) -> None:
     """List every component and config, with parameters and defaults."""
     from nichekit.cli import listing
-    from nichekit.registry import Registry
+    from nichekit.hooks.registry import Registry
 
     registry = Registry()
     for file in files:
@@ -172,15 +156,15 @@ def check(competition: str, bindings: tuple[str, ...]) -> None:
 
     COMPETITION is a registered name, a config that chooses one, or a Python file.
     """
-    from nichekit import testing
-    from nichekit.lab import experiment
-    from nichekit.registry import Registry
+    from nichekit.config import experiment
+    from nichekit.hooks import conformance
+    from nichekit.hooks.registry import Registry
 
     failed = False
     for built in experiment.competitions(competition, bindings, Registry()):
         click.echo(built.name)
         told: set[str] = set()
-        for name, fault in testing.find_faults(built).items():
+        for name, fault in conformance.find_faults(built).items():
             click.echo(f"  {'FAIL' if fault else 'ok':4}  {name.replace('_', ' ')}")
             if fault:
                 click.echo(f"        {'See above.' if fault in told else fault}")
@@ -201,6 +185,6 @@ def replay(folder: Path, descriptor: str | None) -> None:
             f"--descriptor takes numbers such as 0.2,0.9, not {descriptor!r}."
         ) from None
     process.set_up_jax()
-    from nichekit.lab.replay import replay
+    from nichekit.runs.replay import replay
 
     click.echo(replay(folder, target))

@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from nichekit.lab import experiment
-from nichekit.registry import KINDS, Registry
+from nichekit.config import experiment
+from nichekit.hooks.registry import KINDS, Registry
 
 
 def describe(registry: Registry) -> str:

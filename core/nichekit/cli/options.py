@@ -1,6 +1,9 @@
 """Options that the built-in commands and the plugins' commands share."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -8,3 +11,27 @@ PATH = click.Path(path_type=Path)
 bindings = click.option(
     "-b", "--binding", "bindings", multiple=True, help="A setting: name.parameter=value."
 )
+
+
+def config_options(command: Any) -> Any:
+    """Decorates a Click command, to give it `configs` and, from `-b`, `bindings`."""
+    return click.argument("configs", metavar="CONFIG...", nargs=-1)(bindings(command))
+
+
+def run_options(root: str) -> Callable[[Any], Any]:
+    """Those, and `out`. `--seed` and `--generations` join the bindings, as settings of `root`."""
+
+    def decorate(command: Any) -> Any:
+        @config_options
+        @click.option("--seed", type=int, help=f"Short for -b {root}.seed=...")
+        @click.option("--generations", type=int, help=f"Short for -b {root}.generations=...")
+        @click.option("--out", type=PATH, help="A new or empty folder. By default, one in runs/.")
+        @functools.wraps(command)
+        def bound(bindings: tuple[str, ...], **given: Any) -> Any:
+            flags = {name: given.pop(name) for name in ("seed", "generations")}
+            bindings += tuple(f"{root}.{name}={v}" for name, v in flags.items() if v is not None)
+            return command(bindings=bindings, **given)
+
+        return bound
+
+    return decorate

@@ -2,11 +2,10 @@
 
 import contextlib
 import logging
-import signal
 import sys
 from collections.abc import Iterator
 
-from nichekit.errors import UserError
+from nichekit.engine.errors import UserError
 
 
 class _Warnings(logging.Handler):
@@ -36,25 +35,11 @@ def warnings_on_stderr() -> Iterator[None]:
         logger.propagate = propagated
 
 
-@contextlib.contextmanager
-def stop_on_sigterm() -> Iterator[None]:
-    """Makes SIGTERM unwind the stack as Ctrl-C does, so that a sweep stops its workers."""
-
-    def stop(number: int, frame: object) -> None:
-        raise SystemExit(128 + number)
-
-    before = signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
-
-
 def set_up_jax(distributed: str | None = None) -> None:
     """Turns on the persistent compilation cache, and joins the other processes if any."""
     import jax
 
-    from nichekit.lab import compilation
+    from nichekit.machine import compilation
 
     compilation.use_persistent_cache()
     if distributed == "auto":

@@ -1,18 +1,20 @@
 """What `nichekit sweep` and `nichekit report` do and print."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 import click
 
-from nichekit.cli import process, progress
-from nichekit.errors import UserError
-from nichekit.lab import plots, result
-from nichekit.lab import report as run_report
-from nichekit.lab.folder import Folder
-from nichekit.lab.sweeps import cluster, driver, folder, job, plan
-from nichekit.lab.sweeps import report as sweep_report
-from nichekit.lab.sweeps.panels import Panel
+from nichekit.engine.errors import UserError
+from nichekit.machine import signals
+from nichekit.reports import pages
+from nichekit.reports import sweep as sweep_report
+from nichekit.reports.panels import Panel
+from nichekit.runs import progress, result
+from nichekit.runs.folder import Folder
+from nichekit.runs.journal import Journal
+from nichekit.sweeps import cluster, dispatch, folder, job, plan, results
 
 _MOST_PRINTED_TESTS = 10
 
@@ -46,9 +48,12 @@ def sweep(
     if index is not None:
         return _one_job(jobs[index])
     try:
-        with process.stop_on_sigterm(), progress.sweep_display() as show:
-            failures = driver.finish(jobs, workers, client, show)
-    except (KeyboardInterrupt, SystemExit):
+        with (
+            signals.handled(lambda number: sys.exit(128 + number)),
+            progress.sweep_display() as show,
+        ):
+            failures = dispatch.finish(jobs, workers, client, show)
+    except SystemExit:
         click.echo("Stopped. The same command goes on from here.", err=True)
         raise
     report(out)
@@ -59,11 +64,11 @@ def sweep(
 
 def report(path: Path) -> None:
     if folder.is_sweep(path):
-        for panel in sweep_report.write(path):
+        for panel in sweep_report.write(path, results.read(path)):
             _print(panel)
     elif Folder(path).record.exists():
-        outcome, built = result.open_run(Folder(path))
-        run_report.write(Folder(path), outcome, built.title)
+        outcome, built = result.reopen(path)
+        result.write_report(Journal(path), outcome, built.title)
     else:
         raise UserError(f"{path} holds neither a run nor a sweep.")
     click.echo(f"Wrote {path / 'report.html'}")
@@ -79,7 +84,7 @@ def _one_job(own: folder.Job) -> int:
 
 def _print(panel: Panel) -> None:
     score = panel.scores[0]
-    click.echo(plots.heading(score) + (f", {panel.title}" if panel.title else ""))
+    click.echo(pages.heading(score) + (f", {panel.title}" if panel.title else ""))
     width = max(map(len, panel.groups))
     for name, cells in sweep_report.final_scores(panel).items():
         click.echo(f"  {name:{width}}  {cells[0]}".replace("±", "+/-"))

@@ -13,8 +13,8 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from nichekit import Competition, Context, Population, contracts, require
-from nichekit.types import Row
+from nichekit import Competition, Context, Population, require
+from nichekit.kit import Row
 from nichekit_plugins.geometry import kept, neighbours, ranked
 
 _TIES = ("strict", "inclusive", "older")
@@ -33,8 +33,8 @@ def dominated_novelty(
     fitness, descriptors = jnp.asarray(fitness, float), jnp.asarray(descriptors, float)
     if fitness.shape == (0,):
         return fitness
-    contracts.shape("fitness", fitness, ("N",))
-    contracts.shape("descriptors", descriptors, (len(fitness), "D"))
+    require.shape("fitness", fitness, ("N",))
+    require.shape("descriptors", descriptors, (len(fitness), "D"))
     return _scores(fitness, descriptors, k, ties)
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit import Competition, Context, Population, UserError, contracts, require
+from nichekit import Competition, Context, Population, UserError, kit, require
 from nichekit_plugins.competition.threshold_elites import (
     LEARNED_THRESHOLD,
     ThresholdState,
@@ -44,7 +44,7 @@ def container_size_control(
     require.number("target", target, least=0.01, most=0.99)
     require.number("gain", gain, most=0.99)
     require.count("period", period, least=1)
-    wrapped: Competition = contracts.component(Competition, competition or threshold_elites())
+    wrapped: Competition = kit.component("competition", competition or threshold_elites())
 
     def init(key: Array, context: Context) -> _Controlled:
         if context.bounds is None:  # any start will do, since it adapts

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, Context, UserError, require
-from nichekit.types import Row
+from nichekit.kit import Row
 from nichekit_plugins.geometry import kept, neighbours
 from nichekit_plugins.geometry.lookup import Lookup
 

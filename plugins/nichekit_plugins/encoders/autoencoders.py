@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Context, Encoder, require
-from nichekit.types import Tree
+from nichekit.kit import Tree
 from nichekit_plugins.encoders import training_data
 from nichekit_plugins.encoders.training_data import Scaling
 

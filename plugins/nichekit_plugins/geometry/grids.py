@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit.errors import UserError
+from nichekit import UserError
 from nichekit_plugins.geometry import distances, neighbours
 
 KINDS = ("cvt", "random", "regular")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from nichekit import devices
+from nichekit import kit
 from nichekit_plugins.geometry import distances, neighbours, streaming
 
 _STEPS = 4
@@ -34,7 +34,7 @@ def nearest_ranked(
         def stream(rows: tuple[Array, Array], common: tuple[Array, Array]) -> Array:
             return streaming.least_squared(rows[0], common[0], k, common[1], rows[1])
 
-        return devices.by_rows(stream, (points, limits), (points, ranks), mesh)
+        return kit.by_rows(stream, (points, limits), (points, ranks), mesh)
     if len(points) <= neighbours.TILE and mesh is None:
         # In few dimensions the sort costs more than it saves. In many, symmetry saves as much.
         middling = distances.FEW_DIMENSIONS < points.shape[1] < distances.MANY_DIMENSIONS
@@ -52,7 +52,7 @@ def nearest_ranked(
         by_trees = functools.partial(_by_trees, k=k)
         return jax.lax.platform_dependent(*rows, points, cpu=by_trees, default=by_tiles)
 
-    found = devices.by_rows(search, (points, prefixes.astype(jnp.int32)), points, mesh)
+    found = kit.by_rows(search, (points, prefixes.astype(jnp.int32)), points, mesh)
     return jnp.zeros_like(found).at[order].set(found)
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from nichekit import Competition, UserError, require
-from nichekit.errors import SettingError
+from nichekit.require import SettingError
 from nichekit_plugins.learned import weights as files
 from nichekit_plugins.learned.model import from_model
 

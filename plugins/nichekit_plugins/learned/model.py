@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, UserError
-from nichekit.types import Tree
+from nichekit.kit import Tree
 from nichekit_plugins.learned import weights as files
 
 

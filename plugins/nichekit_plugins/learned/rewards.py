@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nichekit import Evaluation, Loop, Task, UserError, contracts, require
-from nichekit.registry import Registry
+from nichekit import Evaluation, Loop, Task, UserError, files, kit, require
 
 
 def reward_map(
@@ -43,21 +42,19 @@ def reward_map(
         population_size: The slots that the competition is made for. By default n.
         seed: A run's seed gives that run's grid.
     """
-    from nichekit.lab.direct import resolve
-
     fitness, descriptors = jnp.asarray(fitness, float), jnp.asarray(descriptors, float)
-    contracts.shape("fitness", fitness, ("n",))
-    contracts.shape("descriptors", descriptors, (len(fitness), "D"))
+    require.shape("fitness", fitness, ("n",))
+    require.shape("descriptors", descriptors, (len(fitness), "D"))
     require.number("newcomer", newcomer, least=-math.inf)
     require.integer("resolution", resolution, least=2)
     size, dimensions = population_size or len(fitness), descriptors.shape[1]
     require.integer("population_size", size, least=len(fitness))
     if dimensions < 2:
         raise UserError("A map needs descriptors of at least two dimensions.")
-    box = contracts.bounds(bounds or _box(np.asarray(descriptors)), dimensions)
+    box = require.bounds(bounds or _box(np.asarray(descriptors)), dimensions)
     assert box
     low, high = box
-    competition = resolve(Registry(), "competition", competition)
+    competition = kit.component("competition", competition)
     rule, state = _started(competition, (low, high), hints or {}, size, seed)
     everyone = jnp.full(size + 1, -jnp.inf).at[: len(fitness)].set(fitness).at[-1].set(newcomer)
     slots = jnp.zeros((size + 1, dimensions)).at[: len(fitness)].set(descriptors)
@@ -65,7 +62,7 @@ def reward_map(
     def score(place: Array) -> Array:
         nearest = ((descriptors[:, -2:] - place) ** 2).sum(1).argmin()
         placed = slots.at[-1].set(descriptors[nearest].at[-2:].set(place))
-        with contracts.blame(rule):
+        with kit.blame(rule):
             return rule.compete(state, jax.random.key(seed), everyone, placed)[0][-1]
 
     middles = (np.arange(resolution) + 0.5) / resolution
@@ -90,8 +87,6 @@ def plot_rewards(
     from matplotlib import colormaps, pyplot
     from matplotlib.figure import Figure
 
-    from nichekit.lab import storage
-
     fitness, descriptors = np.asarray(fitness), np.asarray(descriptors)
     if newcomers is None:
         newcomers = np.quantile(fitness[np.isfinite(fitness)], [0.1, 0.5, 0.9]).tolist()
@@ -112,7 +107,7 @@ def plot_rewards(
     panels[0].set_ylabel(f"Descriptor {descriptors.shape[1]}")
     figure.colorbar(image, ax=panels, label="Its score", shrink=0.85)
     if path is not None:
-        storage.write_figure(path, figure)
+        files.write_figure(path, figure)
     return figure
 
 

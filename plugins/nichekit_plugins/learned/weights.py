@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nichekit import UserError
-from nichekit.errors import SettingError
-from nichekit.lab import storage
-from nichekit.types import Tree
+from nichekit import UserError, files
+from nichekit.kit import Tree
+from nichekit.require import SettingError
 
 FORMAT = 1
 SHIPPED = Path(__file__).with_name("shipped.npz")
@@ -25,10 +24,10 @@ class Saved(NamedTuple):
 
     def tree(self, like: Tree) -> Tree:
         try:
-            found = storage.unflatten(self.arrays, {"weights": like})["weights"]
+            found = files.unflatten(self.arrays, {"weights": like})["weights"]
         except UserError as error:
             raise UserError(f"{self.path} is for another architecture. {error}") from None
-        if len(self.arrays) != len(storage.flatten(like)):
+        if len(self.arrays) != len(files.flatten(like)):
             raise UserError(f"{self.path} is for another architecture: it has more weights.")
         return found
 
@@ -36,14 +35,14 @@ class Saved(NamedTuple):
 def save(path: Path, weights: Tree, family: str, settings: Mapping[str, Any], config: str) -> None:
     header = {"format": FORMAT, "family": family, "settings": settings, "config": config}
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    storage.write_arrays(path, storage.flatten({"header": text, "weights": weights}))
+    files.write_arrays(path, files.flatten({"header": text, "weights": weights}))
 
 
 def load(path: str | Path) -> Saved:
     if not isinstance(path, str | Path):
         raise SettingError("weights", f"must be the path of a weights file, not {path!r}.")
     path = Path(path)
-    arrays = storage.read_arrays(path)
+    arrays = files.read_arrays(path)
     try:
         header = json.loads(bytes(arrays.pop("header")))
         newer = header["format"] > FORMAT

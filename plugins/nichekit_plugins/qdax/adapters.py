@@ -1,5 +1,6 @@
 """QDax's scoring functions as tasks, and its emitters as reproduction operators."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit import Context, Evaluation, Population, Reproduction, Task, UserError
-from nichekit.lab.direct import sampler
-from nichekit.types import Tree
+from nichekit import Context, Evaluation, Population, Reproduction, Task, UserError, function_task
+from nichekit.kit import Tree
 from nichekit_plugins.qdax.repertoire import evaluation_of
 from nichekit_plugins.qdax.view import View
 
@@ -32,7 +32,8 @@ def from_scoring_function(
         fitnesses, descriptors, extras, *_ = scoring_function(genotypes, key)
         return evaluation_of(fitnesses, descriptors, extras, keys_extra_scores)
 
-    return Task(init=sampler(init), evaluate=evaluate, bounds=bounds, fitness_offset=fitness_offset)
+    task = function_task(lambda genotype: None, init, bounds=bounds, fitness_offset=fitness_offset)
+    return dataclasses.replace(task, evaluate=evaluate, deterministic=False)
 
 
 class _Emitted(NamedTuple):

@@ -8,20 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit import (
-    Competition,
-    Context,
-    Evaluation,
-    Population,
-    Task,
-    UserError,
-    contracts,
-    require,
-    selection,
-)
-from nichekit.lab.direct import resolve
-from nichekit.registry import Registry
-from nichekit.types import Tree
+from nichekit import Competition, Context, Evaluation, Population, Task, UserError, kit, require
+from nichekit.kit import Tree
 from nichekit_plugins.qdax.view import View
 
 
@@ -51,8 +39,8 @@ class Repertoire(View):
             list(self.population.extras),
         )
         key, own = jax.random.split(self.key)
-        pool = selection.join(self.population, offspring)
-        population, state, _ = selection.contest(self.competition, self.state, own, pool, self.size)
+        pool = kit.join(self.population, offspring)
+        population, state, _ = kit.contest(self.competition, self.state, own, pool, self.size)
         return self.replace(population=population, state=state, key=key)
 
 
@@ -74,7 +62,7 @@ def repertoire_init(
         keys_extra_scores: The extra scores to keep with each individual.
         seed: For a competition that draws random numbers.
     """
-    rule = contracts.component(Competition, resolve(Registry(), "competition", competition))
+    rule = kit.component("competition", competition)
     if population_size is not None:
         require.integer("population_size", population_size)
 
@@ -86,13 +74,13 @@ def repertoire_init(
         extra_scores: Mapping[str, Tree] | None = None,
     ) -> Repertoire:
         first = _admit(genotypes, fitnesses, descriptors, extra_scores, keys_extra_scores)
-        size, box = population_size, contracts.bounds(bounds, descriptors.shape[1])
+        size, box = population_size, require.bounds(bounds, descriptors.shape[1])
         if centroids is not None:
             size, box = size or len(centroids), box or (centroids.min(0), centroids.max(0))
         if size is None:
             raise UserError("With no centroids, `repertoire_init` needs a `population_size`.")
         key, own, metrics_key = jax.random.split(jax.random.key(seed), 3)
-        empty = selection.empty_like(first, size)
+        empty = kit.empty_like(first, size)
         context = Context(
             task=Task(init=_qdax_owns_it, evaluate=_qdax_owns_it, bounds=bounds),
             population_size=size,
@@ -102,7 +90,7 @@ def repertoire_init(
             metrics_key=metrics_key,
             population=empty,
         )
-        with contracts.blame(rule):
+        with kit.blame(rule):
             state = rule.init(own, context)
         start = Repertoire(empty, rule.centroids(state), state, key, rule)
         return start.add(genotypes, descriptors, fitnesses, extra_scores)
@@ -121,9 +109,8 @@ def evaluation_of(
 
 
 def _admit(genotypes: Tree, *scores: Any) -> Population:
-    count = len(jax.tree.leaves(genotypes)[0])
     genotypes = jax.tree.map(jnp.asarray, genotypes)
-    return selection.admit(genotypes, contracts.evaluation(evaluation_of(*scores), count))
+    return kit.admit(genotypes, evaluation_of(*scores))
 
 
 def _qdax_owns_it(*args: Any) -> Any:

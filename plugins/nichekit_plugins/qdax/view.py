@@ -9,7 +9,7 @@ from jax import Array
 from qdax.core.containers.mapelites_repertoire import MapElitesRepertoire
 
 from nichekit import Population, UserError
-from nichekit.types import Tree
+from nichekit.kit import Tree
 from nichekit_plugins.geometry import grids, neighbours
 
 

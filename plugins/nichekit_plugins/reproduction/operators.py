@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Population, require
-from nichekit.types import Tree
+from nichekit.kit import Tree
 from nichekit_plugins.reproduction import parents as parenthood
 
 Bounds = tuple[float, float] | None

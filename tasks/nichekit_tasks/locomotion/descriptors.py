@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from nichekit import require
-from nichekit.errors import SettingError
+from nichekit.require import SettingError
 
 ARENA = 30.0
 

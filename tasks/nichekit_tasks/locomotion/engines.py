@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from nichekit import UserError
-from nichekit.types import Tree
+from nichekit.kit import Tree
 from nichekit_tasks import simd
 from nichekit_tasks.locomotion import rollout
 from nichekit_tasks.locomotion.episode import Episode, Rules

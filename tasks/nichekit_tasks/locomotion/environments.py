@@ -9,7 +9,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from nichekit import require
-from nichekit.errors import SettingError
+from nichekit.require import SettingError
 
 BACKENDS = ("spring", "positional", "generalized", "mjx")
 Block = tuple[float, float, float, float]  # centre x, centre y, half-size x, half-size y

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit.types import Tree
+from nichekit.kit import Tree
 from nichekit_tasks.locomotion.descriptors import Descriptor
 
 

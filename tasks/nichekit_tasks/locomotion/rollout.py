@@ -8,7 +8,7 @@ machine code whatever batch it is in, and chaotic dynamics still give the same r
 import jax
 import jax.numpy as jnp
 
-from nichekit.types import Tree
+from nichekit.kit import Tree
 from nichekit_tasks.locomotion.episode import Episode, Rules
 
 _STEPS_PER_ROUND = 10

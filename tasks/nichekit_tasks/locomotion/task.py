@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit import Evaluation, Population, Task, drawing, require
-from nichekit.errors import SettingError
-from nichekit.types import Tree
+from nichekit import Evaluation, Population, Task, plots, require
+from nichekit.kit import Tree
+from nichekit.require import SettingError
 from nichekit_tasks.locomotion import descriptors, engines, environments
 from nichekit_tasks.locomotion.episode import Rules
 
@@ -161,4 +161,4 @@ def _draw(env: Any, described: descriptors.Descriptor, figure: Any, population: 
     if not described.averaged:  # a map
         for x, y, half_x, half_y in environments.blocks_in(env):
             axes.add_patch(Rectangle((x - half_x, y - half_y), 2 * half_x, 2 * half_y, color="0.8"))
-    drawing.scatter(axes, population.descriptors, population.fitness, described.bounds)
+    plots.scatter(axes, population.descriptors, population.fitness, described.bounds)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from nichekit.types import Tree
+from nichekit.kit import Tree
 
 
 def layouts() -> list[str]:

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from matplotlib import animation, collections, figure, patches
 
-from nichekit import Population, drawing
-from nichekit.types import Tree
+from nichekit import Population, plots
+from nichekit.kit import Tree
 from nichekit_tasks.mazes import robot
 
 _MOST_TRAJECTORIES = 1024
@@ -22,7 +22,7 @@ def draw(
 ) -> None:
     wide = page.bbox.width > 1.5 * page.bbox.height  # a sweep's report has room for one picture
     ends = page.add_subplot(1, 1 + wide, 1)
-    dots = drawing.scatter(ends, population.descriptors[:, -2:], population.fitness)
+    dots = plots.scatter(ends, population.descriptors[:, -2:], population.fitness)
     _draw_walls(ends, walls, "End points" if wide else "")
     if not wide:
         return

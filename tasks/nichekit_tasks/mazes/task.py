@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from nichekit import Evaluation, Population, Task, require
-from nichekit.types import Tree
+from nichekit.kit import Tree
 from nichekit_tasks.mazes import fused, package, robot
 
 # The threshold of Threshold-Elites by number of points: the paper's, and ours for one point.

@@ -5,17 +5,16 @@ constant as its second argument.
 """
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
-if TYPE_CHECKING:
-    from nichekit_tasks.simd.graph import Node
+Node = Any  # `graph` defines it, and calls these rules as it makes each one
 
 _NEUTRAL = {"fadd": 0, "fsub": 0, "fmul": 1, "add": 0, "sub": 0, "mul": 1, "sdiv": 1, "udiv": 1}
 _NEUTRAL |= {"and": -1, "or": 0, "xor": 0, "shl": 0, "lshr": 0, "ashr": 0}
 _ABSORBING = {"mul": 0, "and": 0, "or": -1}
 
 
-def simpler(op: str, args: tuple["Node", ...]) -> "Node | None":
+def simpler(op: str, args: tuple[Node, ...]) -> Node | None:
     if op == "select":
         return _select(*args)
     a, b = args[0], args[-1]
@@ -33,11 +32,11 @@ def simpler(op: str, args: tuple["Node", ...]) -> "Node | None":
     return _signs(op, a, b) or _masks(op, a, b)
 
 
-def _is_choice_of_constants(node: "Node") -> bool:
+def _is_choice_of_constants(node: Node) -> bool:
     return node.op == "select" and node.args[1].op == node.args[2].op == "const"
 
 
-def _select(mask: "Node", yes: "Node", no: "Node") -> "Node | None":
+def _select(mask: Node, yes: Node, no: Node) -> Node | None:
     if mask.op == "const":
         return yes if mask.value else no
     if yes is no:
@@ -53,7 +52,7 @@ def _select(mask: "Node", yes: "Node", no: "Node") -> "Node | None":
     return None
 
 
-def _signs(op: str, a: "Node", b: "Node") -> "Node | None":
+def _signs(op: str, a: Node, b: Node) -> Node | None:
     """Moves negations outward, until a sum takes them in. More products then turn out equal."""
     match op:
         case "fneg" if a.op == "fneg":
@@ -77,7 +76,7 @@ def _signs(op: str, a: "Node", b: "Node") -> "Node | None":
     return None
 
 
-def _masks(op: str, a: "Node", b: "Node") -> "Node | None":
+def _masks(op: str, a: Node, b: Node) -> Node | None:
     match op:
         case "fmul" if "indicator" in (a.op, b.op):  # as in XLA, NaN times False is 0
             indicator, other = (a, b) if a.op == "indicator" else (b, a)

@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit import Competition, UserError, require
-from nichekit.errors import SettingError, describe, suggest
-from nichekit.lab import storage
-from nichekit.types import Tree
+from nichekit import Competition, UserError, files, require
+from nichekit.kit import Tree
+from nichekit.require import SettingError
 from nichekit_plugins.learned import weights
 from nichekit_plugins.learned.model import Learned
 
@@ -41,17 +40,13 @@ def of_weights(model: Any) -> Genome:
     return Genome(model.weights, 0.04, model.with_weights, "trained.npz", save)
 
 
-def of_parameters(
-    name: str, factory: Callable[..., Any], build: Callable[..., Competition], ranges: Any
-) -> Genome:
+def of_parameters(name: str, build: Callable[..., Competition], ranges: Any) -> Genome:
     """Each parameter starts in the middle of its range, on a log scale if that is above zero."""
     if not (isinstance(ranges, Mapping) and ranges):
         raise SettingError("tune", "must be like {'parameter': (low, high)}.")
-    known = inspect.signature(factory).parameters
+    known = inspect.signature(build).parameters
     for parameter, span in ranges.items():
-        if parameter not in known:
-            hint = suggest(str(parameter), known)
-            raise SettingError("tune", f"names '{parameter}', which {name} lacks. {hint}")
+        require.choice("tune", parameter, known)
         require.interval("tune", span)
     for side in (0, 1):  # the factory's own checks cannot see traced values
         try:
@@ -59,7 +54,7 @@ def of_parameters(
         except UserError as error:
             raise SettingError(
                 "tune",
-                f"gives {name} a value that it refuses: {describe(error)} Only real numbers can "
+                f"gives {name} a value that it refuses: {error} Only real numbers can "
                 "be tuned. Try whole ones with `nichekit sweep --vary`.",
             ) from None
 
@@ -74,7 +69,7 @@ def of_parameters(
             if line.startswith(("include ", f"{name}."))
             and line.split(" ")[0].removeprefix(f"{name}.") not in ranges
         ]
-        storage.write_text(path, "\n".join([*fixed, f"run.competition = @{name}()", *lines, ""]))
+        files.write_text(path, "\n".join([*fixed, f"run.competition = @{name}()", *lines, ""]))
 
     start = {parameter: jnp.zeros(()) for parameter in ranges}
     return Genome(start, 0.5, lambda genes: build(**values(genes)), "tuned.gin", save)

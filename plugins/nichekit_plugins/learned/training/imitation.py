@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from nichekit import Competition, Context, Task, selection
-from nichekit.types import Tree
+from nichekit import Competition, Context, Task, kit
+from nichekit.kit import Tree
 from nichekit_plugins.learned.model import Learned
 from nichekit_plugins.learned.training import inner
 from nichekit_plugins.learned.training.settings import Meta
@@ -86,7 +86,7 @@ def agreement(model: Learned, data: Sequence[Contests], size: int) -> float:
     """The share of the teacher's survivors that the model picks too, where not all can survive."""
 
     def picked(scores: Array) -> Array:
-        indices, real = selection.survivors(scores, size)
+        indices, real = kit.survivors(scores, size)
         return jnp.zeros(len(scores), bool).at[indices].max(real)
 
     def count(contest: Contests) -> Array:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit import Competition, Loop, Task, devices
-from nichekit.types import Tree
+from nichekit import Competition, Loop, Task, kit
+from nichekit.kit import Tree
 from nichekit_plugins.learned.training.genomes import Genome
 from nichekit_plugins.learned.training.settings import OBJECTIVES, Meta
 from nichekit_plugins.metrics import nearest_neighbour, projected
@@ -58,4 +58,4 @@ def objectives(
 
     keys = jax.random.split(key, (len(tasks), instances))
     many = len(jax.tree.leaves(candidates)[0]) > 1
-    return devices.by_rows(share, candidates, keys, devices.make_mesh(meta.devices if many else 1))
+    return kit.by_rows(share, candidates, keys, kit.make_mesh(meta.devices if many else 1))

@@ -9,7 +9,7 @@ import numpy as np
 from evosax import algorithms
 from jax import Array
 
-from nichekit.types import Tree
+from nichekit.kit import Tree
 from nichekit_plugins.learned.training import inner
 from nichekit_plugins.learned.training.genomes import Genome
 from nichekit_plugins.learned.training.settings import Meta

@@ -1,16 +1,11 @@
 """The `meta.*` settings, and reading them from configs."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import gin
-
-from nichekit import Competition, Reproduction, Task, UserError, contracts, require
-from nichekit.errors import SettingError
-from nichekit.lab import gin_files, gin_scope, snapshot
-from nichekit.registry import Registry
+from nichekit import Competition, Reproduction, Task, commands, require
+from nichekit.require import SettingError
 from nichekit_plugins.learned.training import genomes
 
 OBJECTIVES = {"qd": "qd_score", "fitness": "max_fitness", "novelty": "neighbour_distance"}
@@ -51,10 +46,8 @@ class Meta:
                 raise SettingError(name, "must list tasks, such as [@bbob()]. See meta_qd.")
         kinds = {"competition": Competition, "reproduction": Reproduction}
         for name, kind in (kinds | ({"teacher": Competition} if self.teacher else {})).items():
-            try:
-                contracts.component(kind, getattr(self, name))
-            except UserError as error:
-                raise SettingError(name, f"is of the wrong kind. {error} Write @name().") from None
+            if not isinstance(getattr(self, name), kind):
+                raise SettingError(name, f"must be a {kind.__name__.lower()}. Write @name().")
         require.choice("objective", self.objective, OBJECTIVES)
         require.choice("strategy", self.strategy, ("snes", "sep_cma"))
         for name in ("population_size", "batch_size", "inner_generations", "imitation_steps"):
@@ -69,30 +62,14 @@ class Meta:
             require.positive("sigma", self.sigma)
 
 
-def read(
-    configs: Sequence[str], bindings: Sequence[str], registry: Registry
-) -> tuple[Meta, genomes.Genome, snapshot.Snapshot]:
-    """Checks every name and value. Nothing is compiled."""
-    given = gin_files.read(configs, bindings, registry)
-    # A competition's name, file or config chooses what is trained, as it chooses what is run.
-    renamed = [s.renamed("meta") if s.key == "run.competition" else s for s in given]
-    if stray := [s for s in renamed if s.name == "run" and not s.bundled]:
-        raise UserError(f"{stray[0].where}: meta-train reads meta.*, not {stray[0].key}.")
-    statements = snapshot.with_full_paths([s for s in renamed if s.name != "run"], registry)
-    with gin_scope.bound(statements, registry, {"meta": Meta}) as scope:
+def read(configs: Sequence[str], bindings: Sequence[str]) -> tuple[Meta, genomes.Genome, Any]:
+    """The settings, what they vary, and their snapshot. Nothing is compiled."""
+    with commands.configured("meta", Meta, configs, bindings) as scope:
         meta: Meta = scope.call("meta")
+        if meta.tune is None:
+            return meta, genomes.of_weights(meta.competition), scope.snapshot()
         name = meta.competition.name
-        try:
-            if meta.tune is None:
-                genome = genomes.of_weights(meta.competition)
-            else:
-                factory = registry.find("competition", name).build
-                bound = functools.partial(factory, **gin.get_bindings(name))
-                genome = genomes.of_parameters(
-                    name, registry.entries[name].factory, bound, meta.tune
-                )
-                if meta.teacher:
-                    raise SettingError("teacher", "must be None: only a model can imitate.")
-        except SettingError as error:
-            raise scope.locate("meta", error) from None
-        return meta, genome, snapshot.take(scope, statements, registry)
+        genome = genomes.of_parameters(name, scope.factory(name), meta.tune)
+        if meta.teacher:
+            raise SettingError("teacher", "must be None: only a model can imitate.")
+        return meta, genome, scope.snapshot()

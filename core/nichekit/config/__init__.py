@@ -1,0 +1,1 @@
+"""Gin files and bindings in, an experiment out. Nothing else knows gin."""

@@ -1,0 +1,163 @@
+"""Binds statements in gin's global state for the time it takes to build one thing."""
+
+import contextlib
+import functools
+import inspect
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import gin
+
+from nichekit.config import snapshot
+from nichekit.config.gin_files import Statement, references
+from nichekit.engine.errors import ComponentError, SettingError, UserError, describe, suggest
+from nichekit.hooks.registry import Registry
+
+
+class _CalledError(BaseException):
+    """Carries an error out through gin, which would rewrite the message of an `Exception`."""
+
+
+class Scope:
+    """Calls factories by name, with the statements in force."""
+
+    def __init__(
+        self, statements: Sequence[Statement], registry: Registry, roots: Mapping[str, Any]
+    ) -> None:
+        self._statements, self._registry = snapshot.with_full_paths(statements, registry), registry
+        self._factories = {name: entry.factory for name, entry in registry.entries.items()} | {
+            **roots
+        }
+        for name, build in (
+            {name: e.build for name, e in registry.entries.items()} | {**roots}
+        ).items():
+            self._register(name, build)
+        for statement in self._statements:
+            try:
+                self._bind(statement)
+            except Exception as error:
+                raise UserError(f"{statement.where}: {describe(error)}") from None
+
+    def call(self, name: str) -> Any:
+        try:
+            return gin.get_configurable(name)()
+        except _CalledError as carrier:
+            raise carrier.args[0] from carrier.__cause__
+        except Exception as error:  # from gin itself, or a configurable that is not a plugin's
+            raise UserError(describe(error)) from error
+
+    def factory(self, name: str) -> Callable[..., Any]:
+        entry = self._registry.entries[name]
+        bound: Any = functools.partial(entry.build, **gin.get_bindings(name))
+        bound.__signature__ = inspect.signature(entry.factory)
+        return bound
+
+    def snapshot(self) -> snapshot.Snapshot:
+        """To be called once everything has been built."""
+        return snapshot.take(self._in_force(), self._statements, self._unused(), self._registry)
+
+    def locate(self, name: str, error: SettingError) -> UserError:
+        """The error, with the file and line that set the parameter."""
+        scope = gin.current_scope_str()
+        bound = [
+            statement
+            for statement in self._statements
+            if (statement.name, statement.parameter) == (name, error.parameter)
+            and _within(scope, statement.scope)
+        ]
+        where = f"{max(bound[::-1], key=lambda s: len(s.scope)).where}: " if bound else ""
+        return UserError(f"{where}{name}.{error}")
+
+    def _in_force(self) -> str:
+        """Every setting that has been read, defaults included, as a gin file."""
+        lines = gin.operative_config_str(max_line_length=200).splitlines()
+        text = "\n".join(line for line in lines if not line.startswith("#"))
+        return re.sub(r"\n{3,}", "\n\n", text).strip() + "\n"
+
+    def _unused(self) -> Iterator[Statement]:
+        """The user's bindings that nothing read. Bundled files may set spare ones."""
+        keys = re.findall(r"^(?:([\w/]+)/)?([\w.]+) = ", self._in_force(), re.MULTILINE)
+        for statement in self._statements:
+            own = f".{statement.key.rpartition('/')[2]}"
+            used = any(
+                _within(scope, statement.scope)
+                and (own == f".{key}" or ("." in key and own.endswith(f".{key}")))
+                for scope, key in keys
+            )
+            if statement.name and not statement.bundled and not used:
+                yield statement
+
+    def _register(self, name: str, build: Callable[..., Any]) -> None:
+        factory = self._factories[name]
+
+        @functools.wraps(factory, updated=())
+        def call(*args: Any, **settings: Any) -> Any:
+            try:
+                return build(*args, **settings)
+            except SettingError as error:
+                raise _CalledError(self.locate(name, error)) from None
+            except Exception as error:
+                raise _CalledError(ComponentError(f"In '{name}': {describe(error)}")) from error
+
+        call.__signature__ = inspect.signature(factory)  # type: ignore  # gin reads defaults here
+        call.__module__ = None  # type: ignore  # so that gin knows it by the bare name
+        with gin.config.interactive_mode():
+            gin.external_configurable(call, name)
+
+    def _bind(self, statement: Statement) -> None:
+        macros = [s.key for s in self._statements if s.name and not s.parameter]
+        if statement.parameter:
+            known = inspect.signature(self._find(statement.name)).parameters
+            open_ended = any(p.kind is p.VAR_KEYWORD for p in known.values())
+            if statement.parameter not in known and not open_ended:
+                hint = suggest(statement.parameter, known)
+                raise UserError(
+                    f"{statement.name} has no parameter '{statement.parameter}'. {hint}"
+                )
+        for reference in references(statement.value):
+            if reference.text.startswith("@"):
+                self._find(reference.name)
+                if statement.name == "run" and not reference.text.endswith("()"):
+                    raise UserError(f"Write {reference}() with the brackets.")
+            elif reference.text[1:] not in macros and not _is_constant(reference.text[1:]):
+                raise UserError(f"There is no macro {reference}. {suggest(reference.name, macros)}")
+        gin.parse_config(statement.text)
+
+    def _find(self, name: str) -> Callable[..., Any]:
+        if name in self._factories:
+            return self._factories[name]
+        with contextlib.suppress(KeyError, ValueError):
+            found = gin.get_configurable(name)
+            if found.__module__:  # the user's own, and not left over from an earlier registry
+                return found
+        raise UserError(f"No installed plugin is named '{name}'. {suggest(name, self._factories)}")
+
+
+@contextlib.contextmanager
+def bound(
+    statements: Sequence[Statement], registry: Registry, roots: Mapping[str, Callable[..., Any]]
+) -> Iterator[Scope]:
+    """A scope in which the registry's factories and the `roots` are configured."""
+    gin.clear_config()
+    try:
+        yield Scope(statements, registry, roots)
+    finally:
+        gin.clear_config()
+
+
+def with_setting(config: str, key: str, value: str) -> str:
+    """A snapshot's config with one setting changed."""
+    return re.sub(rf"^{re.escape(key)} = .*$", lambda _: f"{key} = {value}", config, flags=re.M)
+
+
+def _within(scope: str, outer: str) -> bool:
+    return not outer or f"{scope}/".startswith(f"{outer}/")
+
+
+def _is_constant(name: str) -> bool:
+    try:
+        gin.query_parameter(name)
+    except (KeyError, ValueError):
+        return False
+    return True

@@ -1,0 +1,74 @@
+"""Checks on settings. Each raises an error that names the parameter and the value."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+
+from nichekit.engine.errors import SettingError, suggest
+
+_LARGEST_INDEX = 2**31 - 1
+
+
+def integer(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
+    """A whole number in this range."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and least <= value <= most):
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise SettingError(name, f"must be a whole number {span}, not {value!r}.")
+
+
+def count(name: str, value: Any, least: int = 0) -> None:
+    """A whole number that a compiled loop can count to."""
+    integer(name, value, least)
+    integer(name, value, least, _LARGEST_INDEX)
+
+
+def number(name: str, value: Any, least: float = 0.0, most: float = math.inf) -> None:
+    """A finite number in this range."""
+    if isinstance(value, jax.core.Tracer):  # a parameter being tuned has no one value
+        return
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and math.isfinite(value) and least <= value <= most):
+        span = f" of at least {least:g}" if most == math.inf else f" from {least:g} to {most:g}"
+        span = "" if least == -math.inf else span
+        raise SettingError(name, f"must be a finite number{span}, not {value!r}.")
+
+
+def positive(name: str, value: Any) -> None:
+    """A finite number above 0."""
+    number(name, value, -math.inf)
+    if not isinstance(value, jax.core.Tracer) and value <= 0:
+        raise SettingError(name, f"must be above 0, not {value!r}.")
+
+
+def interval(name: str, value: Any) -> None:
+    """A pair of numbers, the lower first."""
+    if not (isinstance(value, tuple | list) and len(value) == 2):
+        raise SettingError(name, f"must be a pair (low, high), not {value!r}.")
+    for side in value:
+        number(name, side, -math.inf)
+    if value[0] >= value[1]:
+        raise SettingError(name, f"must have low below high, not {value!r}.")
+
+
+def flag(name: str, value: Any) -> None:
+    """True or False."""
+    if not isinstance(value, bool):
+        raise SettingError(name, f"must be True or False, not {value!r}.")
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> None:
+    """One of these words."""
+    if not isinstance(value, str) or value not in options:
+        raise SettingError(name, f"cannot be {value!r}. {suggest(str(value), options)}")
+
+
+def layers(name: str, value: Any) -> None:
+    """The sizes of a network's layers."""
+    if not isinstance(value, tuple | list):
+        raise SettingError(name, f"must list the layers' sizes, such as (8,), not {value!r}.")
+    for size in value:
+        integer(name, size)

@@ -1,0 +1,98 @@
+"""Who is admitted to a competition, and who survives it."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit.engine import contracts
+from nichekit.engine.types import Competition, Evaluation, Population, Tree
+
+
+def admit(genotypes: Tree, evaluation: Evaluation) -> Population:
+    """Evaluated genotypes as individuals. A non-finite fitness or descriptor empties a slot."""
+    count = len(jax.tree.leaves(genotypes)[0])
+    fitness, descriptors, extras = contracts.evaluation(evaluation, count)
+    valid = jnp.isfinite(fitness) & jnp.isfinite(descriptors).all(1)
+    if "observations" in extras:  # descriptors may be learned from them
+        valid &= jnp.isfinite(extras["observations"]).reshape(len(valid), -1).all(1)
+
+    def blank(x: Array) -> Array:
+        return jnp.where(valid.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.zeros_like(x))
+
+    return Population(
+        genotypes=genotypes,
+        fitness=jnp.where(valid, fitness, -jnp.inf),
+        descriptors=blank(descriptors),
+        extras=jax.tree.map(blank, extras),
+        encoded=None,
+        scores=jnp.full_like(fitness, -jnp.inf),
+        alive=valid,
+    )
+
+
+def vacate(individuals: Population, staying: Array) -> Population:
+    """Empties every slot that is not `staying` [n]."""
+    alive = individuals.alive & staying
+    fitness, scores = (
+        jnp.where(alive, x, -jnp.inf) for x in (individuals.fitness, individuals.scores)
+    )
+    return dataclasses.replace(individuals, fitness=fitness, scores=scores, alive=alive)
+
+
+def empty_like(individuals: Population, size: int) -> Population:
+    """`size` empty slots for individuals of these shapes."""
+    zeros = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), individuals)
+    return vacate(zeros, zeros.alive)
+
+
+def join(survivors: Population, offspring: Population) -> Population:
+    """The contestants, oldest first, and not yet encoded."""
+    old = dataclasses.replace(survivors, encoded=None)
+    return jax.tree.map(lambda *both: jnp.concatenate(both), old, offspring)
+
+
+def with_encoding(individuals: Population, encoded: Array) -> Population:
+    """The individuals with learned descriptors [n, D], which must be finite like any others."""
+    finite = jnp.isfinite(encoded).all(1)
+    encoded = jnp.where(finite[:, None], encoded, 0)
+    return vacate(dataclasses.replace(individuals, encoded=encoded), finite)
+
+
+def survivors(scores: Array, size: int) -> tuple[Array, Array]:
+    """The indices [size] of the highest scores in their old order, and which of them are real.
+
+    A score of -inf never survives. Of two equal scores the earlier does.
+    """
+    # Integers in the order of the floats let the cutoff be found bit by bit, with no sort.
+    width = 8 * scores.dtype.itemsize
+    bits = jax.lax.bitcast_convert_type(jnp.where(scores == 0, 0, scores), f"uint{width}")
+    top = jnp.array(1, bits.dtype) << (width - 1)
+    keys = jnp.where(bits < top, bits | top, ~bits)
+
+    def refine(i: Array, cutoff: Array) -> Array:
+        raised = cutoff | (top >> i.astype(bits.dtype))
+        return jnp.where((keys >= raised).sum() >= size, raised, cutoff)
+
+    cutoff = jax.lax.fori_loop(0, width, refine, jnp.zeros_like(top))
+    above, tied = keys > cutoff, keys == cutoff
+    kept = (above | (tied & (jnp.cumsum(tied) <= size - above.sum()))) & (scores > -jnp.inf)
+    return jnp.nonzero(kept, size=size)[0], jnp.arange(size) < kept.sum()
+
+
+def contest(
+    competition: Competition, own: Tree, key: Array, pool: Population, size: int
+) -> tuple[Population, Tree, Array]:
+    """The survivors of the pool, the competition's new state, and how many scores were NaN."""
+    competing = pool.descriptors if pool.encoded is None else pool.encoded
+    with contracts.blame(competition):
+        result = competition.compete(own, key, pool.fitness, competing)
+        scores, state = contracts.scores(result, len(pool.alive))
+        faulty = pool.alive & jnp.isnan(scores)
+        scores = jnp.where(pool.alive & ~faulty, scores, -jnp.inf)
+        indices, alive = survivors(scores, size)
+        state = competition.keep(state, indices)
+        contracts.unchanged("state", own, state)
+    chosen = jax.tree.map(lambda x: x[indices], dataclasses.replace(pool, scores=scores))
+    return vacate(chosen, alive), state, faulty.sum(dtype=jnp.int32)

@@ -1,0 +1,77 @@
+"""Pytrees as NumPy archives, with no pickle."""
+
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from nichekit.engine.errors import UserError, describe
+from nichekit.engine.types import Tree
+from nichekit.files.storage import replacing
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Saves named arrays as one archive."""
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Every array of the archive. Reading them all verifies the archive's checksums."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            return {name: archive[name] for name in archive.files}
+    except FileNotFoundError:
+        raise UserError(f"{path} does not exist.") from None
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        EOFError,
+        RuntimeError,
+        SyntaxError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise UserError(f"{path} is damaged ({describe(error)}).") from None
+
+
+def flatten(tree: Tree) -> dict[str, np.ndarray]:
+    """The leaves by their paths, such as `genotypes/params/Dense_0/bias`."""
+    return {
+        _name(path): np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def unflatten(arrays: Mapping[str, np.ndarray], like: Tree, any_length: bool = False) -> Tree:
+    """A tree with the structure, shapes and types of `like`, apart from the first axis if asked."""
+
+    def fetch(path: Any, leaf: Any) -> Any:
+        if (name := _name(path)) not in arrays:
+            raise UserError(f"It holds no '{name}'.")
+        array = arrays[name]
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(jax.numpy.asarray(array))
+        if array.dtype.kind == "V":  # NumPy stores bfloat16 as raw bytes
+            array = array.view(leaf.dtype)
+        if (array.shape[any_length:], array.dtype) != (leaf.shape[any_length:], leaf.dtype):
+            wider = {array.dtype.itemsize, leaf.dtype.itemsize} == {4, 8}
+            raise UserError(
+                f"Its '{name}' is {array.dtype}{list(array.shape)}, "
+                f"where {leaf.dtype}{list(leaf.shape)} is needed."
+                + (" Set JAX_ENABLE_X64 as it was then." if wider else "")
+            )
+        return array
+
+    return jax.tree.map_with_path(fetch, like)
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="/")
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

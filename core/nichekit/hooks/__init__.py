@@ -1,0 +1,1 @@
+"""Plugins: what they can implement, how they are found, and how they are checked."""

@@ -1,0 +1,53 @@
+"""Python files that are named on the command line instead of being installed."""
+
+import ast
+import importlib
+import sys
+import zlib
+from pathlib import Path
+from types import ModuleType
+
+from nichekit.files.text import read_text
+
+_folders: set[str] = set()  # those that `run` has put on the import path
+
+
+def run(path: Path) -> ModuleType:
+    """Executes the file. It may import the modules and packages beside it, now or later."""
+    # A sweep loads many files in one process. None may get another's module of the same name.
+    own = {Path(name).parts[0].removesuffix(".py") for name in needed_by(path)}
+    for name in [name for name in sys.modules if name.partition(".")[0] in own]:
+        if _is_local(sys.modules[name]):
+            del sys.modules[name]
+    folder = str(path.parent)
+    if folder in _folders or folder not in sys.path:
+        _folders.add(folder)
+        others = [entry for entry in sys.path if entry != folder]
+        sys.path[:] = sorted([folder, *others], key=lambda entry: entry in _folders)
+    importlib.invalidate_caches()
+    name = f"local_plugin_{zlib.crc32(bytes(path)):08x}"
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(path)
+    exec(compile(read_text(path), path, "exec"), vars(module))
+    return module
+
+
+def needed_by(path: Path) -> dict[str, Path]:
+    """The file, and those beside it that it imports, directly or not, by their relative paths."""
+    found = [path]
+    for file in found:
+        for node in ast.walk(ast.parse(read_text(file), file)):
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+            names += [node.module] if isinstance(node, ast.ImportFrom) and node.module else []
+            for top in (path.with_name(name.partition(".")[0]) for name in names):
+                package = sorted(top.rglob("*.py")) if (top / "__init__.py").is_file() else []
+                beside = package or [top.with_suffix(".py")]
+                found += [other for other in beside if other.is_file() and other not in found]
+    return {file.relative_to(path.parent).as_posix(): file for file in found}
+
+
+def _is_local(module: ModuleType) -> bool:
+    """Whether it was imported from one of those folders, and not from a package below one."""
+    file = Path(getattr(module, "__file__", None) or "")
+    depth = module.__name__.count(".") + (file.name == "__init__.py")
+    return len(file.parents) > depth and str(file.parents[depth]) in _folders

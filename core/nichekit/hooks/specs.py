@@ -1,0 +1,72 @@
+"""Every hook that a plugin can implement.
+
+A registration hook returns `{name: factory}`. Gin calls the factory with the settings bound to
+that name, and the first line of its docstring describes it in `nichekit plugins`.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pluggy
+
+hookspec = pluggy.HookspecMarker("nichekit")
+hookimpl = pluggy.HookimplMarker("nichekit")
+"""The decorator that marks a plugin's hook."""
+
+Factories = Mapping[str, Callable[..., Any]]
+
+
+@hookspec
+def nichekit_tasks() -> Factories | None:
+    """Factories that return a `Task`."""
+
+
+@hookspec
+def nichekit_competitions() -> Factories | None:
+    """Factories that return a `Competition`, or a function of fitness and descriptors."""
+
+
+@hookspec
+def nichekit_reproductions() -> Factories | None:
+    """Factories that return a `Reproduction`, or a function `(key, population, count)`."""
+
+
+@hookspec
+def nichekit_encoders() -> Factories | None:
+    """Factories that return an `Encoder`."""
+
+
+@hookspec
+def nichekit_metrics() -> Factories | None:
+    """Factories that return a `Metric`, or a function from a population to named numbers."""
+
+
+@hookspec
+def nichekit_observers() -> Factories | None:
+    """Factories that return an object with `nichekit_observe`, for the runs that list it."""
+
+
+@hookspec
+def nichekit_observe(row: Mapping[str, float], folder: Path | None, final: bool) -> None:
+    """Sees each row as it is logged, on the host. `final` marks the last one of a run."""
+
+
+@hookspec
+def nichekit_config_folders() -> Sequence[Path] | None:
+    """Folders whose gin files, at any depth, can be named without path or suffix."""
+
+
+@hookspec
+def nichekit_added_settings() -> Mapping[str, Any] | None:
+    """`{"name.parameter": value}`: what a run that was stored before the parameter existed gets."""
+
+
+@hookspec
+def nichekit_commands() -> Mapping[str, Any] | None:
+    """Click commands that become sub-commands of `nichekit`."""
+
+
+@hookspec
+def nichekit_defaults() -> Mapping[str, str] | None:
+    """What a run gets unless told: `competition`, `reproduction`, `metric`, `unbounded_metric`."""

@@ -1,0 +1,21 @@
+"""The engine's parts, for a plugin that wraps a component or hosts one in a loop of its own."""
+
+from nichekit.engine.contracts import blame
+from nichekit.engine.devices import by_rows, make_mesh
+from nichekit.engine.selection import admit, contest, empty_like, join, survivors
+from nichekit.engine.types import Row, Tree
+from nichekit.hooks.registry import component
+
+__all__ = [
+    "Row",
+    "Tree",
+    "admit",
+    "blame",
+    "by_rows",
+    "component",
+    "contest",
+    "empty_like",
+    "join",
+    "make_mesh",
+    "survivors",
+]

@@ -1,1 +1,0 @@
-"""What drives the loop: configs, compiled programs, run folders and reports."""

@@ -1,1 +1,0 @@
-"""Many runs: planning them, keeping their folder, running them, and comparing them."""

@@ -1,0 +1,1 @@
+"""The pages of runs and sweeps, from plain numbers."""

@@ -1,0 +1,38 @@
+"""Pages that need no other file and no network, and how they word names and numbers."""
+
+import base64
+import io
+from pathlib import Path
+from typing import Any
+
+from nichekit.files import storage
+
+WIDTH = 11.0  # of a figure, in inches
+
+
+def embed(figure: Any) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def write(path: Path, template: str, **values: Any) -> None:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("nichekit.reports"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["number"] = number
+    storage.write_text(path, environment.get_template(template).render(values, heading=heading))
+
+
+def heading(column: str) -> str:
+    return column.replace("_", " ").capitalize().replace("Qd", "QD").replace(" qd", " QD")
+
+
+def number(value: float) -> str:
+    if isinstance(value, int) or 1e4 <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value:.4g}"

@@ -1,0 +1,95 @@
+"""Sorts a sweep's runs into panels within which they can be compared.
+
+Runs share a panel when they have the same task, the same metrics and the same number of
+evaluations. Nothing is averaged or tested across panels.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nichekit.reports import statistics
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    variant: str
+    seed: int
+    factors: Mapping[str, str]
+    load: Callable[[], Any]  # its `Result`
+    status: str = "not started"
+    error: str = ""
+    record: Mapping[str, Any] = field(default_factory=dict)
+    metrics: Mapping[str, np.ndarray] = field(default_factory=dict)  # empty unless finished
+    yardstick: Mapping[str, str] = field(default_factory=dict)  # what it was measured with
+
+    @property
+    def name(self) -> str:
+        return f"{self.variant}/seed-{self.seed}"
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    title: str
+    groups: Mapping[str, Sequence[Run]]  # each variant's seeds, by its label
+
+    @functools.cached_property
+    def scores(self) -> list[str]:
+        """The columns that the metrics wrote, as opposed to an algorithm's own diagnostics."""
+        runs = [run for group in self.groups.values() for run in group]
+        return [n for n in runs[0].record["scores"] if all(n in run.metrics for run in runs)]
+
+    def finals(self, score: str) -> dict[str, np.ndarray]:
+        return {
+            label: np.array([run.metrics[score][-1] for run in group], float)
+            for label, group in self.groups.items()
+        }
+
+    @functools.cached_property
+    def comparisons(self) -> dict[str, list[statistics.Comparison]]:
+        return {score: statistics.compare(self.finals(score)) for score in self.scores}
+
+
+def sort(runs: Sequence[Run]) -> list[Panel]:
+    finished = [run for run in runs if run.metrics]
+    sets: dict[str, list[Run]] = defaultdict(list)
+    for run in finished:
+        sets[repr(sorted(run.yardstick.items()))].append(run)
+    axes, settings = varying(r.factors for r in finished), varying(r.yardstick for r in finished)
+    inside = {axis for own in sets.values() for axis in varying(run.factors for run in own)}
+    across = [axis for axis in axes if axis not in inside]
+    titles = [label(own[0].factors, across) for own in sets.values()]
+    if len(set(titles)) < len(titles):  # then only the yardstick tells them apart
+        extra = (label(own[0].yardstick, settings, named=True) for own in sets.values())
+        titles = [
+            f"{title}, {more}".lstrip(", ") for title, more in zip(titles, extra, strict=True)
+        ]
+    panels = []
+    for title, own in zip(titles, sets.values(), strict=True):
+        variants: dict[str, list[Run]] = defaultdict(list)
+        for run in own:
+            variants[run.variant].append(run)
+        shown = [axis for axis in axes if axis in inside] or [
+            a for a in own[0].factors if a not in across
+        ]
+        labels = [label(group[0].factors, shown) for group in variants.values()]
+        if not all(labels) or len(set(labels)) < len(labels):
+            labels = list(variants)
+        panels.append(Panel(title, dict(zip(labels, variants.values(), strict=True))))
+    return panels
+
+
+def varying(rows: Iterable[Mapping[str, str]]) -> list[str]:
+    """The keys whose value is not the same in all rows, in their order of appearance."""
+    rows = list(rows)
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return [key for key in keys if len({row.get(key) for row in rows}) > 1]
+
+
+def label(factors: Mapping[str, str], axes: Iterable[str], named: bool = False) -> str:
+    given = [axis for axis in axes if axis in factors]
+    return ", ".join(f"{a}={factors[a]}" if named or "." in a else factors[a] for a in given)

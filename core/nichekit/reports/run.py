@@ -1,0 +1,106 @@
+"""The figures of one run."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nichekit.engine.types import Population, Task
+from nichekit.files import storage
+from nichekit.plots.points import principal, scatter
+from nichekit.reports.pages import WIDTH, heading
+
+Metrics = Mapping[str, np.ndarray]
+
+
+def figures(task: Task, living: Population, metrics: Metrics) -> dict[str, Figure]:
+    made = {}
+    for name, height, draw in _sections(task, living, metrics):
+        made[name] = Figure(figsize=(WIDTH, height), layout="constrained")
+        draw(made[name])
+    return made
+
+
+def overview(task: Task, living: Population, metrics: Metrics, path: str | Path | None) -> Figure:
+    """All of them in one."""
+    parts = _sections(task, living, metrics)
+    heights = [height for _, height, _ in parts]
+    make: Any = Figure
+    if path is None:  # pyplot's figures are the ones that notebooks and `plt.show()` display
+        from matplotlib.pyplot import figure as make  # type: ignore
+    figure = make(figsize=(WIDTH, sum(heights)), layout="constrained")
+    panels = figure.subfigures(len(parts), 1, height_ratios=heights, squeeze=False)
+    for panel, (_, _, draw) in zip(panels.flat, parts, strict=True):
+        draw(panel)
+    if path is not None:
+        storage.write_figure(path, figure)
+    return figure
+
+
+def _sections(
+    task: Task, living: Population, metrics: Metrics
+) -> list[tuple[str, float, Callable]]:
+    """The title, the height in inches and the drawing function of each figure."""
+    rows = math.ceil((count := len(_curve_names(metrics))) / _across(count))
+    found: list[Any] = [("Curves", 2.7 * rows, functools.partial(_curves, metrics))]
+    if len(living.fitness):
+        found.append(("Population", 5.0, functools.partial(population, task, living)))
+        if living.encoded is not None:
+            found.append(("Latent space", 4.2, functools.partial(_latent, living)))
+    return found
+
+
+def _across(count: int) -> int:
+    return count if count <= 4 else 3 if count <= 6 else 4
+
+
+def _curve_names(metrics: Metrics) -> list[str]:
+    """The logged numbers, less the counts of mishaps that never happened."""
+    return [
+        name
+        for name, values in metrics.items()
+        if name not in ("generation", "evaluations") and (values.any() or name == "max_fitness")
+    ]
+
+
+def _curves(metrics: Metrics, figure: Any) -> None:
+    names, generations = _curve_names(metrics), metrics["generation"]
+    across = _across(len(names))
+    for place, name in enumerate(names, start=1):
+        axes = figure.add_subplot(math.ceil(len(names) / across), across, place)
+        axes.plot(generations, metrics[name], marker="o" if len(generations) < 3 else "")
+        axes.set(title=heading(name), xlabel="Generation")
+        axes.grid(alpha=0.3)
+
+
+def population(task: Task, living: Population, figure: Any) -> None:
+    if task.draw:
+        task.draw(figure, living)
+        return
+    axes, fitness = figure.add_subplot(), living.fitness
+    points = np.asarray(living.descriptors)
+    if points.shape[1] > 2:
+        scatter(axes, principal(points), fitness)
+        axes.set(xlabel="Descriptors, principal component 1", ylabel="Principal component 2")
+    elif points.shape[1] == 2:
+        scatter(axes, points, fitness, task.bounds)
+        axes.set(xlabel="Descriptor 1", ylabel="Descriptor 2")
+    else:
+        scatter(axes, np.column_stack([points, fitness]), fitness)
+        axes.set(xlabel="Descriptor", ylabel="Fitness")
+
+
+def _latent(living: Population, figure: Any) -> None:
+    points = principal(np.asarray(living.encoded))
+    colours = {
+        "Fitness": living.fitness,
+        "Task's last descriptor": living.descriptors[:, -1],
+    }
+    for half, (name, values) in zip(figure.subfigures(1, 2), colours.items(), strict=True):
+        axes = half.add_subplot()
+        scatter(axes, points, values, label=name)
+        axes.set(xlabel="Principal component 1", ylabel="Principal component 2")

@@ -1,0 +1,143 @@
+"""A sweep's page, its two tables and its PDF figures."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib import rc_context
+
+from nichekit.engine.errors import UserError
+from nichekit.files import storage
+from nichekit.reports import pages, panels, statistics
+from nichekit.reports import sweep_figures as figures
+from nichekit.reports.panels import Panel, Run
+
+
+def write(path: Path, runs: Sequence[Run]) -> list[Panel]:
+    """Reports on the runs that have finished, and lists the others."""
+    sorted_runs = panels.sort(runs)
+    _write_table(path / "summary.csv", [_summary(run) for run in runs], [])
+    tests = [
+        {"panel": panel.title, "metric": score, **comparison._asdict()}
+        for panel in sorted_runs
+        for score, comparisons in panel.comparisons.items()
+        for comparison in comparisons
+    ]
+    _write_table(
+        path / "comparisons.csv", tests, ["panel", "metric", *statistics.Comparison._fields]
+    )
+    pictures = _Pictures(path / "figures")
+    varied = panels.varying(run.factors for run in runs if run.metrics)
+    with rc_context({"text.parse_math": False}):  # a label may hold a dollar sign
+        against = {
+            axis: pictures.add(f"final-by-{axis}", figures.against(axis, sorted_runs, varied))
+            for axis in varied
+            if "." in axis
+        }
+        sections = [_section(panel, n, pictures) for n, panel in enumerate(sorted_runs, start=1)]
+    pictures.remove_stale()
+    pages.write(
+        path / "report.html",
+        "sweep.html",
+        title=path.resolve().name,
+        runs=runs,
+        unfinished=[run for run in runs if not run.metrics],
+        against=against,
+        sections=sections,
+    )
+    return sorted_runs
+
+
+def too_few_seeds(panel: Panel) -> str:
+    """A warning if some pair in the panel could not differ significantly whatever its scores."""
+    if all(c.enough_seeds for c in panel.comparisons[panel.scores[0]]):
+        return ""
+    return (
+        f"Too few seeds for significance: comparing {len(panel.groups)} variants takes at least "
+        f"{statistics.seeds_needed(len(panel.groups))} seeds of each."
+    )
+
+
+def final_scores(panel: Panel) -> dict[str, list[str]]:
+    """For each variant, the mean and the 95% interval of each score, as text."""
+
+    def cell(values: Any) -> str:
+        mean, half = map(float, statistics.interval(values))
+        return pages.number(mean) + (f" ± {float(f'{half:.2g}'):g}" if half >= 0 else "")
+
+    finals = [panel.finals(score) for score in panel.scores]
+    return {name: [cell(final[name]) for final in finals] for name in panel.groups}
+
+
+class _Pictures:
+    """Saves each figure as a PDF, and returns it ready for the page."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._written: set[Path] = set()
+
+    def add(self, name: str, figure: Any) -> str:
+        path = self._folder / (re.sub(r"[^\w.=-]+", "_", name, flags=re.ASCII)[:120] + ".pdf")
+        with storage.writing(self._folder):
+            self._folder.mkdir(exist_ok=True)
+        image = pages.embed(figure)
+        figure.set_layout_engine("none")  # it has been laid out once, which is the slow part
+        with storage.replacing(path) as file:
+            figure.savefig(file, format="pdf", dpi=200, metadata={"CreationDate": None})
+        self._written.add(path)
+        return image
+
+    def remove_stale(self) -> None:
+        for path in set(self._folder.glob("*.pdf")) - self._written:
+            if re.match(r"final-by-|\d+-(curves|populations)", path.name):
+                path.unlink()
+
+
+def _section(panel: Panel, number: int, pictures: _Pictures) -> dict[str, Any]:
+    suffix = f"-{panel.title}" if panel.title else ""
+    section = {
+        "panel": panel,
+        "finals": final_scores(panel),
+        "warning": too_few_seeds(panel),
+        "curves": pictures.add(f"{number}-curves{suffix}", figures.curves(panel)),
+    }
+    try:
+        drawn = pictures.add(f"{number}-populations{suffix}", figures.populations(panel))
+    except UserError as error:  # the numbers need no plugin, so they are still worth showing
+        return section | {"populations": "", "fault": str(error)}
+    return section | {"populations": drawn}
+
+
+def _summary(run: Run) -> dict[str, Any]:
+    return {
+        "run": run.name,
+        **run.factors,
+        "seed": run.seed,
+        "status": run.status,
+        **{name: values[-1].item() for name, values in run.metrics.items()},
+        **{clock: run.record.get(clock, "") for clock in ("seconds", "cpu_seconds")},
+        "error": run.error,
+    }
+
+
+def _write_table(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
+    text = io.StringIO()
+    names = list(dict.fromkeys([*columns, *(name for row in rows for name in row)]))
+    names.sort(key=lambda name: name in ("seconds", "cpu_seconds", "error"))
+    writer = csv.DictWriter(text, names, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
+    storage.write_text(path, text.getvalue())
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula, unless a quote leads it."""
+    if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@"):
+        try:
+            float(value)
+        except ValueError:
+            return f"'{value}"
+    return value

@@ -1,0 +1,1 @@
+"""Takes an experiment to its result, through one driver."""

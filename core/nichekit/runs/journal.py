@@ -1,0 +1,148 @@
+"""Logs long work, shows its progress, saves it, and stops it on a signal."""
+
+import contextlib
+import itertools
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from nichekit.config.snapshot import Snapshot
+from nichekit.engine.errors import UserError, describe
+from nichekit.engine.types import Row, Tree
+from nichekit.files import storage, text
+from nichekit.machine import signals
+from nichekit.reports import pages
+from nichekit.runs import checkpoint, progress
+from nichekit.runs.folder import Folder, format_rows, free_name
+
+_CLOCKS = {"seconds": "monotonic", "cpu_seconds": "process_time"}
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the work, which has been saved in `folder`."""
+
+    def __init__(self, folder: Path, signal_number: int) -> None:
+        super().__init__(folder, signal_number)
+        self.folder, self.signal_number = folder, signal_number
+
+
+class Journal:
+    """The `rows` of a search or of other long work, and the run folder that keeps them, if any.
+
+    One with a folder is a context manager, which keeps other processes out and records a failure.
+    If it was made with a `command`, `nichekit resume DIR` calls `nichekit COMMAND --resume DIR`.
+    """
+
+    def __init__(self, path: Path | None = None) -> None:
+        self.path = path
+        self.rows: list[Row] = []
+        self._folder = Folder(path) if path else None
+        self._exits, self._done, self._begun = contextlib.ExitStack(), -1, False
+
+    @classmethod
+    def create(cls, path: Path | None, stem: str, saved: Snapshot, **facts: Any) -> "Journal":
+        """In a new folder, by default runs/`stem`, with the `saved` config and these facts."""
+        path = path or free_name(stem)
+        Folder(path).create(saved, **facts)
+        return cls(path)
+
+    def __enter__(self) -> "Journal":
+        if self._folder:
+            self._folder.read_record()
+            self._exits.enter_context(self._folder.locked())
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        with self._exits, contextlib.suppress(UserError):  # the disk may be what failed
+            if self._begun and isinstance(error, Exception):
+                self.note(status="failed", error=describe(error))
+
+    def note(self, **facts: Any) -> dict[str, Any]:
+        """Adds the facts to run.json, and returns all that it holds."""
+        return self._folder.update_record(**facts) if self._folder else {}
+
+    def restore(self, like: Tree, last: int, config: str = "") -> Tree | None:
+        """The last state saved, if any, of the shapes of `like`. A new `config` is then kept."""
+        assert self._folder
+        state, self._done, self.rows = checkpoint.restore(self._folder, like) or (None, -1, [])
+        if self._done > last:
+            raise UserError(
+                f"{self.path} has done {self._done} generations. --generations is the new total."
+            )
+        if config:
+            storage.write_text(self._folder.config, config)
+        return state
+
+    def follow(
+        self,
+        steps: Iterator[tuple[int, Tree, Row | None]],
+        last: int,
+        checkpoint_seconds: float,
+        *,
+        shown: bool = True,
+        on_row: Callable[[Row, bool], None] = lambda row, final: None,
+        on_save: Callable[[Tree], None] = lambda state: None,
+    ) -> Tree:
+        """Does the work, up to generation `last`, and returns its last state.
+
+        `steps` yields a generation, its state, and its row or None. It yields at least once, and
+        until it has, a signal takes effect at once. Afterwards a signal saves the next state.
+        """
+        folder, received, self._begun = self._folder, list[int](), True
+        before = self.note(status="running", error=None)
+        began = {name: getattr(time, c)() - before.get(name, 0) for name, c in _CLOCKS.items()}
+
+        def save(status: str) -> float:
+            if folder and generation >= 0:
+                checkpoint.save(folder, generation, state, self.rows)
+                spent = {
+                    name: round(getattr(time, c)() - began[name], 2) for name, c in _CLOCKS.items()
+                }
+                self.note(status=status, generation=generation, **spent)
+                on_save(state)
+            return time.monotonic()
+
+        saved_at = time.monotonic()
+        with progress.display(shown) as show:
+            show(self._done, last, None)
+            steps = itertools.chain([next(steps)], steps)
+            if folder:
+                storage.write_text(folder.metrics, format_rows(self.rows))
+            with signals.handled(received.append) if folder else contextlib.nullcontext():
+                for generation, state, row in steps:  # noqa: B007
+                    if row:
+                        self.log(row)
+                        on_row(row, generation == last or bool(received))
+                    show(generation, last, row)
+                    if folder and received:
+                        save("interrupted")
+                        raise Interrupted(folder.path, received[0])
+                    if time.monotonic() - saved_at >= checkpoint_seconds:
+                        saved_at = save("running")
+                save("running")
+        return state
+
+    def log(self, row: Row) -> None:
+        """Adds a row to `rows`, and to metrics.csv."""
+        if self._folder:
+            self._folder.append_row(row, first=not self.rows)
+        self.rows.append(row)
+
+    def report(
+        self, title: str, final: Mapping[str, float], figures: Mapping[str, Any], **facts: Any
+    ) -> None:
+        """Writes report.html, of numbers and Matplotlib figures by their names, and notes facts."""
+        assert self._folder
+        record, config = self.note() | facts, text.read_text(self._folder.config)
+        images = {name: pages.embed(figure) for name, figure in figures.items()}
+        pages.write(
+            self._folder.report,
+            "run.html",
+            title=title,
+            final=final,
+            figures=images,
+            record=record,
+            config=config,
+        )
+        self.note(**facts)

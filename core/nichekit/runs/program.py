@@ -1,0 +1,110 @@
+"""A loop, checked against the machine's memory and compiled once for any seed and length."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.extend
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from nichekit.engine.loop import Loop
+from nichekit.engine.types import State
+from nichekit.machine import compilation, limits
+
+_FIRST_COLUMNS = ("qd_score", "coverage", "max_fitness")
+
+
+class Program:
+    """Making one traces the loop, which finds every broken contract. Compiling waits for use."""
+
+    def __init__(self, loop: Loop) -> None:
+        def start(seed: jax.Array) -> State:
+            return loop.init(jax.random.key(seed))
+
+        def advance(state: State, count: jax.Array) -> State:
+            return jax.lax.fori_loop(0, count, lambda _, state: loop.step(state), state)
+
+        self.loop, self.ask, self.tell = loop, jax.jit(loop.ask), jax.jit(loop.tell)
+        self.sharding = NamedSharding(loop.mesh, PartitionSpec()) if loop.mesh else None
+        jit: Any = functools.partial(jax.jit, compiler_options=compilation.options(loop))
+        if self.sharding:
+            jit = functools.partial(jit, in_shardings=self.sharding, out_shardings=self.sharding)
+        self._traced = {"start": jit(start).trace(np.uint32(0))}
+        self.shapes: State = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._traced["start"].out_info
+        )
+        self._check_memory()
+        self._traced["advance"] = jit(advance).trace(self.shapes, np.int32(0))
+        self._traced["measure"] = jit(loop.measure).trace(self.shapes)
+        self._check_memory()
+        self._compiled: dict[str, Callable[..., Any]] = {}
+
+    def compile(self) -> None:
+        for name in self._traced:
+            self._function(name)
+
+    def scores(self) -> list[str]:
+        """The columns that measure the outcome, as opposed to an algorithm's own diagnostics."""
+        loop, state = self.loop, self.shapes
+        own = jax.eval_shape(loop.competition.report, state.competition, state.population)
+        learned = jax.eval_shape(loop.encoder.report, state.encoder) if loop.encoder else {}
+        diagnostics = {*own, *learned, "population_size", "invalid_evaluations"}
+        return [n for n in _in_order(self._traced["measure"].out_info) if n not in diagnostics]
+
+    def start(self, seed: int) -> State:
+        return self._function("start")(np.uint32(seed))
+
+    def advance(self, state: State, count: int | jax.Array) -> State:
+        """`count` generations in one call, with no transfer to or from the host."""
+        return self._function("advance")(state, np.int32(count) if type(count) is int else count)
+
+    def row(self, state: State) -> dict[str, float]:
+        """A line of metrics.csv. Floats are rounded to the digits that their type holds."""
+        loop, generation, measured = (
+            self.loop,
+            int(state.generation),
+            self._function("measure")(state),
+        )
+        each = loop.repeats * (loop.batch_size + loop.reevaluate * loop.population_size)
+        row: dict[str, float] = {"generation": generation, "evaluations": (generation + 1) * each}
+        for name in _in_order(measured):
+            value = np.asarray(measured[name])
+            row[name] = int(value) if value.dtype.kind in "biu" else float(str(value))
+        return row
+
+    def _function(self, name: str) -> Callable[..., Any]:
+        if name not in self._compiled:
+            self._compiled[name] = self._traced[name].lower().compile()
+        return self._compiled[name]
+
+    def _check_memory(self) -> None:
+        # A generation holds the old state, the contestants and the new state. On top of those,
+        # the largest operation needs its input and its output.
+        state = sum(_bytes(leaf) for leaf in jax.tree.leaves(self.shapes))
+        largest = max(_largest_array(traced.jaxpr.jaxpr) for traced in self._traced.values())
+        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+        size, batch = self.loop.population_size, self.loop.batch_size
+        what = f"A population of {size:,}, in batches of {batch:,}, on this task"
+        limits.memory(3 * state + 2 * largest, what, limit)
+
+
+def _in_order(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=lambda name: (*_FIRST_COLUMNS, name).index(name))
+
+
+def _bytes(array: Any) -> int:
+    return math.prod(array.shape) * array.dtype.itemsize if hasattr(array, "dtype") else 0
+
+
+def _largest_array(jaxpr: Any) -> int:
+    """The most bytes in any array that the program has to hold in memory.
+
+    Elementwise results are left out, because XLA may fuse them into the reduction that follows.
+    """
+    held = ("scan", "while", "dot_general", "concatenate", "sort", "top_k", "random_bits")
+    own = (_bytes(v.aval) for e in jaxpr.eqns if e.primitive.name in held for v in e.outvars)
+    inner = (_largest_array(sub) for sub in jax.extend.core.subjaxprs(jaxpr))
+    return max([0, *own, *inner])

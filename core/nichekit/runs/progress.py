@@ -1,0 +1,100 @@
+"""Shows how far a run or a sweep has come: a bar on a terminal, plain lines anywhere else."""
+
+import contextlib
+import datetime
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+from rich import progress
+from rich.console import Console
+
+from nichekit.engine.types import Row
+from nichekit.reports.pages import number
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+@contextlib.contextmanager
+def display(shown: bool) -> Iterator[Callable[[int, int, Row | None], None]]:
+    """A function that takes the generation, of how many, and the row if one was logged."""
+    if not (shown and sys.stdout.isatty()):
+        yield _Lines() if shown else lambda *_: None
+        return
+    bar = _bar(progress.MofNCompleteColumn())
+
+    def show(generation: int, last: int, row: Row | None) -> None:
+        if not bar.tasks:
+            bar.add_task("compiling", total=last, completed=max(generation, 0))
+            bar.start()
+        text = _summary(row) if row else None
+        bar.update(bar.task_ids[0], completed=max(generation, 0), description=text)
+
+    try:
+        yield show
+    finally:
+        if bar.tasks:
+            bar.stop()
+
+
+@contextlib.contextmanager
+def sweep_display() -> Iterator[Callable[[int, int, int, float], None]]:
+    bar = _bar(progress.TaskProgressColumn()) if sys.stdout.isatty() else None
+    printed = [""]
+
+    def show(ended: int, total: int, failed: int, part: float) -> None:
+        text = f"{ended}/{total} runs" + (f", {failed} failed" if failed else "")
+        if bar:
+            task = bar.task_ids[0] if bar.tasks else bar.add_task("", total=total, completed=ended)
+            bar.update(task, completed=ended + part, description=text)
+        elif text != printed[0]:
+            printed[0] = text
+            print(text, flush=True)
+
+    with bar or contextlib.nullcontext():
+        yield show
+
+
+def _bar(count: progress.ProgressColumn) -> progress.Progress:
+    return progress.Progress(
+        progress.BarColumn(bar_width=None),
+        count,
+        progress.TimeRemainingColumn(compact=True, elapsed_when_finished=True),
+        progress.TextColumn("{task.description}", markup=False),
+        console=Console(),
+        refresh_per_second=4,
+        speed_estimate_period=600,
+    )
+
+
+class _Lines:
+    def __init__(self) -> None:
+        self._started = False
+        self._first: tuple[float, int] | None = None
+        self._printed = -float("inf")
+
+    def __call__(self, generation: int, last: int, row: Row | None) -> None:
+        now = time.monotonic()
+        if not self._started:
+            self._started = True
+            print("Compiling.", flush=True)
+        elif row and (generation == last or now - self._printed >= _SECONDS_BETWEEN_LINES):
+            line = f"generation {generation}/{last}  {_summary(row)}"
+            if self._first and generation < last:
+                each = (now - self._first[0]) / (generation - self._first[1])
+                line += f"  {datetime.timedelta(seconds=round(each * (last - generation)))} left"
+            self._first, self._printed = self._first or (now, generation), now
+            print(line, flush=True)
+
+
+def _summary(row: Row) -> str:
+    shown = [
+        name for name in row if name not in ("generation", "evaluations", "invalid_evaluations")
+    ]
+    text = "  ".join(
+        f"{name} {number(row[name])}" for name in shown[:3] if not math.isnan(row[name])
+    )
+    return text + (
+        f"  invalid {row['invalid_evaluations']}" if row.get("invalid_evaluations") else ""
+    )

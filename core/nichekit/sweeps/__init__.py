@@ -1,0 +1,1 @@
+"""Many runs: planning them, and seeing them through here or on a cluster."""

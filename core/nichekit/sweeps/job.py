@@ -1,0 +1,94 @@
+"""Runs one job of a sweep, in whichever process it has been sent to."""
+
+import contextlib
+import logging
+import shutil
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import filelock
+
+from nichekit.config import experiment, gin_files
+from nichekit.engine.errors import UserError, describe
+from nichekit.files import storage
+from nichekit.files.text import read_text
+from nichekit.hooks.registry import Registry
+from nichekit.machine import compilation
+from nichekit.runs.driver import Driver
+from nichekit.runs.program import Program
+from nichekit.sweeps.folder import Job
+
+_last_program: dict[object, Program] = {}
+_one_at_a_time = threading.Lock()  # gin's state is global, and a Dask worker may have threads
+
+
+class Outcome(NamedTuple):
+    error: str = ""
+    warnings: tuple[str, ...] = ()
+
+
+def work(job: Job) -> Outcome:
+    """Starts the run, or goes on from its checkpoint. A failure is returned, not raised."""
+    if not job.config.exists():
+        if job.error_file.exists():  # the variant could not be built
+            return Outcome(read_text(job.error_file).strip())
+        return Outcome(f"This worker cannot see {job.variant}. Put --out on a shared file system.")
+    with _one_at_a_time, _collected_warnings() as warnings:
+        try:
+            with filelock.FileLock(job.variant / f".seed-{job.seed}.lock", blocking=False):
+                job.error_file.unlink(missing_ok=True)
+                _run(job)
+        except filelock.Timeout:
+            return Outcome(f"Another process is working in {job.folder.path}.")
+        except Exception as error:
+            return failed(job, describe(error))
+    return Outcome("", tuple(warnings))
+
+
+def failed(job: Job, error: str) -> Outcome:
+    with contextlib.suppress(UserError):  # the disk may be what failed
+        storage.write_text(job.error_file, error + "\n")
+    return Outcome(error)
+
+
+def _run(job: Job) -> None:
+    compilation.use_persistent_cache()
+    folder = job.folder
+    if folder.record.exists():
+        folder.read_record()
+        built = experiment.build(
+            [str(folder.config)], [f"run.generations = {job.generations()}"], Registry()
+        )
+        Driver(built, _shared_program(built)).resume(folder.path, shown=False)
+        return
+    if not any(folder.checkpoints.glob("*.npz")):  # at most, killed while the folder was made
+        shutil.rmtree(folder.path, ignore_errors=True)
+    built = experiment.build([str(job.config)], [f"run.seed = {job.seed}"], Registry())
+    Driver(built, _shared_program(built)).start(folder.path, shown=False)
+
+
+def _shared_program(built: experiment.Experiment) -> Program:
+    """The seeds of a variant share one compilation."""
+    settings = gin_files.parse_settings(built.saved.config) | {"run.seed": 0, "run.generations": 0}
+    key = (repr(settings), *built.saved.files.values())
+    if key not in _last_program:
+        _last_program.clear()
+        _last_program[key] = Program(built.loop)
+    return _last_program[key]
+
+
+@contextlib.contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    messages: list[str] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        messages.append(record.getMessage())
+        return False
+
+    logger = logging.getLogger("nichekit")
+    logger.addFilter(collect)
+    try:
+        yield messages
+    finally:
+        logger.removeFilter(collect)

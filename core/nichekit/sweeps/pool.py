@@ -1,0 +1,116 @@
+"""Runs jobs in local processes, and outlives any of them.
+
+`concurrent.futures` would fail every job when one process dies, and leave its processes behind
+when the sweep itself is killed.
+"""
+
+import contextlib
+import multiprocessing
+import multiprocessing.connection
+import os
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from nichekit.machine.limits import cores
+from nichekit.sweeps import job as jobs
+from nichekit.sweeps.folder import Job
+
+
+def run(todo: Sequence[Job], count: int) -> Iterator[tuple[Job, jobs.Outcome] | None]:
+    """Yields each job as it ends, and None about once a second."""
+    waiting, count, allowed = list(todo), min(count, len(todo)), cores()
+    workers = [
+        _Worker(allowed[i::count] if count <= len(allowed) else allowed) for i in range(count)
+    ]
+    try:
+        while waiting or any(worker.busy for worker in workers):
+            for worker in workers:
+                if waiting and not worker.busy:
+                    worker.give(_take(waiting, worker, workers))
+            busy = {worker.pipe: worker for worker in workers if worker.busy}
+            for pipe in multiprocessing.connection.wait(list(busy), timeout=1):
+                yield busy[pipe].collect()
+            yield None
+    finally:
+        for worker in workers:
+            worker.stop()
+        for worker in workers:
+            worker.wait()
+
+
+class _Worker:
+    def __init__(self, own_cores: list[int]) -> None:
+        self.job: Job | None = None
+        self.busy = False
+        self.pipe: Any = None
+        self._cores = own_cores
+        self._process: Any = None
+
+    def give(self, job: Job) -> None:
+        if not (self._process and self._process.is_alive()):
+            context = multiprocessing.get_context("spawn")  # JAX does not survive a fork
+            self.pipe, theirs = context.Pipe()
+            self._process = context.Process(target=_serve, args=(theirs,))
+            # XLA sizes its threads by the cores it may use. Left to share them, runs slow down.
+            with _confined(self._cores):
+                self._process.start()
+            theirs.close()
+        self.pipe.send(job)
+        self.job, self.busy = job, True
+
+    def collect(self) -> tuple[Job, jobs.Outcome]:
+        assert self.job
+        self.busy = False
+        try:
+            return self.job, self.pipe.recv()
+        except (EOFError, ConnectionError):
+            self._process.join()
+            code = self._process.exitcode
+            how = f"was killed by signal {-code}" if code < 0 else f"ended with status {code}"
+            return self.job, jobs.failed(self.job, f"Its process {how}.")
+
+    def stop(self) -> None:
+        if self._process:
+            self._process.terminate()  # a run saves itself first
+
+    def wait(self) -> None:
+        if self._process:
+            self._process.join()
+
+
+def _take(waiting: list[Job], worker: _Worker, workers: list[_Worker]) -> Job:
+    """A job of the variant that the worker has compiled, or else of one that nobody has."""
+    own = worker.job and worker.job.variant
+    taken = {other.job.variant for other in workers if other.job}
+    job = min(waiting, key=lambda job: (job.variant != own, job.variant in taken))
+    waiting.remove(job)
+    return job
+
+
+@contextlib.contextmanager
+def _confined(allowed: list[int]) -> Iterator[None]:
+    """Processes started in here inherit these cores, on systems that allow it."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    before = cores()
+    os.sched_setaffinity(0, allowed)
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def _serve(pipe: Any) -> None:
+    def stop_with_the_sweep() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    threading.Thread(target=stop_with_the_sweep, daemon=True).start()
+    with contextlib.suppress(EOFError, ConnectionError, KeyboardInterrupt):
+        while True:
+            pipe.send(jobs.work(pipe.recv()))

@@ -1,0 +1,133 @@
+import csv
+import dataclasses
+import os
+import shlex
+import signal
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from commands import SMALL, finish, nichekit, start
+from nichekit_plugins.learned import weights
+from nichekit_plugins.learned.training import imitation, inner, settings
+from nichekit_tasks import arm
+
+KEY = jax.random.key(0)
+TINY = """
+meta.tasks = [@sphere()]
+meta.validation_tasks = [@rastrigin()]
+sphere.dimensions = 4
+rastrigin.dimensions = 4
+meta.reproduction = @gaussian()
+gaussian.sigma = 0.5
+meta.population_size = 16
+meta.batch_size = 8
+meta.inner_generations = 30
+meta.candidates = 10
+meta.validate_every = 2
+"""
+PLUGIN = """
+import jax.numpy as jnp, nichekit
+from flax import linen
+from pathlib import Path
+from nichekit_plugins.learned import from_model
+
+class Linear(linen.Module):
+    @linen.compact
+    def __call__(self, fitness, descriptors):
+        seen = jnp.column_stack([jnp.where(fitness > -jnp.inf, fitness, 0), descriptors[:, 0]])
+        return linen.Dense(1, kernel_init=linen.initializers.constant(-0.02))(seen)[:, 0]
+
+def linear(weights: Path | None = None):
+    return from_model(Linear(), weights, family="linear")
+
+@nichekit.hookimpl
+def nichekit_competitions():
+    return {"linear": linear}
+"""
+TRAIN = "meta-train tiny.gin family.py -b \"meta.objective='fitness'\""
+
+
+@pytest.fixture(autouse=True)
+def files(in_an_empty_folder):
+    Path("tiny.gin").write_text(TINY)
+    Path("family.py").write_text(PLUGIN)
+
+
+def column(folder, name):
+    with open(Path(folder, "metrics.csv")) as file:
+        return [float(row[name]) for row in csv.DictReader(file)]
+
+
+def test_fitted_to_dns_the_light_model_picks_its_survivors_on_a_task_it_never_saw():
+    sizes = ["meta.population_size=32", "meta.batch_size=32", "meta.inner_generations=32"]
+    meta = settings.read(["meta_qd"], sizes)[0]
+    model, data = meta.competition, [imitation.collect(meta, meta.tasks[0], KEY)]
+    unseen = [imitation.collect(meta, arm(), KEY)]
+    fitted = model.with_weights(imitation.fit(model, data, 500, KEY))
+    assert imitation.agreement(model, unseen, 32) < 0.9
+    assert imitation.agreement(fitted, unseen, 32) >= 0.95
+
+
+def test_candidates_share_their_random_numbers_and_instances_do_not():
+    meta, genome, _ = settings.read(["meta_qd", "tiny.gin", "family.py"], [])
+    meta = dataclasses.replace(meta, objective="novelty")
+    twins = jax.tree.map(lambda x: np.stack([x, x, -x]), genome.start)
+    values = jax.jit(lambda c: inner.objectives(meta, genome, c, meta.tasks, KEY, 2))(twins)
+    assert (values[0] == values[1]).all() and (values[0] != values[2]).all()
+    assert values[0, 0] != values[0, 1]
+
+
+def test_a_users_family_improves_from_scratch_resumes_exactly_and_runs(monkeypatch):
+    sharded = start(
+        *["-m", "nichekit", *shlex.split(f"{TRAIN} --generations 6 -b meta.devices=3 --out three")],
+        XLA_FLAGS=os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=3",
+    )
+    nichekit(f"{TRAIN} --generations 6 --out whole")
+    assert column("whole", "validation")[-1] > column("whole", "validation")[0] + 1
+    assert "data:image/png" in Path("whole/report.html").read_text()
+
+    def interrupt(self, generation, *_):
+        if generation == 3:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("nichekit.runs.progress._Lines.__call__", interrupt)
+        assert "nichekit resume broken" in nichekit(f"{TRAIN} --generations 5 --out broken", 130)
+    nichekit("resume broken --generations 6")
+    assert Path("broken/metrics.csv").read_text() == Path("whole/metrics.csv").read_text()
+    trained = [weights.load(f"{folder}/trained.npz") for folder in ("whole", "broken")]
+    np.testing.assert_equal(trained[0].arrays, trained[1].arrays)
+    assert "meta.candidates = 10" in trained[0].config
+    output = nichekit(f"run sphere family.py -b \"linear.weights='whole/trained.npz'\" {SMALL}")
+    assert "Warning" not in output
+    finish(sharded)
+    np.testing.assert_allclose(column("three", "training"), column("whole", "training"), rtol=1e-5)
+
+
+def test_the_trainer_tunes_a_hand_written_rule():
+    tune = "-b \"meta.tune={'radius': (1e-4, 10)}\" -b \"meta.strategy='sep_cma'\""
+    nichekit(f"meta-train tiny.gin fitness_sharing {tune} --generations 8 --out tuned")
+    assert column("tuned", "best_validation")[-1] > 1.2 * column("tuned", "validation")[0]
+    assert float(Path("tuned/tuned.gin").read_text().split("radius = ")[1]) > 0.1
+    nichekit(f"run sphere tuned/tuned.gin {SMALL} --out run")
+    assert "@fitness_sharing()" in Path("run/config.gin").read_text()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("dns", "has no weights"),
+        ("dns -b \"meta.tune={'k': (1, 9)}\"", "Only real numbers"),
+        ("dns -b \"meta.tune={'tie': (1, 9)}\"", "Did you mean 'ties'"),
+        ("family.py -b \"meta.objective='qdd'\"", "Did you mean 'qd'"),
+        ("family.py -b meta.candidates=1", "meta.candidates must be"),
+        ("family.py -b meta.tasks=[]", "must list tasks"),
+        ("family.py -b run.seed=1", "reads meta.*"),
+    ],
+)
+def test_a_mistake_is_named_before_anything_is_made(options, message):
+    assert message in nichekit(f"meta-train tiny.gin {options} --out x", 2)
+    assert not Path("x").exists()
