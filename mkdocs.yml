@@ -5,7 +5,8 @@ theme:
 hooks:
   - docs/site_hooks.py
 exclude_docs: |
-  *.py
+  /*.py
+  /make_reproduction/
   __pycache__/
 validation:
   anchors: warn

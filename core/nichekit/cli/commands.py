@@ -59,7 +59,7 @@ def main() -> None:
 
 
 @main.command()
-@options.run_options("run")
+@options.run_options("run", required=True)
 @_distributed
 def run(
     configs: tuple[str, ...], bindings: tuple[str, ...], out: Path | None, distributed: str | None

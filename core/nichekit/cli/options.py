@@ -13,16 +13,15 @@ bindings = click.option(
 )
 
 
-def config_options(command: Any) -> Any:
+def config_options(command: Any, required: bool = False) -> Any:
     """Decorates a Click command, to give it `configs` and, from `-b`, `bindings`."""
-    return click.argument("configs", metavar="CONFIG...", nargs=-1)(bindings(command))
+    return click.argument("configs", metavar="CONFIG...", nargs=-1, required=required)(bindings(command))
 
 
-def run_options(root: str) -> Callable[[Any], Any]:
+def run_options(root: str, required: bool = False) -> Callable[[Any], Any]:
     """Those, and `out`. `--seed` and `--generations` join the bindings, as settings of `root`."""
 
     def decorate(command: Any) -> Any:
-        @config_options
         @click.option("--seed", type=int, help=f"Short for -b {root}.seed=...")
         @click.option("--generations", type=int, help=f"Short for -b {root}.generations=...")
         @click.option("--out", type=PATH, help="A new or empty folder. By default, one in runs/.")
@@ -32,6 +31,6 @@ def run_options(root: str) -> Callable[[Any], Any]:
             bindings += tuple(f"{root}.{name}={v}" for name, v in flags.items() if v is not None)
             return command(bindings=bindings, **given)
 
-        return bound
+        return config_options(bound, required)
 
     return decorate

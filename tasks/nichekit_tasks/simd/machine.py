@@ -90,6 +90,7 @@ def link(code: Code) -> Any:
     for name in ("drive", *(f"phase{number}" for number in range(len(code.layout.phases)))):
         library.export_symbol(name)
     try:
-        return library.link(llvm.create_lljit_compiler(), "simd")
+        # The older linker may put code and constants over 2 GB apart, and then aborts the process.
+        return library.link(llvm.create_lljit_compiler(use_jit_link=True), "simd")
     except RuntimeError as error:
         raise Unsupported(f"its code cannot be loaded here ({error})") from None

@@ -1,4 +1,6 @@
 import ctypes
+import mmap
+import sys
 from pathlib import Path
 
 import jax
@@ -202,3 +204,14 @@ def test_a_function_task_runs_on_the_engine():
         for vmap in (lambda f: simd.vmap(f, fallback=False), jax.vmap)
     )
     assert_close(ours.population, theirs.population)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It lays out the address space as Linux does")
+def test_code_loads_in_a_process_whose_address_space_is_full_of_holes():
+    function = scalars.read(jax.make_jaxpr(lambda x: 3.3 * jnp.sinh(x))(1.0))
+    code, held = machine.compile_for(machine.host(), function, True), []
+    for _ in range(100):
+        with mmap.mmap(-1, 4096):
+            held += [mmap.mmap(-1, size, mmap.MAP_PRIVATE, 0) for size in [4096] * 20 + [3 << 30]]
+        held.append(Runner(code))
+    assert held[-1](np.float32([[1]]).view("i4"))[0].view("f4") == pytest.approx(3.3 * np.sinh(1))
