@@ -69,7 +69,11 @@ def _parts(run: Running) -> list[str]:
     ask, evaluate = jit(loop.ask), jit(loop.task.evaluate)
     genotypes = ask(state)
     pool = selection.join(state.population, selection.admit(genotypes, evaluate(key, genotypes)))
-    contest = jit(lambda own, pool: selection.contest(loop.competition, own, key, pool, 1024))
+    contest = jit(
+        lambda own, pool: selection.contest(
+            loop.competition, own, key, pool, 1024, state.generation
+        )
+    )
     rivals = {
         "reproduce": lambda: ask(state),
         "evaluate": lambda: evaluate(key, genotypes),

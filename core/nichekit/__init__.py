@@ -9,6 +9,7 @@ from nichekit.hooks.specs import hookimpl
 if TYPE_CHECKING:
     from nichekit.engine.loop import Loop
     from nichekit.engine.types import (
+        Brood,
         Competition,
         Context,
         Encoder,
@@ -21,10 +22,13 @@ if TYPE_CHECKING:
     )
     from nichekit.runs.direct import run
     from nichekit.runs.functions import function_task
+    from nichekit.runs.host import host_task
+    from nichekit.runs.loading import load
     from nichekit.runs.optimizer import Optimizer
-    from nichekit.runs.result import Result, load
+    from nichekit.runs.result import Result
 
 __all__ = [
+    "Brood",
     "Competition",
     "Context",
     "Encoder",
@@ -40,6 +44,7 @@ __all__ = [
     "UserError",
     "function_task",
     "hookimpl",
+    "host_task",
     "load",
     "run",
 ]
@@ -50,7 +55,8 @@ _MODULES = {
     "Optimizer": "runs.optimizer",
     "Result": "runs.result",
     "function_task": "runs.functions",
-    "load": "runs.result",
+    "host_task": "runs.host",
+    "load": "runs.loading",
     "run": "runs.direct",
 }
 

@@ -3,6 +3,6 @@
 from nichekit.cli.options import config_options, run_options
 from nichekit.config.experiment import configured
 from nichekit.runs.journal import Journal
-from nichekit.runs.result import reopen
+from nichekit.runs.loading import reopen
 
 __all__ = ["Journal", "config_options", "configured", "reopen", "run_options"]

@@ -1,6 +1,6 @@
 """The engine's parts, for a plugin that wraps a component or hosts one in a loop of its own."""
 
-from nichekit.engine.contracts import blame
+from nichekit.engine.contracts import asks, blame, brood, compete
 from nichekit.engine.devices import by_rows, make_mesh
 from nichekit.engine.selection import admit, contest, empty_like, join, survivors
 from nichekit.engine.types import Row, Tree
@@ -10,8 +10,11 @@ __all__ = [
     "Row",
     "Tree",
     "admit",
+    "asks",
     "blame",
+    "brood",
     "by_rows",
+    "compete",
     "component",
     "contest",
     "empty_like",

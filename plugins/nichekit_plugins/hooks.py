@@ -45,6 +45,11 @@ def nichekit_commands() -> dict[str, object]:
 
 
 @nichekit.hookimpl
+def nichekit_former_defaults() -> dict[str, object]:
+    return {"dns.ties": "strict", "map_elites.scaled": False, "projected.scaled": False}
+
+
+@nichekit.hookimpl
 def nichekit_defaults() -> dict[str, str]:
     return {
         "competition": "dns",

@@ -12,5 +12,5 @@ def nichekit_tasks() -> dict[str, Any]:
 
 
 @nichekit.hookimpl
-def nichekit_added_settings() -> dict[str, str]:
+def nichekit_former_defaults() -> dict[str, str]:
     return {f"{name}.engine": "xla" for name in ("walker", "ant", "ant_blocks")}

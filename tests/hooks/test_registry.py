@@ -45,7 +45,7 @@ def test_entry_points_of_the_same_name_all_load_and_are_listed(install):
     listing = nichekit("plugins")
     assert "my_rule (first): Fitness, scaled.\n      strength=1.0" in listing
     assert "your_rule (second)" in listing
-    assert re.search(r"dns \(nichekit\): Dominated.*\n +k=3, ties='strict'", listing)
+    assert re.search(r"dns \(nichekit\): Dominated.*\n +k=3, ties='older'", listing)
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def nichekit_config_folders(): return [pathlib.Path(__file__).parent / "configs"
 def nichekit_commands():
     return {"say-hello": click.Command("say-hello", callback=lambda: print("hello"))}
 @nichekit.hookimpl
-def nichekit_added_settings(): return {"my_rule.strength": 2.0}
+def nichekit_former_defaults(): return {"my_rule.strength": 2.0}
 @nichekit.hookimpl
 def nichekit_defaults(): return {"reproduction": "fresh", "unbounded_metric": "census"}
 """

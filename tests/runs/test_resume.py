@@ -114,7 +114,7 @@ FAULTS = {
     "No earlier checkpoint is whole": lambda run: [
         file.write_bytes(file.read_bytes()[:500]) for file in run.glob("checkpoint/*.npz")
     ],
-    "Upgrade nichekit": lambda run: replace_in(run / "run.json", '"format": 1', '"format": 2'),
+    "Upgrade nichekit": lambda run: replace_in(run / "run.json", '"format": 2', '"format": 3'),
     "run.json is damaged": lambda run: (run / "run.json").write_text("{"),
     "No installed plugin is named 'gone'": lambda run: replace_in(
         run / "config.gin", "@ga", "@gone"

@@ -33,7 +33,7 @@ def test_the_folder_holds_what_is_promised(folder):
     ]  # fmt: skip
     record = json.loads((folder / "run.json").read_text())
     assert (record["format"], record["status"], record["versions"]["jax"]) == (
-        1,
+        2,
         "finished",
         jax.__version__,
     )
@@ -42,7 +42,7 @@ def test_the_folder_holds_what_is_promised(folder):
         assert population["descriptors"].shape == (16, 6)
         assert population["genotypes/params/Dense_0/kernel"].shape == (16, 5, 8)
     page = (folder / "report.html").read_text()
-    assert page.count('src="data:image/png') == 2 and "http" not in re.sub('"data:.*?"', "", page)
+    assert page.count('src="data:image/png') == 3 and "http" not in re.sub('"data:.*?"', "", page)
     assert all(
         line in (folder / "config.gin").read_text() for line in ("run.seed = 3", "dns.k = 3")
     )

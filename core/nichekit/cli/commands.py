@@ -1,7 +1,6 @@
 """The sub-commands. Each imports what it needs, so that `--help` does not wait for JAX."""
 
 import os
-import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ _distributed = click.option(
     "--distributed",
     metavar="ADDRESS,COUNT,INDEX",
     help="Be process INDEX of COUNT that share one run. Under Slurm or MPI, say 'auto'.",
+    callback=lambda context, _, value: context.meta.setdefault("distributed", value),
 )
 
 
@@ -35,7 +35,7 @@ class _Commands(click.Group):
 
     def invoke(self, context: click.Context) -> Any:
         try:
-            with process.warnings_on_stderr():
+            with process.warnings_on_stderr(), process.no_screen():
                 return super().invoke(context)
         except UserError as error:
             if os.environ.get("NICHEKIT_TRACEBACK"):
@@ -44,8 +44,14 @@ class _Commands(click.Group):
             sys.exit(2)
         except KeyboardInterrupt as stop:
             if folder := getattr(stop, "folder", None):
-                command = shlex.join(["nichekit", "resume", str(folder)])
-                click.echo(f"Stopped and saved. To go on: {command}", err=True)
+                shared = context.meta.get("distributed") or ""
+                words = [
+                    "nichekit",
+                    "resume",
+                    str(folder),
+                    *["--distributed", shared] * bool(shared),
+                ]
+                click.echo(f"Stopped and saved. To go on: {process.command_line(words)}", err=True)
             sys.exit(128 + getattr(stop, "signal_number", 2))
 
 
@@ -169,6 +175,10 @@ def check(competition: str, bindings: tuple[str, ...]) -> None:
             if fault:
                 click.echo(f"        {'See above.' if fault in told else fault}")
                 told.add(fault)
+        if not told:
+            weakness = conformance.find_weakness(built)
+            click.echo(f"  {'warn' if weakness else 'ok':4}  spreads on a plateau")
+            click.echo(f"        Warning: {weakness}\n" if weakness else "", nl=False)
         failed |= bool(told)
     sys.exit(int(failed))
 

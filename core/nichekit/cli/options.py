@@ -15,7 +15,9 @@ bindings = click.option(
 
 def config_options(command: Any, required: bool = False) -> Any:
     """Decorates a Click command, to give it `configs` and, from `-b`, `bindings`."""
-    return click.argument("configs", metavar="CONFIG...", nargs=-1, required=required)(bindings(command))
+    return click.argument("configs", metavar="CONFIG...", nargs=-1, required=required)(
+        bindings(command)
+    )
 
 
 def run_options(root: str, required: bool = False) -> Callable[[Any], Any]:

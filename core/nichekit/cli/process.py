@@ -2,8 +2,11 @@
 
 import contextlib
 import logging
+import os
+import re
+import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from nichekit.engine.errors import UserError
 
@@ -35,13 +38,32 @@ def warnings_on_stderr() -> Iterator[None]:
         logger.propagate = propagated
 
 
+@contextlib.contextmanager
+def no_screen() -> Iterator[None]:
+    """Pictures go to files. A notebook's shell names a Matplotlib back end that may be absent."""
+    before = os.environ.pop("MPLBACKEND", None)
+    try:
+        yield
+    finally:
+        os.environ.update({"MPLBACKEND": before} if before else {})
+
+
+def command_line(words: Sequence[str], system: str = os.name) -> str:
+    """The words as this system's shell takes them."""
+    if system != "nt":
+        return shlex.join(words)
+    return " ".join(word if re.fullmatch(r"[\w.:/\\-]+", word) else f'"{word}"' for word in words)
+
+
 def set_up_jax(distributed: str | None = None) -> None:
     """Turns on the persistent compilation cache, and joins the other processes if any."""
     import jax
 
     from nichekit.machine import compilation
 
-    compilation.use_persistent_cache()
+    compilation.set_up_process()
+    if distributed:  # its handler would swallow SIGTERM, on which a run saves and stops
+        jax.config.update("jax_enable_preemption_service", False)
     if distributed == "auto":
         try:
             jax.distributed.initialize()

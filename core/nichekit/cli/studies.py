@@ -8,13 +8,14 @@ import click
 
 from nichekit.engine.errors import UserError
 from nichekit.machine import signals
+from nichekit.machine.workers import dask_client
 from nichekit.reports import pages
 from nichekit.reports import sweep as sweep_report
 from nichekit.reports.panels import Panel
-from nichekit.runs import progress, result
+from nichekit.runs import loading, progress, result
 from nichekit.runs.folder import Folder
 from nichekit.runs.journal import Journal
-from nichekit.sweeps import cluster, dispatch, folder, job, plan, results
+from nichekit.sweeps import dispatch, folder, job, plan, results
 
 _MOST_PRINTED_TESTS = 10
 
@@ -36,14 +37,16 @@ def sweep(
         raise UserError("Give only one of --workers, --scheduler and --index.")
     if not (out or only_list):
         raise UserError("A sweep needs a folder: --out DIR.")
-    variants = plan.make(configs, bindings, each, vary, seeds)
+    variants = plan.make(
+        configs, bindings, each, vary, seeds, folder.stored_settings(out) if out else ()
+    )
     names = [folder.Job(Path(v.name), seed).name for v in variants for seed in v.seeds]
     if only_list or not out:
         click.echo("\n".join(f"{number} {name}" for number, name in enumerate(names)))
         return 0
     if index is not None and not 0 <= index < len(names):
         raise UserError(f"--index is {index}, but this sweep's jobs are 0 to {len(names) - 1}.")
-    client = cluster.connect(scheduler) if scheduler else None
+    client = dask_client(scheduler) if scheduler else None
     jobs = folder.prepare(out, variants)
     if index is not None:
         return _one_job(jobs[index])
@@ -67,8 +70,7 @@ def report(path: Path) -> None:
         for panel in sweep_report.write(path, results.read(path)):
             _print(panel)
     elif Folder(path).record.exists():
-        outcome, built = result.reopen(path)
-        result.write_report(Journal(path), outcome, built.title)
+        result.write_report(loading.load(path), Journal(path))
     else:
         raise UserError(f"{path} holds neither a run nor a sweep.")
     click.echo(f"Wrote {path / 'report.html'}")

@@ -1,7 +1,7 @@
 """From configs and bindings to a loop that is ready to run."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,6 +24,7 @@ class Experiment:
     log_every: int
     checkpoint_seconds: float
     observers: Sequence[object]
+    initial: Any = None  # genotypes, or the path of a file of them
     observe: Callable[..., object] = lambda **_: None  # the observers, and every plugin's hook
     title: str = ""
     saved: snapshot.Snapshot = field(default_factory=snapshot.Snapshot)
@@ -45,6 +46,7 @@ def run(
     reevaluate: bool = False,
     devices: int | str = 1,
     checkpoint_seconds: float = 60.0,
+    initial: Any = None,
 ) -> Experiment:
     """The settings of the run itself."""
     require.integer("seed", seed, least=0, most=2**32 - 1)
@@ -83,6 +85,7 @@ def run(
         log_every=log_every,
         checkpoint_seconds=checkpoint_seconds,
         observers=observers or (),
+        initial=initial,
     )
 
 
@@ -97,25 +100,33 @@ def build(
     *,
     swept: bool = False,
     warn: bool = True,
+    defaults: Sequence[gin_files.Statement] = (),
+    objects: Mapping[str, Any] = {},
 ) -> Experiment:
     """Checks every name and value, and builds the components. Nothing is compiled.
 
     `swept` says that the caller has dealt with a study's `sweep.*` settings. Without `warn`, it
-    reports the unused bindings itself.
+    reports the unused bindings itself. Anything overrides the `defaults`. `objects` are
+    settings of `run` that no config could spell; the saved config says that they are missing.
     """
     given = gin_files.read(configs, bindings, registry)
     statements = [statement for statement in given if statement.name != "sweep"]
     if len(statements) < len(given) and not swept:
         raise UserError("These configs describe a study of many runs. Use `nichekit sweep`.")
-    defaults = [f"run.{r} = @{registry.default(r)}()" for r in ("competition", "reproduction")]
-    implied = [replace(s, bundled=True) for s in gin_files.read((), defaults, registry)]
-    statements = implied + statements
-    chosen = {s.parameter: s.value for s in statements if s.name == "run"}
+    roles = [f"run.{r} = @{registry.default(r)}()" for r in ("competition", "reproduction")]
+    implied = [replace(s, bundled=True) for s in gin_files.read((), roles, registry)]
+    statements = [
+        s
+        for s in (*implied, *defaults, *statements)
+        if s.name != "run" or s.parameter not in objects
+    ]
+    chosen = {s.parameter: s.value for s in statements if s.name == "run"} | {**objects}
     with gin_scope.bound(statements, registry, {"run": run}) as scope:
         if chosen.get("task") is None:
             tasks = ", ".join(sorted(registry.names("task")))
             raise UserError(f"No config chooses a task. Add one of: {tasks}.")
-        experiment: Experiment = scope.call("run")
+        given_parts = {name: scope.resolve(name, value) for name, value in objects.items()}
+        experiment: Experiment = scope.call("run", **given_parts)
         metric = default_metric(experiment.loop.task.bounds, registry)
         if chosen.get("metrics") is None:
             experiment.loop.metrics.append(scope.call(metric))
@@ -125,6 +136,10 @@ def build(
     if chosen.get("metrics") is None:
         config = gin_scope.with_setting(saved.config, "run.metrics", f"[@{metric}()]")
         saved = replace(saved, config=config)
+    for name in objects:
+        saved = replace(
+            saved, config=gin_scope.with_setting(saved.config, f"run.{name}", gin_scope.FROM_PYTHON)
+        )
     task = getattr(chosen["task"], "name", "task")
     title = f"{task}-{experiment.loop.competition.name}"
     observe = registry.observe_with(experiment.observers)

@@ -17,6 +17,13 @@ from nichekit.files.text import read_text
 from nichekit.hooks.registry import Entry, Registry
 
 _ROLES = ("task", "competition", "reproduction", "encoder")
+_HARMLESS = ("run.generations", "run.checkpoint_seconds", "run.observers")
+_IN_EVERY_STORED_CONFIG = {
+    "run.checkpoint_seconds",
+    "run.log_every",
+    "run.reevaluate",
+    "run.repeats",
+}
 
 
 @dataclass(frozen=True)
@@ -149,23 +156,31 @@ def _read_config(
     if path.resolve() in open_files:
         raise UserError(f"{path} includes itself.")
     statements = list(_parse(read_text(path), path, registry, (*open_files, path.resolve())))
-    yield from _added_since(statements, path, registry)
+    bound = {statement.key: statement.value for statement in statements}
+    if bound.keys() >= _IN_EVERY_STORED_CONFIG:
+        yield from former_defaults(bound, registry)
     yield from statements
 
 
-def _added_since(
-    stored: Sequence[Statement], path: Path, registry: Registry
-) -> Iterator[Statement]:
-    """A stored config binds every parameter of its day. Later ones get what they then meant."""
-    keys = {statement.key for statement in stored}
-    if not {"run.checkpoint_seconds", "run.log_every", "run.reevaluate", "run.devices"} <= keys:
-        return
-    used = {reference.name for statement in stored for reference in references(statement.value)}
-    for added in registry.manager.hook.nichekit_added_settings():
-        for key, value in added.items():
+def former_defaults(stored: Mapping[str, Any], registry: Registry) -> list[Statement]:
+    """The changed defaults that a stored config has, or would have had if they had existed."""
+    used, found = components(stored), []
+    for defaults in registry.manager.hook.nichekit_former_defaults():
+        for key, value in defaults.items():
             name, parameter = key.split(".")
-            if name in used and key not in keys:
-                yield Statement(f"{key} = {value!r}", str(path), True, "", name, parameter, value)
+            if name in used and stored.get(key, value) == value:
+                found.append(Statement(f"{key} = {value!r}", "", True, "", name, parameter, value))
+    return found
+
+
+def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """How two configs differ in what decides a run. A setting that only one has does not count."""
+    shared = (key for key in now if key in then and key not in _HARMLESS)
+    return [f"{key} = {then[key]!r}, not {now[key]!r}" for key in shared if then[key] != now[key]]
+
+
+def components(bound: Mapping[str, Any]) -> set[str]:
+    return {reference.name for reference in references(list(bound.values()))}
 
 
 def _parse(

@@ -1,9 +1,10 @@
-"""Binds statements in gin's global state for the time it takes to build one thing."""
+"""Binds statements in gin for the time it takes to build one thing."""
 
 import contextlib
 import functools
 import inspect
 import re
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,8 +12,21 @@ import gin
 
 from nichekit.config import snapshot
 from nichekit.config.gin_files import Statement, references
+from nichekit.engine import contracts
 from nichekit.engine.errors import ComponentError, SettingError, UserError, describe, suggest
-from nichekit.hooks.registry import Registry
+from nichekit.hooks.registry import KINDS, Registry
+
+_EMPTIED = (
+    "_REGISTRY",
+    "_CONFIG",
+    "_OPERATIVE_CONFIG",
+    "_IMPORTS",
+    "_SINGLETONS",
+    "_CONFIG_IS_LOCKED",
+    "_INTERACTIVE_MODE",
+)
+FROM_PYTHON = "%given_from_python"
+_lock = threading.RLock()
 
 
 class _CalledError(BaseException):
@@ -39,13 +53,26 @@ class Scope:
             except Exception as error:
                 raise UserError(f"{statement.where}: {describe(error)}") from None
 
-    def call(self, name: str) -> Any:
+    def call(self, name: str, **given: Any) -> Any:
         try:
-            return gin.get_configurable(name)()
+            return gin.get_configurable(name)(**given)
         except _CalledError as carrier:
             raise carrier.args[0] from carrier.__cause__
         except Exception as error:  # from gin itself, or a configurable that is not a plugin's
             raise UserError(describe(error)) from error
+
+    def resolve(self, setting: str, given: Any) -> Any:
+        """An object for a setting of `run`, in which a name or an uncalled factory is built."""
+        kind = setting.removesuffix("s")
+        if kind != setting and isinstance(given, list | tuple):
+            return [self.resolve(kind, each) for each in given]
+        names = [name for name in self._registry.names(kind) if self._factories[name] is given]
+        if isinstance(given, str) and kind in KINDS:
+            names = [self._registry.find(kind, given).name]
+        made = self.call(names[0]) if names else given
+        return (
+            contracts.component(KINDS[kind], made) if KINDS.get(kind) and made is not None else made
+        )
 
     def factory(self, name: str) -> Callable[..., Any]:
         entry = self._registry.entries[name]
@@ -116,6 +143,11 @@ class Scope:
                     f"{statement.name} has no parameter '{statement.parameter}'. {hint}"
                 )
         for reference in references(statement.value):
+            if reference.text == FROM_PYTHON:
+                raise UserError(
+                    f"The {statement.parameter} of this run came from Python. Go on from there: "
+                    "nichekit.run(..., out=DIR, resume=True)."
+                )
             if reference.text.startswith("@"):
                 self._find(reference.name)
                 if statement.name == "run" and not reference.text.endswith("()"):
@@ -128,9 +160,7 @@ class Scope:
         if name in self._factories:
             return self._factories[name]
         with contextlib.suppress(KeyError, ValueError):
-            found = gin.get_configurable(name)
-            if found.__module__:  # the user's own, and not left over from an earlier registry
-                return found
+            return gin.get_configurable(name)  # the user's own
         raise UserError(f"No installed plugin is named '{name}'. {suggest(name, self._factories)}")
 
 
@@ -139,16 +169,41 @@ def bound(
     statements: Sequence[Statement], registry: Registry, roots: Mapping[str, Callable[..., Any]]
 ) -> Iterator[Scope]:
     """A scope in which the registry's factories and the `roots` are configured."""
-    gin.clear_config()
-    try:
+    with _gin_to_ourselves():
         yield Scope(statements, registry, roots)
-    finally:
-        gin.clear_config()
+
+
+@contextlib.contextmanager
+def _gin_to_ourselves() -> Iterator[None]:
+    """Sets the caller's bindings, lock and scope aside. Their configurables and constants show.
+
+    Gin offers no way to do that, so this swaps its module's variables, as they are in gin 0.5.
+    """
+    state = vars(gin.config)
+    with _lock:
+        theirs = {name: state[name] for name in (*_EMPTIED, "_INVERSE_REGISTRY")}
+        state.update({name: type(value)() for name, value in theirs.items()})
+        state["_INVERSE_REGISTRY"].update(theirs["_INVERSE_REGISTRY"])
+        for name, entry in theirs["_REGISTRY"].items():
+            state["_REGISTRY"][name] = entry
+        try:
+            with gin.config_scope(None):
+                yield
+        finally:
+            # A module that was first imported meanwhile will not register its functions again.
+            for name, entry in state["_REGISTRY"].items():
+                if entry.module and name not in theirs["_REGISTRY"]:
+                    theirs["_REGISTRY"][name] = theirs["_INVERSE_REGISTRY"][entry.wrapped] = entry
+            state.update(theirs)
 
 
 def with_setting(config: str, key: str, value: str) -> str:
     """A snapshot's config with one setting changed."""
-    return re.sub(rf"^{re.escape(key)} = .*$", lambda _: f"{key} = {value}", config, flags=re.M)
+    line = f"{key} = {value}\n"
+    config, found = re.subn(
+        rf"^{re.escape(key)} = .*\n(?: .*\n)*", lambda _: line, config, flags=re.M
+    )
+    return config if found else config + line
 
 
 def _within(scope: str, outer: str) -> bool:

@@ -14,6 +14,7 @@ from nichekit.hooks import local_files
 from nichekit.hooks.registry import Registry
 
 _log = logging.getLogger("nichekit")
+_INITIAL = "run.initial"
 _OUR_FILES = (
     "config.gin",
     "run.json",
@@ -54,7 +55,8 @@ def with_full_paths(statements: Sequence[Statement], registry: Registry) -> list
     """A parameter annotated with `Path` names a file, relative to the config that binds it."""
 
     def resolved(statement: Statement) -> Statement:
-        path = str((statement.folder / Path(statement.value).expanduser()).absolute())
+        full = (statement.folder / Path(statement.value).expanduser()).absolute()
+        path = str(full / "population.npz" if statement.key == _INITIAL and full.is_dir() else full)
         return replace(statement, value=path, text=f"{statement.key} = {path!r}")
 
     paths = set(_paths(statements, registry))
@@ -67,8 +69,9 @@ def take(
     files = [needed for file in registry.files for needed in local_files.needed_by(file).items()]
     for statement in _paths(statements, registry):
         if repr(statement.value) in config and (path := Path(statement.value)).is_file():
-            config = config.replace(repr(statement.value), repr(path.name))
-            files.append((path.name, path))
+            name = f"initial{path.suffix}" if statement.key == _INITIAL else path.name
+            config = config.replace(repr(statement.value), repr(name))
+            files.append((name, path))
     files = list(dict.fromkeys(files))
     names = [*_OUR_FILES, *(name for name, _ in files)]
     if twice := [name for name in names if names.count(name) > 1]:
@@ -85,7 +88,9 @@ def take(
 
 def _paths(statements: Sequence[Statement], registry: Registry) -> Iterator[Statement]:
     for statement in statements:
-        if isinstance(statement.value, str) and (entry := registry.entries.get(statement.name)):
+        if isinstance(statement.value, str) and statement.key == _INITIAL:
+            yield statement
+        elif isinstance(statement.value, str) and (entry := registry.entries.get(statement.name)):
             parameter = inspect.signature(entry.factory).parameters.get(statement.parameter)
             if parameter and re.search(r"\bPath\b", str(parameter.annotation)):  # it may be text
                 yield statement

@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+import inspect
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,11 +11,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nichekit.engine import require
 from nichekit.engine.errors import UserError, describe
-from nichekit.engine.types import Competition, Encoder, Evaluation, Metric, Reproduction, Task, Tree
+from nichekit.engine.types import (
+    Brood,
+    Competition,
+    Encoder,
+    Evaluation,
+    Metric,
+    Reproduction,
+    Task,
+    Tree,
+)
+
+DETAILS = ("genotypes", "extras", "age")
+
+
+def _asked(function: Any, skipped: int, offered: Sequence[str]) -> tuple[str, ...]:
+    """Its later parameters that have one of these names and no default."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[skipped:]
+    except (TypeError, ValueError):
+        return ()
+    return tuple(p.name for p in parameters if p.name in offered and p.default is p.empty)
+
+
+def _competition(function: Any) -> Competition:
+    asked = _asked(function, 2, (*DETAILS, "key"))
+
+    def compete(state: Tree, key: Array, *both: Array, **details: Tree) -> tuple[Array, Tree]:
+        return function(*both, **details, **({"key": key} if "key" in asked else {})), state
+
+    asks = tuple(name for name in asked if name != "key")
+    return Competition(
+        compete=compete, asks=asks, scale_free=getattr(function, "scale_free", False)
+    )
+
 
 _FROM_FUNCTION = {
-    Competition: lambda f: Competition(compete=lambda state, key, *both: (f(*both), state)),
+    Competition: _competition,
     Reproduction: lambda f: Reproduction(reproduce=lambda state, *rest: f(*rest)),
     Metric: lambda f: Metric(measure=lambda state, population: f(population)),
 }
@@ -23,7 +58,7 @@ Component = Competition | Reproduction | Encoder | Metric
 
 def component(kind: Any, value: Any, name: str = "") -> Any:
     """`value` as a named component of the class `kind`, for which a plain function may stand."""
-    if kind in _FROM_FUNCTION and callable(value):
+    if kind in _FROM_FUNCTION and callable(value) and not isinstance(value, Component):
         name = name or getattr(value, "__name__", "")
         value = _FROM_FUNCTION[kind](value)
     if not isinstance(value, kind):
@@ -50,7 +85,16 @@ def blame(part: Component | Task) -> Iterator[None]:
             if not module.startswith(("jax", "numpy", "flax", "contextlib", "nichekit.")):
                 where = f" ({trace.tb_frame.f_code.co_filename}, line {trace.tb_lineno})"
             trace = trace.tb_next
-        raise UserError(f"In {label(part)}{where}: {describe(error)}") from error
+        untraceable = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
+        problem = not_jax(error) if untraceable and isinstance(part, Task) else describe(error)
+        raise UserError(f"In {label(part)}{where}: {problem}") from error
+
+
+def not_jax(error: Exception) -> str:
+    return (
+        f"JAX cannot trace the function ({type(error).__name__}).\nWrite it with jax.numpy, or "
+        "give it to nichekit.host_task or nichekit.Optimizer, which take any Python code."
+    )
 
 
 def shape(name: str, value: Any, expected: tuple[int | str, ...]) -> None:
@@ -83,13 +127,52 @@ def evaluation(result: Any, count: int) -> Evaluation:
     return Evaluation(jnp.asarray(fitness, float), jnp.asarray(descriptors, float), dict(extras))
 
 
-def scores(result: Any, count: int) -> tuple[Array, Tree]:
-    if not isinstance(result, tuple) or len(result) != 2:
-        raise UserError("`compete` must return (scores, state).")
-    shape("scores", result[0], (count,))
-    if not jnp.issubdtype(result[0].dtype, jnp.floating):
-        raise UserError(f"`scores` must be floats, not {result[0].dtype}: add `.astype(float)`.")
-    return jnp.asarray(result[0], float), result[1]
+def asks(competition: Competition) -> tuple[str, ...]:
+    """Which of `genotypes`, `extras` and `age` it needs."""
+    return competition.asks or _asked(competition.compete, 4, DETAILS)
+
+
+def compete(
+    competition: Competition,
+    state: Tree,
+    key: Array,
+    fitness: Array,
+    descriptors: Array,
+    **details: Tree,
+) -> tuple[Array, Tree, dict[str, Array]]:
+    """Its scores, state and notes, checked. It gets those of the `details` that it asks for."""
+    for name in (name for name in asks(competition) if name not in details):
+        raise UserError(f"It asks for `{name}`, and there is none here.")
+    given = {name: details[name] for name in asks(competition)}
+    result: Any = competition.compete(state, key, fitness, descriptors, **given)
+    if not isinstance(result, tuple) or len(result) not in (2, 3):
+        raise UserError("`compete` must return (scores, state), with or without notes.")
+    scores, state, notes = result if len(result) == 3 else (result[0], result[1], {})
+    shape("scores", scores, (len(fitness),))
+    if not jnp.issubdtype(scores.dtype, jnp.floating):
+        raise UserError(f"`scores` must be floats, not {scores.dtype}: add `.astype(float)`.")
+    batch("notes", notes, len(fitness))
+    return jnp.asarray(scores, float), state, dict(notes)
+
+
+def brood(made: Any, state: Tree, count: int) -> Brood:
+    """What an operator in this `state` returned, with parents [count, 2] and a state."""
+    genotypes, parents, new = made if isinstance(made, Brood) else Brood(made)
+    slots = jnp.full((count, 2), -1, jnp.int32)
+    if parents is not None:
+        parents = parents[:, None] if jnp.ndim(parents) == 1 else parents
+        shape("parents", parents, (count, min(2, jnp.shape(parents)[-1])))
+        slots = slots.at[:, : parents.shape[1]].set(parents.astype(jnp.int32))
+    unchanged("state", state, state if new is None else new)
+    return Brood(genotypes, slots, state if new is None else new)
+
+
+def takes_mask(task: Task) -> bool:
+    try:
+        wanted = inspect.signature(task.evaluate).parameters["wanted"]
+    except (KeyError, TypeError, ValueError):
+        return False
+    return wanted.kind is wanted.KEYWORD_ONLY
 
 
 def unchanged(name: str, before: Tree, after: Tree) -> None:
@@ -122,11 +205,14 @@ def bounds(limits: tuple[Any, Any] | None, size: int) -> tuple[Array, Array] | N
     if limits is None:
         return None
     try:
-        low, high = (np.broadcast_to(np.asarray(side, float), (size,)) for side in limits)
+        low, high = (
+            np.broadcast_to(np.asarray(side, float), (size,)) for side in require.as_sides(limits)
+        )
     except (TypeError, ValueError):
         raise UserError(
             f"`bounds` must be (low, high), each a number or of shape ({size},), not {limits!r}."
         ) from None
     if not (np.isfinite([low, high]).all() and (low < high).all()):
         raise UserError(f"`bounds` must be (low, high), finite and low < high, not {limits!r}.")
-    return jnp.asarray(low, float), jnp.asarray(high, float)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(low, float), jnp.asarray(high, float)

@@ -32,8 +32,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """The gist of somebody else's exception, on one line."""
+    """The gist of somebody else's exception on one line, or all of ours."""
     lines = str(error).strip().splitlines()
     if isinstance(error, UserError):
-        return lines[0]
+        return "\n".join(lines)
     return f"{type(error).__name__}: {lines[0]}" if lines else type(error).__name__

@@ -12,7 +12,9 @@ from jax import Array
 from nichekit.engine import contracts, require, selection
 from nichekit.engine import devices as sharding
 from nichekit.engine.errors import UserError
+from nichekit.engine.evaluation import counted, evaluate
 from nichekit.engine.types import (
+    Brood,
     Competition,
     Context,
     Encoder,
@@ -35,6 +37,13 @@ class _Draw(enum.IntEnum):
 def _key(run_key: Array, generation: Array | int, draw: _Draw) -> Array:
     key = jax.random.wrap_key_data(run_key)
     return jax.random.fold_in(jax.random.fold_in(key, generation + 1), draw)
+
+
+def _updated(part: Reproduction | Metric, own: Tree, *news: Any) -> Tree:
+    with contracts.blame(part):
+        new = part.update(own, *news)
+        contracts.unchanged("state", own, new)
+    return new
 
 
 class Loop:
@@ -128,68 +137,92 @@ class Loop:
         # A Python number in a component's state would make the second step compile again.
         return jax.tree.map(lambda x: jnp.asarray(x, jax.typeof(x).dtype), state)
 
-    def step(self, state: State) -> State:
-        """One generation. Its randomness depends only on the run's key and its number."""
-        generation = state.generation + 1
-        genotypes = self.ask(state)
-        evaluation = self._evaluate(_key(state.key, generation, _Draw.EVALUATE), genotypes)
-        if self.reevaluate:
-            old = state.population
-            again = self._evaluate(_key(state.key, generation, _Draw.REEVALUATE), old.genotypes)
-            new = selection.vacate(selection.admit(old.genotypes, again), old.alive)
-            invalid = state.invalid + (old.alive & ~new.alive).sum(dtype=jnp.int32)
-            state = replace(state, population=replace(new, encoded=old.encoded), invalid=invalid)
-        return self.tell(state, genotypes, evaluation)
+    def step(self, state: State, given: Tree = None, wanted: Array | None = None) -> State:
+        """One generation. Its randomness depends only on the run's key and its number.
+
+        A batch of `given` genotypes takes the place of offspring. `wanted` is as for `tell`.
+        """
+        brood = self.breed(state) if given is None else Brood(given)
+        key = _key(state.key, state.generation + 1, _Draw.EVALUATE)
+        evaluation = self._evaluate(key, brood.genotypes, wanted)
+        if self.reevaluate and given is None:
+            state = self._reevaluated(state)
+        return self.tell(state, brood, evaluation, wanted)
+
+    def breed(self, state: State) -> Brood:
+        """The next generation: offspring, or random genotypes while nobody is alive."""
+        key, size = _key(state.key, state.generation + 1, _Draw.REPRODUCE), self.batch_size
+
+        def offspring() -> Brood:
+            with contracts.blame(self.reproduction):
+                made = self.reproduction.reproduce(state.reproduction, key, state.population, size)
+                brood = contracts.brood(made, state.reproduction, size)
+                contracts.unchanged("genotypes", jax.eval_shape(self._sample, key), brood.genotypes)
+            return brood
+
+        def sampled() -> Brood:
+            return contracts.brood(self._sample(key), state.reproduction, size)
+
+        return jax.lax.cond(state.population.alive.any(), offspring, sampled)
 
     def ask(self, state: State) -> Tree:
-        """The next generation's genotypes: offspring, or random ones while nobody is alive."""
-        key = _key(state.key, state.generation + 1, _Draw.REPRODUCE)
+        """The genotypes of `breed`."""
+        return self.breed(state).genotypes
 
-        def offspring() -> Tree:
-            with contracts.blame(self.reproduction):
-                made = self.reproduction.reproduce(
-                    state.reproduction, key, state.population, self.batch_size
-                )
-                contracts.unchanged("genotypes", jax.eval_shape(self._sample, key), made)
-            return made
+    def tell(
+        self, state: State, genotypes: Tree, evaluation: Evaluation, wanted: Array | None = None
+    ) -> State:
+        """Ends a generation, given what `ask` or `breed` returned and its evaluation.
 
-        return jax.lax.cond(state.population.alive.any(), offspring, lambda: self._sample(key))
-
-    def tell(self, state: State, genotypes: Tree, evaluation: Evaluation) -> State:
-        """Ends the generation that `ask` began, given its genotypes' evaluation."""
-        generation = state.generation + 1
-        offspring, size = (
-            selection.admit(genotypes, evaluation),
-            state.population.descriptors.shape[1],
+        Genotypes from elsewhere come as `Brood(genotypes)`. Rows that are not `wanted` [B] only
+        fill the batch: they neither compete nor count.
+        """
+        generation, old = state.generation + 1, state.population
+        brood = genotypes if isinstance(genotypes, Brood) else self._recalled(state, genotypes)
+        sampled = ~old.alive.any() | (brood.parents is None)
+        brood = contracts.brood(brood, state.reproduction, self.batch_size)
+        slots = jnp.asarray(brood.parents)
+        wanted = jnp.ones(self.batch_size, bool) if wanted is None else wanted
+        offspring = replace(
+            selection.admit(brood.genotypes, evaluation),
+            ids=state.births + jnp.cumsum(wanted, dtype=jnp.int32) - 1,
+            born=jnp.full(self.batch_size, generation),
+            parents=jnp.where(slots < 0, -1, jnp.asarray(old.ids)[slots]),
         )
-        contracts.shape("descriptors", offspring.descriptors, (self.batch_size, size))
-        pool = selection.join(state.population, offspring)
+        contracts.shape(
+            "descriptors", offspring.descriptors, (self.batch_size, old.descriptors.shape[1])
+        )
+        offspring = selection.vacate(offspring, wanted)
+        pool = selection.join(old, offspring)
         if self.encoder:
             state, pool = self._learn(self.encoder, state, pool, offspring)
-        offspring = jax.tree.map(lambda x: x[self.population_size :], pool)
         key = _key(state.key, generation, _Draw.COMPETE)
-        population, competition, nan_scores = selection.contest(
-            self.competition, state.competition, key, pool, self.population_size
+        population, pool, competition, nan_scores = selection.contest(
+            self.competition, state.competition, key, pool, self.population_size, generation
         )
-        with contracts.blame(self.reproduction):
-            key, sampled = _key(state.key, generation, _Draw.UPDATE), ~state.population.alive.any()
-            reproduction = self.reproduction.update(
-                state.reproduction, key, population, offspring, sampled
-            )
-            contracts.unchanged("state", state.reproduction, reproduction)
+        offspring = jax.tree.map(lambda x: x[self.population_size :], pool)
+        key = _key(state.key, generation, _Draw.UPDATE)
         state = replace(
             state,
             generation=generation,
             population=population,
-            invalid=state.invalid + (~offspring.alive).sum(dtype=jnp.int32),
+            invalid=state.invalid + (wanted & ~offspring.alive).sum(dtype=jnp.int32),
             nan_scores=state.nan_scores + nan_scores,
             competition=competition,
-            reproduction=reproduction,
+            reproduction=_updated(
+                self.reproduction, brood.state, key, population, offspring, sampled
+            ),
+            metrics=tuple(
+                _updated(metric, own, population, offspring)
+                for metric, own in zip(self.metrics, state.metrics, strict=True)
+            ),
+            births=state.births + wanted.sum(dtype=jnp.int32),
+            evaluations=counted(state.evaluations, self.repeats * wanted.sum()),
         )
         return sharding.whole(state, self.mesh)
 
     def measure(self, state: State) -> dict[str, Array]:
-        """The metrics, and what the competition and the encoder report."""
+        """The metrics, and what the other components report."""
         population = state.population
         values = {
             "max_fitness": population.fitness.max(),
@@ -202,9 +235,10 @@ class Loop:
         with contracts.blame(self.competition):
             reported = self.competition.report(state.competition, population)
             values |= contracts.numbers(reported, taken=values)
-        if self.encoder:
-            with contracts.blame(self.encoder):
-                values |= contracts.numbers(self.encoder.report(state.encoder), taken=values)
+        for part, own in ((self.reproduction, state.reproduction), (self.encoder, state.encoder)):
+            if part:
+                with contracts.blame(part):
+                    values |= contracts.numbers(part.report(own), taken=values)
         return values
 
     def _sample(self, key: Array) -> Tree:
@@ -213,22 +247,33 @@ class Loop:
             contracts.batch("genotypes", genotypes, self.batch_size)
         return genotypes
 
-    def _evaluate(self, key: Array, genotypes: Tree) -> Evaluation:
-        def checked(genotypes: Tree, key: Array) -> Evaluation:
-            with contracts.blame(self.task):
-                result = self.task.evaluate(key, genotypes)
-                return contracts.evaluation(result, len(jax.tree.leaves(genotypes)[0]))
+    def _evaluate(self, key: Array, genotypes: Tree, wanted: Array | None = None) -> Evaluation:
+        return evaluate(self.task, key, genotypes, wanted, self.repeats, self.mesh)
 
-        def once(key: Array) -> Evaluation:
-            spread = sharding.by_rows if self.task.deterministic else sharding.as_one_batch
-            return spread(checked, genotypes, key, self.mesh)
+    def _reevaluated(self, state: State) -> State:
+        old, key = state.population, _key(state.key, state.generation + 1, _Draw.REEVALUATE)
 
-        if self.repeats == 1:
-            return once(key)
-        fitness, descriptors, extras = jax.lax.map(once, jax.random.split(key, self.repeats))
-        return Evaluation(
-            fitness.mean(0), descriptors.mean(0), jax.tree.map(lambda x: x[0], extras)
+        def again() -> Population:
+            new = selection.admit(old.genotypes, self._evaluate(key, old.genotypes, old.alive))
+            kept = {name: getattr(old, name) for name in ("encoded", "ids", "born", "parents")}
+            return selection.vacate(replace(new, **kept), old.alive)
+
+        new = jax.lax.cond(old.alive.any(), again, lambda: old)
+        return replace(
+            state,
+            population=new,
+            invalid=state.invalid + (old.alive & ~new.alive).sum(dtype=jnp.int32),
+            evaluations=counted(state.evaluations, self.repeats * old.alive.sum()),
         )
+
+    def _recalled(self, state: State, genotypes: Tree) -> Brood:
+        """The brood that `ask` drew these from. One that has been changed since has no parents."""
+        brood = self.breed(state)
+        same = jax.tree.map(
+            lambda a, b: jnp.isclose(a, b).reshape(len(a), -1).all(1), genotypes, brood.genotypes
+        )
+        known = jnp.stack(jax.tree.leaves(same)).all(0)[:, None]
+        return Brood(genotypes, jnp.where(known, jnp.asarray(brood.parents), -1), brood.state)
 
     def _empty_population(self, key: Array) -> Population:
         def first(key: Array) -> Population:

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from typing import Any
 
 import jax
+import numpy as np
 
 from nichekit.engine.errors import SettingError, suggest
 
@@ -72,3 +73,21 @@ def layers(name: str, value: Any) -> None:
         raise SettingError(name, f"must list the layers' sizes, such as (8,), not {value!r}.")
     for size in value:
         integer(name, size)
+
+
+def as_sides(bounds: Any) -> Any:
+    """Bounds as `(low, high)`, even if they were given as a pair for each axis.
+
+    Two pairs could be either. They are `(low, high)` unless a low would then not be below its high.
+    """
+    try:
+        table = np.array(bounds, float)
+    except (TypeError, ValueError):
+        return bounds
+    if (
+        table.ndim != 2
+        or table.shape[1] != 2
+        or (len(table) == 2 and not (table[0] >= table[1]).any())
+    ):
+        return bounds
+    return bounds if (table[:, 0] >= table[:, 1]).any() else tuple(zip(*bounds, strict=True))

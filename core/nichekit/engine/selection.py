@@ -38,7 +38,8 @@ def vacate(individuals: Population, staying: Array) -> Population:
     fitness, scores = (
         jnp.where(alive, x, -jnp.inf) for x in (individuals.fitness, individuals.scores)
     )
-    return dataclasses.replace(individuals, fitness=fitness, scores=scores, alive=alive)
+    ids = jnp.where(alive, individuals.ids, -1)
+    return dataclasses.replace(individuals, fitness=fitness, scores=scores, alive=alive, ids=ids)
 
 
 def empty_like(individuals: Population, size: int) -> Population:
@@ -82,17 +83,29 @@ def survivors(scores: Array, size: int) -> tuple[Array, Array]:
 
 
 def contest(
-    competition: Competition, own: Tree, key: Array, pool: Population, size: int
-) -> tuple[Population, Tree, Array]:
-    """The survivors of the pool, the competition's new state, and how many scores were NaN."""
+    competition: Competition, own: Tree, key: Array, pool: Population, size: int, generation: Array
+) -> tuple[Population, Population, Tree, Array]:
+    """The survivors, the pool as judged, the competition's state, and how many scores were NaN."""
     competing = pool.descriptors if pool.encoded is None else pool.encoded
+    age = jnp.where(pool.alive, generation - pool.born, 0)
     with contracts.blame(competition):
-        result = competition.compete(own, key, pool.fitness, competing)
-        scores, state = contracts.scores(result, len(pool.alive))
+        scores, state, notes = contracts.compete(
+            competition,
+            own,
+            key,
+            pool.fitness,
+            competing,
+            genotypes=pool.genotypes,
+            extras=pool.extras,
+            age=age,
+        )
         faulty = pool.alive & jnp.isnan(scores)
-        scores = jnp.where(pool.alive & ~faulty, scores, -jnp.inf)
-        indices, alive = survivors(scores, size)
+        pool = dataclasses.replace(pool, scores=jnp.where(pool.alive & ~faulty, scores, -jnp.inf))
+        indices, alive = survivors(pool.scores, size)
         state = competition.keep(state, indices)
         contracts.unchanged("state", own, state)
-    chosen = jax.tree.map(lambda x: x[indices], dataclasses.replace(pool, scores=scores))
-    return vacate(chosen, alive), state, faulty.sum(dtype=jnp.int32)
+    chosen = vacate(jax.tree.map(lambda x: jnp.asarray(x)[indices], pool), alive)
+    judged = dataclasses.replace(
+        pool, survived=jnp.zeros_like(pool.alive).at[indices].max(alive), notes=notes
+    )
+    return chosen, judged, state, faulty.sum(dtype=jnp.int32)

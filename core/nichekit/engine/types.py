@@ -10,8 +10,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+
+from nichekit.engine import require
 
 Tree = Any
 Row = Mapping[str, float]
@@ -29,14 +32,28 @@ class Evaluation(NamedTuple):
     extras: Mapping[str, Tree] = {}
 
 
+class Brood(NamedTuple):
+    """What an operator may return in place of bare genotypes.
+
+    `parents` [B] or [B, 2] holds the slots that each offspring came from, or -1. `state` is the
+    operator's new state, which `update` then gets. None leaves it as it was.
+    """
+
+    genotypes: Tree
+    parents: Array | None = None
+    state: Tree = None
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
     """A problem to solve. Fitness is maximised.
 
     Attributes:
         init: `(key, count)` to a batch of random genotypes, which may be any pytree.
-        evaluate: `(key, genotypes)` to an `Evaluation`, or a tuple of its fields.
+        evaluate: `(key, genotypes)` to an `Evaluation`, or a tuple of its fields. If it has a
+            keyword-only parameter `wanted`, that may get a mask [B] of the rows that count.
         bounds: The descriptors' `(low, high)`, each a number or [D]. None if unknown.
+            A pair for each descriptor is taken too, where it cannot be mistaken for that.
         fitness_offset: Added to each cell's fitness in the QD score, to keep it non-negative.
         deterministic: Whether a genotype's evaluation depends on nothing else, not even the key.
             Each device can then evaluate its share of a batch alone.
@@ -58,6 +75,9 @@ class Task:
     draw: Callable[[Any, "Population"], None] | None = None
     replay: Callable[..., Path] | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bounds", require.as_sides(self.bounds))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +92,11 @@ class Population:
         encoded: The encoder's descriptors, which compete in place of the task's, or None.
         scores: The last competition's scores [N].
         alive: [N], False in an empty slot.
+        ids: [N], the number of each one's evaluation as an offspring, from 0.
+        born: [N], the generation of that evaluation, or -1 if it is unknown.
+        parents: [N, 2], their ids. -1 stands for no parent, or an unknown one.
+        survived: [B], only for the offspring that an `update` gets: which of them have a slot.
+        notes: Likewise, what else the competition said of them, by name, each [B, ...].
     """
 
     genotypes: Tree
@@ -81,6 +106,16 @@ class Population:
     encoded: Array | None
     scores: Array
     alive: Array
+    ids: Any = None
+    born: Any = None
+    parents: Any = None
+    survived: Any = None
+    notes: Any = None
+
+    def __post_init__(self) -> None:
+        if self.ids is None and hasattr(self.alive, "shape"):
+            for name, more in (("ids", ()), ("born", ()), ("parents", (2,))):
+                object.__setattr__(self, name, np.full((*self.alive.shape, *more), -1, np.int32))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -94,8 +129,8 @@ class Context:
         descriptor_size: The size of the descriptors that this component will see.
         bounds: Their `(low, high)`, each [D]. None if unknown or learned.
         learned: Whether they come from an encoder.
-        fixed_descriptors: Whether the first N contestants are always the last survivors,
-            unchanged and in the order given to `Competition.keep`.
+        fixed_descriptors: Whether the first N contestants are the last survivors, unchanged and
+            in the order given to `Competition.keep`, unless the user replaces the population.
         metrics: The run's metrics.
         metrics_key: The key that every metric's `init` gets.
         population: The empty population, which shows all shapes.
@@ -125,25 +160,34 @@ def _no_state(key: Array, context: Context) -> Tree:
 class Competition:
     """Turns fitness and descriptors into survival scores. A plain function of the two will do.
 
+    Either kind of function can ask for more by naming it, with no default: `genotypes`, `extras`,
+    or `age`, the generations since birth, each [n, ...]. A plain one can ask for a `key` too.
+
     Attributes:
         compete: `(state, key, fitness [n], descriptors [n, D])` to `(scores [n], state)`.
-            The N highest survive; -inf eliminates. An empty slot has fitness -inf.
+            The N highest survive; -inf eliminates. An empty slot has fitness -inf. A third result
+            is a dict of arrays [n, ...], which an operator gets as `offspring.notes`.
+        asks: The names that `compete` asks for, where its signature cannot show them.
         init: `(key, context)` to the state.
         keep: `(state, indices [N])` to the state, told which contestants fill the N slots.
         forget: The state to the state, when an encoder retrains and old descriptors become void.
         report: `(state, population)` to named numbers that are logged with the metrics.
         advise: A logged row to a warning for the user, or None. Each is shown once.
         centroids: The state to a fixed grid [C, D], if the competition has one.
+        scale_free: Whether a change of one descriptor's unit changes no score. Otherwise the user
+            is warned of very unequal ranges. A plain function can have this attribute.
         name: What errors call it.
     """
 
-    compete: Callable[[Tree, Array, Array, Array], tuple[Array, Tree]]
+    compete: Callable[..., tuple[Any, ...]]
+    asks: tuple[str, ...] = ()
     init: Callable[[Array, Context], Tree] = _no_state
     keep: Callable[[Tree, Array], Tree] = lambda state, indices: state
     forget: Callable[[Tree], Tree] = lambda state: state
     report: Callable[[Tree, Population], Mapping[str, Array]] = lambda state, population: {}
     advise: Callable[[Row], str | None] = lambda row: None
     centroids: Callable[[Tree], Array | None] = lambda state: None
+    scale_free: bool = False
     name: str = ""
 
 
@@ -152,16 +196,22 @@ class Reproduction:
     """Makes offspring. A plain function `(key, population, count)` to genotypes will do.
 
     Attributes:
-        reproduce: `(state, key, population, count)` to `count` genotypes.
+        reproduce: `(state, key, population, count)` to `count` genotypes, or a `Brood`.
         init: `(key, context)` to the state.
         update: `(state, key, population, offspring, sampled)` to the state, after selection.
-            `sampled` says that the offspring came from `task.init`, as nobody was alive.
+            The offspring have their `scores`, `survived` and `notes`. `sampled` says that they did
+            not come from `reproduce`: nobody was alive, or the user gave them.
+        report: The state to named numbers that are logged with the metrics.
+        limits: Genotypes to the `(low, high)` that it keeps them within, each a tree of NumPy
+            arrays for one genotype. None if it has none.
         name: What errors call it.
     """
 
     reproduce: Callable[[Tree, Array, Population, int], Tree]
     init: Callable[[Array, Context], Tree] = _no_state
     update: Callable[[Tree, Array, Population, Population, Array], Tree] = lambda state, *_: state
+    report: Callable[[Tree], Mapping[str, Array]] = lambda state: {}
+    limits: Callable[[Tree], tuple[Tree, Tree]] | None = None
     name: str = ""
 
 
@@ -192,12 +242,14 @@ class Metric:
 
     Attributes:
         measure: `(state, population)` to named numbers.
-        init: `(key, context)` to the state, which never changes afterwards.
+        init: `(key, context)` to the state.
+        update: `(state, population, offspring)` to the state, after every generation.
         name: What errors call it.
     """
 
     measure: Callable[[Tree, Population], Mapping[str, Array]]
     init: Callable[[Array, Context], Tree] = _no_state
+    update: Callable[[Tree, Population, Population], Tree] = lambda state, *_: state
     name: str = ""
 
 
@@ -216,6 +268,8 @@ class State:
         reproduction: The reproduction operator's state.
         encoder: The encoder's state.
         metrics: Each metric's state.
+        births: How many offspring there have been, which is the next one's id.
+        evaluations: How many there have been, as its low and high 32 bits.
     """
 
     generation: Array
@@ -227,3 +281,5 @@ class State:
     reproduction: Tree
     encoder: Tree
     metrics: tuple[Tree, ...]
+    births: Any = field(default_factory=lambda: np.zeros((), np.int32))
+    evaluations: Any = field(default_factory=lambda: np.zeros(2, np.uint32))

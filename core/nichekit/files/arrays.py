@@ -1,5 +1,6 @@
 """Pytrees as NumPy archives, with no pickle."""
 
+import functools
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -41,9 +42,33 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 def flatten(tree: Tree) -> dict[str, np.ndarray]:
     """The leaves by their paths, such as `genotypes/params/Dense_0/bias`."""
     return {
-        _name(path): np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-        for path, leaf in jax.tree.leaves_with_path(tree)
+        name: np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+        for name, leaf in by_name(tree).items()
     }
+
+
+def by_name(tree: Tree) -> dict[str, Any]:
+    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def nested(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Undoes `flatten` where the structure is unknown: a level becomes a dict, or a tuple if
+    its keys count from 0.
+    """
+    tree: dict[str, Any] = {}
+    for name, array in arrays.items():
+        *parents, last = name.split("/")
+        functools.reduce(lambda level, key: level.setdefault(key, {}), parents, tree)[last] = array
+    return _with_tuples(tree)
+
+
+def _with_tuples(level: Any) -> Any:
+    if not isinstance(level, dict):
+        return level
+    places = [str(place) for place in range(len(level))]
+    if level and level.keys() == set(places):
+        return tuple(_with_tuples(level[place]) for place in places)
+    return {key: _with_tuples(value) for key, value in level.items()}
 
 
 def unflatten(arrays: Mapping[str, np.ndarray], like: Tree, any_length: bool = False) -> Tree:

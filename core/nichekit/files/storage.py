@@ -11,13 +11,17 @@ from nichekit.engine.errors import UserError, describe
 from nichekit.files.text import read_text
 
 
+class LockedError(UserError):
+    """Another program holds the file, or its permissions forbid writing."""
+
+
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Turns a failure to write, such as a full disk, into a plain message."""
     try:
         yield
     except OSError as error:
-        raise UserError(
+        raise (LockedError if isinstance(error, PermissionError) else UserError)(
             f"{path} cannot be written: {error.strerror or error}. What was saved before is intact."
         ) from None
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit.engine import contracts
+from nichekit.engine import contracts, selection
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Competition, Context, Evaluation, Task, Tree
 from nichekit.hooks.registry import component
@@ -45,6 +45,22 @@ def _cases() -> dict[str, _Case]:
     return {name: _Case(*(jnp.asarray(x, float) for x in case)) for name, case in cases.items()}
 
 
+class _Extras(dict[str, Array]):
+    """Has whatever is asked of it: a number for each individual, unless the name implies more."""
+
+    def __missing__(self, name: str) -> Array:
+        return self["cost"]
+
+
+def _details(case: _Case) -> dict[str, Any]:
+    points = case.descriptors
+    extras = _Extras(
+        cost=points.sum(1), objectives=jnp.cos(9 * points), observations=points[:, None]
+    )
+    age = np.maximum(_SURVIVORS - np.arange(_COUNT), 0)
+    return {"genotypes": points, "extras": extras, "age": jnp.asarray(age, jnp.int32)}
+
+
 class _Trial:
     """A competition, started as a run would start it."""
 
@@ -55,6 +71,7 @@ class _Trial:
 
     @functools.cached_property
     def state(self) -> Tree:
+        case = _cases()["a full population"]
         task = Task(
             init=lambda key, count: jax.random.uniform(key, (count, _DIMENSIONS)),
             evaluate=lambda key, genotypes: Evaluation(genotypes.sum(1), genotypes),
@@ -67,11 +84,16 @@ class _Trial:
             descriptor_size=_DIMENSIONS,
             bounds=contracts.bounds(task.bounds, _DIMENSIONS),
             metrics_key=self.key,
+            population=selection.empty_like(
+                selection.admit(case.descriptors, Evaluation(*case)), _SURVIVORS
+            ),
         )
         return jax.tree.map(jnp.asarray, self.competition.init(self.key, context))
 
     def generation(self, state: Tree, case: _Case) -> tuple[Array, Tree]:
-        scores, state = contracts.scores(self.competition.compete(state, self.key, *case), _COUNT)
+        scores, state, _ = contracts.compete(
+            self.competition, state, self.key, *case, **_details(case)
+        )
         return scores, self.competition.keep(state, jnp.argsort(-scores)[:_SURVIVORS])
 
     def scores(self, case: _Case) -> np.ndarray:
@@ -185,6 +207,20 @@ CHECKS: tuple[Callable[[Any], None], ...] = (
     state_keeps_its_shape,
 )
 """The checks, one function each."""
+
+
+def find_weakness(competition: Any) -> str | None:
+    """A warning if it stops spreading where all are equally fit. That breaks no contract."""
+    spread = np.random.default_rng(0).uniform(size=(_COUNT, _DIMENSIONS))
+    spread[:_SURVIVORS] = 0.5 + 0.1 * spread[:_SURVIVORS]
+    scores = _Trial(competition).scores(_Case(jnp.zeros(_COUNT), jnp.asarray(spread, float)))
+    best = np.argsort(-scores, stable=True)[:_SURVIVORS]
+    if 2 * ((best >= _SURVIVORS) & (scores[best] > -np.inf)).sum() >= _OFFSPRING:
+        return None
+    return (
+        "With equal fitnesses, distant offspring lose to a huddle of survivors, so a plateau can "
+        "stop the search. Break ties in fitness, for instance by index."
+    )
 
 
 def find_faults(competition: Any) -> dict[str, str | None]:

@@ -7,6 +7,8 @@ import zlib
 from pathlib import Path
 from types import ModuleType
 
+import cloudpickle
+
 from nichekit.files.text import read_text
 
 _folders: set[str] = set()  # those that `run` has put on the import path
@@ -28,6 +30,7 @@ def run(path: Path) -> ModuleType:
     name = f"local_plugin_{zlib.crc32(bytes(path)):08x}"
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(path)
+    cloudpickle.register_pickle_by_value(module)  # another process could not import it
     exec(compile(read_text(path), path, "exec"), vars(module))
     return module
 

@@ -58,7 +58,9 @@ class Registry:
             (point.dist.name if point.dist else point.module, point)
             for point in importlib.metadata.entry_points(group="nichekit")
         ]
-        for package, point in sorted(found, key=lambda pair: (pair[0] != "nichekit", pair[0])):
+        for package, point in sorted(
+            found, key=lambda pair: (pair[0] != "nichekit", pair[0], pair[1].name)
+        ):
             try:
                 plugin = point.load()
             except (Exception, SystemExit) as error:
@@ -145,14 +147,19 @@ class Registry:
         raise UserError(f"No plugin provides a default {kind}. Name one.")
 
     def observe_with(self, observers: Sequence[object]) -> Callable[..., Any]:
-        """The observer hook of one run: all plugins, and these objects."""
+        """The observer hook of one run: all plugins as they were loaded, then these objects."""
         manager = pluggy.PluginManager("nichekit")
         manager.add_hookspecs(specs)
+        observers = [
+            each if hasattr(each, "nichekit_observe") or not callable(each) else _observer(each)
+            for each in observers
+        ]
         for observer in observers:
             self._check_hooks(observer, type(observer).__name__)
             if not hasattr(observer, "nichekit_observe"):
                 raise UserError(f"The observer {observer!r:.60} has no `nichekit_observe`.")
-        for plugin in (*self.manager.get_plugins(), *observers):
+        plugins = [plugin for _, plugin in self.manager.list_name_plugin()]
+        for plugin in [*plugins, *observers][::-1]:  # pluggy calls the last one first
             manager.register(plugin, name=str(id(plugin)))
         return manager.hook.nichekit_observe
 
@@ -212,6 +219,19 @@ def component(kind: str, given: Any) -> Any:
     """The `"competition"`, or other kind of component, for a registered name or a function."""
     made = given if isinstance(given, KINDS[kind] or ()) else Registry().resolve(kind, given)
     return contracts.component(KINDS[kind], made)
+
+
+def _observer(function: Callable[..., Any]) -> object:
+    """A plain function takes the row, and may name `folder` and `final`."""
+    named = [] if inspect.isbuiltin(function) else list(inspect.signature(function).parameters)[1:]
+
+    class Observer:
+        @specs.hookimpl
+        def nichekit_observe(self, row: Any, folder: Any, final: Any) -> None:
+            more = {"folder": folder, "final": final}
+            function(row, **{name: more[name] for name in named if name in more})
+
+    return Observer()
 
 
 def _warn_unloadable(plugin: str, error: BaseException) -> None:

@@ -58,8 +58,8 @@ def nichekit_config_folders() -> Sequence[Path] | None:
 
 
 @hookspec
-def nichekit_added_settings() -> Mapping[str, Any] | None:
-    """`{"name.parameter": value}`: what a run that was stored before the parameter existed gets."""
+def nichekit_former_defaults() -> Mapping[str, Any] | None:
+    """`{"name.parameter": value}`: defaults that have changed results, as stored runs had them."""
 
 
 @hookspec

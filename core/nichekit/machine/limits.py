@@ -1,32 +1,80 @@
-"""The memory and the cores that this process may use."""
+"""The memory and the cores that this process may use, in a container or a batch job too."""
 
+import contextlib
+import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
 from nichekit.engine.errors import UserError
 
+WORKERS = "NICHEKIT_WORKERS"  # the variable that tells a sweep's worker how many share its machine
+_ROOT = Path("/")
+
 
 def memory(size: float, what: str, available: float | None = None) -> None:
-    """Refuses `size` bytes if they exceed what is `available`, by default the machine's memory."""
-    available = available or _machine_memory()
+    """Refuses `size` bytes if they exceed what is `available`, by default this process's share."""
+    workers = 1 if available else int(os.environ.get(WORKERS, 1))
+    available = available or _memory() / workers
     if size > available:
+        share = (
+            f" for each of {workers} workers. Use fewer --workers, or choose"
+            if workers > 1
+            else ". Choose"
+        )
         raise UserError(
             f"{what} would need about {size / 1e9:,.1f} GB of memory, and there is "
-            f"{available / 1e9:,.1f} GB. Choose smaller sizes."
+            f"{available / 1e9:,.1f} GB{share} smaller sizes."
         )
 
 
 def cores() -> list[int]:
+    """Those that it may run on. A quota may allow less work than they can do."""
     if hasattr(os, "sched_getaffinity"):
         return sorted(os.sched_getaffinity(0))
     return list(range(os.cpu_count() or 1))
 
 
-def _machine_memory() -> int:
-    total = psutil.virtual_memory().total
-    try:  # a container or a batch job may be allowed less
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+def core_count() -> int:
+    """How many cores it can keep busy."""
+    counts = [len(cores()), *_numbers(os.environ.get("SLURM_CPUS_ON_NODE"))]
+    for group in _control_groups("cpu"):
+        quota = _read(group / "cpu.max") or _read(group / "cpu.cfs_quota_us") + _read(
+            group / "cpu.cfs_period_us"
+        )
+        counts += [math.ceil(quota[0] / quota[1])] if len(quota) == 2 else []
+    return min(counts)
+
+
+def _memory() -> int:
+    sizes = [psutil.virtual_memory().total]
+    sizes += [2**20 * size for size in _numbers(os.environ.get("SLURM_MEM_PER_NODE"))]
+    for group in _control_groups("memory"):
+        sizes += _read(group / "memory.max") + _read(group / "memory.limit_in_bytes")
+    return min(sizes)
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's group and of those above it, under cgroup v2 and v1."""
+    mount = _ROOT / "sys/fs/cgroup"
+    yield mount
+    with contextlib.suppress(OSError, ValueError):
+        for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                yield from (mount / controllers / group for group in (own, *own.parents))
+
+
+def _read(path: Path) -> list[int]:
+    try:
+        return _numbers(path.read_text())
+    except OSError:
+        return []
+
+
+def _numbers(text: str | None) -> list[int]:
+    """Words that mean no limit, such as `max` and -1, are left out."""
+    return [int(word) for word in (text or "").split() if word.isdigit() and int(word)]

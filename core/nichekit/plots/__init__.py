@@ -1,5 +1,6 @@
-"""Arrays in, Matplotlib axes out."""
+"""Arrays in, Matplotlib axes out. Each function draws on the axes that it is given."""
 
-from nichekit.plots.points import scatter
+from nichekit.plots.cells import cells_above, heatmap
+from nichekit.plots.points import parallel_axes, scatter
 
-__all__ = ["scatter"]
+__all__ = ["cells_above", "heatmap", "parallel_axes", "scatter"]

@@ -9,25 +9,27 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from nichekit import plots
 from nichekit.engine.types import Population, Task
 from nichekit.files import storage
 from nichekit.plots.points import principal, scatter
 from nichekit.reports.pages import WIDTH, heading
 
+_MOST_LINE_POINTS = 20_000
 Metrics = Mapping[str, np.ndarray]
 
 
-def figures(task: Task, living: Population, metrics: Metrics) -> dict[str, Figure]:
+def figures(result: Any) -> dict[str, Figure]:
     made = {}
-    for name, height, draw in _sections(task, living, metrics):
+    for name, height, draw in _sections(result):
         made[name] = Figure(figsize=(WIDTH, height), layout="constrained")
         draw(made[name])
     return made
 
 
-def overview(task: Task, living: Population, metrics: Metrics, path: str | Path | None) -> Figure:
+def overview(result: Any, path: str | Path | None) -> Figure:
     """All of them in one."""
-    parts = _sections(task, living, metrics)
+    parts = _sections(result)
     heights = [height for _, height, _ in parts]
     make: Any = Figure
     if path is None:  # pyplot's figures are the ones that notebooks and `plt.show()` display
@@ -41,14 +43,15 @@ def overview(task: Task, living: Population, metrics: Metrics, path: str | Path 
     return figure
 
 
-def _sections(
-    task: Task, living: Population, metrics: Metrics
-) -> list[tuple[str, float, Callable]]:
+def _sections(result: Any) -> list[tuple[str, float, Callable]]:
     """The title, the height in inches and the drawing function of each figure."""
+    task, living, metrics = result.task, result.population, result.metrics
     rows = math.ceil((count := len(_curve_names(metrics))) / _across(count))
     found: list[Any] = [("Curves", 2.7 * rows, functools.partial(_curves, metrics))]
     if len(living.fitness):
         found.append(("Population", 5.0, functools.partial(population, task, living)))
+        if result.centroids is not None or living.descriptors.shape[1] > 2:
+            found.append(("Archive", 4.2, functools.partial(_archive, result)))
         if living.encoded is not None:
             found.append(("Latent space", 4.2, functools.partial(_latent, living)))
     return found
@@ -92,6 +95,22 @@ def population(task: Task, living: Population, figure: Any) -> None:
     else:
         scatter(axes, np.column_stack([points, fitness]), fitness)
         axes.set(xlabel="Descriptor", ylabel="Fitness")
+
+
+def _archive(result: Any, figure: Any) -> None:
+    """The pictures that fit the descriptors' number, and the metric's grid if there is one."""
+    points, fitness = result.population.descriptors, result.population.fitness
+    bounds, centroids, size = result.task.bounds, result.centroids, points.shape[1]
+    panels = iter(figure.subplots(1, (size > 1) + (centroids is not None), squeeze=False).flat)
+    if size == 2:
+        plots.heatmap(axes := next(panels), points, fitness, bounds, centroids)
+        axes.set(xlabel="Descriptor 1", ylabel="Descriptor 2")
+    elif size > 2:
+        some = slice(None, None, math.ceil(points.size / _MOST_LINE_POINTS))
+        plots.parallel_axes(next(panels), points[some], fitness[some], bounds)
+    if centroids is not None:
+        plots.cells_above(axes := next(panels), points, fitness, bounds, centroids)
+        axes.grid(alpha=0.3)
 
 
 def _latent(living: Population, figure: Any) -> None:

@@ -21,9 +21,14 @@ def curves(panel: Panel) -> Figure:
     """Each variant's mean against evaluations, within its 95% interval."""
     figure, axes = _grid(panel.scores)
     for number, (name, runs) in enumerate(panel.groups.items()):
-        logged = functools.reduce(np.intersect1d, (r.metrics["evaluations"] for r in runs))
+        shared = functools.reduce(np.intersect1d, (r.metrics["generation"] for r in runs))
+        rows = [
+            {n: v[np.isin(r.metrics["generation"], shared)] for n, v in r.metrics.items()}
+            for r in runs
+        ]
+        logged = np.mean([own["evaluations"] for own in rows], axis=0)
         for score, own in axes.items():
-            values = [r.metrics[score][np.isin(r.metrics["evaluations"], logged)] for r in runs]
+            values = [row[score] for row in rows]
             mean, half = statistics.interval(np.array(values, float))
             style = _style(number) | {"marker": "o" if len(logged) < 3 else ""}
             own.plot(logged, mean, label=f" {name}", **style)

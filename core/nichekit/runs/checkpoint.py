@@ -1,8 +1,9 @@
 """A checkpoint is one archive: a state and the rows logged so far. The last two stay."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,9 @@ def save(folder: Folder, generation: int, state: Tree, rows: Sequence[Row]) -> N
         old.unlink()
 
 
-def restore(folder: Folder, like: Tree) -> tuple[Tree, int, list[Row]] | None:
+def restore(
+    folder: Folder, like: Tree, migrate: Callable[[Any], Any] = dict
+) -> tuple[Tree, int, list[Row]] | None:
     """The state, generation and rows of the newest whole checkpoint, if there ever was one."""
     faults: list[UserError] = []
     for path in reversed(_saved(folder)):
@@ -32,7 +35,7 @@ def restore(folder: Folder, like: Tree) -> tuple[Tree, int, list[Row]] | None:
             faults.append(error)
             continue
         try:
-            state = arrays.unflatten(stored, {"state": like})["state"]
+            state = arrays.unflatten(migrate(stored), {"state": like})["state"]
         except UserError as error:
             raise UserError(f"{path} does not fit {folder.config}. {error}") from None
         for fault in faults:
@@ -44,6 +47,10 @@ def restore(folder: Folder, like: Tree) -> tuple[Tree, int, list[Row]] | None:
             f"To start again from generation 0, delete {folder.checkpoints} and resume."
         )
     return None
+
+
+def newest(folder: Folder) -> dict[str, np.ndarray]:
+    return arrays.read_arrays(max(_saved(folder), default=folder.checkpoints / "last"))
 
 
 def _saved(folder: Folder) -> list[Path]:

@@ -1,23 +1,29 @@
 """The one driver of a search. The command, `run`, `Optimizer` and a sweep's jobs all call it."""
 
+import functools
 import logging
 import math
+import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 
-from nichekit.config import gin_files
+from nichekit.config import gin_files, gin_scope
 from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError, describe
-from nichekit.engine.types import Evaluation, Row, State, Tree
-from nichekit.files import arrays
-from nichekit.runs.folder import Folder
-from nichekit.runs.journal import Journal
+from nichekit.engine.types import Brood, Evaluation, Row, State
+from nichekit.runs import advice, identity, migration, warm_start
+from nichekit.runs.folder import Folder, free_name
+from nichekit.runs.journal import Halted, Interrupted, Journal
 from nichekit.runs.program import Program
-from nichekit.runs.result import Result, columns, living, write_report
+from nichekit.runs.result import Origin, Result, columns, living, write
 
 _log = logging.getLogger("nichekit")
 _SECONDS_BETWEEN_STOPS = 2.0
@@ -26,30 +32,44 @@ _SECONDS_BETWEEN_STOPS = 2.0
 class Driver:
     """Of several processes that share a run, the first keeps the folder and the others follow."""
 
-    def __init__(self, experiment: Experiment, program: Program | None = None) -> None:
-        self.experiment, self.program = experiment, program or Program(experiment.loop)
-        self.journal = Journal()
+    def __init__(
+        self,
+        experiment: Experiment,
+        program: Program | None = None,
+        halted: Callable[[], bool] = bool,
+    ) -> None:
+        self.experiment, self._halted = experiment, halted
+        self._host, self._initial = experiment.loop.task.hints.get("host"), None
+        if experiment.initial is not None:
+            like = jax.eval_shape(lambda: experiment.loop.task.init(jax.random.key(0), 1))
+            self._initial = warm_start.fitted(warm_start.named(experiment.initial), like)
+        if self._host:
+            self._host.probe(self._initial)
+        self.program, self.journal = program or Program(experiment.loop), Journal()
         self.state: State | None = None
         self._advised: set[str] = set()
+        self._logs = 0
 
     def start(self, out: Path | None, shown: bool) -> Path | None:
         """A run in a new folder, by default under runs/. Returns the folder."""
-        experiment, mesh = self.experiment, self.experiment.loop.mesh
+        stem = f"{self.experiment.title}-seed{self.experiment.seed}"
+        self.journal = Journal(out or Path("runs", stem), writes=False)
         if jax.process_index() == 0:
-            stem = f"{experiment.title}-seed{experiment.seed}"
-            facts = {"devices": mesh.size if mesh else 1, "scores": self.program.scores()}
-            self.journal = Journal.create(out, stem, experiment.saved, **facts)
+            self.journal = Journal.create(out, stem, self.experiment.saved, **self._origin.facts)
         with self.journal:
             return self.finish(shown)
 
     def resume(self, path: Path, shown: bool) -> Path | None:
         """Goes on from the folder's last checkpoint, to the experiment's length."""
         experiment, stored, leads = self.experiment, Journal(path), jax.process_index() == 0
-        self.journal = stored if leads else Journal()
+        self.journal = stored if leads else Journal(path, writes=False)
         with self.journal:
             total = gin_files.settings(Folder(path).config).get("run.generations")
             config = experiment.saved.config if leads and total != experiment.generations else ""
-            state = stored.restore(self.program.shapes, experiment.generations, config)
+            migrate = functools.partial(
+                migration.checkpoint, loop=experiment.loop, like=self.program.shapes
+            )
+            state = stored.restore(self.program.shapes, experiment.generations, config, migrate)
             self.state = state and jax.device_put(state, self.program.sharding)
             # The row that ended a shorter run may not be one that this run logs.
             stored.rows = [r for r in stored.rows if r["generation"] % experiment.log_every == 0]
@@ -58,32 +78,62 @@ class Driver:
     def finish(self, shown: bool = False) -> Path | None:
         """Runs to the last generation, and leaves the result in the folder if there is one."""
         experiment, path, leads = self.experiment, self.journal.path, jax.process_index() == 0
-        self.journal.follow(
-            self._stops(),
-            experiment.generations,
-            experiment.checkpoint_seconds,
-            shown=shown and leads,
-            on_row=self._observe,
-        )
-        if path:
-            result = self.result()
-            arrays.write_arrays(Folder(path).population, arrays.flatten(result.population))
-            write_report(self.journal, result, experiment.title, status="finished")
-        return path
+        last, seconds = experiment.generations, experiment.checkpoint_seconds
+        try:
+            self.journal.follow(
+                self._stops(),
+                last,
+                seconds,
+                shown=shown and leads,
+                on_row=self._observe,
+                stop=self._signal,
+            )
+        except (Interrupted, Halted) as stop:
+            self._rescue(stop)
+            raise
+        if path and leads:
+            write(self.result(), self.journal)
+        return path if leads else None
 
-    def tell(self, genotypes: Tree, evaluation: Evaluation) -> Row:
+    def tell(self, batches: Sequence[tuple[Brood, Evaluation, Any]]) -> Row:
         """One generation that was evaluated elsewhere. After an error nothing has changed."""
         state = self.state or self.program.start(self.experiment.seed)
-        row = self._arrive(self.program.tell(state, genotypes, evaluation), logged=True)
+        row = self._arrive(_as_one_generation(self.program.tell, state, batches), logged=True)
         assert row
         self.journal.log(row)
         return row
 
     def result(self) -> Result:
         assert self.state
+        state = jax.device_get(self.state)
         return Result(
-            self.experiment.loop.task, living(self.state.population), columns(self.journal.rows)
+            self.experiment.loop.task,
+            living(state.population),
+            columns(self.journal.rows),
+            state,
+            self._origin,
         )
+
+    @functools.cached_property
+    def _origin(self) -> Origin:
+        experiment, mesh = self.experiment, self.experiment.loop.mesh
+        facts = {"devices": mesh.size if mesh else 1, "scores": self.program.scores()}
+        if gin_scope.FROM_PYTHON in experiment.saved.config:
+            facts["objects"] = identity.of(experiment.loop)
+        return Origin(experiment.title, experiment.saved, facts)
+
+    def _rescue(self, stop: Any) -> None:
+        """Gives the exception the result so far, and a folder to a run that has none."""
+        if self.state and self.journal.rows:
+            stop.result, stop.folder = self.result(), self.journal.path
+            if not stop.folder:
+                stop.folder = stop.result.save(
+                    free_name(f"{self.experiment.title}-seed{self.experiment.seed}")
+                )
+            if type(stop) is Halted:
+                stop.args = (
+                    f"{stop.args[0]}\nThe run is saved in {stop.folder}, and can be resumed.",
+                )
 
     def _stops(self) -> Iterator[tuple[int, State, Row | None]]:
         """Yields once compiled, at each log, and between slow logs with no row."""
@@ -97,10 +147,16 @@ class Driver:
             # Several processes must all stop at the same generations, whatever their clocks say.
             count = min(next_log - generation, most if jax.process_count() == 1 else every)
             began = time.perf_counter()
-            state = self.program.advance(state, count)
+            if generation < 0 and self._initial is not None:
+                batches = warm_start.batches(self._initial, self.experiment.loop.batch_size)
+                state = _as_one_generation(self.program.step, state, batches)
+            else:
+                state = self.program.advance(state, 1 if self._host else count)
             generation = int(state.generation)
             most = math.ceil(_SECONDS_BETWEEN_STOPS * count / (time.perf_counter() - began))
             yield generation, state, self._arrive(state, logged=generation == next_log)
+            if self._host and (reason := self._host.halt()):
+                raise Halted(reason)
 
     def _arrive(self, state: State, logged: bool) -> Row | None:
         """Takes the state as the current one, unless it shows a fault."""
@@ -112,14 +168,27 @@ class Driver:
                 "them before any arithmetic. `nichekit check` tries the usual causes."
             )
         row = self.program.row(state) if logged else None
-        if row:
-            nobody = "Nobody is alive: every evaluation was invalid, or every score was -inf."
-            advice = competition.advise(row) if row["population_size"] else nobody
-            if advice and advice not in self._advised:
-                self._advised.add(advice)
-                _log.warning("Generation %d: %s", row["generation"], advice)
+        for warning in self._warnings(state, row) if row else ():
+            if warning and warning not in self._advised:
+                self._advised.add(warning)
+                _log.warning("Generation %d: %s", state.generation, warning)
         self.state = state
         return row
+
+    def _warnings(self, state: State, row: Row) -> Iterator[str | None]:
+        if not row["population_size"]:
+            yield "Nobody is alive: every evaluation was invalid, or every score was -inf."
+            return
+        yield self.experiment.loop.competition.advise(row)
+        self._logs += 1
+        if self._logs.bit_count() == 1 or row["generation"] == self.experiment.generations:
+            yield from advice.on_population(self.experiment.loop, state.population, row)
+
+    def _signal(self, own: int) -> int:
+        """The signal on which to stop, or 0. Processes that share a run stop together."""
+        if jax.process_count() > 1:
+            return int(multihost_utils.process_allgather(np.int32(own)).max())
+        return own or (signal.SIGTERM if self._halted() else 0)
 
     def _observe(self, row: Row, final: bool) -> None:
         if jax.process_index() > 0:
@@ -130,3 +199,18 @@ class Driver:
             if not self.journal.path:  # a caller in Python wants its own exception
                 raise
             raise UserError(f"An observer failed: {describe(error)}") from error
+
+
+def _as_one_generation(
+    advance: Callable[..., State], state: State, batches: Sequence[Any]
+) -> State:
+    """The batches compete one after the other, each with random numbers of its own."""
+    generation, key = state.generation, state.key
+    for number, batch in enumerate(batches):
+        if number:
+            own = jax.random.key_data(
+                jax.random.fold_in(jax.random.wrap_key_data(key), 2**31 + number)
+            )
+            state = replace(state, generation=generation, key=own)
+        state = advance(state, *batch)
+    return replace(state, key=key)

@@ -1,4 +1,4 @@
-"""A run folder, format 1. docs/runs.md describes its files."""
+"""A run folder, format 2. docs/runs.md describes its files."""
 
 import contextlib
 import csv
@@ -19,7 +19,7 @@ from nichekit.engine.errors import UserError
 from nichekit.engine.types import Row
 from nichekit.files import storage
 
-FORMAT = 1
+FORMAT = 2
 _RECORDED_PACKAGES = ("nichekit", "jax", "jaxlib", "numpy", "flax", "optax", "brax", "kheperax")
 
 
@@ -37,7 +37,11 @@ class Folder:
         with storage.writing(self.path):
             taken = self.path.exists() and (self.path.is_file() or any(self.path.iterdir()))
         if taken:
-            hint = " or continue it with `nichekit resume`" if self.record.exists() else ""
+            hint = (
+                " or continue it with `nichekit resume`, or resume=True"
+                if self.record.exists()
+                else ""
+            )
             raise UserError(f"{self.path} exists and is not empty. Choose another --out{hint}.")
 
     def create(self, saved: Snapshot, **facts: Any) -> None:
@@ -69,7 +73,8 @@ class Folder:
         return storage.read_record(self.record, FORMAT, needs=("status", "generation", "scores"))
 
     def update_record(self, **changes: Any) -> dict[str, Any]:
-        record = self.read_record() | changes
+        """A change to None removes the entry."""
+        record = {k: v for k, v in (self.read_record() | changes).items() if v is not None}
         if changes:
             storage.write_text(self.record, json.dumps(record, indent=2) + "\n")
         return record
@@ -88,9 +93,9 @@ class Folder:
         finally:
             lock.release()
 
-    def append_row(self, row: Row, first: bool) -> None:
+    def append_row(self, row: Row) -> None:
         with storage.writing(self.metrics), self.metrics.open("a", encoding="utf-8") as file:
-            file.write(format_rows([row], header=first))
+            file.write(format_rows([row], header=False))
 
 
 def free_name(stem: str) -> Path:

@@ -12,6 +12,8 @@ from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Evaluation, Task, Tree
 
+_GROUP = 32
+
 
 def function_task(
     function: Callable[..., Any],
@@ -47,15 +49,16 @@ def function_task(
     evaluate_one.__name__ = getattr(function, "__name__", "the function")
     evaluate_all = vmap(evaluate_one)
 
-    def evaluate(key: Array, genotypes: Tree) -> Evaluation:
-        keys = jax.random.split(key, len(jax.tree.leaves(genotypes)[0]))
+    def evaluate(key: Array, genotypes: Tree, *, wanted: Array | None = None) -> Evaluation:
+        rows = jax.random.split(key, len(jax.tree.leaves(genotypes)[0])), genotypes
         try:
-            return evaluate_all(keys, genotypes)
+            if wanted is None:
+                return evaluate_all(*rows)
+            return jax.lax.cond(
+                wanted.all(), lambda: evaluate_all(*rows), lambda: _some(evaluate_all, rows, wanted)
+            )
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise UserError(
-                f"JAX cannot trace the function ({type(error).__name__}). Write it with jax.numpy, "
-                "or use nichekit.Optimizer, which takes any Python code."
-            ) from error
+            raise UserError(contracts.not_jax(error)) from error
 
     return Task(
         init=sampler(init),
@@ -72,3 +75,22 @@ def sampler(init: int | Callable[[Array], Tree]) -> Callable[[Array, int], Tree]
         return lambda key, count: jax.vmap(init)(jax.random.split(key, count))
     require.integer("init", init)
     return lambda key, count: jax.random.uniform(key, (count, init))
+
+
+def _some(batched: Callable[..., Any], rows: Tree, wanted: Array) -> Evaluation:
+    """Evaluates the wanted rows alone: a few at a time, and the last of them singly."""
+    order, count = jnp.nonzero(wanted, size=len(wanted))[0], wanted.sum()
+
+    def in_groups(found: Evaluation, size: int, first: Any, end: Array) -> Evaluation:
+        def fill(group: Array, found: Evaluation) -> Evaluation:
+            own = jax.lax.dynamic_slice_in_dim(order, group * size, size)
+            new = batched(*jax.tree.map(lambda x: x[own], rows))
+            return jax.tree.map(lambda x, y: x.at[own].set(y), found, new)
+
+        return jax.lax.fori_loop(first, end, fill, found)
+
+    size = min(_GROUP, len(wanted))
+    found = in_groups(
+        jax.tree.map(jnp.zeros_like, jax.eval_shape(batched, *rows)), size, 0, count // size
+    )
+    return in_groups(found, 1, count - count % size, count)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import logging
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -14,17 +15,29 @@ from nichekit.files import storage, text
 from nichekit.machine import signals
 from nichekit.reports import pages
 from nichekit.runs import checkpoint, progress
-from nichekit.runs.folder import Folder, format_rows, free_name
+from nichekit.runs.folder import FORMAT, Folder, format_rows, free_name
 
+_log = logging.getLogger("nichekit")
 _CLOCKS = {"seconds": "monotonic", "cpu_seconds": "process_time"}
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal stopped the work, which has been saved in `folder`."""
+    """A signal stopped the work, which has been saved in `folder`. A search has a `result`."""
 
-    def __init__(self, folder: Path, signal_number: int) -> None:
+    result: Any = None
+
+    def __init__(self, folder: Path | None, signal_number: int) -> None:
         super().__init__(folder, signal_number)
         self.folder, self.signal_number = folder, signal_number
+
+    def __str__(self) -> str:
+        return f"Stopped, and saved in {self.folder}." if self.folder else "Stopped."
+
+
+class Halted(UserError):
+    """The work cannot go on, but its last state is sound and is saved."""
+
+    folder: Path | None = None
 
 
 class Journal:
@@ -34,10 +47,11 @@ class Journal:
     If it was made with a `command`, `nichekit resume DIR` calls `nichekit COMMAND --resume DIR`.
     """
 
-    def __init__(self, path: Path | None = None) -> None:
+    def __init__(self, path: Path | None = None, writes: bool = True) -> None:
         self.path = path
         self.rows: list[Row] = []
-        self._folder = Folder(path) if path else None
+        self._folder = Folder(path) if path and writes else None
+        self._behind = False  # whether metrics.csv lacks rows
         self._exits, self._done, self._begun = contextlib.ExitStack(), -1, False
 
     @classmethod
@@ -62,10 +76,19 @@ class Journal:
         """Adds the facts to run.json, and returns all that it holds."""
         return self._folder.update_record(**facts) if self._folder else {}
 
-    def restore(self, like: Tree, last: int, config: str = "") -> Tree | None:
-        """The last state saved, if any, of the shapes of `like`. A new `config` is then kept."""
+    def restore(
+        self, like: Tree, last: int, config: str = "", migrate: Callable[[Any], Any] = dict
+    ) -> Tree | None:
+        """The last state saved, if any, of the shapes of `like`. A new `config` is then kept.
+
+        `migrate` gets the stored arrays by name, and returns those of today's state.
+        """
         assert self._folder
-        state, self._done, self.rows = checkpoint.restore(self._folder, like) or (None, -1, [])
+        state, self._done, self.rows = checkpoint.restore(self._folder, like, migrate) or (
+            None,
+            -1,
+            [],
+        )
         if self._done > last:
             raise UserError(
                 f"{self.path} has done {self._done} generations. --generations is the new total."
@@ -83,14 +106,16 @@ class Journal:
         shown: bool = True,
         on_row: Callable[[Row, bool], None] = lambda row, final: None,
         on_save: Callable[[Tree], None] = lambda state: None,
+        stop: Callable[[int], int] = int,
     ) -> Tree:
         """Does the work, up to generation `last`, and returns its last state.
 
         `steps` yields a generation, its state, and its row or None. It yields at least once, and
         until it has, a signal takes effect at once. Afterwards a signal saves the next state.
+        `stop` gets the number of the signal received, or 0, and returns the one to stop on, or 0.
         """
         folder, received, self._begun = self._folder, list[int](), True
-        before = self.note(status="running", error=None)
+        before = self.note(format=FORMAT, status="running", error=None)
         began = {name: getattr(time, c)() - before.get(name, 0) for name, c in _CLOCKS.items()}
 
         def save(status: str) -> float:
@@ -99,7 +124,12 @@ class Journal:
                 spent = {
                     name: round(getattr(time, c)() - began[name], 2) for name, c in _CLOCKS.items()
                 }
-                self.note(status=status, generation=generation, **spent)
+                self.note(
+                    status=status,
+                    generation=generation,
+                    metrics_behind=self._behind or None,
+                    **spent,
+                )
                 on_save(state)
             return time.monotonic()
 
@@ -107,17 +137,17 @@ class Journal:
         with progress.display(shown) as show:
             show(self._done, last, None)
             steps = itertools.chain([next(steps)], steps)
-            if folder:
-                storage.write_text(folder.metrics, format_rows(self.rows))
-            with signals.handled(received.append) if folder else contextlib.nullcontext():
+            self._write_rows()
+            with signals.handled(received.append), contextlib.ExitStack() as ending:
+                ending.push(lambda _, error, __: isinstance(error, Halted) and not save("failed"))
                 for generation, state, row in steps:  # noqa: B007
                     if row:
                         self.log(row)
                         on_row(row, generation == last or bool(received))
                     show(generation, last, row)
-                    if folder and received:
+                    if number := stop(received[0] if received else 0):
                         save("interrupted")
-                        raise Interrupted(folder.path, received[0])
+                        raise Interrupted(self.path, number)
                     if time.monotonic() - saved_at >= checkpoint_seconds:
                         saved_at = save("running")
                 save("running")
@@ -125,9 +155,24 @@ class Journal:
 
     def log(self, row: Row) -> None:
         """Adds a row to `rows`, and to metrics.csv."""
-        if self._folder:
-            self._folder.append_row(row, first=not self.rows)
         self.rows.append(row)
+        self._write_rows(row if len(self.rows) > 1 else None)
+
+    def _write_rows(self, only: Row | None = None) -> None:
+        """On Windows, a spreadsheet locks the file that it shows. Checkpoints hold the rows too."""
+        if not self._folder:
+            return
+        was_behind = self._behind
+        try:
+            if only and not was_behind:
+                self._folder.append_row(only)
+            else:
+                storage.write_text(self._folder.metrics, format_rows(self.rows))
+            self._behind = False
+        except storage.LockedError as error:
+            self._behind = True
+            if not was_behind:
+                _log.warning("%s It is written once it is free, or by `nichekit resume`.", error)
 
     def report(
         self, title: str, final: Mapping[str, float], figures: Mapping[str, Any], **facts: Any

@@ -1,20 +1,23 @@
 """A search whose evaluations happen outside JAX."""
 
-from collections.abc import Sequence
+import copy
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from nichekit.config import experiment
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError
-from nichekit.engine.types import Evaluation, Task, Tree
-from nichekit.hooks.registry import Registry
-from nichekit.runs import direct, result
+from nichekit.engine.types import Brood, Evaluation, Task, Tree
+from nichekit.files import arrays
+from nichekit.runs import direct, identity, migration, numbers, result, warm_start
 from nichekit.runs.driver import Driver
+from nichekit.runs.folder import FORMAT, format_rows, parse_rows
 
 
 class Optimizer:
@@ -26,13 +29,15 @@ class Optimizer:
     Args:
         initial: The first batch of genotypes [B, ...], as an array, a list, or a dict of those.
             Every later batch has the same shape and type: floats, integers or booleans.
-        competition: A registered name, a `Competition` or a function. By default `"dns"`.
+        competition: A name, a `Competition` or a function. By default `"dns"`.
         reproduction: Likewise. By default `"iso_line"`.
         population_size: The most individuals that survive a generation.
         bounds: The descriptors' `(low, high)`. The QD score, coverage and MAP-Elites need them.
         fitness_offset: Added to fitness in the QD score. Make it at least minus the worst fitness.
         metrics: By default `["projected"]`, or `["nearest_neighbour"]` without bounds.
         seed: The same seed and the same evaluations give the same search.
+        encoder: Learns the descriptors that compete, from `extras["observations"]`.
+        bindings: Settings for components that are given by name, such as `"dns.k=5"`.
     """
 
     def __init__(
@@ -46,60 +51,82 @@ class Optimizer:
         fitness_offset: float = 0.0,
         metrics: Sequence[Any] | None = None,
         seed: int = 0,
+        encoder: Any = None,
+        bindings: Sequence[str] = (),
     ) -> None:
-        require.integer("population_size", population_size)
-        require.integer("seed", seed, least=0, most=2**32 - 1)
-        require.number("fitness_offset", fitness_offset, least=-float("inf"))
-        given = jax.tree.map(
-            lambda x: _numbers("initial", x), initial, is_leaf=lambda x: isinstance(x, list | tuple)
-        )
+        require.number("fitness_offset", fitness_offset, least=-math.inf)
+        given = numbers.tree("initial", initial)
         leaves = jax.tree.leaves(given)
         if not leaves or leaves[0].ndim == 0 or not len(leaves[0]):
             raise UserError("`initial` must be a batch of genotypes, of shape (B, ...).")
-        self._batch_size = len(leaves[0])
-        contracts.batch("initial", given, self._batch_size)
+        self._size = len(leaves[0])
+        contracts.batch("initial", given, self._size)
         if not all(np.isfinite(leaf).all() for leaf in leaves):
             raise UserError("`initial` must be finite.")
-        if bounds is not None:  # now, and not after a costly batch. Their size has to wait.
-            sizes = [np.size(side) for side in bounds] if np.iterable(bounds) else []
-            contracts.bounds(bounds, max(sizes, default=1))
+        task = Task(
+            init=_by_the_user, evaluate=_by_the_user, bounds=bounds, fitness_offset=fitness_offset
+        )
+        sides = task.bounds if np.iterable(task.bounds) else ()
+        self._least_size = max(map(np.size, sides or ()), default=1)  # of a descriptor
+        contracts.bounds(task.bounds, self._least_size)  # now, and not after a costly batch
+        parts = dict(
+            task=task,
+            competition=competition,
+            reproduction=reproduction,
+            metrics=metrics,
+            encoder=encoder,
+        )
+        sizes = {"population_size": population_size, "batch_size": self._size, "seed": seed}
+        self._experiment = direct.build(parts, sizes, bindings)
         self._types = jax.tree.map(lambda x: x.dtype, given)
-        self._initial = jax.tree.map(_held, given)
-        self._parts = direct.components(Registry(), bounds, competition, reproduction, metrics)
-        self._parts |= {"population_size": population_size, "seed": seed}
-        self._bounds, self._fitness_offset = bounds, fitness_offset
-        self._driver: Driver | None = None
-        self._asked: Tree = None
+        self._initial = self._held(jax.tree.map(lambda x: numbers.held("initial", x), given))
+        self._rounded = numbers.Rounder()
+        self._driver: Any = None
+        self._last = self._initial  # the batch that was told last
+        self._brood: Brood | None = None  # the batch that is out
+        self._asked = self._initial_told = 0
 
-    def ask(self) -> Any:
-        """The next batch, as NumPy arrays. Until you tell, asking again returns the same one."""
-        if self._asked is None:
-            self._asked = (
-                self._driver.program.ask(self._driver.state) if self._driver else self._initial
-            )
-        return jax.tree.map(np.array, self._asked, self._types)
+    def ask(self, count: int | None = None) -> Any:
+        """The next batch, or its first `count`, as NumPy arrays. It is the same until you tell."""
+        require.integer("count", self._size if count is None else count, most=self._size)
+        self._brood, self._asked = self._brood or self._breed(), count or self._size
+        return jax.tree.map(
+            lambda x, t: np.array(x[: self._asked], t), self._brood.genotypes, self._types
+        )
 
-    def tell(self, fitness: Any, descriptors: Any) -> dict[str, float]:
-        """Takes `fitness` [B] and `descriptors` [B, D] for the last batch, and returns the metrics.
+    def tell(
+        self,
+        fitness: Any,
+        descriptors: Any,
+        *,
+        extras: Mapping[str, Any] | None = None,
+        genotypes: Any = None,
+    ) -> dict[str, float]:
+        """Takes `fitness` [n] and `descriptors` [n, D] for what was asked, and returns the metrics.
 
-        Report a failed evaluation as NaN or None. After an error, the batch can be told again.
+        Report a failed evaluation as NaN, None or masked. After an error, it can be told again.
+
+        Args:
+            extras: Arrays [n, ...] by name, which stay with the individuals. Always the same names.
+            genotypes: Any number that were evaluated without an `ask`. One that is out stays so.
         """
-        if self._asked is None:
+        if genotypes is not None:
+            named = warm_start.named(genotypes)
+            given = warm_start.fitted(named, self._initial, "genotypes")
+            told = self._evaluation(fitness, descriptors, extras, len(jax.tree.leaves(given)[0]))
+            rows = warm_start.batches((given, told), self._size)
+            return self._tell([(Brood(own), scored, wanted) for (own, scored), wanted in rows])
+        if self._brood is None:
             raise UserError(
                 "This batch has been told already. Call ask() for the next one."
                 if self._driver
                 else "tell() came before ask(). Call ask() for a batch to evaluate."
             )
-        size = self._driver.program.shapes.population.descriptors.shape[1] if self._driver else "D"
-        fitness, descriptors = _numbers("fitness", fitness), _numbers("descriptors", descriptors)
-        contracts.shape("fitness", fitness, (self._batch_size,))
-        contracts.shape("descriptors", descriptors, (self._batch_size, size))
-        with np.errstate(over="ignore"):  # what overflows is counted as invalid
-            told = Evaluation(jnp.asarray(fitness, float), jnp.asarray(descriptors, float))
-        driver = self._driver or self._start(descriptors.shape[1])
-        row = driver.tell(self._asked, told)
-        self._driver, self._asked = driver, None
-        return dict(row)
+        told = self._evaluation(fitness, descriptors, extras, self._asked)
+        row = self._tell([(self._brood, *warm_start.batches(told, self._size)[0])])
+        self._initial_told = min(self._size, self._initial_told + self._asked)
+        self._last, self._brood = self._brood.genotypes, None
+        return row
 
     @property
     def result(self) -> result.Result:
@@ -108,37 +135,195 @@ class Optimizer:
             raise UserError("There is no result before the first tell().")
         return self._driver.result()
 
-    def _start(self, descriptor_size: int) -> Driver:
-        """Builds the loop, which has to wait for the first descriptors to learn their size."""
+    def save(self, path: str | Path) -> None:
+        """Writes all that it knows to one NumPy archive, with no pickle. A batch may be out."""
+        counts = {"asked": self._asked, "initial_told": self._initial_told}
+        header = {"format": FORMAT, "arguments": self._arguments(), **counts}
+        rows = format_rows(self._driver.journal.rows if self._driver else [])
+        texts = {
+            n: np.frombuffer(t.encode(), np.uint8)
+            for n, t in (("header", json.dumps(header)), ("rows", rows))
+        }
+        parts = {
+            "initial": self._initial,
+            "last": self._last,
+            "brood": self._brood,
+            "state": self._driver and self._driver.state,
+        }
+        arrays.write_arrays(Path(path), arrays.flatten(texts | parts))
 
-        def shapes_only(key: Array, genotypes: Tree) -> Evaluation:
-            if not isinstance(key, jax.core.Tracer):
-                raise UserError("This task is evaluated by your own code, through ask and tell.")
-            unknown = jnp.full((self._batch_size, descriptor_size), jnp.nan)
-            return Evaluation(unknown[:, 0], unknown)
+    def restore(self, path: str | Path) -> None:
+        """Goes back to what `save` wrote. This optimizer must have the same arguments."""
+        stored = arrays.read_arrays(Path(path))
+        header = json.loads(bytes(stored.get("header", b"{}")))
+        if "arguments" not in header:
+            raise UserError(f"{path} was not written by Optimizer.save.")
+        if header["format"] > FORMAT:
+            raise UserError(f"{path} is in format {header['format']}. Upgrade nichekit.")
+        if changes := identity.differences(header["arguments"], self._arguments()):
+            raise UserError(f"{path} was saved with {changes[0]}. Give this optimizer the same.")
+        like, driver = {"initial": self._initial, "last": self._initial}, None
+        if "state/key" in stored:
+            slots = arrays.nested(stored)["state"]["population"]
+            driver = self._start(
+                Evaluation(slots["fitness"], slots["descriptors"], slots.get("extras", {}))
+            )
+            like["state"] = driver.program.shapes
+            stored = migration.checkpoint(stored, driver.experiment.loop, like["state"])
+        if "brood/parents" in stored:
+            like["brood"] = Brood(
+                self._initial, stored["brood/parents"], like["state"].reproduction
+            )
+        elif any(name.startswith("brood/") for name in stored):
+            like["brood"] = Brood(self._initial)
+        try:
+            found = arrays.unflatten(stored, like)
+        except UserError as error:
+            raise UserError(f"{path} does not fit this optimizer. {error}") from None
+        if driver:
+            driver.state = jax.device_put(found["state"])
+            driver.journal.rows = parse_rows(bytes(stored["rows"]).decode())
+        self._driver, self._brood = driver, found.get("brood")
+        self._initial, self._last = found["initial"], found["last"]
+        self._asked, self._initial_told = header["asked"], header["initial_told"]
 
-        task = Task(
-            init=lambda key, count: self._initial,
-            evaluate=shapes_only,
-            bounds=self._bounds,
-            fitness_offset=self._fitness_offset,
+    def _arguments(self) -> dict[str, Any]:
+        loop = self._experiment.loop
+        shapes = {
+            f"initial/{n}".rstrip("/"): list(x.shape)
+            for n, x in arrays.by_name(self._initial).items()
+        }
+        return {
+            "population_size": loop.population_size,
+            "seed": self._experiment.seed,
+            **shapes,
+            **identity.of(loop),
+        }
+
+    def _breed(self) -> Brood:
+        """What is left of `initial` comes first. While nobody lives, the last batch is varied."""
+        if not self._initial_told:
+            return Brood(self._initial)
+        state, left = self._driver.state, self._size - self._initial_told
+        if nobody := not np.asarray(state.population.alive).any():
+            places = np.arange(len(state.population.alive))
+            genotypes = jax.tree.map(lambda x: x[places % self._size], self._last)
+            scores = np.zeros_like(state.population.scores)
+            everyone = replace(
+                state.population,
+                genotypes=genotypes,
+                fitness=scores,
+                scores=scores,
+                alive=places < self._size,
+            )
+            state = replace(state, population=everyone)
+        brood = self._driver.program.breed(state)
+        genotypes = self._held(jax.tree.map(np.asarray, brood.genotypes))
+        if left:
+            genotypes = jax.tree.map(
+                lambda x, y: np.concatenate([x[-left:], y[left:]]), self._initial, genotypes
+            )
+        return Brood(genotypes) if left or nobody else brood._replace(genotypes=genotypes)
+
+    def _held(self, genotypes: Tree) -> Tree:
+        """A bound that rounds outward in 32 bits would be passed in the 64 that `ask` returns."""
+
+        def inside(x: np.ndarray, dtype: np.dtype, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+            if dtype.kind != "f" or dtype == x.dtype:
+                return x
+            for side, outside, inward in ((low, np.less, np.inf), (high, np.greater, -np.inf)):
+                rounded = (x == side.astype(x.dtype)) & outside(x, side)
+                x = np.where(rounded, np.nextafter(x, x.dtype.type(inward)), x)
+            return x
+
+        limits = self._experiment.loop.reproduction.limits
+        return (
+            jax.tree.map(inside, genotypes, self._types, *limits(genotypes))
+            if limits
+            else genotypes
         )
-        return Driver(experiment.run(task, batch_size=self._batch_size, **self._parts))
+
+    def _evaluation(self, fitness: Any, descriptors: Any, extras: Any, count: int) -> Evaluation:
+        fitness, descriptors = (
+            numbers.array("fitness", fitness),
+            numbers.array("descriptors", descriptors),
+        )
+        slots = self._driver and self._driver.program.shapes.population
+        if descriptors.shape == (count,) and np.isnan(descriptors).all():
+            descriptors = np.full(
+                (count, slots.descriptors.shape[1] if slots else self._least_size), np.nan
+            )
+        contracts.shape("fitness", fitness, (count,))
+        contracts.shape(
+            "descriptors",
+            descriptors,
+            (count, slots.descriptors.shape[1] if self._settled() else "D"),
+        )
+        if not isinstance(extras, Mapping | None):
+            raise UserError(f"`extras` must be a dict of arrays, not a {type(extras).__name__}.")
+        extras = jax.tree.map(
+            lambda x: numbers.held("extras", x), numbers.tree("extras", dict(extras or {}))
+        )
+        contracts.batch("extras", extras, count)
+        if self._settled():
+            known, given = (
+                jax.tree.map(lambda x: x.shape[1:], each) for each in (slots.extras, extras)
+            )
+            if known != given:
+                raise UserError(
+                    f"Each individual's `extras` must be as before, {known}, not {given}."
+                )
+            extras = jax.tree.map(lambda x, like: x.astype(like.dtype), extras, slots.extras)
+        return Evaluation(
+            self._rounded("fitness", fitness), self._rounded("descriptors", descriptors), extras
+        )
+
+    def _settled(self) -> bool:
+        """Whether a valid evaluation has fixed the shapes."""
+        last = self._driver and self._driver.journal.rows[-1]
+        return bool(last) and last["evaluations"] > last["invalid_evaluations"]
+
+    def _tell(self, batches: list[tuple[Brood, Evaluation, np.ndarray]]) -> dict[str, float]:
+        old = driver = self._driver
+        told = batches[0][1]
+        if not self._settled() and not (
+            old and _outline(old.program.shapes.population) == _outline(told)
+        ):
+            driver = self._start(told)
+            if old:  # every evaluation so far was invalid, so only the counts need carrying over
+                counts = {
+                    n: getattr(old.state, n)
+                    for n in ("generation", "invalid", "births", "evaluations")
+                }
+                driver.state = replace(driver.program.start(self._experiment.seed), **counts)
+                driver.journal.rows = list(old.journal.rows)
+        before = old and old.state.population.ids
+        row = driver.tell(batches)
+        self._driver = driver
+        if self._brood and self._brood.parents is not None and self._brood is not batches[0][0]:
+            slots = {
+                number: slot for slot, number in enumerate(driver.state.population.ids.tolist())
+            }
+            moved = np.array([slots.get(number, -1) for number in before.tolist()] + [-1], np.int32)
+            self._brood = self._brood._replace(parents=moved[np.asarray(self._brood.parents)])
+        return dict(row)
+
+    def _start(self, told: Evaluation) -> Driver:
+        """Completes the task, which has to wait for the first evaluation to learn its shapes."""
+
+        def shapes_only(key: Any, genotypes: Tree) -> Evaluation:
+            if not isinstance(key, jax.core.Tracer):
+                _by_the_user()
+            return jax.tree.map(lambda x: np.zeros((size, *x.shape[1:]), x.dtype), told)
+
+        loop, size, initial = copy.copy(self._experiment.loop), self._size, self._initial
+        loop.task = replace(loop.task, init=lambda key, count: initial, evaluate=shapes_only)
+        return Driver(replace(self._experiment, loop=loop))
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-        array = array.astype(float) if array.dtype == object else array
-    except (TypeError, ValueError):
-        raise UserError(f"`{name}` must hold numbers, in rows of equal length.") from None
-    if array.dtype.kind not in "biuf":
-        raise UserError(f"`{name}` must hold real numbers, not {array.dtype}.")
-    return array
+def _outline(rows: Any) -> Tree:
+    return jax.tree.map(lambda x: (x.shape[1:], x.dtype), (rows.descriptors, rows.extras))
 
 
-def _held(array: np.ndarray) -> Array:
-    held = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-    if array.dtype.kind in "iu" and (held != array).any():
-        raise UserError("`initial` has integers that need over 32 bits. Set JAX_ENABLE_X64=1.")
-    return jnp.asarray(held)
+def _by_the_user(*_: Any) -> Any:
+    raise UserError("This task is evaluated by your own code, through ask and tell.")

@@ -27,11 +27,12 @@ class Program:
         def advance(state: State, count: jax.Array) -> State:
             return jax.lax.fori_loop(0, count, lambda _, state: loop.step(state), state)
 
-        self.loop, self.ask, self.tell = loop, jax.jit(loop.ask), jax.jit(loop.tell)
+        self.loop = loop
         self.sharding = NamedSharding(loop.mesh, PartitionSpec()) if loop.mesh else None
         jit: Any = functools.partial(jax.jit, compiler_options=compilation.options(loop))
         if self.sharding:
             jit = functools.partial(jit, in_shardings=self.sharding, out_shardings=self.sharding)
+        self.breed, self.tell, self.step = jit(loop.breed), jit(loop.tell), jit(loop.step)
         self._traced = {"start": jit(start).trace(np.uint32(0))}
         self.shapes: State = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._traced["start"].out_info
@@ -51,7 +52,8 @@ class Program:
         loop, state = self.loop, self.shapes
         own = jax.eval_shape(loop.competition.report, state.competition, state.population)
         learned = jax.eval_shape(loop.encoder.report, state.encoder) if loop.encoder else {}
-        diagnostics = {*own, *learned, "population_size", "invalid_evaluations"}
+        bred = jax.eval_shape(loop.reproduction.report, state.reproduction)
+        diagnostics = {*own, *learned, *bred, "population_size", "invalid_evaluations"}
         return [n for n in _in_order(self._traced["measure"].out_info) if n not in diagnostics]
 
     def start(self, seed: int) -> State:
@@ -63,13 +65,9 @@ class Program:
 
     def row(self, state: State) -> dict[str, float]:
         """A line of metrics.csv. Floats are rounded to the digits that their type holds."""
-        loop, generation, measured = (
-            self.loop,
-            int(state.generation),
-            self._function("measure")(state),
-        )
-        each = loop.repeats * (loop.batch_size + loop.reevaluate * loop.population_size)
-        row: dict[str, float] = {"generation": generation, "evaluations": (generation + 1) * each}
+        generation, measured = int(state.generation), self._function("measure")(state)
+        low, high = np.asarray(state.evaluations).tolist()
+        row: dict[str, float] = {"generation": generation, "evaluations": low + (high << 32)}
         for name in _in_order(measured):
             value = np.asarray(measured[name])
             row[name] = int(value) if value.dtype.kind in "biu" else float(str(value))

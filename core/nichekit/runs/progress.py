@@ -1,7 +1,8 @@
-"""Shows how far a run or a sweep has come: a bar on a terminal, plain lines anywhere else."""
+"""Shows how far a run or a sweep has come: a bar in a terminal or a notebook, else plain lines."""
 
 import contextlib
 import datetime
+import html
 import math
 import sys
 import time
@@ -16,9 +17,16 @@ from nichekit.reports.pages import number
 _SECONDS_BETWEEN_LINES = 5.0
 
 
+def is_watched() -> bool:
+    return sys.stdout.isatty() or _in_notebook()
+
+
 @contextlib.contextmanager
 def display(shown: bool) -> Iterator[Callable[[int, int, Row | None], None]]:
     """A function that takes the generation, of how many, and the row if one was logged."""
+    if shown and _in_notebook():
+        yield _NotebookBar()
+        return
     if not (shown and sys.stdout.isatty()):
         yield _Lines() if shown else lambda *_: None
         return
@@ -66,6 +74,31 @@ def _bar(count: progress.ProgressColumn) -> progress.Progress:
         refresh_per_second=4,
         speed_estimate_period=600,
     )
+
+
+def _in_notebook() -> bool:
+    shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
+    return hasattr(shell, "kernel")
+
+
+class _NotebookBar:
+    """Plain HTML, since Rich's bar would need ipywidgets."""
+
+    def __init__(self) -> None:
+        from IPython.display import display
+
+        self._handle, self._text, self._shown = (
+            display({}, raw=True, display_id=True),
+            "compiling",
+            0.0,
+        )
+
+    def __call__(self, generation: int, last: int, row: Row | None) -> None:
+        self._text, done = _summary(row) if row else self._text, max(generation, 0)
+        if generation == last or time.monotonic() - self._shown > 0.25:
+            self._shown, text = time.monotonic(), f"{done}/{last}  {self._text}"
+            bar = f'<progress value="{done}" max="{last}"></progress> {html.escape(text)}'
+            self._handle.update({"text/html": bar, "text/plain": text}, raw=True)
 
 
 class _Lines:

@@ -1,24 +1,49 @@
 """What a run leaves: its survivors and its metrics."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import contextlib
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import cloudpickle
 import jax
 import numpy as np
 
-from nichekit.config import experiment
+from nichekit.config.gin_scope import FROM_PYTHON
+from nichekit.config.snapshot import Snapshot
+from nichekit.engine import contracts
 from nichekit.engine.errors import UserError, describe
-from nichekit.engine.types import Population, Row, Task
-from nichekit.files import arrays
-from nichekit.files.text import read_text
-from nichekit.hooks.registry import Registry
-from nichekit.runs.folder import Folder, parse_rows
+from nichekit.engine.types import Population, Row, State, Task, Tree
+from nichekit.files import arrays, storage
+from nichekit.runs import checkpoint, identity, numbers
+from nichekit.runs.folder import Folder, format_rows
 from nichekit.runs.journal import Journal
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.figure import Figure
+
+_log = logging.getLogger("nichekit")
+
+
+class Origin(NamedTuple):
+    """What a run's folder says of how it was made."""
+
+    title: str
+    saved: Snapshot
+    facts: Mapping[str, Any]
+
+
+class Individual(NamedTuple):
+    """One of the living, and its `row` in the population."""
+
+    genotype: Tree
+    fitness: float
+    descriptor: np.ndarray
+    extras: Mapping[str, Tree]
+    row: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,70 +54,137 @@ class Result:
         task: The task, ready to evaluate genotypes again.
         population: The living, as NumPy arrays.
         metrics: Each column of the log, such as `"generation"` or `"qd_score"`, as an array.
+        state: The last `State`, as NumPy arrays. `state.competition` is the competition's own, such
+            as its archive, and `state.metrics` each metric's. None if the checkpoints are gone.
     """
 
     task: Task
     population: Population
     metrics: dict[str, np.ndarray]
+    state: State | None = field(default=None, repr=False)
+    _origin: Origin | None = field(default=None, repr=False)
+
+    @property
+    def best(self) -> Individual:
+        """The fittest."""
+        return self._least(-np.asarray(self.population.fitness))
+
+    @property
+    def centroids(self) -> np.ndarray | None:
+        """The centres [C, D] of the first metric's cells, if there is such a grid."""
+        found = arrays.by_name(self.state.metrics if self.state else ())
+        return next((x for name, x in found.items() if name.endswith("grid/centroids")), None)
+
+    def nearest(self, descriptor: Any) -> Individual:
+        """The one whose descriptor is nearest to this."""
+        target = np.atleast_1d(numbers.array("descriptor", descriptor))
+        contracts.shape("descriptor", target, self.population.descriptors.shape[1:])
+        if not np.isfinite(target).all():
+            raise UserError("`descriptor` must be finite.")
+        return self._least(np.linalg.norm(self.population.descriptors - target, axis=1))
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each of the living: `fitness`, `descriptor_0`, ..., lineage, extras, genes."""
+        import pandas
+
+        own = self.population
+        parts = dict(
+            fitness=own.fitness,
+            descriptor=own.descriptors,
+            encoded=own.encoded,
+            score=own.scores,
+            id=own.ids,
+            born=own.born,
+            parent=own.parents,
+        )
+        named = {name: x for name, x in parts.items() if x is not None}
+        named |= {
+            f"extra_{n}" if n in parts else n: x for n, x in arrays.flatten(own.extras).items()
+        }
+        table = {}
+        for name, x in (named | arrays.flatten({"gene": own.genotypes})).items():
+            for place in np.ndindex(x.shape[1:]):
+                table["_".join([name, *map(str, place)])] = np.asarray(x)[(slice(None), *place)]
+        return pandas.DataFrame(table)
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Draws the curves and the population. Saves the figure if given a path."""
         from nichekit.reports import run
 
-        return run.overview(self.task, self.population, self.metrics, path)
+        return run.overview(self, path)
+
+    def save(self, folder: str | Path) -> Path:
+        """Writes a new run folder, which `nichekit.load` opens."""
+        facts = {"objects": identity.of_task(self.task), "scores": list(self.metrics)[2:]}
+        title, saved, known = self._origin or (
+            "run",
+            Snapshot(f"run.task = {FROM_PYTHON}\n"),
+            facts,
+        )
+        rows = [
+            {n: v[i].item() for n, v in self.metrics.items()}
+            for i in range(len(self.metrics["generation"]))
+        ]
+        generation = int(self.state.generation if self.state else rows[-1]["generation"])
+        with Journal.create(Path(folder), title, saved, **known, generation=generation) as journal:
+            storage.write_text(Folder(Path(folder)).metrics, format_rows(rows))
+            if self.state:
+                checkpoint.save(Folder(Path(folder)), generation, self.state, rows)
+            write(self, journal)
+        return Path(folder)
+
+    def _least(self, values: np.ndarray) -> Individual:
+        if not len(values):
+            raise UserError("Nobody survived this run.")
+        row = int(values.argmin())
+        one = jax.tree.map(lambda x: x[row], self.population)
+        return Individual(one.genotypes, float(one.fitness), one.descriptors, one.extras, row)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its arrays always reach another process, and its task and state do if they can."""
+        packed = {}
+        for name in ("task", "state"):
+            with contextlib.suppress(Exception):
+                packed[name] = cloudpickle.dumps(getattr(self, name))
+        plain = (self.population, self.metrics, None, self._origin)
+        return _arrived, (packed, self.task.bounds, self.task.fitness_offset, plain)
+
+    def __copy__(self) -> "Result":
+        return replace(self)
 
 
-def load(folder: str | Path) -> Result:
-    """The result of a finished run. Any local plugin file saved in its folder is executed."""
-    return reopen(Path(folder))[0]
-
-
-def reopen(
-    path: Path, configs: Sequence[str] = (), bindings: Sequence[str] = ()
-) -> tuple[Result, experiment.Experiment]:
-    """A finished run's result, and its settings with these on top: `.loop` and `.seed`."""
-    folder = Folder(path)
-    record = folder.read_record()
-    if maker := record.get("command"):
-        raise UserError(f"{folder.path} holds no run. `nichekit {maker}` made it, and its report.")
-    status = record["status"]
-    if status != "finished":
-        raise UserError(f"{folder.path} is {status}. `nichekit resume` will finish it.")
-    built = experiment.build([str(folder.config)], ["run.devices = 1"], Registry())
-    like = jax.eval_shape(built.loop.init, jax.random.key(0)).population
-    stored = arrays.read_arrays(folder.population)
+def write(result: Result, journal: Journal) -> None:
+    assert journal.path
+    arrays.write_arrays(Folder(journal.path).population, arrays.flatten(result.population))
+    journal.note(status="finished")
     try:
-        population = arrays.unflatten(stored, like, any_length=True)
-    except UserError as error:
-        raise UserError(f"{folder.population} does not fit {folder.config}. {error}") from None
-    result = Result(built.loop.task, population, read_metrics(folder))
-    if configs or bindings:
-        given = [str(folder.config), *configs]
-        built = experiment.build(given, ["run.devices = 1", *bindings], Registry(), warn=False)
-        typed = tuple(s for s in built.saved.unused if not s.where.startswith(given[0]))
-        replace(built.saved, unused=typed).warn_of_unused()
-    return result, built
+        write_report(result, journal)
+    except Exception as error:
+        _log.warning("The run is saved, but its report failed: %s", describe(error))
 
 
-def write_report(journal: Journal, result: Result, title: str, **facts: Any) -> None:
+def write_report(result: Result, journal: Journal) -> None:
     from nichekit.reports import pages, run
 
     final = {pages.heading(name): values[-1].item() for name, values in result.metrics.items()}
-    journal.report(
-        title, final, run.figures(result.task, result.population, result.metrics), **facts
-    )
+    journal.report(result._origin.title if result._origin else "run", final, run.figures(result))
 
 
-def read_metrics(folder: Folder) -> dict[str, np.ndarray]:
-    text = read_text(folder.metrics)
-    try:
-        # A finished run's last line is whole, even if an editor has dropped its line end.
-        metrics = columns(parse_rows(text + "\n"))
-    except (ValueError, AttributeError) as error:
-        raise UserError(f"{folder.metrics} is damaged ({describe(error)}).") from None
-    if "generation" not in metrics:
-        raise UserError(f"{folder.metrics} is damaged: it has no 'generation' column.")
-    return metrics
+def _arrived(packed: dict[str, bytes], bounds: Any, offset: float, plain: Any) -> Result:
+    result = Result(absent_task("could not be sent to this process", bounds, offset), *plain)
+    for name, data in packed.items():
+        with contextlib.suppress(Exception):
+            result = replace(result, **{name: cloudpickle.loads(data)})
+    return result
+
+
+def absent_task(why: str, bounds: Any, fitness_offset: float) -> Task:
+    """Stands for a task whose code is not here."""
+
+    def refuse(*_: Any) -> Any:
+        raise UserError(f"This result's task {why}, so it cannot evaluate.")
+
+    return Task(init=refuse, evaluate=refuse, bounds=bounds, fitness_offset=fitness_offset)
 
 
 def living(population: Population) -> Any:

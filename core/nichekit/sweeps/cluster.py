@@ -2,33 +2,28 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
-from nichekit.engine.errors import UserError, describe
+import filelock
+
+from nichekit.engine.errors import describe
 from nichekit.sweeps import job as jobs
 from nichekit.sweeps.folder import Job
 
 
-def connect(address: str) -> Any:
-    try:
-        import distributed
-    except ImportError:
-        raise UserError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
-    try:
-        return distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise UserError(f"No Dask scheduler answers at {address}. {describe(error)}") from None
-
-
-def run(todo: Sequence[Job], client: Any) -> Iterator[tuple[Job, jobs.Outcome] | None]:
+def run(
+    todo: Sequence[Job], client: Any, wanted: Path
+) -> Iterator[tuple[Job, jobs.Outcome] | None]:
     """Yields each job as it ends, and None about once a second.
 
     Dask hands a dead worker's job to another, which goes on from the run's last checkpoint.
     """
     import distributed
 
-    with client, client.as_current():
-        futures = {client.submit(jobs.work, job, pure=False): job for job in todo}
+    with client, client.as_current(), contextlib.ExitStack() as ending:
+        ending.callback(_stop, todo, wanted)
+        futures = {client.submit(jobs.work, job, wanted, pure=False): job for job in todo}
         while futures:
             with contextlib.suppress(TimeoutError, distributed.client.FutureCancelledError):
                 distributed.wait(list(futures), timeout=1, return_when="FIRST_COMPLETED")
@@ -40,3 +35,11 @@ def run(todo: Sequence[Job], client: Any) -> Iterator[tuple[Job, jobs.Outcome] |
                     outcome = jobs.failed(job, describe(error))
                 yield job, outcome
             yield None
+
+
+def _stop(todo: Sequence[Job], wanted: Path) -> None:
+    """Dask cannot stop a task that has begun. The runs stop themselves, and this waits for them."""
+    wanted.unlink(missing_ok=True)
+    for job in (job for job in todo if job.lock_file.exists()):
+        with contextlib.suppress(filelock.Timeout), filelock.FileLock(job.lock_file, timeout=60):
+            pass

@@ -3,11 +3,13 @@
 import contextlib
 import logging
 import re
+import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, cast
 
 import jax
 
+from nichekit.files import storage
 from nichekit.machine import limits
 from nichekit.sweeps import cluster, folder, pool
 from nichekit.sweeps.folder import Job
@@ -23,13 +25,19 @@ def finish(
 ) -> dict[Job, str]:
     """Runs what is missing, on Dask if there is a `client`. Returns the error of each failure."""
     todo = folder.missing(jobs)
-    workers = workers or (len(limits.cores()) if jax.default_backend() == "cpu" else 1)
-    events = cluster.run(todo, client) if client else pool.run(todo, workers)
+    workers = workers or (
+        limits.core_count() if jax.default_backend() == "cpu" else jax.local_device_count()
+    )
+    wanted = jobs[0].variant.with_name(f".wanted-{uuid.uuid4().hex}")
+    storage.write_text(wanted, "A running sweep made this file. Its runs stop when it is gone.\n")
+    events = cluster.run(todo, client, wanted) if client else pool.run(todo, workers, wanted)
     lengths = {job.variant: job.generations() + 1 for job in todo if job.config.exists()}
     failures: dict[Job, str] = {}
     pending, warned = set(todo), set()
     progress(len(jobs) - len(todo), len(jobs), 0, 0.0)
-    with contextlib.closing(cast(Generator, events)):
+    with contextlib.ExitStack() as ending:
+        ending.callback(cast(Generator, events).close)  # which waits for the runs to save
+        ending.callback(wanted.unlink, missing_ok=True)
         for event in cast(Iterator[tuple[Job, Outcome] | None], events):
             if event:
                 job, outcome = event

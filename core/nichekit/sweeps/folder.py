@@ -18,7 +18,6 @@ from nichekit.sweeps.plan import Variant
 
 FORMAT = 1
 _log = logging.getLogger("nichekit")
-_HARMLESS = ("run.seed", "run.generations", "run.checkpoint_seconds", "run.observers")
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,10 @@ class Job:
     def error_file(self) -> Path:
         return self.variant / f"seed-{self.seed}.error"
 
+    @property
+    def lock_file(self) -> Path:
+        return self.variant / f".seed-{self.seed}.lock"
+
     def generations(self) -> int:
         return gin_files.settings(self.config)["run.generations"]
 
@@ -67,6 +70,11 @@ def read(path: Path) -> list[tuple[Mapping[str, str], Job]]:
         for name, entry in _variants(path).items()
         for seed in entry["seeds"]
     ]
+
+
+def stored_settings(path: Path) -> list[dict[str, Any]]:
+    configs = [path / name / "config.gin" for name in (_variants(path) if is_sweep(path) else ())]
+    return [gin_files.settings(config) for config in configs if config.exists()]
 
 
 def prepare(path: Path, variants: Sequence[Variant]) -> list[Job]:
@@ -147,13 +155,12 @@ def _outdated(home: Path, variant: Variant) -> list[Folder]:
 
 
 def _changes(folder: Path, now: Mapping[str, Any], variant: Variant) -> list[str]:
-    """How the folder's config differs. A setting that only a later release has does not count."""
-    then = gin_files.settings(folder / "config.gin")
-    return [
-        f"{key} = {then[key]!r}, not {now[key]!r}"
-        for key in now
-        if key in then and key not in _HARMLESS and then[key] != now[key]
-    ] + [
+    then = (
+        {"run.initial": None}
+        | gin_files.settings(folder / "config.gin")
+        | {"run.seed": now.get("run.seed")}
+    )
+    return gin_files.differences(then, now) + [
         f"another version of {name}"
         for name, data in variant.saved.files.items()
         if not (folder / name).exists() or (folder / name).read_bytes() != data

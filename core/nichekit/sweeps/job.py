@@ -4,7 +4,8 @@ import contextlib
 import logging
 import shutil
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import filelock
@@ -14,8 +15,9 @@ from nichekit.engine.errors import UserError, describe
 from nichekit.files import storage
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Registry
-from nichekit.machine import compilation
+from nichekit.machine import compilation, devices
 from nichekit.runs.driver import Driver
+from nichekit.runs.journal import Interrupted
 from nichekit.runs.program import Program
 from nichekit.sweeps.folder import Job
 
@@ -28,17 +30,28 @@ class Outcome(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def work(job: Job) -> Outcome:
-    """Starts the run, or goes on from its checkpoint. A failure is returned, not raised."""
+def work(job: Job, wanted: Path | None = None) -> Outcome:
+    """Starts the run, or goes on from its checkpoint. A failure is returned, not raised.
+
+    The run saves and stops once the file `wanted` is gone. That works on any system and machine.
+    """
+
+    def halted() -> bool:
+        return wanted is not None and not wanted.exists()
+
     if not job.config.exists():
         if job.error_file.exists():  # the variant could not be built
             return Outcome(read_text(job.error_file).strip())
         return Outcome(f"This worker cannot see {job.variant}. Put --out on a shared file system.")
     with _one_at_a_time, _collected_warnings() as warnings:
         try:
-            with filelock.FileLock(job.variant / f".seed-{job.seed}.lock", blocking=False):
-                job.error_file.unlink(missing_ok=True)
-                _run(job)
+            with filelock.FileLock(job.lock_file, blocking=False):
+                if not halted():
+                    job.error_file.unlink(missing_ok=True)
+                    _run(job, halted)
+        except Interrupted:
+            if not halted():
+                raise
         except filelock.Timeout:
             return Outcome(f"Another process is working in {job.folder.path}.")
         except Exception as error:
@@ -52,20 +65,21 @@ def failed(job: Job, error: str) -> Outcome:
     return Outcome(error)
 
 
-def _run(job: Job) -> None:
-    compilation.use_persistent_cache()
+def _run(job: Job, halted: Callable[[], bool]) -> None:
+    compilation.set_up_process()
+    devices.take_one()
     folder = job.folder
     if folder.record.exists():
         folder.read_record()
         built = experiment.build(
             [str(folder.config)], [f"run.generations = {job.generations()}"], Registry()
         )
-        Driver(built, _shared_program(built)).resume(folder.path, shown=False)
+        Driver(built, _shared_program(built), halted).resume(folder.path, shown=False)
         return
     if not any(folder.checkpoints.glob("*.npz")):  # at most, killed while the folder was made
         shutil.rmtree(folder.path, ignore_errors=True)
     built = experiment.build([str(job.config)], [f"run.seed = {job.seed}"], Registry())
-    Driver(built, _shared_program(built)).start(folder.path, shown=False)
+    Driver(built, _shared_program(built), halted).start(folder.path, shown=False)
 
 
 def _shared_program(built: experiment.Experiment) -> Program:

@@ -47,9 +47,15 @@ def make(
     each: Sequence[str],
     vary: Sequence[str],
     seeds: int | None,
+    stored: Sequence[Mapping[str, Any]] = (),
 ) -> list[Variant]:
-    """Every variant. The arguments are the command's, and they override a study's `sweep.*`."""
-    study = _study(gin_files.read(configs, bindings, Registry()))
+    """Every variant. The arguments are the command's, and they override a study's `sweep.*`.
+
+    A sweep that goes on keeps the defaults that its `stored` configs were made with.
+    """
+    registry = Registry()
+    kept = [s for settings in stored for s in gin_files.former_defaults(settings, registry)]
+    study = _study(gin_files.read(configs, bindings, registry))
     count = study["seeds"] if seeds is None else seeds
     require.integer("--seeds", count, most=10**6)
     local = [config for config in configs if config.endswith(".py")]
@@ -70,7 +76,12 @@ def make(
         settings = [*bindings, *(f"{key}={value}" for key, value in varied.items())]
         try:
             built = experiment.build(
-                [*configs, *chosen, *last], settings, Registry(), swept=True, warn=False
+                [*configs, *chosen, *last],
+                settings,
+                Registry(),
+                swept=True,
+                warn=False,
+                defaults=kept,
             )
         except ComponentError as error:
             variant = Variant(factors, range(count), error=str(error))
@@ -87,7 +98,7 @@ def make(
     for key in values:
         if not any(key in variant.factors for variant in variants.values()):
             raise UserError(f"Nothing in this sweep uses {key}, so varying it changes nothing.")
-    for statement in set.intersection(*unused):
+    for statement in sorted(set.intersection(*unused), key=lambda s: s.text):
         _log.warning("%s: nothing in this sweep uses %s.", statement.where, statement.key)
     return list(variants.values())
 

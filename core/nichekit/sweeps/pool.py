@@ -11,18 +11,20 @@ import os
 import signal
 import threading
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
-from nichekit.machine.limits import cores
+from nichekit.machine.limits import WORKERS, cores
 from nichekit.sweeps import job as jobs
 from nichekit.sweeps.folder import Job
 
 
-def run(todo: Sequence[Job], count: int) -> Iterator[tuple[Job, jobs.Outcome] | None]:
+def run(todo: Sequence[Job], count: int, wanted: Path) -> Iterator[tuple[Job, jobs.Outcome] | None]:
     """Yields each job as it ends, and None about once a second."""
     waiting, count, allowed = list(todo), min(count, len(todo)), cores()
     workers = [
-        _Worker(allowed[i::count] if count <= len(allowed) else allowed) for i in range(count)
+        _Worker(allowed[i::count] if count <= len(allowed) else allowed, count, wanted)
+        for i in range(count)
     ]
     try:
         while waiting or any(worker.busy for worker in workers):
@@ -34,6 +36,7 @@ def run(todo: Sequence[Job], count: int) -> Iterator[tuple[Job, jobs.Outcome] | 
                 yield busy[pipe].collect()
             yield None
     finally:
+        wanted.unlink(missing_ok=True)
         for worker in workers:
             worker.stop()
         for worker in workers:
@@ -41,18 +44,18 @@ def run(todo: Sequence[Job], count: int) -> Iterator[tuple[Job, jobs.Outcome] | 
 
 
 class _Worker:
-    def __init__(self, own_cores: list[int]) -> None:
+    def __init__(self, own_cores: list[int], count: int, wanted: Path) -> None:
         self.job: Job | None = None
         self.busy = False
         self.pipe: Any = None
-        self._cores = own_cores
+        self._cores, self._arguments = own_cores, (count, wanted)
         self._process: Any = None
 
     def give(self, job: Job) -> None:
         if not (self._process and self._process.is_alive()):
             context = multiprocessing.get_context("spawn")  # JAX does not survive a fork
             self.pipe, theirs = context.Pipe()
-            self._process = context.Process(target=_serve, args=(theirs,))
+            self._process = context.Process(target=_serve, args=(theirs, *self._arguments))
             # XLA sizes its threads by the cores it may use. Left to share them, runs slow down.
             with _confined(self._cores):
                 self._process.start()
@@ -73,7 +76,9 @@ class _Worker:
 
     def stop(self) -> None:
         if self._process:
-            self._process.terminate()  # a run saves itself first
+            self.pipe.close()
+            if os.name != "nt":  # there it would kill, where here a run saves itself first
+                self._process.terminate()
 
     def wait(self) -> None:
         if self._process:
@@ -103,14 +108,16 @@ def _confined(allowed: list[int]) -> Iterator[None]:
         os.sched_setaffinity(0, before)
 
 
-def _serve(pipe: Any) -> None:
+def _serve(pipe: Any, count: int, wanted: Path) -> None:
     def stop_with_the_sweep() -> None:
         parent = multiprocessing.parent_process()
         assert parent
         parent.join()
-        os.kill(os.getpid(), signal.SIGTERM)
+        wanted.unlink(missing_ok=True)
+        signal.raise_signal(signal.SIGTERM)
 
+    os.environ[WORKERS] = str(count)
     threading.Thread(target=stop_with_the_sweep, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError, KeyboardInterrupt):
         while True:
-            pipe.send(jobs.work(pipe.recv()))
+            pipe.send(jobs.work(pipe.recv(), wanted))

@@ -6,6 +6,7 @@ from nichekit_plugins.competition.fitness_sharing import fitness_sharing
 from nichekit_plugins.competition.ga import ga
 from nichekit_plugins.competition.map_elites import map_elites, map_elites_optimistic
 from nichekit_plugins.competition.novelty import novelty_search, nsga2, nslc
+from nichekit_plugins.competition.scaling import scaled
 from nichekit_plugins.competition.size_control import container_size_control
 from nichekit_plugins.competition.threshold_elites import threshold_elites
 
@@ -21,5 +22,6 @@ __all__ = [
     "novelty_search",
     "nsga2",
     "nslc",
+    "scaled",
     "threshold_elites",
 ]

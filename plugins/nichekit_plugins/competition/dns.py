@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
@@ -25,11 +26,15 @@ def dominated_novelty(
 ) -> Array:
     """The exact DNS scores [N] of `fitness` [N] and `descriptors` [N, D].
 
-    Works under `jit` and `vmap`, in memory linear in N. A fitness of -inf or NaN marks an empty
-    slot, which scores -inf and is nobody's neighbour. `ties` says who counts as fitter at equal
-    fitness: `"strict"` nobody, `"inclusive"` everybody else, `"older"` the lower index.
+    Works under `jit` and `vmap`, in memory linear in N. A fitness that is -inf, NaN or masked marks
+    an empty slot, which scores -inf and is nobody's neighbour. `ties` says who counts as fitter at
+    equal fitness: `"strict"` nobody, `"inclusive"` everybody else, `"older"` the lower index.
     """
     _check(k, ties)
+    fitness, descriptors = (
+        np.ma.filled(x.astype(float), np.nan) if np.ma.isMaskedArray(x) else x
+        for x in (fitness, descriptors)
+    )  # type: ignore
     fitness, descriptors = jnp.asarray(fitness, float), jnp.asarray(descriptors, float)
     if fitness.shape == (0,):
         return fitness
@@ -79,8 +84,11 @@ class _Memory:
     mesh: Mesh | None = field(metadata={"static": True})
 
 
-def dns(k: int = 3, ties: str = "strict") -> Competition:
-    """Dominated Novelty Search: the mean distance to the k nearest fitter individuals."""
+def dns(k: int = 3, ties: str = "older") -> Competition:
+    """Dominated Novelty Search: the mean distance to the k nearest fitter individuals.
+
+    `ties` is as for `dominated_novelty`. Under `"strict"`, a plateau can stop the search.
+    """
     _check(k, ties)
 
     def init(key: Array, context: Context) -> _Memory:

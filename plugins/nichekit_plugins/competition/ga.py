@@ -7,4 +7,9 @@ from jax import Array
 
 def ga() -> Callable[[Array, Array], Array]:
     """A plain genetic algorithm: the score is the fitness."""
-    return lambda fitness, descriptors: fitness
+
+    def scores(fitness: Array, descriptors: Array) -> Array:
+        return fitness
+
+    scores.scale_free = True  # type: ignore
+    return scores

@@ -24,14 +24,20 @@ class _Archive:
     survivors: int = field(metadata={"static": True})
 
 
-def map_elites(centroids: str = "cvt", samples: int = 50_000) -> Competition:
-    """MAP-Elites: the best of each cell survives. There are as many cells as slots."""
+def map_elites(centroids: str = "cvt", samples: int = 50_000, scaled: bool = True) -> Competition:
+    """MAP-Elites: the best of each cell survives. There are as many cells as slots.
+
+    The grid's parameters are those of `projected`.
+    """
+    require.flag("scaled", scaled)
     require.choice("centroids", centroids, grids.KINDS)
     require.integer("samples", samples)
 
     def make(key: Array, context: Context) -> grids.Grid:
         assert context.bounds
-        return grids.make_grid(key, centroids, context.population_size, context.bounds, samples)
+        return grids.make_grid(
+            key, centroids, context.population_size, context.bounds, samples, scaled
+        )
 
     return _on_grid(make, "map_elites")
 
@@ -82,5 +88,10 @@ def _on_grid(make: Callable[[Array, Context], grids.Grid], name: str) -> Competi
         return replace(archive, cells=archive.cells.at[: len(indices)].set(archive.cells[indices]))
 
     return Competition(
-        compete=compete, init=init, keep=keep, centroids=lambda a: a.grid.centroids, name=name
+        compete=compete,
+        init=init,
+        keep=keep,
+        centroids=lambda a: a.grid.centroids,
+        scale_free=True,
+        name=name,
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nichekit import UserError
@@ -23,28 +24,65 @@ class Grid:
     low: Array  # [D]
     high: Array  # [D]
     bins: int = field(default=0, metadata={"static": True})  # along each axis, if regular
+    # The bounds as written, where they decide cells: if it is regular, or its widths differ.
+    box: tuple[tuple[float, float], ...] = field(default=(), metadata={"static": True})
 
     def cells(self, descriptors: Array, alive: Array) -> Array:
-        """The cell [n] whose centroid is nearest to each living descriptor."""
+        """The cell [n] of each living descriptor."""
         if self.bins:
-            along = jnp.floor((descriptors - self.low) / (self.high - self.low) * self.bins)
-            places = jnp.clip(along, 0, self.bins - 1).astype(jnp.int32)
-            return functools.reduce(lambda cell, place: cell * self.bins + place, places.T)
-        everyone = jnp.ones(len(self.centroids), bool)
-        return neighbours.nearest_of(descriptors, self.centroids, 1, alive, everyone).indices[:, 0]
+            places = (self._place(axis, column) for axis, column in enumerate(descriptors.T))
+            return functools.reduce(lambda cell, place: cell * self.bins + place, places)
+        centroids, everyone = self.centroids, jnp.ones(len(self.centroids), bool)
+        if self.box:
+            descriptors, centroids = (
+                (x - self.low) / (self.high - self.low) for x in (descriptors, centroids)
+            )
+        return neighbours.nearest_of(descriptors, centroids, 1, alive, everyone).indices[:, 0]
+
+    def _place(self, axis: int, values: Array) -> Array:
+        """Arithmetic finds a value's bin to within one, and the bin's edges settle it."""
+        along = jnp.floor((values - self.low[axis]) / (self.high - self.low)[axis] * self.bins)
+        place = jnp.clip(along, 0, self.bins - 1).astype(jnp.int32)
+        if not self.box:
+            return place
+        edges = jnp.asarray(_edges(*self.box[axis], self.bins, values.dtype))
+        return jnp.clip(
+            place + (values >= edges[place + 1]) - (values < edges[place]), 0, self.bins - 1
+        )
 
 
-def make_grid(key: Array, kind: str, count: int, bounds: tuple[Array, Array], samples: int) -> Grid:
+def make_grid(
+    key: Array,
+    kind: str,
+    count: int,
+    bounds: tuple[Array, Array],
+    samples: int,
+    scaled: bool = True,
+) -> Grid:
+    """If `scaled`, centroids are laid and compared as if every axis were equally wide."""
     low, high = bounds
+    traced = isinstance(low, jax.core.Tracer)
+    box = () if traced else tuple((float(str(a)), float(str(b))) for a, b in np.stack(bounds, 1))
     if kind == "regular":
         bins = _bins(count, len(low))
         places = jnp.stack(jnp.unravel_index(jnp.arange(count), (bins,) * len(low)), axis=1)
-        return Grid(low + (places + 0.5) / bins * (high - low), low, high, bins)
+        return Grid(low + (places + 0.5) / bins * (high - low), low, high, bins, box)
+    stretched = scaled and len({np.float32(b - a) for a, b in box}) > 1
     size = count if kind == "random" else max(samples, 2 * count)
-    points = (jax.random.uniform(key, (size, len(low))) - 0.5) * (high - low)
-    return Grid(
-        (low + high) / 2 + (points if kind == "random" else _lloyd(points, count)), low, high
+    points = (jax.random.uniform(key, (size, len(low))) - 0.5) * (1 if stretched else high - low)
+    points = (points if kind == "random" else _lloyd(points, count)) * (
+        high - low if stretched else 1
     )
+    return Grid((low + high) / 2 + points, low, high, 0, box if stretched else ())
+
+
+def _edges(low: float, high: float, bins: int, dtype: np.dtype) -> np.ndarray:
+    """Each bin's least value [bins + 1]. An edge that no float holds takes in its near misses."""
+    exact = (low * np.arange(bins, -1, -1) + high * np.arange(bins + 1)) / bins
+    largest = max(abs(low), abs(high))
+    held = exact % (2**8 * np.spacing(np.array(largest, dtype))) == 0
+    slack = min(np.finfo(dtype).eps * largest, 0.01 * (high - low) / bins)
+    return np.where(held, exact, exact - slack).astype(dtype)
 
 
 def best_fitness(fitness: Array, cells: Array, count: int) -> Array:

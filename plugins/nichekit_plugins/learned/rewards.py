@@ -30,6 +30,7 @@ def reward_map(
 
     With D above 2, x and y are the last two descriptors, and the newcomer takes the others from
     the individual nearest in that plane. A competition with state starts afresh, as in a new run.
+    All but the newcomer are one generation old, and nobody has genotypes or extras.
 
     Args:
         competition: A registered name, a `Competition` or a plain function.
@@ -59,11 +60,13 @@ def reward_map(
     everyone = jnp.full(size + 1, -jnp.inf).at[: len(fitness)].set(fitness).at[-1].set(newcomer)
     slots = jnp.zeros((size + 1, dimensions)).at[: len(fitness)].set(descriptors)
 
+    age = jnp.ones(size + 1, jnp.int32).at[-1].set(0)
+
     def score(place: Array) -> Array:
         nearest = ((descriptors[:, -2:] - place) ** 2).sum(1).argmin()
         placed = slots.at[-1].set(descriptors[nearest].at[-2:].set(place))
         with kit.blame(rule):
-            return rule.compete(state, jax.random.key(seed), everyone, placed)[0][-1]
+            return kit.compete(rule, state, jax.random.key(seed), everyone, placed, age=age)[0][-1]
 
     middles = (np.arange(resolution) + 0.5) / resolution
     x, y = (np.asarray(low[axis] + middles * (high - low)[axis]) for axis in (-2, -1))
@@ -84,7 +87,7 @@ def plot_rewards(
     It has a panel for each fitness in `newcomers`: by default the population's 10th, 50th and
     90th percentiles. White dots are fitter than the newcomer. In grey it would be eliminated.
     """
-    from matplotlib import colormaps, pyplot
+    from matplotlib import colormaps
     from matplotlib.figure import Figure
 
     fitness, descriptors = np.asarray(fitness), np.asarray(descriptors)
@@ -93,7 +96,9 @@ def plot_rewards(
     maps = [reward_map(competition, fitness, descriptors, own, **options) for own in newcomers]
     finite = np.concatenate([scores[np.isfinite(scores)] for *_, scores in maps])
     low, high = np.quantile(finite, [0.01, 0.99]) if finite.size else (0.0, 1.0)
-    make: Any = pyplot.figure if path is None else Figure
+    make: Any = Figure
+    if path is None:  # pyplot's figures are the ones that notebooks display
+        from matplotlib.pyplot import figure as make  # type: ignore
     figure = make(figsize=(3.5 * len(maps) + 0.9, 3.7), layout="constrained")
     panels = figure.subplots(1, len(maps), sharey=True, squeeze=False)[0]
     colours = colormaps["viridis"].with_extremes(bad="0.75")

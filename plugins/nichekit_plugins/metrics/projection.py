@@ -14,12 +14,21 @@ class _Projection(NamedTuple):
     offset: Array
 
 
-def projected(cells: int = 1024, centroids: str = "cvt", samples: int = 50_000) -> Metric:
+def projected(
+    cells: int = 1024, centroids: str = "cvt", samples: int = 50_000, scaled: bool = True
+) -> Metric:
     """`qd_score` and `coverage`, on a grid that depends only on the task and the seed.
 
     Coverage is the share of cells that are occupied. The QD score sums, over those cells, the
     best fitness plus the task's offset.
+
+    Args:
+        cells: How many there are.
+        centroids: `"cvt"`, `"random"`, or `"regular"`, whose cells own their lower edges.
+        samples: The random points that a CVT is made from.
+        scaled: Whether each axis counts by its share of the bounds, so that units do not matter.
     """
+    require.flag("scaled", scaled)
     require.count("cells", cells, least=1)
     require.choice("centroids", centroids, grids.KINDS)
     require.integer("samples", samples)
@@ -27,7 +36,7 @@ def projected(cells: int = 1024, centroids: str = "cvt", samples: int = 50_000) 
     def init(key: Array, context: Context) -> _Projection:
         if context.bounds is None:
             raise UserError("A grid needs the descriptors' bounds, and this task gives none.")
-        grid = grids.make_grid(key, centroids, cells, context.bounds, samples)
+        grid = grids.make_grid(key, centroids, cells, context.bounds, samples, scaled)
         return _Projection(grid, jnp.asarray(context.task.fitness_offset, float))
 
     def measure(state: _Projection, population: Population) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """A repertoire for QDax's `MAPElites` that runs any competition in place of the grid."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ class Repertoire(View):
     state: Tree
     key: Array
     competition: Competition = flax.struct.field(pytree_node=False)
+    generation: Array = flax.struct.field(default_factory=lambda: jnp.int32(0))
 
     def add(
         self,
@@ -39,9 +41,14 @@ class Repertoire(View):
             list(self.population.extras),
         )
         key, own = jax.random.split(self.key)
-        pool = kit.join(self.population, offspring)
-        population, state, _ = kit.contest(self.competition, self.state, own, pool, self.size)
-        return self.replace(population=population, state=state, key=key)
+        born = jnp.full(len(offspring.alive), self.generation)
+        pool = kit.join(self.population, dataclasses.replace(offspring, born=born))
+        population, _, state, _ = kit.contest(
+            self.competition, self.state, own, pool, self.size, self.generation
+        )
+        return self.replace(
+            population=population, state=state, key=key, generation=self.generation + 1
+        )
 
 
 def repertoire_init(

@@ -1,5 +1,6 @@
 """A population as QDax's emitters, metrics and plots expect to see it."""
 
+import dataclasses
 from typing import Any
 
 import flax.struct
@@ -52,6 +53,16 @@ class View(flax.struct.PyTreeNode):
         """Draws parents, as QDax's repertoire does."""
         return self._rows().select(key, num_samples, selector)
 
+    def _changed(self, **changes: Any) -> Any:
+        """With new fields of QDax's, such as `genotypes`, it becomes QDax's own repertoire."""
+        if changes.keys() <= {field.name for field in dataclasses.fields(self)}:
+            return dataclasses.replace(self, **changes)
+        return self._rows().replace(**changes)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.replace = View._changed  # type: ignore  # Flax writes its own over any in the class
+
     def project(self, centroids: Array) -> MapElitesRepertoire:
         """QDax's own repertoire, holding the best of the living in each of these cells."""
         population, count = self.population, len(centroids)
@@ -70,6 +81,9 @@ class View(flax.struct.PyTreeNode):
 
     def _rows(self) -> MapElitesRepertoire:
         return _plain(self.population, None) if self.grid is None else self.project(self.grid)
+
+
+View.replace = View._changed  # type: ignore
 
 
 def _plain(population: Population, centroids: Array | None) -> MapElitesRepertoire:

@@ -1,50 +1,64 @@
 """Variation. Each operator gives the step from a first parent, and may look at a second."""
 
-import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from nichekit import Population, require
+from nichekit import Brood, Population, Reproduction, require
 from nichekit.kit import Tree
+from nichekit_plugins.reproduction import genes
 from nichekit_plugins.reproduction import parents as parenthood
 
-Bounds = tuple[float, float] | None
-Operator = Callable[[Array, Population, int], Tree]
-# (key, the way from the first parent to the second [B, genes]) to a step [B, genes]
-Step = Callable[[Array, Array], Array]
+Sizes = Any  # a number, or one for each gene
+Bounds = tuple[Any, Any] | None
+# (key, the way from the first parent to the second [B, genes], all genotypes) to a step [B, genes]
+Step = Callable[[Array, Array, Tree], Array]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Operator(Reproduction):
+    """Also a plain function `(key, population, count)` to genotypes."""
+
+    def __call__(self, key: Array, population: Population, count: int) -> Tree:
+        return self.reproduce((), key, population, count).genotypes
 
 
 def iso_line(
-    iso_sigma: float = 0.005,
+    iso_sigma: Sizes = 0.005,
     line_sigma: float = 0.05,
     bounds: Bounds = None,
     parents: str = "uniform",
     tournament_size: int = 2,
 ) -> Operator:
     """Iso+line: Gaussian noise, plus a random step along the line to a second parent."""
-    require.number("iso_sigma", iso_sigma)
+    genes.require_sizes("iso_sigma", iso_sigma)
     require.number("line_sigma", line_sigma)
 
-    def step(key: Array, way: Array) -> Array:
+    def step(key: Array, way: Array, like: Tree) -> Array:
         noise = jax.random.normal(key, (len(way), way.shape[1] + 1))
-        return iso_sigma * noise[:, 1:] + line_sigma * noise[:, :1] * way
+        return (
+            genes.for_each("iso_sigma", iso_sigma, like) * noise[:, 1:]
+            + line_sigma * noise[:, :1] * way
+        )
 
-    return _operator(step, bounds, parents, tournament_size)
+    return _operator(step, True, bounds, parents, tournament_size)
 
 
 def gaussian(
-    sigma: float = 0.05, bounds: Bounds = None, parents: str = "uniform", tournament_size: int = 2
+    sigma: Sizes = 0.05, bounds: Bounds = None, parents: str = "uniform", tournament_size: int = 2
 ) -> Operator:
     """Gaussian mutation of every gene."""
-    require.number("sigma", sigma)
+    genes.require_sizes("sigma", sigma)
 
-    def step(key: Array, way: Array) -> Array:
-        return sigma * jax.random.normal(key, way.shape)
+    def step(key: Array, way: Array, like: Tree) -> Array:
+        return genes.for_each("sigma", sigma, like) * jax.random.normal(key, way.shape)
 
-    return _operator(step, bounds, parents, tournament_size)
+    return _operator(step, False, bounds, parents, tournament_size)
 
 
 def polynomial(
@@ -58,73 +72,79 @@ def polynomial(
     require.number("eta", eta)
     require.number("rate", rate, most=1)
 
-    def step(key: Array, way: Array) -> Array:
+    def step(key: Array, way: Array, like: Tree) -> Array:
         size, chosen = jax.random.uniform(key, (2, *way.shape))
         change = 1 - (2 * jnp.minimum(size, 1 - size)) ** (1 / (eta + 1))
-        width = bounds[1] - bounds[0] if bounds else 1.0
+        low, high = genes.Box(bounds).sides(like)
+        width = np.where(high - low < np.inf, high - low, 1.0)
         return jnp.where(chosen < rate, jnp.sign(size - 0.5) * change * width, 0)
 
-    return _operator(step, bounds, parents, tournament_size)
+    return _operator(step, False, bounds, parents, tournament_size)
 
 
 def crossover(
     rate: float = 0.5,
-    sigma: float = 0.005,
+    sigma: Sizes = 0.005,
     bounds: Bounds = None,
     parents: str = "uniform",
     tournament_size: int = 2,
 ) -> Operator:
     """Uniform crossover, each gene from the second parent at `rate`, then Gaussian mutation."""
     require.number("rate", rate, most=1)
-    require.number("sigma", sigma)
+    genes.require_sizes("sigma", sigma)
 
-    def step(key: Array, way: Array) -> Array:
+    def step(key: Array, way: Array, like: Tree) -> Array:
         swap, mutate = jax.random.split(key)
         swapped = jax.random.bernoulli(swap, float(rate), way.shape)
-        return swapped * way + sigma * jax.random.normal(mutate, way.shape)
+        return swapped * way + genes.for_each("sigma", sigma, like) * jax.random.normal(
+            mutate, way.shape
+        )
 
-    return _operator(step, bounds, parents, tournament_size)
+    return _operator(step, True, bounds, parents, tournament_size)
 
 
-def _operator(step: Step, bounds: Bounds, parents: str, tournament_size: int) -> Operator:
-    if bounds is not None:
-        require.interval("bounds", bounds)
+def _operator(
+    step: Step, mated: bool, bounds: Bounds, parents: str, tournament_size: int
+) -> Operator:
+    box = genes.Box(bounds)
     require.choice("parents", parents, parenthood.RULES)
     require.integer("tournament_size", tournament_size)
 
-    def reproduce(key: Array, population: Population, count: int) -> Tree:
+    def reproduce(state: Tree, key: Array, population: Population, count: int) -> Brood:
         choose, vary, rounding = jax.random.split(key, 3)
-        first, second = parenthood.choose(choose, population, (2, count), parents, tournament_size)
-        leaves, structure = jax.tree.flatten(population.genotypes)
-        ways = [
-            (x[second].astype(float) - x[first].astype(float)).reshape(count, -1) for x in leaves
-        ]
-        steps, children = step(vary, jnp.hstack(ways)), []
-        for number, (leaf, way) in enumerate(zip(leaves, ways, strict=True)):
-            own, steps = steps[:, : way.shape[1]], steps[:, way.shape[1] :]
-            own = own.reshape(count, *leaf.shape[1:])
-            children.append(_moved(jax.random.fold_in(rounding, number), leaf[first], own, bounds))
-        return jax.tree.unflatten(structure, children)
+        chosen = parenthood.choose(choose, population, (2, count), parents, tournament_size)
+        first, second = (
+            jax.tree.map(lambda x, own=own: x[own], population.genotypes) for own in chosen
+        )
+        steps = genes.split(step(vary, genes.as_rows(second) - genes.as_rows(first), first), first)
+        leaves = zip(*map(jax.tree.leaves, (first, steps, *box.limits(first))), strict=True)
+        children = [_moved(jax.random.fold_in(rounding, n), *leaf) for n, leaf in enumerate(leaves)]
+        return Brood(jax.tree.unflatten(jax.tree.structure(first), children), chosen[: 1 + mated].T)
 
-    return reproduce
+    return Operator(reproduce=reproduce, limits=box.limits)
 
 
-def _moved(key: Array, genes: Array, step: Array, bounds: Bounds) -> Array:
+def _moved(key: Array, values: Array, step: Array, low: np.ndarray, high: np.ndarray) -> Array:
     """The genes after a step, in their own type.
 
     Integers and booleans round the step up or down at random, so that a small one is not lost.
     """
-    if jnp.issubdtype(genes.dtype, jnp.floating):
-        return jnp.clip(genes + step, *bounds or (None, None)).astype(genes.dtype)
-    limits = None if genes.dtype == bool else jnp.iinfo(genes.dtype)
-    low, high = (limits.min, limits.max) if limits else (0, 1)
-    if bounds:
-        low, high = max(low, math.ceil(bounds[0])), min(high, math.floor(bounds[1]))
-    whole = genes.astype(jnp.uint8) if limits is None else genes
+    if jnp.issubdtype(values.dtype, jnp.floating):
+        sides = (side if np.isfinite(side).any() else None for side in (low, high))
+        return jnp.clip(values + step, *sides).astype(values.dtype)
+    whole = values.astype(jnp.uint8) if values.dtype == bool else values
+    ends = (
+        (0, 1)
+        if values.dtype == bool
+        else (jnp.iinfo(values.dtype).min, jnp.iinfo(values.dtype).max)
+    )
+    exact = np.vectorize(lambda x: int(min(max(x, ends[0]), ends[1])), [whole.dtype])
+    least, most = exact(np.ceil(low).astype(object)), exact(np.floor(high).astype(object))
     jump = jnp.floor(step) + (jax.random.uniform(key, step.shape) < step % 1)
     size, reached = jnp.abs(jump).astype(whole.dtype), whole + jump
     # The sum is taken in integers to stay exact. The float tells whether it would wrap round.
     moved = jnp.where(jump < 0, whole - size, whole + size)
-    least, most = jnp.array([low, high], whole.dtype)
-    moved = jnp.where(reached <= float(low), least, jnp.where(reached >= float(high), most, moved))
-    return jnp.clip(moved, least, most).astype(genes.dtype)
+    moved = jnp.where(
+        reached <= least.astype(float), least, jnp.where(reached >= most.astype(float), most, moved)
+    )
+    return jnp.clip(moved, least, most).astype(values.dtype)

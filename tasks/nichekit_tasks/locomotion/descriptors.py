@@ -31,8 +31,8 @@ def chosen(env: Any, descriptor: Any, bounds: Any, averaged: bool, feet: Any) ->
     if not hasattr(env, "sys"):
         raise SettingError("descriptor", "must be a function, as this environment has no `sys`.")
     if descriptor == "feet_contact":
-        return _feet_contact(env, feet, bounds or (0.0, 1.0))
-    bounds = (-ARENA, ARENA) if bounds is None else bounds
+        return _feet_contact(env, feet, (0.0, 1.0) if bounds is None else bounds)
+    bounds = (-ARENA, ARENA) if bounds is None else require.bounds(bounds, 2)
     return Descriptor(
         lambda state: jnp.clip(state.pipeline_state.x.pos[0, :2], *map(jnp.asarray, bounds)),
         False,

@@ -37,7 +37,7 @@ class Player:
         random_start: bool,
     ) -> None:
         self._rules, self._engine, self._random_start = rules, engine, random_start
-        self._lanes = lanes or (32 if jax.default_backend() == "cpu" else 256)
+        self._lanes = lanes or 32
         self._reset = jax.jit(rules.env.reset)
 
         def episode(genotype: Tree, key: Array, most: Array) -> Episode:
@@ -53,11 +53,12 @@ class Player:
         episode.__name__ = f"the robot {type(getattr(rules.env, 'unwrapped', rules.env)).__name__}"
         self._compiled = simd.vmap(episode, fallback=self._fall_back, example=example)
 
-    def play(self, genotypes: Tree, keys: Array) -> Episode:
+    def play(self, genotypes: Tree, keys: Array, wanted: Array | None) -> Episode:
         """Every episode as it ended. Its `state` is not to be used."""
         if self._engine == "xla":
             return self._in_xla(self._rules, genotypes, keys)
-        return self._compiled(genotypes, keys, jnp.full(len(keys), self._rules.length, jnp.int32))
+        most = jnp.full(len(keys), self._rules.length, jnp.int32)
+        return self._compiled(genotypes, keys, most if wanted is None else most * wanted)
 
     def film(self, genotype: Tree, key: Array) -> np.ndarray:
         """The `poses` at the start and after each step."""

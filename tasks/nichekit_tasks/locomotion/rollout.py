@@ -1,9 +1,11 @@
-"""Plays a batch of episodes in XLA, without paying for those that have ended.
+"""Plays a batch of episodes in XLA: on a CPU, without paying for those that have ended.
 
 The physics is compiled for a fixed number of lanes. In each round the running episodes that are
 furthest behind fill the lanes and advance a few steps. Every episode thus goes through the same
 machine code whatever batch it is in, and chaotic dynamics still give the same result.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -28,4 +30,13 @@ def play(rules: Rules, genotypes: Tree, starts: Tree, lanes: int) -> Episode:
         )
         return jax.tree.map(lambda x, y: x.at[chosen[:-1]].set(y[:-1]), episodes, group)
 
-    return jax.lax.while_loop(lambda e: e.running.any(), play_round, jax.vmap(rules.begin)(starts))
+    def all_at_once(episodes: Episode) -> Episode:
+        step = jax.vmap(rules.step)
+        return jax.lax.fori_loop(0, rules.length, lambda _, e: step(e, genotypes), episodes)
+
+    # A GPU has lanes to spare, and would have to ask the host after each round whether to go on.
+    return jax.lax.platform_dependent(
+        jax.vmap(rules.begin)(starts),
+        cpu=functools.partial(jax.lax.while_loop, lambda e: e.running.any(), play_round),
+        default=all_at_once,
+    )

@@ -59,7 +59,7 @@ def brax_task(
         clip_reward: Whether a step's negative reward counts as 0. The offset is then 0 too.
         observations: How many evenly spaced observations to return for an encoder.
         engine: `"simd"`, `"xla"`, or `"auto"`, which is the first wherever it works.
-        lanes: How many episodes advance together in XLA: by default 32 on a CPU and 256 elsewhere.
+        lanes: How many episodes advance together in XLA on a CPU. By default 32.
     """
     require.count("steps", steps, least=1)
     require.layers("hidden", hidden)
@@ -113,9 +113,9 @@ def brax_task(
     player = engines.Player(rules, init, engine, lanes, random_start)
 
     @jax.jit
-    def evaluate(key: Array, genotypes: Tree) -> Evaluation:
+    def evaluate(key: Array, genotypes: Tree, *, wanted: Array | None = None) -> Evaluation:
         keys = jax.random.split(key, len(jax.tree.leaves(genotypes)[0]))
-        ended = player.play(genotypes, keys)
+        ended = player.play(genotypes, keys, wanted)
         found = ended.behaviour / ended.steps[:, None] if described.averaged else ended.behaviour
         extras = {"observations": ended.record} if observations else {}
         if random_start and thorough:

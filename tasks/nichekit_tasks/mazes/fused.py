@@ -32,6 +32,7 @@ def simulate(layers: Layers, walls: np.ndarray, steps: int) -> tuple[Array, Arra
     # XLA deals the kernels of a loop out to threads if there are over eight, which here costs
     # more than they do. Hence the energy's sign bit marks the stuck, and the counter goes
     # through a remainder, without which it would be copied.
+    @jax.jit(inline=True)  # traced once for both loops
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         step, pose, energy, positions = carry
         wheels = _wheels(layers, [*_lasers(pose, walls), *released])
@@ -44,7 +45,11 @@ def simulate(layers: Layers, walls: np.ndarray, steps: int) -> tuple[Array, Arra
     start = jnp.array([x, y, math.cos(heading), math.sin(heading)], jnp.float32)
     zeros = jnp.zeros((steps, 2, batch), jnp.float32)
     carry: tuple[Array, ...] = (jnp.int32(-1), start[:, None] + zeros[0, 0], zeros[0, 0], zeros)
-    _, pose, energy, positions = jax.lax.while_loop(lambda c: c[0] < steps - 1, advance, carry)
+    _, pose, energy, positions = jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.while_loop(lambda c: c[0] < steps - 1, advance, carry),
+        # That remainder hides the trip count, and a GPU would ask the host after every step.
+        default=lambda: jax.lax.fori_loop(0, steps, lambda _, c: advance(c), carry),
+    )
     contacts = ((positions[:, 0] == pose[0]) & (positions[:, 1] == pose[1])).sum(0)
     lasers = _lasers(pose, walls)
     first = _cost(_wheels(layers, [*lasers, *released]))  # the bumpers report a step late

@@ -1,6 +1,7 @@
 """The only place that touches the Kheperax package: its maps, and its simulator."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -40,15 +41,25 @@ def scoring_function(layout: str, steps: int, hidden: Sequence[int]) -> Callable
     return KheperaxTask.create_default_task(config, jax.random.PRNGKey(0))[2]
 
 
+@contextlib.contextmanager
+def _in_32_bits() -> Iterator[None]:
+    """The package mixes widths in 64-bit mode, and leaves its products' precision to the device."""
+    with jax.enable_x64(False), jax.default_matmul_precision("highest"):
+        yield
+
+
 def simulator(
     layout: str, steps: int, hidden: Sequence[int]
 ) -> Callable[[Tree], tuple[Array, Array]]:
     """From genotypes to fitness [B] and the position before each step [steps, 2, B]."""
-    score = scoring_function(layout, steps, hidden)
+    with _in_32_bits():
+        score = scoring_function(layout, steps, hidden)
 
     def simulate(genotypes: Tree) -> tuple[Array, Array]:
         # The key only feeds noise that is switched off.
-        fitness, _, extras, _ = score(genotypes, jax.random.PRNGKey(0))
+        narrow = jax.tree.map(lambda x: x.astype("float32"), genotypes)
+        with _in_32_bits():
+            fitness, _, extras, _ = score(narrow, jax.random.PRNGKey(0))
         return fitness, extras["transitions"].state_desc.transpose(1, 2, 0)
 
     return simulate

@@ -108,8 +108,10 @@ def _recorded(teacher: Competition) -> Competition:
             none, jnp.zeros((count, context.descriptor_size)), none
         )
 
-    def compete(state: Tree, key: Array, fitness: Array, descriptors: Array) -> tuple[Array, Tree]:
-        scores, own = teacher.compete(state[0], key, fitness, descriptors)
+    def compete(
+        state: Tree, key: Array, fitness: Array, descriptors: Array, **details: Tree
+    ) -> tuple[Array, Tree]:
+        scores, own, _ = kit.compete(teacher, state[0], key, fitness, descriptors, **details)
         return scores, (
             own,
             Contests(fitness, descriptors, jnp.where(fitness > -jnp.inf, scores, -jnp.inf)),
@@ -117,6 +119,7 @@ def _recorded(teacher: Competition) -> Competition:
 
     return Competition(
         compete=compete,
+        asks=kit.asks(teacher),
         init=init,
         keep=lambda state, indices: (teacher.keep(state[0], indices), state[1]),
         centroids=lambda state: teacher.centroids(state[0]),

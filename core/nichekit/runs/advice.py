@@ -1,0 +1,46 @@
+"""Warnings about a search that runs, but may not mean what its user thinks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nichekit.engine import contracts
+from nichekit.engine.loop import Loop
+from nichekit.engine.types import Population, Row
+
+_MOST_UNEQUAL_BOUNDS, _MOST_UNEQUAL_SPREADS, _MOST_OUTSIDE = 30, 300, 0.2
+
+
+def on_population(loop: Loop, population: Population, row: Row) -> Iterator[str]:
+    alive, task = np.asarray(population.alive), loop.task
+    fitness, points = (
+        np.asarray(population.fitness)[alive],
+        np.asarray(population.descriptors)[alive],
+    )
+    if "qd_score" in row and fitness.min() + np.array(task.fitness_offset, fitness.dtype) < 0:
+        yield (
+            "Some fitnesses are negative even with the offset, so the QD score can fall as "
+            "coverage rises. Set the task's fitness_offset to at least minus the worst fitness."
+        )
+    if task.bounds is None:
+        widths, most = np.ptp(points, axis=0) * (len(points) >= 8), _MOST_UNEQUAL_SPREADS
+    else:
+        low, high = np.asarray(contracts.bounds(task.bounds, points.shape[1]))
+        widths, most = high - low, _MOST_UNEQUAL_BOUNDS
+        if (np.abs(points - (low + high) / 2) > 0.501 * widths).any(1).mean() > _MOST_OUTSIDE:
+            yield (
+                "Many descriptors lie outside the bounds, and a grid counts them in its edge cells."
+                + (
+                    f" The bounds were read as low ({low[0]:g}, {low[1]:g}) and high ({high[0]:g}, "
+                    f"{high[1]:g}), not as a pair for each descriptor. If you meant pairs, write "
+                    f"bounds=([{low[0]:g}, {high[0]:g}], [{low[1]:g}, {high[1]:g}])."
+                    if np.size(task.bounds[0]) == 2
+                    else ""
+                )
+            )
+    unequal = widths.max() > most * widths.min(where=widths > 0, initial=np.inf)
+    if unequal and not (loop.competition.scale_free or loop.encoder):
+        yield (
+            "The descriptors' ranges are very unequal, so in a distance the small ones count for "
+            "almost nothing. To scale each by its range, wrap the competition in `scaled`."
+        )

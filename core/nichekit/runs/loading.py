@@ -1,0 +1,129 @@
+"""Opens a finished run's folder."""
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from nichekit.config import experiment, gin_files, gin_scope, snapshot
+from nichekit.engine.errors import UserError, describe
+from nichekit.engine.types import Evaluation, Population, State
+from nichekit.files import arrays
+from nichekit.files.text import read_text
+from nichekit.hooks.registry import Registry
+from nichekit.runs import checkpoint, migration
+from nichekit.runs.folder import Folder, parse_rows
+from nichekit.runs.result import Origin, Result, absent_task, columns
+
+# Stand-ins for what came from Python. Only the task of such a run is ever used.
+_STAND_INS: dict[str, Any] = {
+    "competition": max,
+    "reproduction": max,
+    "encoder": None,
+    "metrics": [],
+    "observers": [],
+}
+
+
+def load(folder: str | Path) -> Result:
+    """The result of a finished run. Any local plugin file saved in its folder is executed.
+
+    If the task was a Python object, the result has its bounds and offset, and cannot evaluate.
+    """
+    return _open(Folder(Path(folder)))[0]
+
+
+def reopen(
+    path: Path, configs: Sequence[str] = (), bindings: Sequence[str] = ()
+) -> tuple[Result, experiment.Experiment]:
+    """A finished run's result, and its settings with these on top: `.loop` and `.seed`."""
+    result, built = _open(Folder(path))
+    if configs or bindings or not built:
+        given = [str(Folder(path).config), *configs]
+        stand_ins = {"task": result.task, "reproduction": max, "metrics": [], "observers": []}
+        objects = {} if built else stand_ins
+        built = experiment.build(
+            given, ["run.devices = 1", *bindings], Registry(), warn=False, objects=objects
+        )
+        typed = tuple(s for s in built.saved.unused if not s.where.startswith(given[0]))
+        dataclasses.replace(built.saved, unused=typed).warn_of_unused()
+    return result, built
+
+
+def _open(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
+    record = folder.read_record()
+    if maker := record.get("command"):
+        raise UserError(f"{folder.path} holds no run. `nichekit {maker}` made it, and its report.")
+    if (status := record["status"]) != "finished":
+        how = "nichekit.run(..., resume=True)" if "objects" in record else "`nichekit resume`"
+        raise UserError(f"{folder.path} is {status}. {how} will finish it.")
+    stored = migration.population(arrays.read_arrays(folder.population))
+    facts: dict[str, Any] = {
+        name: record[name] for name in ("devices", "scores", "objects") if name in record
+    }
+    if "objects" in record:
+        return _from_arrays(folder, stored, facts), None
+    built = experiment.build([str(folder.config)], ["run.devices = 1"], Registry())
+    _spare_the_probe(built.loop.task, stored)
+    like = jax.eval_shape(built.loop.init, jax.random.key(0))
+    try:
+        population = arrays.unflatten(stored, like.population, any_length=True)
+    except UserError as error:
+        raise UserError(f"{folder.population} does not fit {folder.config}. {error}") from None
+    state = None
+    with contextlib.suppress(UserError):  # a finished run can do without its checkpoints
+        whole = migration.checkpoint(checkpoint.newest(folder), built.loop, like)
+        state = arrays.unflatten(whole, {"state": like})["state"]
+    origin = Origin(built.title, built.saved, facts)
+    return Result(built.loop.task, population, read_metrics(folder), state, origin), built
+
+
+def _from_arrays(folder: Folder, stored: dict[str, Any], facts: dict[str, Any]) -> Result:
+    """For a run with parts that came from Python. Their pytrees become dicts and tuples."""
+    objects, saved = facts["objects"], snapshot.Snapshot(read_text(folder.config))
+    task = absent_task(
+        "came from Python",
+        objects["bounds"] and tuple(objects["bounds"]),
+        objects["fitness_offset"],
+    )
+    if repr(gin_files.parse_settings(saved.config)["run.task"]) != gin_scope.FROM_PYTHON:
+        built = experiment.build(
+            [str(folder.config)], ["run.devices = 1"], Registry(), warn=False, objects=_STAND_INS
+        )
+        task, saved = built.loop.task, dataclasses.replace(built.saved, config=saved.config)
+        _spare_the_probe(task, stored)
+    state = None
+    with contextlib.suppress(UserError):
+        parts = arrays.nested(checkpoint.newest(folder))["state"]
+        stateless = dict.fromkeys(("competition", "reproduction", "encoder", "metrics"), ())
+        state = State(**stateless | parts | {"population": _population(parts["population"])})
+    origin = Origin(folder.path.resolve().name, saved, facts)
+    return Result(task, _population(arrays.nested(stored)), read_metrics(folder), state, origin)
+
+
+def _population(parts: dict[str, Any]) -> Population:
+    return Population(extras=parts.pop("extras", {}), encoded=parts.pop("encoded", None), **parts)
+
+
+def _spare_the_probe(task: Any, stored: dict[str, Any]) -> None:
+    if (host := task.hints.get("host")) and "descriptors" in stored:
+        one = arrays.nested({name: np.zeros(x.shape[1:], x.dtype) for name, x in stored.items()})
+        host.like = Evaluation(one["fitness"], one["descriptors"], one.get("extras", {}))
+
+
+def read_metrics(folder: Folder) -> dict[str, np.ndarray]:
+    text = read_text(folder.metrics)
+    if folder.read_record().get("metrics_behind"):
+        text = bytes(checkpoint.newest(folder)["rows"]).decode()
+    try:
+        # A finished run's last line is whole, even if an editor has dropped its line end.
+        metrics = columns(parse_rows(text + "\n"))
+    except (ValueError, AttributeError) as error:
+        raise UserError(f"{folder.metrics} is damaged ({describe(error)}).") from None
+    if "generation" not in metrics:
+        raise UserError(f"{folder.metrics} is damaged: it has no 'generation' column.")
+    return metrics

@@ -1,0 +1,37 @@
+"""Gives what an older format stored the arrays that today's needs."""
+
+from typing import Any
+
+import numpy as np
+
+from nichekit.engine.loop import Loop
+from nichekit.files import arrays
+
+Arrays = dict[str, np.ndarray]
+
+
+def population(stored: Arrays, prefix: str = "") -> Arrays:
+    """Format 1 has no lineage. Slots serve as ids, as there have been at least as many births."""
+    alive = stored.get(f"{prefix}alive")
+    if alive is None or f"{prefix}ids" in stored:
+        return stored
+    unknown = np.full((len(alive), 2), -1, np.int32)
+    ids = np.where(alive, np.arange(len(alive)), -1).astype(np.int32)
+    return stored | {
+        f"{prefix}ids": ids,
+        f"{prefix}born": unknown[:, 0],
+        f"{prefix}parents": unknown,
+    }
+
+
+def checkpoint(stored: Arrays, loop: Loop, like: Any) -> Arrays:
+    """Format 1 has no counts either: all its generations cost the same. A cache may start empty."""
+    if "state/generation" in stored and "state/births" not in stored:
+        generations = int(stored["state/generation"]) + 1
+        each = loop.repeats * (loop.batch_size + loop.reevaluate * loop.population_size)
+        stored = population(stored, "state/population/") | {
+            "state/births": np.array(generations * loop.batch_size).astype(np.int32),
+            "state/evaluations": np.array(divmod(generations * each, 2**32)[::-1], np.uint32),
+        }
+    caches = {n: x for n, x in arrays.by_name({"state": like}).items() if "/cached_" in n}
+    return {name: np.zeros(x.shape, x.dtype) for name, x in caches.items()} | stored

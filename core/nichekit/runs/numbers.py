@@ -1,0 +1,85 @@
+"""Numbers that come from a user's own code, as the arrays that the engine holds."""
+
+import logging
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nichekit.engine.errors import UserError
+
+_log = logging.getLogger("nichekit")
+
+
+def array(name: str, values: Any) -> np.ndarray:
+    """None and masked entries become NaN. So does a whole row that is a bare None or NaN."""
+    if np.ma.isMaskedArray(values):
+        values = (
+            np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values.data
+        )
+    try:
+        listed = isinstance(values, list | tuple) and not all(type(x) is float for x in values)
+        if listed or (isinstance(values, np.ndarray) and values.dtype == object and values.ndim):
+            values = _stacked([array(name, row) for row in values])
+        found = np.asarray(np.nan if values is None else values)
+        found = found.astype(float) if found.dtype == object else found
+    except UserError:
+        raise
+    except (TypeError, ValueError):
+        raise UserError(f"`{name}` must hold numbers, in rows of equal length.") from None
+    if found.dtype.kind not in "biuf" and not jnp.issubdtype(found.dtype, jnp.floating):
+        raise UserError(f"`{name}` must hold real numbers, not {found.dtype}.")
+    return found
+
+
+def held(name: str, values: np.ndarray) -> np.ndarray:
+    """In the type that JAX gives them. Integers stay exact or are refused."""
+    with np.errstate(over="ignore"):
+        narrow = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
+    if values.dtype.kind in "iu" and (narrow != values).any():
+        raise UserError(f"`{name}` has integers that need over 32 bits. Set JAX_ENABLE_X64=1.")
+    return narrow
+
+
+def tree(name: str, values: Any) -> Any:
+    """`array` of each part of a dict, at any depth. A list or a tuple is one array."""
+    return jax.tree.map(
+        lambda part: array(name, part),
+        values,
+        is_leaf=lambda x: x is None or type(x) in (list, tuple),
+    )
+
+
+class Rounder:
+    """Makes a batch JAX's floats, and warns once if that merges many of its values."""
+
+    def __init__(self) -> None:
+        self._warned = False
+
+    def __call__(self, name: str, values: np.ndarray) -> Any:
+        with np.errstate(over="ignore"):  # what overflows is counted as invalid
+            narrow = values.astype(jax.dtypes.canonicalize_dtype(float))
+        if (
+            not self._warned
+            and values.size
+            and (values.itemsize > narrow.itemsize or values.dtype.kind in "iu")
+        ):
+            valid = np.isfinite(narrow).reshape(len(narrow), -1).all(1)
+            before, after = (len({row.tobytes() for row in x[valid]}) for x in (values, narrow))
+            if after < 0.9 * before:
+                self._warned = True
+                _log.warning(
+                    "Distinct values of `%s` became equal in 32 bits: %d of %d are left. Subtract "
+                    "what they share, or use JAX's 64-bit mode: set JAX_ENABLE_X64=1.",
+                    *(name, after, before),
+                )
+        return narrow
+
+
+def _stacked(rows: list[np.ndarray]) -> np.ndarray:
+    shape = next((row.shape for row in rows if row.ndim), ())
+    failed = [not row.ndim and np.isnan(row) for row in rows] if shape else [False] * len(rows)
+    return np.array(
+        [np.full(shape, np.nan) if bad else row for row, bad in zip(rows, failed, strict=True)]
+    )
