@@ -27,6 +27,8 @@ def side_by_side(rivals: Mapping[str, Callable[[], Any]], turns: int = 7) -> dic
     for _ in range(turns):
         for name, function in rivals.items():
             calls = [once(function)]
+            if calls[0] < 1:  # it may have paid for the last rival's tidying up
+                calls = [once(function)]
             while sum(calls) < _SECONDS_A_TURN:
                 calls.append(once(function))
             seen[name].append(statistics.fmean(calls))

@@ -101,10 +101,10 @@ def test_reevaluation_stops_lucky_survivors_from_piling_up():
     assert fair.alive.all()
 
 
-def test_evaluations_count_repeats_and_reevaluations():
+def test_evaluations_count_repeats_and_the_reevaluations_of_the_living():
     options = {"population_size": 16, "batch_size": 8, "repeats": 3, "reevaluate": True}
     result = nichekit.run(NOISY, "ga", metrics=[], generations=10, **options)
-    assert result.metrics["evaluations"].tolist() == [72, 11 * 72]
+    assert result.metrics["evaluations"].tolist() == [3 * 8, 3 * (8 + 16 + 9 * 24)]
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ from scipy.spatial.distance import cdist
 
 from nichekit import UserError
 from nichekit.engine import contracts
-from nichekit_plugins.geometry import distances, grids, neighbours, trees
+from nichekit_plugins.geometry import distances, grids, neighbours
+from nichekit_plugins.geometry.compiled import search
 from populations import population, seeds
 
 others = jax.jit(neighbours.nearest_others, static_argnums=2)
@@ -54,9 +55,10 @@ def test_trees_find_the_nearest_in_each_prefix(layout, order):
     gaps = np.where(
         np.arange(count) < limits[:, None], cdist(points, points, "sqeuclidean"), np.inf
     )
-    np.testing.assert_allclose(
-        trees.nearest_in_prefix(points, limits, points, 3), np.sort(gaps)[:, :3]
+    found = search.nearest_within(
+        points, np.arange(count, dtype="i4"), limits.astype("i4"), k=3, may_decline=False
     )
+    np.testing.assert_allclose(found[0], np.sort(gaps)[:, :3])
 
 
 def test_a_regular_grids_arithmetic_finds_the_nearest_centroid():

@@ -32,7 +32,8 @@ def heatmap(
         drawn = axes.pcolormesh(x, y, best.reshape(cells, cells).T, rasterized=True, **style)
     else:
         outlines = [low + (high - low) * corners for corners in _voronoi(centres)]
-        style = {"edgecolors": "0.85", "linewidths": 0.3 * (len(best) <= 4096)} | style
+        style.setdefault("edgecolors", "0.85")
+        style.setdefault("linewidths", 0.3 * (len(best) <= 4096))
         drawn = PolyCollection(outlines, array=np.ma.masked_invalid(best), rasterized=True, **style)
         axes.add_collection(drawn, autolim=False)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), box_aspect=1)

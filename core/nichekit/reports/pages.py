@@ -11,8 +11,16 @@ WIDTH = 11.0  # of a figure, in inches
 
 
 def embed(figure: Any) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    """The figure as the address of a picture. It keeps its layout, which is slow to find."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    figure.set_dpi(130)
+    pixels, image = FigureCanvasAgg(figure).print_to_buffer(), io.BytesIO()
+    figure.set_layout_engine("none")
+    Image.frombytes("RGBA", pixels[1], pixels[0]).convert("RGB").save(
+        image, "png", compress_level=2
+    )
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 

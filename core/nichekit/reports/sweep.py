@@ -84,7 +84,6 @@ class _Pictures:
         with storage.writing(self._folder):
             self._folder.mkdir(exist_ok=True)
         image = pages.embed(figure)
-        figure.set_layout_engine("none")  # it has been laid out once, which is the slow part
         with storage.replacing(path) as file:
             figure.savefig(file, format="pdf", dpi=200, metadata={"CreationDate": None})
         self._written.add(path)

@@ -138,8 +138,8 @@ class Driver:
     def _stops(self) -> Iterator[tuple[int, State, Row | None]]:
         """Yields once compiled, at each log, and between slow logs with no row."""
         last, every = self.experiment.generations, self.experiment.log_every
-        state = self.state or self.program.start(self.experiment.seed)
-        self.program.compile()
+        state = self.program.compile(None if self.state else self.experiment.seed) or self.state
+        assert state
         generation, most = int(state.generation), 1
         yield generation, state, self._arrive(state, logged=generation == last and last % every > 0)
         while generation < last:

@@ -172,7 +172,9 @@ class Optimizer:
             stored = migration.checkpoint(stored, driver.experiment.loop, like["state"])
         if "brood/parents" in stored:
             like["brood"] = Brood(
-                self._initial, stored["brood/parents"], like["state"].reproduction
+                self._initial,
+                jax.numpy.asarray(stored["brood/parents"]),
+                like["state"].reproduction,
             )
         elif any(name.startswith("brood/") for name in stored):
             like["brood"] = Brood(self._initial)

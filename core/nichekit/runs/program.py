@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -43,9 +44,14 @@ class Program:
         self._check_memory()
         self._compiled: dict[str, Callable[..., Any]] = {}
 
-    def compile(self) -> None:
-        for name in self._traced:
-            self._function(name)
+    def compile(self, seed: int | None = None) -> State | None:
+        """Compiles all of it. Given a seed, it makes the first state meanwhile."""
+        state = None if seed is None else self.start(seed)  # which runs in the background
+        with ThreadPoolExecutor() as threads:
+            missing = [name for name in ("advance", "measure") if name not in self._compiled]
+            work = {name: threads.submit(self._traced[name].lower().compile) for name in missing}
+        self._compiled |= {name: each.result() for name, each in work.items()}
+        return state
 
     def scores(self) -> list[str]:
         """The columns that measure the outcome, as opposed to an algorithm's own diagnostics."""

@@ -5,7 +5,8 @@ if there are fewer, or +inf if there are none. To survive, be better or be diffe
 """
 
 import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from nichekit import Competition, Context, Population, require
+from nichekit import Competition, Population, require
 from nichekit.kit import Row
-from nichekit_plugins.geometry import kept, neighbours, ranked
+from nichekit_plugins.geometry import neighbours
 
 _TIES = ("strict", "inclusive", "older")
 
@@ -31,56 +32,34 @@ def dominated_novelty(
     equal fitness: `"strict"` nobody, `"inclusive"` everybody else, `"older"` the lower index.
     """
     _check(k, ties)
-    fitness, descriptors = (
-        np.ma.filled(x.astype(float), np.nan) if np.ma.isMaskedArray(x) else x
-        for x in (fitness, descriptors)
-    )  # type: ignore
-    fitness, descriptors = jnp.asarray(fitness, float), jnp.asarray(descriptors, float)
+    fitness, descriptors = _as_array(fitness), _as_array(descriptors)
     if fitness.shape == (0,):
-        return fitness
+        return fitness.astype(float)
     require.shape("fitness", fitness, ("N",))
     require.shape("descriptors", descriptors, (len(fitness), "D"))
     return _scores(fitness, descriptors, k, ties)
+
+
+def _as_array(values: Any) -> Array:
+    if isinstance(values, Array):
+        return values
+    masked = np.ma.isMaskedArray(values)
+    return jnp.asarray(np.ma.filled(values.astype(float), np.nan) if masked else values, float)
 
 
 @functools.partial(jax.jit, static_argnames=("k", "ties", "mesh"))
 def _scores(
     fitness: Array, descriptors: Array, k: int, ties: str, mesh: Mesh | None = None
 ) -> Array:
-    wanted, strict = _wanted(k, ties, len(fitness)), ties != "inclusive"
-    found = ranked.nearest_ranked(descriptors, wanted, *_ranking(fitness, ties), mesh, strict)
-    return _mean(fitness, found, ties)
-
-
-def _ranking(fitness: Array, ties: str) -> tuple[Array, Array]:
-    """Ranks and limits [n], such that j is fitter than i when `ranks[j] < limits[i]`."""
-    alive = fitness > -jnp.inf
-    ranks = limits = jnp.where(alive, -fitness, jnp.inf)
-    if ties != "strict":
-        order = jnp.argsort(ranks, stable=True)
-        as_fit = jnp.searchsorted(ranks[order], ranks, side="right")
-        ranks = jnp.zeros_like(as_fit).at[order].set(jnp.arange(len(order), dtype=as_fit.dtype))
-        limits = as_fit if ties == "inclusive" else ranks
-    return ranks, jnp.where(alive, limits, ranks.min())
-
-
-def _wanted(k: int, ties: str, count: int) -> int:
-    return min(k, count) + (ties == "inclusive")  # then each one finds itself first
-
-
-def _mean(fitness: Array, squared: Array, ties: str) -> Array:
-    others = squared[:, 1:] if ties == "inclusive" else squared
-    return jnp.where(fitness > -jnp.inf, neighbours.mean_distance(others), -jnp.inf)
+    fitness, descriptors = fitness.astype(float), descriptors.astype(float)
+    itself = int(ties == "inclusive")
+    squared = neighbours.to_fitter(fitness, descriptors, min(k, len(fitness)) + itself, ties, mesh)
+    return jnp.where(fitness > -jnp.inf, neighbours.mean_distance(squared[:, itself:]), -jnp.inf)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Memory:
-    """In many dimensions, what the last generation learned. It saves work and changes no score."""
-
-    bounds: Array | None
-    found: neighbours.Neighbours | None
-    survivors: int = field(metadata={"static": True})
+class _Devices:
     mesh: Mesh | None = field(metadata={"static": True})
 
 
@@ -91,30 +70,12 @@ def dns(k: int = 3, ties: str = "older") -> Competition:
     """
     _check(k, ties)
 
-    def init(key: Array, context: Context) -> _Memory:
-        bounds, found = kept.start(context), None
-        if bounds is not None:
-            shape = (len(bounds), _wanted(k, ties, len(bounds)))
-            found = neighbours.Neighbours(jnp.full(shape, jnp.inf), jnp.zeros(shape, jnp.int32))
-        return _Memory(bounds, found, context.population_size, context.mesh)
-
     def compete(
-        memory: _Memory, key: Array, fitness: Array, descriptors: Array
-    ) -> tuple[Array, _Memory]:
-        if memory.bounds is None or memory.found is None:
-            return _scores(fitness, descriptors, k, ties, memory.mesh), memory
-        new = kept.of_offspring(descriptors, fitness > -jnp.inf, memory.survivors)
-        bounds, ranking = kept.extend(memory.bounds, new, new), _ranking(fitness, ties)
-        found = kept.nearest_again(memory.found, descriptors, *ranking, bounds, memory.survivors)
-        return _mean(fitness, found.squared, ties), replace(memory, bounds=bounds, found=found)
+        own: _Devices, key: Array, fitness: Array, descriptors: Array
+    ) -> tuple[Array, _Devices]:
+        return _scores(fitness, descriptors, k, ties, own.mesh), own
 
-    def keep(memory: _Memory, indices: Array) -> _Memory:
-        if memory.bounds is None or memory.found is None:
-            return memory
-        found = kept.reorder_neighbours(memory.found, indices)
-        return replace(memory, bounds=kept.reorder(memory.bounds, indices, indices), found=found)
-
-    def report(memory: _Memory, population: Population) -> dict[str, Array]:
+    def report(own: _Devices, population: Population) -> dict[str, Array]:
         best = (population.alive & (population.fitness == population.fitness.max())).sum()
         return {"tied_for_best": jnp.where(best > 1, best / len(population.alive), 0.0)}
 
@@ -127,7 +88,11 @@ def dns(k: int = 3, ties: str = "older") -> Competition:
         )
 
     return Competition(
-        compete=compete, init=init, keep=keep, report=report, advise=advise, name="dns"
+        compete=compete,
+        init=lambda key, context: _Devices(context.mesh),
+        report=report,
+        advise=advise,
+        name="dns",
     )
 
 

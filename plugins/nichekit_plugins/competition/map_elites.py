@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nichekit import Competition, Context, UserError, require
@@ -20,7 +21,10 @@ from nichekit_plugins.metrics import projected
 @dataclass(frozen=True)
 class _Archive:
     grid: grids.Grid
-    cells: Array | None  # [N + B], the survivors' first. None if their descriptors can change.
+    # Each [N + B], the survivors' first: their cells, and a checksum of the descriptors that gave
+    # those. None if descriptors are expected to change, or if finding a cell is as quick.
+    cached_cells: Array | None
+    cached_checksums: Array | None
     survivors: int = field(metadata={"static": True})
 
 
@@ -69,23 +73,34 @@ def _on_grid(make: Callable[[Array, Context], grids.Grid], name: str) -> Competi
                 "Use a competition that needs no bounds, such as dns."
             )
         count = context.population_size + context.batch_size
-        cells = jnp.zeros(count, jnp.int32) if context.fixed_descriptors else None
-        return _Archive(make(key, context), cells, context.population_size)
+        grid, none = make(key, context), jnp.zeros(count, jnp.int32)
+        cache = (none - 1, none) if context.fixed_descriptors and not grid.bins else (None, None)
+        return _Archive(grid, cache[0], cache[1], context.population_size)
 
     def compete(
         archive: _Archive, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, _Archive]:
-        known = 0 if archive.cells is None else archive.survivors
-        cells = archive.grid.cells(descriptors[known:], fitness[known:] > -jnp.inf)
-        if archive.cells is not None:
-            cells = archive.cells.at[known:].set(cells)
-            archive = replace(archive, cells=cells)
-        return grids.elite_scores(fitness, cells, len(archive.grid.centroids)), archive
+        alive, grid, known = fitness > -jnp.inf, archive.grid, archive.cached_cells
+        if known is None:
+            return grids.elite_scores(
+                fitness, grid.cells(descriptors, alive), len(grid.centroids)
+            ), archive
+        checksums, old = _checksums(descriptors), archive.survivors
+        changed = (known < 0) | (checksums != archive.cached_checksums)  # as by a user's hand
+        cells = jax.lax.cond(
+            (alive & changed)[:old].any(),
+            lambda: grid.cells(descriptors, alive),
+            lambda: jnp.asarray(known).at[old:].set(grid.cells(descriptors[old:], alive[old:])),
+        )
+        archive = replace(
+            archive, cached_cells=jnp.where(alive, cells, -1), cached_checksums=checksums
+        )
+        return grids.elite_scores(fitness, cells, len(grid.centroids)), archive
 
     def keep(archive: _Archive, indices: Array) -> _Archive:
-        if archive.cells is None:
-            return archive
-        return replace(archive, cells=archive.cells.at[: len(indices)].set(archive.cells[indices]))
+        cache = archive.cached_cells, archive.cached_checksums
+        cells, checksums = jax.tree.map(lambda x: x.at[: len(indices)].set(x[indices]), cache)
+        return replace(archive, cached_cells=cells, cached_checksums=checksums)
 
     return Competition(
         compete=compete,
@@ -95,3 +110,9 @@ def _on_grid(make: Callable[[Array, Context], grids.Grid], name: str) -> Competi
         scale_free=True,
         name=name,
     )
+
+
+def _checksums(descriptors: Array) -> Array:
+    words = jnp.asarray(descriptors).view(jnp.int32)
+    weights = np.random.default_rng(0).integers(2**31, size=words.shape[1], dtype=np.int32) | 1
+    return ((words ^ (words >> 15)) * weights).sum(1, dtype=jnp.int32) | 1

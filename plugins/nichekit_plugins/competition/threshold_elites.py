@@ -5,7 +5,7 @@ farther than the threshold, both live. Otherwise the newcomer replaces it or is 
 Survivors keep their fitness as their score.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,9 @@ from jax import Array
 
 from nichekit import Competition, Context, UserError, require
 from nichekit.kit import Row
-from nichekit_plugins.geometry import kept, neighbours
-from nichekit_plugins.geometry.lookup import Lookup
+from nichekit_plugins.geometry import dispatch, distances, neighbours, tiles
 
 _RULES = ("paper", "authors", "epsilon")
-_LISTED = 3
 LEARNED_THRESHOLD = 0.2  # the paper's, for an encoder's latent space
 
 
@@ -27,8 +25,6 @@ class ThresholdState:
     threshold: Array
     settled: Array  # how many leading individuals do not meet each other again
     passed: Array  # how many the last competition left alive
-    bounds: Array | None
-    survivors: int = field(metadata={"static": True})
 
 
 def threshold_elites(
@@ -53,25 +49,20 @@ def threshold_elites(
 
     def init(key: Array, context: Context) -> ThresholdState:
         start = jnp.asarray(_default_threshold(context) if threshold is None else threshold, float)
-        return ThresholdState(
-            start, jnp.int32(0), jnp.int32(0), kept.start(context), context.population_size
-        )
+        return ThresholdState(start, jnp.int32(0), jnp.int32(0))
 
     def compete(
         state: ThresholdState, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, ThresholdState]:
-        if state.bounds is not None:
-            new = kept.of_offspring(descriptors, fitness > -jnp.inf, state.survivors)
-            state = replace(state, bounds=kept.extend(state.bounds, new, new))
-        alive = _filter(state, fitness, descriptors, rule, min(count, len(fitness)), epsilon)
+        numbers = jnp.asarray(state.threshold, float), state.settled, jnp.asarray(epsilon, float)
+        given = (jnp.asarray(fitness, float), jnp.asarray(descriptors, float), *numbers)
+        settings = {"rule": _RULES.index(rule), "k": min(count, len(fitness))}
+        (alive,) = dispatch.call(
+            "removal.threshold_filter", _filter, [(fitness.shape, bool)], *given, **settings
+        )
         return jnp.where(alive, fitness, -jnp.inf), replace(
             state, passed=alive.sum(dtype=jnp.int32)
         )
-
-    def keep(state: ThresholdState, indices: Array) -> ThresholdState:
-        if state.bounds is None:
-            return state
-        return replace(state, bounds=kept.reorder(state.bounds, indices, indices))
 
     def advise(row: Row) -> str | None:
         if not row["cut_by_fitness"]:
@@ -84,7 +75,6 @@ def threshold_elites(
     return Competition(
         compete=compete,
         init=init,
-        keep=keep,
         report=lambda state, population: {"cut_by_fitness": state.passed - population.alive.sum()},
         advise=advise,
         name="threshold_elites",
@@ -104,58 +94,37 @@ def _default_threshold(context: Context) -> float | Array:
 
 
 def _filter(
-    state: ThresholdState, fitness: Array, descriptors: Array, rule: str, k: int, epsilon: float
-) -> Array:
-    """Who is alive [n] once everybody has had their turn."""
-    alive, index = fitness > -jnp.inf, jnp.arange(len(fitness), dtype=jnp.int32)
-    ranks = jnp.where(alive, index, len(index))
-    limits = jnp.where(alive & (index >= state.settled), index, 0)
-    lookup = Lookup(descriptors, alive, state.bounds)
-    listed = neighbours.nearest(descriptors, descriptors, _LISTED, ranks, limits, lookup.bounds)
-    gaps = jnp.sqrt(listed.squared)
-    # Turns only ever remove neighbours, so whoever has none in reach now needs no turn.
-    contested = gaps[:, 0] <= state.threshold
-    turns = jnp.nonzero(contested, size=len(index))[0]
-    needed = 1 if rule == "paper" else 2
+    fitness: Array,
+    descriptors: Array,
+    threshold: Array,
+    settled: Array,
+    epsilon: Array,
+    rule: int,
+    k: int,
+) -> tuple[Array]:
+    """Who is alive [n] once everybody has had their turn. `geometry.compiled` does so on a CPU."""
+    index = jnp.arange(len(fitness))
 
-    def take_turn(turn: Array, alive: Array) -> Array:
-        i = turns[turn]
-        standing = alive[listed.indices[i]]
+    def around(i: Array, among: Array, count: int) -> tiles.Neighbours:
+        squared = distances.squared(descriptors, descriptors[i])
+        return tiles.smallest(jnp.where(among, squared, jnp.inf), count)
 
-        def from_list() -> tuple[Array, Array, Array]:
-            left = jnp.where(standing, gaps[i], jnp.inf)
-            first = standing.argmax()
-            return listed.indices[i, first], left[first], left.at[first].set(jnp.inf).min()
+    def take_turn(i: Array, alive: Array) -> Array:
+        near = around(i, alive & (index < i), 2)
+        rival, (gap, second) = near.indices[0], jnp.sqrt(near.squared)
+        others = alive & (index < i) & (index != rival)
+        own, theirs = (neighbours.mean_distance(around(j, others, k).squared) for j in (i, rival))
+        gain, change = _relative_change(fitness[i], fitness[rival]), _relative_change(own, theirs)
+        fitter, tolerable = fitness[i] > fitness[rival], (gain >= -epsilon) & (change >= -epsilon)
+        wins = {
+            "paper": fitter & ((own > theirs) | ~others.any()),
+            "authors": fitter & (second > threshold),
+            "epsilon": tolerable & (gain + change > 0) & (second > (1 - epsilon) * threshold),
+        }[_RULES[rule]]
+        meets = alive[i] & (i >= settled) & (gap <= threshold)
+        return alive & ~(meets & (index == jnp.where(wins, rival, i)))
 
-        def from_everyone() -> tuple[Array, Array, Array]:
-            squared, indices = lookup.around(i, alive & (index < i), 2)
-            return indices[0], jnp.sqrt(squared[0]), jnp.sqrt(squared[1])
-
-        used_up = (standing.sum() < needed) & (gaps[i, -1] <= state.threshold)
-        rival, gap, second_gap = jax.lax.cond(used_up, from_everyone, from_list)
-        close = gap <= state.threshold
-        gain = _relative_change(fitness[i], fitness[rival])
-
-        def novel_enough() -> Array:
-            others = alive & (index < i) & (index != rival)
-            own, rivals = (
-                neighbours.mean_distance(lookup.around(j, others, k).squared) for j in (i, rival)
-            )
-            if rule == "paper":
-                return (own > rivals) | ~others.any()
-            change = _relative_change(own, rivals)
-            return (change >= -epsilon) & (gain + change > 0)
-
-        wins = close & (fitness[i] > fitness[rival])
-        if rule == "authors":
-            wins &= second_gap > state.threshold
-        else:
-            if rule == "epsilon":
-                wins = close & (gain >= -epsilon) & (second_gap > (1 - epsilon) * state.threshold)
-            wins = jax.lax.cond(wins, novel_enough, lambda: jnp.array(False))
-        return alive.at[jnp.where(wins, rival, i)].set(~close)
-
-    return jax.lax.fori_loop(0, contested.sum(), take_turn, alive)
+    return (jax.lax.fori_loop(0, len(fitness), take_turn, fitness > -jnp.inf),)
 
 
 def _relative_change(new: Array, old: Array) -> Array:

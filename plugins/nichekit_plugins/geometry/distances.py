@@ -8,7 +8,7 @@ from jax import Array
 
 # Up to this many dimensions, subtracting coordinates is as quick as a matrix product.
 FEW_DIMENSIONS = 8
-# From this many on, the product outweighs all else, and is worth halving or keeping.
+# From this many on, the product outweighs all else, and is worth halving.
 MANY_DIMENSIONS = 256
 _BLOCK = 256
 _CACHED_ELEMENTS = 2**16
@@ -21,27 +21,14 @@ def squared(a: Array, b: Array) -> Array:
     return ((a - b) ** 2).sum(-1)
 
 
-def squared_to_chosen(queries: Array, candidates: Array, chosen: Array, asking: Array) -> Array:
-    """Squared distances [Q, m] from each `asking` query to its row of `chosen` candidates."""
-    dimensions = queries.shape[1]
-    if dimensions <= FEW_DIMENSIONS:
-        return squared(candidates[chosen], queries[:, None])
-    if dimensions < MANY_DIMENSIONS:  # added slab by slab, the chosen rows are never copied
-        width = -(-dimensions // 4)
-        padded = (jnp.pad(x, ((0, 0), (0, 4 * width - dimensions))) for x in (queries, candidates))
-        own, theirs = (x.reshape(-1, 4, width) for x in padded)
-        return jnp.asarray(sum((theirs[chosen, i] - own[:, None, i]) ** 2 for i in range(4))).sum(
-            -1
-        )
-    size = min(len(queries), max(1, 4 * _CACHED_ELEMENTS // (chosen.shape[1] * dimensions)))
-    blocks = jnp.nonzero(asking, size=-(-len(queries) // size) * size)[0].reshape(-1, size)
-
-    def fill(block: Array, found: Array) -> Array:
-        rows = blocks[block]
-        return found.at[rows].set(squared(candidates[chosen[rows]], queries[rows, None]))
-
-    none = jnp.zeros(chosen.shape, queries.dtype)
-    return jax.lax.fori_loop(0, -(-asking.sum() // size), fill, none)
+def squared_to_chosen(queries: Array, candidates: Array, chosen: Array) -> Array:
+    """Squared distances [Q, m] from each query to its row of `chosen` candidates."""
+    size = max(1, 4 * _CACHED_ELEMENTS // (chosen.shape[1] * queries.shape[1]))
+    return jax.lax.map(
+        lambda own: squared(candidates[own[1]], own[0]),
+        (queries, chosen),
+        batch_size=min(size, len(queries)),
+    )
 
 
 def lower_bounds(queries: Array, candidates: Array, usable: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from nichekit import UserError
-from nichekit_plugins.geometry import distances, neighbours
+from nichekit_plugins.geometry import distances, neighbours, tiles
 
 KINDS = ("cvt", "random", "regular")
 _MOST_LLOYD_STEPS = 25
@@ -129,9 +129,17 @@ def _lloyd(points: Array, count: int) -> Array:
     def improve(_: Array, centroids: Array) -> Array:
         def assign(block: Array) -> Array:  # near-ties may go either way, which Lloyd forgives
             bounds = distances.lower_bounds(block, centroids, jnp.ones(count, bool))
-            return neighbours.keys_of(bounds, low_bits).min(0) & low_bits
+            return tiles.keys_of(bounds, low_bits).min(0) & low_bits
 
-        cells = jax.lax.map(assign, blocks).ravel()[:size]
+        if dimensions <= distances.FEW_DIMENSIONS:  # the same choice, among the nearest few
+            everyone = jnp.ones(size, bool)
+            near = neighbours.nearest_of(
+                points, centroids, min(3, count), everyone, everyone[:count]
+            )
+            bits = (near.squared * (1 - 2.0**-19)).astype(jnp.float32).view(jnp.int32)
+            cells = (bits & ~low_bits | near.indices).min(1) & low_bits
+        else:
+            cells = jax.lax.map(assign, blocks).ravel()[:size]
         members = jnp.zeros(count, points.dtype).at[cells].add(1)[:, None]
         totals = jnp.zeros_like(centroids).at[cells].add(points)
         return jnp.where(members > 0, totals / jnp.maximum(members, 1), centroids)

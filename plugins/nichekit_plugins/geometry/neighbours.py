@@ -1,205 +1,123 @@
 """The exact k nearest neighbours, in memory that is linear in the number of points.
 
-Lower bounds on all distances give each query a shortlist, whose distances are then computed
-exactly. The first bound left out proves that the shortlist was enough. The few queries without
-that proof are searched again, among every candidate that their bounds cannot rule out.
+A CPU searches a compiled tree, and other devices go through `tiles`. Distances have gradients.
 """
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from nichekit_plugins.geometry import distances
-
-TILE = 2048  # the side of the largest matrix held
-_GROUP = 16
-_LONGEST_SHORTLIST = 24
-_NO_KEY = np.int32(0x7FFFFFFF)
+from nichekit import kit
+from nichekit_plugins.geometry import dispatch, distances, tiles
+from nichekit_plugins.geometry.tiles import Neighbours
 
 
-class Neighbours(NamedTuple):
-    """Nearest first, and of equal distances the lower index. Missing ones are infinitely far."""
-
-    squared: Array  # [Q, k]
-    indices: Array  # [Q, k]
-
-
-def nearest(
-    queries: Array,
-    candidates: Array,
-    k: int,
-    ranks: Array,
-    limits: Array,
-    bounds: Array | None = None,
-) -> Neighbours:
+def nearest(queries: Array, candidates: Array, k: int, ranks: Array, limits: Array) -> Neighbours:
     """For each query i, its k nearest among the candidates j with `ranks[j] < limits[i]`.
 
-    `queries` is [Q, D] and `candidates` [M, D]. `bounds` [M, Q] replaces the lower bounds that
-    would be computed, for a caller who has kept them.
+    `queries` is [Q, D] and `candidates` [M, D]. Ranks and limits are integers.
     """
-    if max(len(queries), len(candidates)) <= TILE:
-        return _within_tile(queries, candidates, k, ranks, limits, bounds)
-    tiles, tile_ranks = _tiled(candidates, 0), _tiled(ranks, limits.max())
-    starts = jnp.arange(len(tiles), dtype=jnp.int32) * tiles.shape[1]
-
-    def search(own: tuple[Array, Array]) -> Neighbours:
-        def visit(best: Neighbours, tile: tuple[Array, ...]) -> tuple[Neighbours, None]:
-            points, rank, start = tile
-
-            def merged() -> Neighbours:
-                new = _within_tile(own[0], points, k, rank, own[1], None)
-                squared = jnp.hstack([best.squared, new.squared])
-                return _first(squared, jnp.hstack([best.indices, new.indices + start]), k)
-
-            return jax.lax.cond((rank < own[1].max()).any(), merged, lambda: best), None
-
-        shape = (len(own[0]), k)
-        none = Neighbours(jnp.full(shape, jnp.inf, queries.dtype), jnp.zeros(shape, jnp.int32))
-        return jax.lax.scan(visit, none, (tiles, tile_ranks, starts))[0]
-
-    found = jax.lax.map(search, (_tiled(queries, 0), _tiled(limits, ranks.min())))
-    return jax.tree.map(lambda x: x.reshape(-1, k)[: len(queries)], found)
-
-
-def nearest_of(
-    queries: Array,
-    candidates: Array,
-    k: int,
-    asking: Array,
-    alive: Array,
-    bounds: Array | None = None,
-) -> Neighbours:
-    """The k nearest `alive` [M] candidates of each `asking` [Q] query."""
-    return nearest(
-        queries, candidates, k, 1 - alive.astype(jnp.int32), asking.astype(jnp.int32), bounds
+    order = ranks.astype(jnp.int32), limits.astype(jnp.int32)
+    if queries is candidates:
+        points = jnp.asarray(queries, float)
+        return _search("nearest_within", _within, points, points, (points, *order), k=k)
+    queries, candidates = jnp.asarray(queries, float), jnp.asarray(candidates, float)
+    return _search(
+        "nearest", tiles.nearest, queries, candidates, (queries, candidates, *order), k=k
     )
 
 
-def nearest_others(points: Array, alive: Array, k: int, bounds: Array | None = None) -> Neighbours:
+def nearest_of(
+    queries: Array, candidates: Array, k: int, asking: Array, alive: Array
+) -> Neighbours:
+    """The k nearest `alive` [M] candidates of each `asking` [Q] query."""
+    return nearest(queries, candidates, k, ~alive, asking)
+
+
+def nearest_others(points: Array, alive: Array, k: int) -> Neighbours:
     """The k nearest living neighbours of each living point, itself left out."""
-    limits = alive.astype(jnp.int32)
-    found = nearest(points, points, k + 1, 1 - limits, limits, bounds)
+    found = nearest_of(points, points, k + 1, alive, alive)
     # Among many clones a point may be missing from its own list; then the last entry goes.
     past_self = jnp.cumsum(found.indices == jnp.arange(len(points))[:, None], axis=1)[:, :k] > 0
     return jax.tree.map(lambda x: jnp.where(past_self, x[:, 1:], x[:, :k]), found)
 
 
+def to_fitter(fitness: Array, points: Array, k: int, ties: str, mesh: Mesh | None = None) -> Array:
+    """Squared distances [n, k] to the nearest fitter. Under `"inclusive"` the first is itself."""
+    if mesh is None:
+        return _search(
+            "nearest_fitter", _fitter, points, points, (fitness, points), k=k, ties=ties
+        ).squared
+
+    def share(rows: tuple[Array, Array], common: tuple[Array, Array]) -> Array:
+        return nearest(rows[0], common[0], k, common[1], rows[1]).squared
+
+    _, ranks, limits = _ranking(fitness, ties)
+    return kit.by_rows(share, (points, limits), (points, ranks), mesh)
+
+
 def mean_distance(squared: Array) -> Array:
     """The mean distance to the neighbours found [..., k], or +inf where there are none."""
     found = squared < jnp.inf
-    total = jnp.where(found, jnp.sqrt(squared), 0).sum(-1)
+    apart = found & (squared > 0)  # elsewhere the root has no gradient
+    total = jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1)), 0).sum(-1)
     return jnp.where(found.any(-1), total / jnp.maximum(found.sum(-1), 1), jnp.inf)
 
 
-def smallest(row: Array, k: int) -> Neighbours:
-    """The k least entries along the last axis of `row`, however short it is."""
-    padding = [(0, 0)] * (row.ndim - 1) + [(0, max(0, k - row.shape[-1]))]
-    values, indices = jax.lax.top_k(-jnp.pad(row, padding, constant_values=jnp.inf), k)
-    return Neighbours(-values, jnp.minimum(indices, row.shape[-1] - 1))
-
-
-def keys_of(bounds: Array, low_bits: int) -> Array:
-    """Each bound [M, Q] as an integer, with its candidate's index in the lowest bits.
-
-    That only lowers the bound, and an integer minimum finds the value and its place at once.
-    """
-    index = jnp.arange(len(bounds), dtype=jnp.int32)[:, None]
-    return (jax.lax.bitcast_convert_type(bounds, jnp.int32) & ~low_bits) | index
-
-
-def _tiled(array: Array, fill: Array | int) -> Array:
-    """`array` as equal tiles along a new first axis, the last one padded with `fill`."""
-    count = -(-len(array) // TILE)
-    size = -(-len(array) // count)
-    padding = jnp.full((count * size - len(array), *array.shape[1:]), fill, array.dtype)
-    return jnp.concatenate([array, padding]).reshape(count, size, *array.shape[1:])
-
-
-def _within_tile(
-    queries: Array, candidates: Array, k: int, ranks: Array, limits: Array, bounds: Array | None
+def _search(
+    name: str, plain: Any, queries: Array, candidates: Array, operands: Any, **settings: Any
 ) -> Neighbours:
-    def search_all(i: Array) -> Neighbours:
-        row = distances.squared(candidates, queries[i])
-        return smallest(jnp.where(ranks < limits[i], row, jnp.inf), k)
-
-    if k >= min(_LONGEST_SHORTLIST, len(candidates)):
-        return jax.lax.map(search_all, jnp.arange(len(queries)))
-    if bounds is None:
-        bounds = distances.lower_bounds(queries, candidates, ranks < limits.max())
-
-    low_bits = (1 << (len(candidates) - 1).bit_length()) - 1
-    keys = jnp.where(ranks[:, None] < limits, keys_of(bounds, low_bits), _NO_KEY)
-    least = _least_keys(keys, k + 2, low_bits).T
-    listed, left_out = least[:, :-1], least[:, -1]
-    indices = jnp.minimum(listed & low_bits, len(candidates) - 1)
-    exact = distances.squared_to_chosen(queries, candidates, indices, listed[:, 0] != _NO_KEY)
-    found = _first(jnp.where(listed == _NO_KEY, jnp.inf, exact), indices, k)
-
-    floor = jax.lax.bitcast_convert_type(left_out & ~low_bits, jnp.float32)
-    last, last_index = found.squared[:, -1], found.indices[:, -1]
-    proven = (last < floor) | ((last == floor) & (last_index < (left_out & low_bits)))
-
-    def search_again(carry: tuple[Neighbours, Array]) -> tuple[Neighbours, Array]:
-        found, doubtful = carry
-        i = doubtful.argmax()
-        if queries.shape[1] <= 128:
-            better = search_all(i)
-        else:
-            possible = (ranks < limits[i]) & (bounds[:, i] <= last[i])
-            better = smallest(distances.squared_where(queries[i], candidates, possible), k)
-        return jax.tree.map(lambda x, y: x.at[i].set(y), found, better), doubtful.at[i].set(False)
-
-    doubtful = ~proven & (left_out != _NO_KEY)
-    return jax.lax.while_loop(lambda carry: carry[1].any(), search_again, (found, doubtful))[0]
+    shape, many = (len(queries), settings["k"]), queries.shape[1] >= distances.MANY_DIMENSIONS
+    results = [(shape, queries.dtype), (shape, jnp.int32), ((), bool)]
+    *found, declined = dispatch.call(
+        f"search.{name}", _never_declining(plain), results, *operands, may_decline=many, **settings
+    )
+    if many:  # where points fill that many dimensions, a matrix product beats the tree
+        fixed = jax.lax.stop_gradient(operands)
+        found = jax.lax.cond(declined, lambda: [*plain(*fixed, **settings)], lambda: found)
+    return Neighbours(_with_gradient(found[0], found[1], queries, candidates), found[1])
 
 
-def _least_keys(keys: Array, count: int, low_bits: int) -> Array:
-    """The `count` least keys [count, Q] of each column of `keys` [M, Q], in order."""
-    size = _GROUP if count <= 8 else _GROUP // 2
-    groups = -(-len(keys) // size)
-    if groups <= 2 * count:
-        return _least_by_passes(keys, count)
-    keys = _padded(keys, size)
-    # The least keys lie in the groups with the least minima, so the rest is read only once.
-    leaders = _least_by_passes(_fold(keys, size), count)
-    members = ((leaders & low_bits) % groups)[:, None] + groups * jnp.arange(size)[:, None]
-    rivals = jnp.take_along_axis(keys, members.reshape(count * size, -1), axis=0, mode="clip")
-    return _least_by_passes(rivals, count)
+@functools.cache
+def _never_declining(plain: Any) -> Any:
+    return lambda *operands, may_decline, **settings: (*plain(*operands, **settings), False)
 
 
-def _least_by_passes(keys: Array, count: int) -> Array:
-    keys = _padded(keys, _GROUP)
-
-    # A sort or `top_k` costs ten times as much on a CPU.
-    def next_least(previous: Array, _: None) -> tuple[Array, Array]:
-        least = _fold(keys, _GROUP, lambda part: jnp.where(part > previous, part, _NO_KEY))
-        least = _fold(least, len(least))[0] if len(least) <= 2 * _GROUP else least.min(0)
-        return least, least
-
-    return jax.lax.scan(next_least, jnp.full(keys.shape[1], -1, jnp.int32), length=count)[1]
+@jax.custom_jvp
+def _with_gradient(squared: Array, indices: Array, queries: Array, candidates: Array) -> Array:
+    return squared
 
 
-def _fold(keys: Array, parts: int, prepare: Callable[[Array], Array] = lambda part: part) -> Array:
-    """The elementwise minimum of equal slices. It vectorises where a reduction may not."""
-    return functools.reduce(jnp.minimum, map(prepare, jnp.split(_padded(keys, parts), parts)))
+@_with_gradient.defjvp
+def _gradient(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    squared, indices, queries, candidates = values
+    gaps = jnp.where(squared[..., None] < jnp.inf, queries[:, None] - candidates[indices], 0)
+    return squared, 2 * (gaps * (changes[2][:, None] - changes[3][indices])).sum(-1)
 
 
-def _padded(keys: Array, multiple: int) -> Array:
-    return jnp.pad(keys, ((0, -len(keys) % multiple), (0, 0)), constant_values=_NO_KEY)
+def _within(points: Array, ranks: Array, limits: Array, k: int) -> Neighbours:
+    return tiles.nearest(points, points, ranks, limits, k)
 
 
-def _first(squared: Array, indices: Array, k: int) -> Neighbours:
-    """The first k of each short row, by distance and then index."""
-    if squared.shape[1] > 2 * _LONGEST_SHORTLIST:
-        squared, indices = jax.lax.sort((squared, indices), num_keys=2)
-        return Neighbours(squared[:, :k], indices[:, :k])
-    d, j = squared.T, indices.T
-    before = (d[:, None] < d) | ((d[:, None] == d) & (j[:, None] < j))
-    placed = before.sum(0, dtype=jnp.int32)[:, None] == jnp.arange(k)[:, None]
-    first = functools.reduce(jnp.minimum, map(jnp.where, placed, d, [jnp.inf] * len(d)))
-    return Neighbours(first.T, functools.reduce(jnp.maximum, map(jnp.multiply, placed, j)).T)
+def _fitter(fitness: Array, points: Array, k: int, ties: str) -> Neighbours:
+    order, ranks, limits = _ranking(fitness, ties)
+    if len(points) <= tiles.TILE:
+        return _within(points, ranks, limits, k)
+    # In order of rank, each point looks at a prefix, so half of the tiles can be skipped.
+    found = _within(points[order], ranks[order], limits[order], k)
+    return Neighbours(found.squared[ranks], order[found.indices][ranks])
+
+
+def _ranking(fitness: Array, ties: str) -> tuple[Array, Array, Array]:
+    """The order from the fittest down, and ranks and limits: j is fitter if its rank is below."""
+    alive = fitness > -jnp.inf
+    losses = jnp.where(alive, -fitness, jnp.inf)
+    order = jnp.argsort(losses, stable=True).astype(jnp.int32)
+    limits = ranks = jnp.argsort(order).astype(jnp.int32)
+    if ties != "older":
+        limits = jnp.searchsorted(losses[order], losses, "left" if ties == "strict" else "right")
+    return order, ranks, jnp.where(alive, limits, 0).astype(jnp.int32)

@@ -17,6 +17,7 @@ from nichekit_tasks.mazes import fused, package, robot
 
 # The threshold of Threshold-Elites by number of points: the paper's, and ours for one point.
 _THRESHOLDS = {1: 0.025, 2: 0.01, 5: 0.1, 10: 0.5, 40: 0.5, 50: 1.0, 100: 1.0, 1000: 3.0}
+_DRAWN = 256
 
 
 def maze(
@@ -66,7 +67,11 @@ def maze(
         return Evaluation(fitness, _sample(positions, points).reshape(len(fitness), -1), extras)
 
     def trajectories(genotypes: Tree) -> np.ndarray:
-        return np.asarray(simulate(genotypes)[1]).transpose(2, 0, 1)
+        """In batches of the default size, whose code a run has usually traced already."""
+        count = len(jax.tree.leaves(genotypes)[0])
+        rows = np.arange(-(-count // _DRAWN) * _DRAWN).reshape(-1, _DRAWN) % count
+        parts = [simulate(jax.tree.map(lambda x, own=own: x[own], genotypes))[1] for own in rows]
+        return np.concatenate(parts, 2)[..., :count].transpose(2, 0, 1)
 
     def draw(figure: Any, population: Population) -> None:
         from nichekit_tasks.mazes import pictures

@@ -1,0 +1,51 @@
+"""Descriptors of many dimensions often lie near a surface of few, as trajectories do.
+
+Distances along its leading directions are then tight lower bounds, and far cheaper. A tree is
+built over those, and the true distance is computed only where a bound cannot rule it out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_SAMPLES, _LEAST_SHARE = 128, 0.75
+_LEAST_WORK = 150_000  # points times dimensions, below which comparing all pairs is quicker
+
+
+class Surface(NamedTuple):
+    centre: np.ndarray  # [D]
+    directions: np.ndarray  # [D, m], orthonormal
+
+    def locate(self, points: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, float]:
+        """The points [n, m], and how far rounding can have moved any that is `counted`."""
+        size, rank = self.directions.shape
+        with np.errstate(all="ignore"):
+            centred = points - self.centre
+            furthest = np.sqrt(
+                np.einsum("nd,nd->n", centred, centred).max(where=counted, initial=0)
+            )
+            return centred @ self.directions, float(
+                (size + 4) * rank**0.5 * np.finfo(points.dtype).eps * furthest
+            )
+
+
+def find(points: np.ndarray, chosen: np.ndarray) -> Surface | None:
+    """The surface that holds most of the variance of the `chosen` points, if there is one."""
+    members, size = np.flatnonzero(chosen), points.shape[1]
+    rank = 16 if size < 256 else 32
+    if size < 2 * rank or len(members) < 2 * _SAMPLES or len(members) * size < _LEAST_WORK:
+        return None
+    sample = points[members[np.linspace(0, len(members) - 1, _SAMPLES).astype(int)]]
+    with np.errstate(all="ignore"):
+        centre = sample.mean(0)
+        centred = sample - centre
+        between = (centred @ centred.T).astype(float)
+    if not np.isfinite(between).all():
+        return None
+    variances, mixes = np.linalg.eigh(between)
+    if not variances[-rank:].sum() > _LEAST_SHARE * variances.sum():
+        return None
+    kept = variances[-rank:] > 1e-5 * variances[-1]
+    directions = centred.T @ (mixes[:, -rank:][:, kept] / np.sqrt(variances[-rank:][kept]))
+    stretch = np.sqrt(np.linalg.eigvalsh(directions.T @ directions)[-1])  # so that none lengthens
+    return Surface(centre, (directions / (stretch * (1 + 1e-5))).astype(points.dtype))

@@ -1,0 +1,29 @@
+"""Shares work among threads, where there is enough of it to pay for waking them."""
+
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import loky
+
+_WORTH_A_THREAD = 3000  # in units of about 50 ns
+
+
+@functools.cache
+def _pool() -> tuple[ThreadPoolExecutor, int]:
+    cores = loky.cpu_count()
+    return ThreadPoolExecutor(cores, "nichekit-tree"), cores
+
+
+def count(work: float) -> int:
+    return 1 if work < 2 * _WORTH_A_THREAD else min(_pool()[1], int(work // _WORTH_A_THREAD))
+
+
+def each(function: Callable[[Any], None], items: Sequence[Any]) -> None:
+    others = [_pool()[0].submit(function, item) for item in items[1:]]
+    try:
+        function(items[0])
+    finally:
+        for other in others:
+            other.result()
