@@ -1,7 +1,7 @@
 """The built-in tasks, each registered under its name, and the SIMD engine."""
 
 from nichekit_tasks import simd
-from nichekit_tasks.analytic import arm, rastrigin, sphere
+from nichekit_tasks.analytic import arm, rastrigin, sphere, sphere_benchmark
 from nichekit_tasks.functions import bbob
 from nichekit_tasks.locomotion.robots import ant, ant_blocks, half_cheetah, hopper, humanoid, walker
 from nichekit_tasks.locomotion.task import brax_task
@@ -20,5 +20,6 @@ __all__ = [
     "rastrigin",
     "simd",
     "sphere",
+    "sphere_benchmark",
     "walker",
 ]

@@ -3,6 +3,7 @@
 `sphere` and `rastrigin` follow the benchmark of CMA-ME (Fontaine et al., 2020).
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -26,6 +27,26 @@ def rastrigin(dimensions: int = 100) -> Task:
     far = _EDGE + _OPTIMUM
     worst = far**2 + 10 - 10 * math.cos(2 * math.pi * far)
     return _projected(dimensions, lambda x: x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x), worst)
+
+
+def sphere_benchmark(dimensions: int = 100) -> Task:
+    """The sphere as published tables have it: not cut off at 0, and started at the origin.
+
+    `extras["objectives"]` holds its fitness, and that of the sphere on the origin's other side.
+    """
+    task, worst = sphere(dimensions), dimensions * (_EDGE + _OPTIMUM) ** 2
+
+    @jax.jit
+    def evaluate(key: Array, genotypes: Array) -> Evaluation:
+        both = [100 * (1 - ((genotypes - at) ** 2).sum(1) / worst) for at in (_OPTIMUM, -_OPTIMUM)]
+        halves = jnp.split(_clipped(genotypes), [dimensions // 2], axis=1)
+        descriptors = jnp.stack([half.sum(1) for half in halves], 1)
+        return Evaluation(both[0], descriptors, {"objectives": jnp.stack(both, 1)})
+
+    hints = {"fitness_range": (0.0, 100.0), "reference_point": (0.0, 0.0)}
+    return dataclasses.replace(
+        task, init=lambda key, count: jnp.zeros((count, dimensions)), evaluate=evaluate, hints=hints
+    )
 
 
 def arm(dimensions: int = 10) -> Task:
@@ -60,7 +81,7 @@ def _projected(dimensions: int, cost: Callable[[Array], Array], worst: float) ->
         fitness = 100 * jnp.maximum(
             1 - _total(cost(genotypes - _OPTIMUM)) / (dimensions * worst), 0
         )
-        clipped = jnp.where(jnp.abs(genotypes) <= _EDGE, genotypes, _EDGE / genotypes)
+        clipped = _clipped(genotypes)
         return Evaluation(
             fitness, jnp.stack([_total(clipped[:, :half]), _total(clipped[:, half:])], 1)
         )
@@ -73,6 +94,11 @@ def _projected(dimensions: int, cost: Callable[[Array], Array], worst: float) ->
         deterministic=True,
         hints={"fitness_range": (0.0, 100.0), "stable_rounding": True},
     )
+
+
+def _clipped(genes: Array) -> Array:
+    inside = jnp.abs(genes) <= _EDGE
+    return jnp.where(inside, genes, _EDGE / jnp.where(inside, 1, genes))  # with a gradient at 0
 
 
 def _total(values: Array) -> Array:

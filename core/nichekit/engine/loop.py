@@ -186,7 +186,7 @@ class Loop:
         offspring = replace(
             selection.admit(brood.genotypes, evaluation),
             ids=state.births + jnp.cumsum(wanted, dtype=jnp.int32) - 1,
-            born=jnp.full(self.batch_size, generation),
+            born=jnp.where(wanted, generation, -1),
             parents=jnp.where(slots < 0, -1, jnp.asarray(old.ids)[slots]),
         )
         contracts.shape(

@@ -93,7 +93,7 @@ class Population:
         scores: The last competition's scores [N].
         alive: [N], False in an empty slot.
         ids: [N], the number of each one's evaluation as an offspring, from 0.
-        born: [N], the generation of that evaluation, or -1 if it is unknown.
+        born: [N], the generation of that evaluation, or -1 if it is unknown or never came.
         parents: [N, 2], their ids. -1 stands for no parent, or an unknown one.
         survived: [B], only for the offspring that an `update` gets: which of them have a slot.
         notes: Likewise, what else the competition said of them, by name, each [B, ...].

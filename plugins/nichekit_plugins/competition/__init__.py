@@ -1,16 +1,21 @@
 """Competitions. Each function but `dominated_novelty` is a factory, registered under its name."""
 
+from nichekit_plugins.competition.annealed_dns import annealed_dns
+from nichekit_plugins.competition.annealing import annealed_grid
 from nichekit_plugins.competition.cluster_elites import cluster_elites
 from nichekit_plugins.competition.dns import dns, dominated_novelty
 from nichekit_plugins.competition.fitness_sharing import fitness_sharing
 from nichekit_plugins.competition.ga import ga
 from nichekit_plugins.competition.map_elites import map_elites, map_elites_optimistic
+from nichekit_plugins.competition.mome import mome
 from nichekit_plugins.competition.novelty import novelty_search, nsga2, nslc
 from nichekit_plugins.competition.scaling import scaled
 from nichekit_plugins.competition.size_control import container_size_control
 from nichekit_plugins.competition.threshold_elites import threshold_elites
 
 __all__ = [
+    "annealed_dns",
+    "annealed_grid",
     "cluster_elites",
     "container_size_control",
     "dns",
@@ -19,6 +24,7 @@ __all__ = [
     "ga",
     "map_elites",
     "map_elites_optimistic",
+    "mome",
     "novelty_search",
     "nsga2",
     "nslc",

@@ -66,12 +66,7 @@ def map_elites_optimistic() -> Competition:
 
 def _on_grid(make: Callable[[Array, Context], grids.Grid], name: str) -> Competition:
     def init(key: Array, context: Context) -> _Archive:
-        if context.bounds is None:
-            cause = "a learned descriptor has none" if context.learned else "this task gives none"
-            raise UserError(
-                f"MAP-Elites lays its grid within the descriptors' bounds, and {cause}. "
-                "Use a competition that needs no bounds, such as dns."
-            )
+        grids.bounds_of(context)
         count = context.population_size + context.batch_size
         grid, none = make(key, context), jnp.zeros(count, jnp.int32)
         cache = (none - 1, none) if context.fixed_descriptors and not grid.bins else (None, None)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit import UserError
+from nichekit import Context, UserError
 from nichekit_plugins.geometry import distances, neighbours, tiles
 
 KINDS = ("cvt", "random", "regular")
@@ -83,6 +83,16 @@ def _edges(low: float, high: float, bins: int, dtype: np.dtype) -> np.ndarray:
     held = exact % (2**8 * np.spacing(np.array(largest, dtype))) == 0
     slack = min(np.finfo(dtype).eps * largest, 0.01 * (high - low) / bins)
     return np.where(held, exact, exact - slack).astype(dtype)
+
+
+def bounds_of(context: Context) -> tuple[Array, Array]:
+    if context.bounds is None:
+        cause = "a learned descriptor has none" if context.learned else "this task gives none"
+        raise UserError(
+            f"A grid needs the descriptors' bounds, and {cause}. "
+            "Use a component that needs no bounds, such as dns or nearest_neighbour."
+        )
+    return context.bounds
 
 
 def best_fitness(fitness: Array, cells: Array, count: int) -> Array:

@@ -1,12 +1,24 @@
-"""The paper's projected metrics: the living are laid on a fixed grid, afresh at every log."""
+"""QD score and coverage on a fixed grid: of the living, as in the paper, or of the best ever."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit import Context, Metric, Population, UserError, require
+from nichekit import Context, Metric, Population, require
+from nichekit.kit import Tree
 from nichekit_plugins.geometry import grids
+
+
+class _Best(NamedTuple):
+    """Row i holds the best that cell i has ever seen."""
+
+    grid: grids.Grid
+    offset: Array
+    fitness: Array  # -inf in a cell that has seen nobody
+    descriptors: Array
+    genotypes: Tree
 
 
 class _Projection(NamedTuple):
@@ -34,18 +46,57 @@ def projected(
     require.integer("samples", samples)
 
     def init(key: Array, context: Context) -> _Projection:
-        if context.bounds is None:
-            raise UserError("A grid needs the descriptors' bounds, and this task gives none.")
-        grid = grids.make_grid(key, centroids, cells, context.bounds, samples, scaled)
+        grid = grids.make_grid(key, centroids, cells, grids.bounds_of(context), samples, scaled)
         return _Projection(grid, jnp.asarray(context.task.fitness_offset, float))
 
     def measure(state: _Projection, population: Population) -> dict[str, Array]:
         places = state.grid.cells(population.descriptors, population.alive)
-        best = grids.best_fitness(population.fitness, places, cells)
-        occupied = best > -jnp.inf
-        return {
-            "qd_score": jnp.where(occupied, best + state.offset, 0).sum(),
-            "coverage": occupied.sum() / cells,
-        }
+        return _scores(grids.best_fitness(population.fitness, places, cells), state.offset)
 
     return Metric(measure=measure, init=init, name="projected")
+
+
+def best_ever(cells: int = 1024, centroids: str = "cvt", samples: int = 50_000) -> Metric:
+    """`best_ever_qd_score` and `best_ever_coverage`, of all offspring, survivors or not.
+
+    Its state is that archive: the `fitness`, `descriptors` and `genotypes` of each cell's best. The
+    parameters are those of `projected`, and the same ones give the same grid.
+    """
+    lay = projected(cells, centroids, samples).init
+
+    def init(key: Array, context: Context) -> _Best:
+        assert context.population
+        rows = context.population.descriptors, context.population.genotypes
+        empty = jax.tree.map(lambda x: jnp.zeros((cells, *x.shape[1:]), x.dtype), rows)
+        grid, offset = lay(key, context)
+        return _Best(grid, offset, jnp.full(cells, -jnp.inf), *empty)
+
+    def update(state: _Best, population: Population, offspring: Population) -> _Best:
+        places = state.grid.cells(offspring.descriptors, offspring.alive)
+        better = (
+            grids.elite_scores(offspring.fitness, places, cells)
+            > jnp.asarray(state.fitness)[places]
+        )
+        places, new = (
+            jnp.where(better, places, cells),
+            (offspring.fitness, offspring.descriptors, offspring.genotypes),
+        )
+        return _Best(
+            *state[:2],
+            *jax.tree.map(
+                lambda x, y: jnp.asarray(x).at[places].set(y, mode="drop"), state[2:], new
+            ),
+        )
+
+    def measure(state: _Best, population: Population) -> dict[str, Array]:
+        return {f"best_ever_{name}": x for name, x in _scores(state.fitness, state.offset).items()}
+
+    return Metric(measure=measure, init=init, update=update, name="best_ever")
+
+
+def _scores(best: Array, offset: Array) -> dict[str, Array]:
+    occupied = best > -jnp.inf
+    return {
+        "qd_score": jnp.where(occupied, best + offset, 0).sum(),
+        "coverage": occupied.sum() / len(best),
+    }

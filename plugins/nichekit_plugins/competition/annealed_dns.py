@@ -1,0 +1,103 @@
+"""DNS that also tells an evolution strategy where to go, with no grid and no bounds.
+
+DNS alone decides who survives. Each survivor carries a threshold, and together these make a smooth
+field t: a Gaussian-weighted mean over the nearest, which falls to the lowest threshold away from
+them. An offspring's improvement is f - t, and it raises the thresholds round it by a share of that.
+Unlike a cell's threshold, the field slopes outward even for steps far shorter than the spacing.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Competition, Context, require
+from nichekit_plugins.competition.dns import dominated_novelty
+from nichekit_plugins.geometry import neighbours
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Field:
+    heights: Array  # [N + B], each threshold above the lowest, the survivors' first
+    lowest: Array
+    survivors: int = field(metadata={"static": True})
+
+
+def annealed_dns(
+    k: int = 3,
+    rate: float = 0.01,
+    width: float = 1.0,
+    nearest: int = 8,
+    emptiness: float = 0.1,
+    lowest: float | None = None,
+) -> Competition:
+    """DNS whose survivors carry slowly rising thresholds. It notes each offspring's improvement.
+
+    Args:
+        k: As for `dns`.
+        rate: The share of an offspring's improvement by which the thresholds round it rise.
+        width: The Gaussian's, in units of the survivors' typical DNS score.
+        nearest: How many survivors make the field at a point.
+        emptiness: The weight of the lowest threshold in that mean.
+        lowest: By default minus the task's offset.
+    """
+    require.integer("k", k)
+    require.number("rate", rate, most=1)
+    require.positive("width", width)
+    require.integer("nearest", nearest)
+    require.positive("emptiness", emptiness)
+    if lowest is not None:
+        require.number("lowest", lowest, least=-math.inf)
+
+    def init(key: Array, context: Context) -> _Field:
+        floor = jnp.asarray(-context.task.fitness_offset if lowest is None else lowest, float)
+        return _Field(
+            jnp.zeros(context.population_size + context.batch_size), floor, context.population_size
+        )
+
+    def compete(
+        state: _Field, key: Array, fitness: Array, descriptors: Array
+    ) -> tuple[Array, _Field, dict[str, Array]]:
+        scores, alive, old = (
+            dominated_novelty(fitness, descriptors, k, "older"),
+            fitness > -jnp.inf,
+            state.survivors,
+        )
+        typical = (scores[:old] > 0) & (scores[:old] < jnp.inf)
+        spacing = jnp.exp(
+            jnp.where(typical, jnp.log(scores[:old]), 0).sum() / jnp.maximum(typical.sum(), 1)
+        )
+        near = neighbours.nearest_of(
+            descriptors[old:], descriptors[:old], nearest, alive[old:], alive[:old]
+        )
+        weights = jnp.exp(-0.5 * near.squared / (width * spacing) ** 2)
+        heights, total = jnp.asarray(state.heights), weights.sum(1, keepdims=True)
+        level = (weights * heights[near.indices]).sum(1) / (total[:, 0] + emptiness)
+        improvement = fitness[old:] - state.lowest - level
+        # As in CMA-MAE, many offspring at one place draw a threshold to their mean, not past it.
+        pulls = jnp.where(improvement[:, None] > 0, weights / (total + emptiness), 0)
+        pull = jnp.zeros_like(heights).at[near.indices].add(pulls)
+        gain = (
+            jnp.zeros_like(heights)
+            .at[near.indices]
+            .add(pulls * jnp.maximum(improvement, 0)[:, None])
+        )
+        heights += (1 - (1 - rate) ** pull) * gain / jnp.maximum(pull, 1e-20)
+        inherited = (weights * heights[near.indices]).sum(1) / (total[:, 0] + emptiness)
+        notes = {
+            "improvement": jnp.pad(improvement, (old, 0)),
+            "accepted": jnp.pad(improvement > 0, (old, 0)),
+        }
+        return scores, replace(state, heights=heights.at[old:].set(inherited)), notes
+
+    return Competition(
+        compete=compete,
+        init=init,
+        keep=lambda state, indices: replace(
+            state, heights=state.heights.at[: len(indices)].set(state.heights[indices])
+        ),
+        name="annealed_dns",
+    )

@@ -1,0 +1,81 @@
+"""The archives of CMA-ME and CMA-MAE (Fontaine and Nikolaidis, 2023), as a competition.
+
+Each cell has a threshold t. An offspring with fitness f > t is accepted, and f - t is its
+improvement. The best that a cell accepts replaces its occupant, even a fitter one. If a cell
+accepts k with mean m, t becomes (1 - rate)^k t + (1 - (1 - rate)^k) m.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Competition, Context, require
+from nichekit_plugins.geometry import grids
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Annealed:
+    grid: grids.Grid
+    thresholds: Array  # [C]
+    survivors: int = field(metadata={"static": True})
+
+
+def annealed_grid(
+    rate: float = 0.01, lowest: float | None = None, centroids: str = "cvt", samples: int = 50_000
+) -> Competition:
+    """MAP-Elites whose cells' thresholds rise slowly. It notes each offspring's improvement.
+
+    Args:
+        rate: How fast thresholds rise. At 1, as in CMA-ME, a threshold is its occupant's fitness,
+            and an empty cell accepts anybody, who is noted as `new`.
+        lowest: Below a rate of 1, the first threshold. By default minus the task's offset.
+        centroids: As for `projected`. There are as many cells as slots.
+        samples: Likewise.
+    """
+    require.number("rate", rate, most=1)
+    if lowest is not None:
+        require.number("lowest", lowest, least=-math.inf)
+    require.choice("centroids", centroids, grids.KINDS)
+    require.integer("samples", samples)
+    elitist = not isinstance(rate, jax.core.Tracer) and rate == 1
+
+    def init(key: Array, context: Context) -> _Annealed:
+        size = context.population_size
+        first = -math.inf if elitist else -context.task.fitness_offset if lowest is None else lowest
+        grid = grids.make_grid(key, centroids, size, grids.bounds_of(context), samples)
+        return _Annealed(grid, jnp.full(size, first, float), size)
+
+    def compete(
+        state: _Annealed, key: Array, fitness: Array, descriptors: Array
+    ) -> tuple[Array, _Annealed, dict[str, Array]]:
+        count, offspring = len(state.thresholds), jnp.arange(len(fitness)) >= state.survivors
+        cells = state.grid.cells(descriptors, fitness > -jnp.inf)
+        before = jnp.asarray(state.thresholds)
+        if elitist:
+            before = grids.best_fitness(jnp.where(offspring, -jnp.inf, fitness), cells, count)
+        accepted, new = offspring & (fitness > before[cells]), before[cells] == -jnp.inf
+        taken = jnp.zeros(count, jnp.int32).at[cells].add(accepted)
+        standing = jnp.where(accepted | ~offspring & (taken[cells] == 0), fitness, -jnp.inf)
+        if elitist:
+            after = grids.best_fitness(standing, cells, count)
+        else:
+            total = jnp.zeros_like(before).at[cells].add(jnp.where(accepted, fitness, 0))
+            after = before + (1 - (1 - rate) ** taken) * (total / jnp.maximum(taken, 1) - before)
+        notes = {
+            "improvement": fitness - jnp.where(new, 0, before[cells]),
+            "accepted": accepted,
+            "new": new,
+        }
+        return grids.elite_scores(standing, cells, count), replace(state, thresholds=after), notes
+
+    return Competition(
+        compete=compete,
+        init=init,
+        centroids=lambda state: state.grid.centroids,
+        scale_free=True,
+        name="annealed_grid",
+    )

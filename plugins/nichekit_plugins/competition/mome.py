@@ -1,0 +1,64 @@
+"""Multi-objective MAP-Elites (Pierrot et al., 2022).
+
+Each cell keeps its Pareto front over `extras["objectives"]`. A front that outgrows its share of the
+slots loses its most crowded members. The score is the crowding distance.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Competition, Context, require
+from nichekit_plugins.geometry import fronts, grids
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Fronts:
+    grid: grids.Grid
+    longest: int = field(metadata={"static": True})
+
+
+def mome(cells: int = 64, centroids: str = "cvt", samples: int = 50_000) -> Competition:
+    """MOME: each cell keeps its Pareto front over `extras["objectives"]`, which are maximised.
+
+    The grid's parameters are those of `projected`. It is the grid of a `hypervolume` with the same
+    ones, and has at most as many cells as there are slots.
+    """
+    require.count("cells", cells, least=1)
+    require.choice("centroids", centroids, grids.KINDS)
+    require.integer("samples", samples)
+
+    def init(key: Array, context: Context) -> _Fronts:
+        count = min(cells, context.population_size)
+        grid = grids.make_grid(
+            context.metrics_key, centroids, count, grids.bounds_of(context), samples
+        )
+        return _Fronts(grid, context.population_size // count)
+
+    def compete(
+        state: _Fronts, key: Array, fitness: Array, descriptors: Array, extras: Mapping[str, Array]
+    ) -> tuple[Array, _Fronts]:
+        objectives = fronts.objectives_in(extras, len(fitness))
+        alive = (fitness > -jnp.inf) & jnp.isfinite(objectives).all(1)
+        places = state.grid.cells(descriptors, alive)
+        front = fronts.undominated(objectives, places, alive)
+        places = jnp.where(front, places, len(fitness))
+        room = fronts.crowding(jnp.where(front[:, None], objectives, 0), places)
+        order = jnp.lexsort((-room, places))
+        ranks = jnp.arange(len(order)) - jnp.searchsorted(
+            places[order], places[order], method="scan_unrolled"
+        )
+        kept = front & jnp.zeros_like(front).at[order].set(ranks < state.longest)
+        return jnp.where(kept, room, -jnp.inf), state
+
+    return Competition(
+        compete=compete,
+        init=init,
+        centroids=lambda s: s.grid.centroids,
+        scale_free=True,
+        name="mome",
+    )

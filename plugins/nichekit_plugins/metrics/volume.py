@@ -1,0 +1,58 @@
+"""The hypervolume of several objectives, cell by cell."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit import Context, Metric, Population, UserError, require
+from nichekit_plugins.geometry import fronts, grids
+
+
+class _Frame(NamedTuple):
+    grid: grids.Grid
+    reference: Array  # [M]
+
+
+def hypervolume(
+    reference: Sequence[float] | None = None,
+    cells: int = 64,
+    centroids: str = "cvt",
+    samples: int = 50_000,
+) -> Metric:
+    """`moqd_score`, the sum of each cell's hypervolume, and `hypervolume`, that of all the living.
+
+    They measure `extras["objectives"]` above the `reference` point, which is by default the task's.
+    Both are exact. Each objective past the second multiplies their cost by the population's size.
+    """
+    require.count("cells", cells, least=1)
+    require.choice("centroids", centroids, grids.KINDS)
+    require.integer("samples", samples)
+    for number in () if reference is None else np.ravel(reference).tolist():
+        require.number("reference", number, least=-np.inf)
+
+    def init(key: Array, context: Context) -> _Frame:
+        assert context.population
+        size = fronts.objectives_in(context.population.extras, context.batch_size).shape[1]
+        point = context.task.hints.get("reference_point") if reference is None else reference
+        if point is None:
+            raise UserError("This task does not know its worst objectives. Set `reference`.")
+        require.shape("reference", np.array(point), (size,))
+        grid = grids.make_grid(
+            key, centroids, min(cells, context.population_size), grids.bounds_of(context), samples
+        )
+        return _Frame(grid, jnp.asarray(point, float))
+
+    def measure(frame: _Frame, population: Population) -> dict[str, Array]:
+        heights = population.extras["objectives"] - frame.reference
+        counted = population.alive & jnp.isfinite(heights).all(1)
+        heights = jnp.where(counted[:, None], jnp.maximum(heights, 0), 0)
+        places = frame.grid.cells(population.descriptors, population.alive)
+        return {
+            "moqd_score": fronts.hypervolume(heights, places),
+            "hypervolume": fronts.hypervolume(heights, 0 * places),
+        }
+
+    return Metric(measure=measure, init=init, name="hypervolume")

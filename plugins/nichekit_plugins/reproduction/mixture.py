@@ -1,0 +1,136 @@
+"""Several operators that share each batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit import Brood, Context, Population, Reproduction, UserError, kit, require
+from nichekit.kit import Tree
+from nichekit.require import SettingError
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Mixture:
+    states: tuple[Tree, ...]
+    counts: Array  # [K], each operator's rows in the last batch
+    rates: Array  # [K], the running share of its offspring that survive
+    sizes: tuple[int, ...] = field(metadata={"static": True})  # the batch that each one makes
+
+
+def mix(
+    operators: Sequence[Any] = ("iso_line", "gaussian"),
+    shares: Sequence[float] | None = None,
+    bandit: bool = False,
+    least: float = 0.05,
+    memory: float = 20.0,
+) -> Reproduction:
+    """Shares each batch between operators, by fixed shares or by how their offspring fare.
+
+    Args:
+        operators: Names, operators or plain functions.
+        shares: Their weights, by default equal. A bandit starts from them.
+        bandit: Whether each one's share follows the rate at which its offspring survive.
+        least: The share that a bandit leaves to every operator.
+        memory: About how many generations a bandit remembers.
+    """
+    if not isinstance(operators, list | tuple) or not operators:
+        raise SettingError("operators", "must be a list, such as [@iso_line(), @gaussian()].")
+    parts: list[Reproduction] = [kit.component("reproduction", each) for each in operators]
+    weights = [1.0] * len(parts) if shares is None else np.ravel(shares).tolist()
+    require.shape("shares", np.array(weights), (len(parts),))
+    for weight in weights:
+        require.positive("shares", weight)
+    require.flag("bandit", bandit)
+    require.number("least", least, most=1 / len(parts) if bandit else 1)
+    require.number("memory", memory, least=1)
+    first = np.array(weights) / sum(weights)
+
+    def init(key: Array, context: Context) -> _Mixture:
+        counts = np.diff(np.round(np.cumsum(first) * context.batch_size), prepend=0).astype(int)
+        if not (bandit or counts.all()):
+            raise UserError(f"A batch of {context.batch_size} leaves an operator no offspring.")
+        sizes = (context.batch_size,) * len(parts) if bandit else tuple(counts.tolist())
+        states = (
+            part.init(own, replace(context, batch_size=size))
+            for part, own, size in zip(parts, jax.random.split(key, len(parts)), sizes, strict=True)
+        )
+        return _Mixture(tuple(states), jnp.asarray(counts, jnp.int32), jnp.asarray(first), sizes)
+
+    def reproduce(state: _Mixture, key: Array, population: Population, count: int) -> Brood:
+        counts, broods = state.counts, []
+        if bandit:
+            shares = (
+                least + (1 - least * len(parts)) * (state.rates + 1e-9) / (state.rates + 1e-9).sum()
+            )
+            counts = jnp.diff(jnp.round(jnp.cumsum(shares) * count), prepend=0).astype(jnp.int32)
+        for number, (part, own, size) in enumerate(
+            zip(parts, state.states, state.sizes, strict=True)
+        ):
+            with kit.blame(part):
+                made = part.reproduce(own, jax.random.fold_in(key, number), population, size)
+                broods.append(kit.brood(made, own, size))
+        rows = jnp.arange(count)
+        owners = (rows[:, None] >= jnp.cumsum(counts)[:-1]).sum(1)
+        rows += (jnp.asarray(np.cumsum(state.sizes) - state.sizes) - jnp.cumsum(counts) + counts)[
+            owners
+        ]
+        genotypes, slots = jax.tree.map(
+            lambda *x: jnp.concatenate(x)[rows], *(b[:2] for b in broods)
+        )
+        return Brood(
+            genotypes, slots, replace(state, states=tuple(b.state for b in broods), counts=counts)
+        )
+
+    def update(
+        state: _Mixture, key: Array, population: Population, offspring: Population, sampled: Array
+    ) -> _Mixture:
+        states, rates, starts = [], [], jnp.cumsum(state.counts) - state.counts
+        for number, (part, own, size) in enumerate(
+            zip(parts, state.states, state.sizes, strict=True)
+        ):
+            rows, made = starts[number] + jnp.arange(size), jnp.arange(size) < state.counts[number]
+            its = _only(
+                jax.tree.map(lambda x, rows=rows: x[rows % len(x)], offspring), made | sampled
+            )
+            with kit.blame(part):
+                states.append(
+                    part.update(own, jax.random.fold_in(key, number), population, its, sampled)
+                )
+            rates.append(
+                jnp.where(made.any() & ~sampled, its.survived.mean(where=made), state.rates[number])
+            )
+        return replace(
+            state,
+            states=tuple(states),
+            rates=state.rates + (jnp.array(rates) - state.rates) / memory,
+        )
+
+    def report(state: _Mixture) -> dict[str, Array]:
+        found: dict[str, Array] = {}
+        for number, (part, own) in enumerate(zip(parts, state.states, strict=True)):
+            numbers = {"share": state.counts[number] / state.counts.sum(), **part.report(own)}
+            found |= {f"{name}_{number}": value for name, value in numbers.items()}
+        return found
+
+    limits = next((part.limits for part in parts if part.limits), None)
+    return Reproduction(
+        reproduce=reproduce, init=init, update=update, report=report, limits=limits, name="mix"
+    )
+
+
+def _only(offspring: Population, made: Array) -> Population:
+    """The other rows as the loop shows those that were never evaluated."""
+    return replace(
+        offspring,
+        alive=offspring.alive & made,
+        survived=offspring.survived & made,
+        fitness=jnp.where(made, offspring.fitness, -jnp.inf),
+        scores=jnp.where(made, offspring.scores, -jnp.inf),
+        born=jnp.where(made, offspring.born, -1),
+    )
