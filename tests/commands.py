@@ -3,8 +3,10 @@
 import csv
 import os
 import shlex
+import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -56,3 +58,16 @@ def assert_same_run(one, other):
 def assert_same_population(one, other):
     with np.load(Path(one, "population.npz")) as a, np.load(Path(other, "population.npz")) as b:
         np.testing.assert_equal(dict(a), dict(b))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"

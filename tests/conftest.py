@@ -46,7 +46,7 @@ def browser(tmp_path):
 
 # Most of the suite's time is the compiler's. These hold the kernels' arithmetic, so they get the
 # code that users get.
-OPTIMISED = ("maze", "locomotion", "primitives", "analytic", "dns", "geometry", "devices", "runs")
+OPTIMISED = ("maze", "locomotion", "primitives", "analytic", "dns", "kernels", "devices", "runs")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -114,3 +114,84 @@ def fitness_sharing(fitness, descriptors, radius, alpha):
         crowd = sum(max(0, 1 - (gaps[i, j] / radius) ** alpha) for j in alive)
         scores[i] = (fitness[i] - fitness[alive].min()) / crowd
     return scores
+
+
+def annealed_grid(fitness, cells, thresholds, survivors, rate):
+    """The scores, the new thresholds, and each offspring's improvement."""
+    scores, after = np.full(len(fitness), -INF), np.array(thresholds, float)
+    improvement = np.full(len(fitness), -INF)
+    for cell in set(cells[living(fitness)]):
+        members = [i for i in living(fitness) if cells[i] == cell]
+        old, young = [i for i in members if i < survivors], [i for i in members if i >= survivors]
+        level = max(fitness[old], default=-INF) if rate == 1 else thresholds[cell]
+        improvement[young] = fitness[young] - (level if level > -INF else 0)
+        if accepted := [i for i in young if fitness[i] > level]:
+            kept = (1 - rate) ** len(accepted)
+            after[cell] = kept * max(level, -1e30) + (1 - kept) * np.mean(fitness[accepted])
+        if winners := accepted or old:
+            scores[max(winners, key=lambda i: (fitness[i], -i))] = max(fitness[winners])
+    return scores, after, improvement[survivors:]
+
+
+def annealed_field(fitness, descriptors, heights, survivors, rate, width, count, emptiness):
+    """Each offspring's improvement, and everybody's new height."""
+    scores = dominated_novelty(fitness, descriptors, 3, "older")[:survivors]
+    spacing = np.exp(np.mean(np.log([s for s in scores if 0 < s < INF] or [1])))
+    gaps, after = cdist(descriptors, descriptors), np.array(heights, float)
+    weights = np.zeros((len(fitness), len(fitness)))
+    for i in (i for i in living(fitness) if i >= survivors):
+        near = nearest(gaps[i], living(fitness[:survivors]), count)
+        weights[i, near] = np.exp(-0.5 * (gaps[i, near] / (width * spacing)) ** 2)
+        weights[i] /= weights[i].sum() + emptiness
+    improvement = fitness - weights @ heights
+    for j in range(survivors):
+        if (pulls := weights[:, j] * (improvement > 0)).sum():
+            after[j] += (1 - (1 - rate) ** pulls.sum()) * np.average(
+                improvement.clip(0), weights=pulls
+            )
+    return improvement[survivors:], np.r_[after[:survivors], (weights @ after)[survivors:]]
+
+
+def cma_step(mean, sigma, covariance, paths, age, parents):
+    """Hansen's update from the parents, best first. Cholesky's factor whitens the sigma path."""
+    n, mu = len(mean), len(parents)
+    weights = np.log(mu + 0.5) - np.log(np.arange(1, mu + 1))
+    weights /= weights.sum()
+    mu_eff, steps = 1 / (weights**2).sum(), (parents - mean) / sigma
+    cc, cs = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n), (mu_eff + 2) / (n + mu_eff + 5)
+    c1 = 2 / ((n + 1.3) ** 2 + mu_eff)
+    cmu = min(1 - c1, 2 * (mu_eff - 2 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))
+    white = np.linalg.solve(np.linalg.cholesky(covariance), weights @ steps)
+    ps = (1 - cs) * paths[0] + np.sqrt(cs * (2 - cs) * mu_eff) * white
+    h = ps @ ps / n / (1 - (1 - cs) ** (2 * (age + 1))) < 2 + 4 / (n + 1)
+    pc = (1 - cc) * paths[1] + h * np.sqrt(cc * (2 - cc) * mu_eff) * (weights @ steps)
+    rank_one = np.outer(pc, pc) + (1 - h) * cc * (2 - cc) * covariance
+    rank_mu = sum(w * np.outer(y, y) for w, y in zip(weights, steps, strict=True))
+    damping = 1 + 2 * max(0, np.sqrt((mu_eff - 1) / (n + 1)) - 1) + cs
+    sigma *= np.exp(min(1, cs / damping * (ps @ ps / n - 1) / 2))
+    return (
+        weights @ parents,
+        sigma,
+        (1 - c1 - cmu) * covariance + c1 * rank_one + cmu * rank_mu,
+        (ps, pc),
+    )
+
+
+def fronts(objectives, cells, alive):
+    def beats(j, i):
+        return (objectives[j] >= objectives[i]).all() and (
+            (objectives[j] > objectives[i]).any() or j < i
+        )
+
+    members = np.flatnonzero(alive)
+    return [i for i in members if not any(cells[j] == cells[i] and beats(j, i) for j in members)]
+
+
+def hypervolume(heights):
+    """Of whole numbers: the unit cubes that lie under some point."""
+    corners = (
+        np.indices([int(heights.max(initial=0)) + 1] * heights.shape[1])
+        .reshape(heights.shape[1], -1)
+        .T
+    )
+    return (corners[:, None] < heights).all(2).any(1).sum()

@@ -5,7 +5,7 @@ import gin
 import jax
 import pytest
 
-from commands import nichekit
+from commands import ROOT, finish, nichekit, start
 from nichekit.config import experiment
 from nichekit.hooks.registry import Registry
 
@@ -105,3 +105,19 @@ def test_only_the_users_unused_bindings_are_reported(caplog):
 def test_every_algorithm_config_saves_a_config_that_rebuilds_itself(name):
     Path("saved.gin").write_text(text := config("maze", name, "quick"))
     assert config("saved.gin") == text
+
+
+def test_the_callers_own_gin_state_is_as_it_was():
+    script = """if True:
+        import gin, shutil, sys, nichekit
+        @gin.configurable
+        def mine(x=0): return x
+        @gin.configurable
+        def run(x=0): return x
+        gin.parse_config("mine.x = 7\\nrun.x = 8")
+        gin.finalize()
+        with gin.config_scope("outer"):
+            nichekit.load(sys.argv[1])
+        print(mine(), gin.get_configurable("run")(), end=" ")
+        print(gin.config_is_locked(), "dns" in gin.config._REGISTRY)"""
+    assert finish(start("-c", script, ROOT / "tests/format-1/run-arm")) == "7 8 True False\n"

@@ -1,11 +1,10 @@
 import json
 import shlex
-import socket
 from pathlib import Path
 
 import pytest
 
-from commands import assert_same_run, finish, nichekit, start
+from commands import assert_same_run, finish, free_address, nichekit, rows, start, wait_for
 
 # Neither the batch of 50 nor the 110 contestants divide by three devices.
 SIZES = "-b run.population_size=60 -b run.batch_size=50 -b projected.cells=16 --generations 20"
@@ -45,9 +44,7 @@ print("same")
 
 
 def test_two_processes_give_the_single_device_run_and_one_writes_it():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
     sizes = SIZES.replace("=50", "=51")
     both = [
         command(f"run sphere dns {sizes} --distributed {address},2,{i} --out p{i}") for i in (0, 1)
@@ -61,6 +58,21 @@ def test_two_processes_give_the_single_device_run_and_one_writes_it():
     assert_same_run("one", "p0")
     assert json.loads(Path("p0/run.json").read_text())["devices"] == 2
     assert not Path("p1").exists() and "Wrote" not in outputs[1]
+
+
+def test_sigterm_to_one_process_saves_and_stops_both():
+    address = free_address()
+    line = f"run sphere dns {SIZES.replace('=50', '=51')} --generations 9999999 --out shared"
+    both = [command(f"{line} --distributed {address},2,{i}") for i in (0, 1)]
+    try:
+        wait_for(lambda: Path("shared/metrics.csv").exists() and len(rows("shared")) > 2)
+        both[1].terminate()
+        outputs = [finish(process, 143) for process in both]
+    finally:
+        for process in both:
+            process.kill()
+    assert all(f"resume shared --distributed {address},2,{i}" in outputs[i] for i in (0, 1))
+    assert json.loads(Path("shared/run.json").read_text())["status"] == "interrupted"
 
 
 @pytest.mark.parametrize(

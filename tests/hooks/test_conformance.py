@@ -57,3 +57,8 @@ def test_the_command_checks_a_local_file_and_exits_with_1():
     )
     assert "FAIL  empty slots never outrank the living" in command("check rule.py", 1)
     assert "Did you mean 'dns'" in command("check dnss", 2)
+
+
+def test_a_rule_that_stalls_on_a_plateau_is_warned_of_and_still_passes():
+    assert "ok    spreads on a plateau" in command("check dns")
+    assert "warn  spreads on a plateau" in command("check dns -b \"dns.ties='strict'\"")

@@ -8,19 +8,23 @@ from qdax.core.containers.mapelites_repertoire import (
     MapElitesRepertoire,
     compute_euclidean_centroids,
 )
+from qdax.core.containers.mome_repertoire import MOMERepertoire
 from qdax.core.emitters.cma_improvement_emitter import CMAImprovementEmitter
 from qdax.core.emitters.mutation_operators import isoline_variation
+from qdax.core.emitters.omg_mega_emitter import OMGMEGAEmitter
 from qdax.core.emitters.standard_emitters import MixingEmitter
 from qdax.core.map_elites import MAPElites
 from qdax.tasks.arm import arm_scoring_function
 from qdax.tasks.standard_functions import rastrigin_scoring_function
-from qdax.utils.metrics import default_qd_metrics
+from qdax.utils.metrics import default_moqd_metrics, default_qd_metrics
 
 import nichekit
 import nichekit_tasks
 import references
-from nichekit_plugins.competition import map_elites
-from nichekit_plugins.metrics import projected
+from nichekit import require
+from nichekit_plugins.competition import map_elites, mome
+from nichekit_plugins.geometry import grids
+from nichekit_plugins.metrics import hypervolume, projected
 from nichekit_plugins.qdax import from_emitter, from_scoring_function, repertoire_init
 from nichekit_plugins.reproduction import iso_line
 
@@ -152,3 +156,72 @@ def test_our_arm_is_qdaxs():
     )
     np.testing.assert_allclose(ours.fitness, theirs[0], atol=1e-6)
     np.testing.assert_allclose(ours.descriptors, theirs[1], atol=1e-6)
+
+
+def test_omg_mega_runs_both_ways():
+    def score(genotypes, key):
+        def both(genes):
+            return jnp.array([-((genes - 0.5) ** 2).sum(), genes[:3].mean(), genes[3:].mean()])
+
+        values, slopes = jax.vmap(both)(genotypes), jax.vmap(jax.jacobian(both))(genotypes)
+        return values[:, 0], values[:, 1:], {"gradients": slopes.swapaxes(1, 2)}
+
+    centroids = grids.make_grid(None, "regular", 64, require.bounds((0, 1), 2), 0).centroids
+    emitter = OMGMEGAEmitter(SIZES["batch_size"], 0.1, 2, centroids)
+    task = from_scoring_function(
+        score, 6, bounds=(0, 1), fitness_offset=9, keys_extra_scores=["gradients"]
+    )
+    sizes = nichekit.run(
+        task, "map_elites_regular", from_emitter(emitter), metrics=[], generations=30, **SIZES
+    ).metrics["population_size"]
+    assert sizes[-1] > 2 * sizes[0]
+    init = repertoire_init("map_elites", bounds=(0, 1))
+    algorithm = MAPElites(score, emitter, lambda repertoire: {}, init)
+    first, state, _ = algorithm.init(
+        jax.random.uniform(KEY, (SIZES["batch_size"], 6)), centroids, KEY
+    )
+    assert (
+        jax.jit(algorithm.update)(first, state, KEY)[0].population.alive.sum()
+        > first.population.alive.sum()
+    )
+    assert first.replace(genotypes=jnp.arange(64)).genotypes.shape == (64,)
+
+
+def test_mome_keeps_the_fronts_and_the_score_of_qdaxs():
+    def two_wishes(genes):
+        objectives = -jnp.stack([((genes - at) ** 2).sum() for at in (0.2, 0.8)])
+        return objectives.sum(), genes[:2], {"objectives": objectives}
+
+    task, metric = (
+        nichekit.function_task(two_wishes, 4, bounds=(0, 1)),
+        hypervolume((-3, -3), 4, "regular"),
+    )
+    loop = nichekit.Loop(
+        task,
+        mome(4, "regular"),
+        iso_line(0.05),
+        metrics=[metric],
+        population_size=240,
+        batch_size=16,
+    )
+    state, ask, tell, theirs = jax.jit(loop.init)(KEY), jax.jit(loop.ask), jax.jit(loop.tell), None
+    for _ in range(10):
+        genotypes = ask(state)
+        _, descriptors, extras = evaluation = task.evaluate(KEY, genotypes)
+        state, objectives = tell(state, genotypes, evaluation), extras["objectives"]
+        if theirs is None:
+            theirs = MOMERepertoire.init(
+                genotypes, objectives, descriptors, state.competition.grid.centroids, 60
+            )
+        else:
+            theirs = jax.jit(MOMERepertoire.add)(theirs, genotypes, descriptors, objectives)
+    ours = state.population.genotypes[state.population.alive].tolist()
+    assert len(ours) > 20 and sorted(ours) == sorted(
+        theirs.genotypes[np.isfinite(theirs.fitnesses[..., 0])].tolist()
+    )
+    expected, found = (
+        default_moqd_metrics(theirs, jnp.array([-3.0, -3.0])),
+        jax.jit(loop.measure)(state),
+    )
+    assert found["moqd_score"] == pytest.approx(expected["moqd_score"], rel=1e-5)
+    assert found["hypervolume"] == pytest.approx(expected["global_hypervolume"], rel=1e-5)

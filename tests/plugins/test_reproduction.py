@@ -1,8 +1,12 @@
+import dataclasses
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nichekit_plugins.reproduction import crossover, gaussian, iso_line, polynomial
+import nichekit
+from nichekit_plugins.reproduction import crossover, gaussian, iso_line, mix, polynomial
 from populations import individuals
 
 KEY, COUNT = jax.random.key(0), 20_000
@@ -73,3 +77,67 @@ def test_booleans_flip():
     children = offspring(gaussian(0.25), np.array([[True, False]]))
     assert children.dtype == bool
     np.testing.assert_allclose(children.mean(0), [0.9, 0.1], atol=0.01)
+
+
+def test_step_sizes_and_bounds_may_differ_by_gene_and_be_one_sided():
+    children = offspring(
+        gaussian([0.1, 5.0, 5.0], ([-9, 0, None], [9, None, 1])), np.zeros((1, 3), "f4")
+    )
+    assert children[:, 0].std() == pytest.approx(0.1, rel=0.03)
+    assert (children[:, 1].min(), children[:, 2].max()) == (0, 1) and min(
+        children[:, 1].max(), -children[:, 2].min()
+    ) > 15
+    np.testing.assert_array_equal(
+        offspring(gaussian(99, [(0, 1), (2, 3), (4, 5)]), np.int32([[0, 2, 4]])).max(0), [1, 3, 5]
+    )
+    parents = dataclasses.replace(
+        individuals(np.zeros(1), np.zeros((1, 1))),
+        genotypes={"b": jnp.zeros((1, 2)), "a": jnp.zeros(1)},
+    )
+    children = gaussian({"a": 0, "b": [0, 1]})(KEY, parents, 9)
+    assert not children["a"].any() and children["b"].any(0).tolist() == [False, True]
+    for make, message in (
+        (lambda: gaussian([1, 2]), "2 values, and a genotype has 3"),
+        (lambda: gaussian(1, ([0, 2], [1, 1])), "low below high"),
+        (lambda: gaussian([1, -1]), "sigma must be"),
+    ):
+        with pytest.raises(nichekit.UserError, match=message):
+            make()(KEY, parents, 9)
+
+
+def constant(value):
+    return lambda key, population, count: (
+        jnp.full((count, 1), value) + jax.random.uniform(key, (count, 1)) * 0.1
+    )
+
+
+LINE = nichekit.function_task(lambda x: (x[0], x), 1)
+
+
+def test_a_mix_keeps_its_shares():
+    loop = nichekit.Loop(
+        LINE,
+        lambda f, d: f,
+        mix([constant(5.0), constant(9.0)], [3, 1]),
+        population_size=8,
+        batch_size=8,
+    )
+    assert (
+        loop.ask(jax.jit(loop.step)(loop.init(KEY))).astype(int).ravel().tolist()
+        == [5] * 6 + [9] * 2
+    )
+
+
+def test_a_bandit_follows_the_rate_of_survival():
+    def better(key, population, count):
+        return jnp.full((count, 1), population.fitness.max() + 1)
+
+    sizes = {"population_size": 100, "batch_size": 100, "log_every": 1, "metrics": []}
+    shares = nichekit.run(
+        LINE, "ga", mix([constant(-9.0), better], bandit=True), generations=80, **sizes
+    ).metrics["share_0"]
+    rates, expected = np.array([0.5, 0.5]), []
+    for _ in range(80):
+        expected.append(0.05 + 0.9 * rates[0] / rates.sum())
+        rates += ([0, 1] - rates) / 20
+    np.testing.assert_allclose(shares[1:], expected, atol=0.006)

@@ -7,6 +7,7 @@ import pytest
 
 from nichekit.config import experiment
 from nichekit.hooks.registry import Registry
+from nichekit.machine import compilation
 from nichekit.runs.driver import Driver
 from nichekit.runs.program import Program
 
@@ -32,25 +33,70 @@ def test_a_run_compiles_its_step_once_and_moves_nothing_between_logs(caplog):
     assert "callback" not in jax.jit(program.loop.step).lower(program.shapes).as_text()
 
 
+CONFIGS = Registry().configs
+TASKS, RULES = (
+    [n for n, path in CONFIGS.items() if path.parent.name == kind]
+    for kind in ("tasks", "algorithms")
+)
+ELSEWHERE = {"mome": "sphere_benchmark", "cma_mega": "sphere", "map_elites_regular": "sphere"}
+
+
+def loops_with_unknown_ends(operation):
+    """The while loops that do not compare a counter, which a constant steps, with a constant."""
+    for inner in (op for region in operation.regions for block in region for op in block):
+        yield from loops_with_unknown_ends(inner)
+        if inner.operation.name == "stablehlo.while":
+            test, body = (region.blocks[0] for region in inner.regions)
+            names = [op.operation.name.removeprefix("stablehlo.") for op in test]
+            if names not in (["constant", "compare", "return"], ["compare", "return"]):
+                yield inner.location
+                continue
+            counter, end = list(test)[-2].operands
+            end = inner.operands[list(test.arguments).index(end)] if end in test.arguments else end
+            step = list(body)[-1].operands[list(test.arguments).index(counter)]
+            made = [getattr(value.owner, "name", "") for value in (end, step)]
+            if made != ["stablehlo.constant", "stablehlo.add"]:
+                yield inner.location
+
+
 @pytest.mark.parametrize(
     ("configs", "bindings"),
     [
-        *((f"maze {name}", ["maze.points=30"]) for name in Registry().names("competition")),
+        *((f"{ELSEWHERE.get(name, 'maze')} {name}", ["maze.points=30"]) for name in RULES),
+        *((f"{name} dns", []) for name in TASKS),
+        ("maze learned_attention", []),
         ("maze dns", ["maze.points=1000"]),
+        ("maze dns", ["maze.engine='kheperax'"]),
         ("sphere dns", ["run.population_size=100000"]),
-        ("maze_unsupervised dns", []),
     ],
 )
-def test_the_step_lowers_for_cuda_with_no_callback_and_full_precision(configs, bindings):
+def test_the_step_lowers_for_cuda_with_no_callback_full_precision_and_counted_loops(
+    configs, bindings
+):
     loop = build(configs, *bindings)
-    state = jax.eval_shape(loop.init, jax.random.key(0))
-    step = jax.jit(lambda state: jax.tree.leaves((new := loop.step(state), loop.measure(new))))
-    flat = jax.jit(lambda leaves: step(jax.tree.structure(state).unflatten(leaves)))
-    exported = jax.export.export(flat, platforms=["cuda"])(jax.tree.leaves(state))
-    text = exported.mlir_module()
-    assert exported.platforms == ("cuda",) and not re.search(r"custom_call @\w*callback", text)
-    products = [
-        line for line in text.splitlines() if "dot_general" in line and "= stablehlo" in line
-    ]
-    if bindings and "maze" in configs:  # an encoder's own products need no such care
-        assert products and all("HIGHEST, HIGHEST" in line for line in products)
+    step = jax.jit(lambda state: (new := loop.step(state), loop.measure(new)))
+    lowered = step.trace(jax.eval_shape(loop.init, jax.random.key(0))).lower(
+        lowering_platforms=("cuda",)
+    )
+    text = lowered.as_text()
+    assert not re.search(r"custom_call @\w*(callback|nichekit)", text)
+    assert all(
+        "HIGHEST, HIGHEST" in line
+        for line in text.splitlines()
+        if "= stablehlo.dot_general" in line
+    )
+    assert not list(loops_with_unknown_ends(lowered.compiler_ir().operation))
+
+
+@pytest.mark.parametrize(("platform", "unknown"), [("cpu", 1), ("cuda", 0)])
+def test_that_check_sees_the_counter_that_the_maze_hides_on_a_cpu(platform, unknown):
+    task = build("maze").task
+    traced = jax.jit(lambda key: task.evaluate(key, task.init(key, 2))).trace(jax.random.key(0))
+    module = traced.lower(lowering_platforms=(platform,)).compiler_ir().operation
+    assert len(list(loops_with_unknown_ends(module))) == unknown
+
+
+def test_a_gpu_is_told_to_be_deterministic_in_words_that_xla_knows():
+    options = compilation.options(build("maze"), "gpu")
+    assert options == {"xla_gpu_deterministic_ops": True}
+    assert jax.jit(lambda: 1, compiler_options=options)() == 1

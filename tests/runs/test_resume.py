@@ -164,12 +164,41 @@ def test_checkpoints_follow_the_clock(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "stored", sorted((ROOT / "tests/format-1").glob("run-*")), ids=lambda p: p.name
+    "stored", sorted(ROOT.glob("tests/format-*/run-*")), ids=lambda p: f"{p.parent.name}-{p.name}"
 )
-def test_a_format_1_run_opens_and_resumes(stored):
+def test_a_stored_run_opens_and_resumes(stored):
     shutil.copytree(stored, "old")
     result = library.load("old")
     assert result.population.fitness.max() == np.float32(rows(stored)[-1]["max_fitness"])
     nichekit("resume old --generations 30")
     assert rows("old")[:-1] == rows(stored) and rows("old")[-1]["generation"] == 30
     assert rows("old")[-1]["max_fitness"] >= rows(stored)[-1]["max_fitness"]
+
+
+def test_a_format_1_population_gains_ids_that_no_later_birth_repeats():
+    shutil.copytree(ROOT / "tests/format-1/run-arm", "old")
+    own = library.load("old").population
+    assert own.ids.tolist() == list(range(16)) and {*own.born, *own.parents.ravel()} == {-1}
+    nichekit("resume old --generations 22")
+    own, record = library.load("old").population, json.loads(Path("old/run.json").read_text())
+    assert len(set(own.ids)) == 16 and set(own.ids[own.born > 0] // 8) == {21, 22}
+    assert (record["format"], rows("old")[-1]["evaluations"]) == (2, 23 * 8)
+    assert "dns.ties = 'strict'" in Path("old/config.gin").read_text()
+
+
+def test_a_spreadsheet_that_locks_the_metrics_loses_nothing(plain, monkeypatch):
+    def locked(real):
+        def call(path, *args, **options):
+            if "metrics.csv" in path.name and args and args[0] != "rb":
+                raise PermissionError(errno.EACCES, "Permission denied")
+            return real(path, *args, **options)
+
+        return call
+
+    shutil.copytree(plain, "run")
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", locked(Path.open))
+        assert nichekit("resume run --generations 40").count("Warning") == 1
+    assert len(rows("run")) == 3 and len(library.load("run").metrics["generation"]) == 5
+    nichekit("resume run")
+    assert len(rows("run")) == 5

@@ -133,3 +133,13 @@ def test_a_second_run_starts_from_the_compilation_cache(tmp_path):
     first, second = (finish(start(*line, "--seed", seed, **variables)) for seed in (0, 1))
     hit = "cache hit for 'jit_advance'"
     assert hit not in first and hit in second
+
+
+def test_a_notebooks_back_end_is_not_needed_and_a_failed_report_fails_no_run(monkeypatch):
+    line = shlex.split(f"run sphere ga {SMALL} --out a")
+    assert "Warning" not in finish(
+        start("-m", "nichekit", *line, MPLBACKEND="module://absent.inline")
+    )
+    monkeypatch.setattr("nichekit.reports.run.figures", lambda result: 1 / 0)
+    assert "its report failed: ZeroDivisionError" in nichekit(f"run sphere ga {SMALL} --out b")
+    assert library.load("b").metrics["generation"][-1] == 20

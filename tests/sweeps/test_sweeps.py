@@ -4,13 +4,23 @@ import os
 import re
 import shlex
 import shutil
-import socket
-import time
 from pathlib import Path
 
 import pytest
 
-from commands import ROOT, SMALL, assert_same_run, finish, nichekit, rows, start
+from commands import (
+    ROOT,
+    SMALL,
+    assert_same_run,
+    finish,
+    free_address,
+    nichekit,
+    rows,
+    start,
+    wait_for,
+)
+from nichekit.config import gin_files
+from nichekit.runs.folder import Folder
 
 RULE = """
 import os, pathlib, signal, time, nichekit
@@ -38,13 +48,6 @@ def nichekit_observe(row, folder):
 def table(path):
     with open(path, newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
 
 
 def test_a_sweep_shares_compilations_outlives_failures_and_does_only_what_is_missing(monkeypatch):
@@ -76,10 +79,8 @@ def test_a_sweep_shares_compilations_outlives_failures_and_does_only_what_is_mis
     assert "holds no sweep" in nichekit("sweep sphere --out alone", 2)
 
 
-def test_a_dask_cluster_finishes_the_sweep_though_a_worker_is_killed(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+def test_a_dask_cluster_finishes_the_sweep_though_a_worker_is_killed_and_stops_when_told(tmp_path):
+    port = free_address().split(":")[1]
     address, local = f"tcp://127.0.0.1:{port}", ["--host", "127.0.0.1", "--no-dashboard"]
     local += ["--dashboard-address", "127.0.0.1:0"]
     Path("rule.py").write_text(RULE)
@@ -94,6 +95,14 @@ def test_a_dask_cluster_finishes_the_sweep_though_a_worker_is_killed(tmp_path):
         victim, folder = Path("paused").read_text().split(" ", 1)
         os.kill(int(victim), 9)
         assert "3/3 runs" in finish(servers[-1])
+        servers.append(start("-m", "nichekit", *sweep[:-1], "endless", "--generations", 10**8))
+        wait_for(lambda: any(Path("endless").glob("*/*/checkpoint/*.npz")))
+        servers[-1].terminate()
+        assert "Stopped" in finish(servers[-1], 143)
+        (record,) = Path("endless").glob("*/*/run.json")
+        assert json.loads(record.read_text())["status"] == "interrupted"
+        with Folder(record.parent).locked():
+            assert not any(Path("endless").glob(".wanted*"))
     finally:
         for server in servers:
             server.kill()
@@ -148,3 +157,17 @@ def test_the_report_says_when_seeds_are_too_few_and_lists_what_is_missing(stored
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "Too few seeds" in page and page.count("not started") == 10
     assert len(list((folder / "figures").iterdir())) == 2
+
+
+def test_a_format_1_sweep_gains_a_seed_under_the_defaults_that_it_was_made_with():
+    old = shutil.copytree(ROOT / "tests/format-1/sweep", Path("old")) / "dns,sphere.dimensions=2"
+    then = gin_files.settings(old / "config.gin")
+    sizes = ("run.population_size", "run.batch_size", "run.generations", "projected.cells")
+    line = "sweep sphere --each dns,ga --vary sphere.dimensions=2,4 --seeds 5 --index 4 --out old"
+    nichekit(" ".join([line, *(f"-b {key}={then[key]}" for key in sizes)]))
+    assert "dns.ties = 'strict'" in (old / "seed-4/config.gin").read_text()
+    nichekit("report old")
+    assert [(test["runs_a"], test["runs_b"]) for test in table("old/comparisons.csv")[::3]] == [
+        ("5", "4"),
+        ("4", "4"),
+    ]

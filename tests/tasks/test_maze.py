@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+import nichekit
 from nichekit_tasks import maze
 
 KEY = jax.random.key(0)
@@ -66,3 +67,16 @@ def test_a_robot_that_touches_a_wall_stays_there_and_keeps_paying():
 
 def test_the_offset_covers_the_worst_fitness_of_any_episode():
     assert (maze().fitness_offset, maze(steps=1000).fitness_offset) == (0.5, pytest.approx(1.25))
+
+
+def test_the_package_runs_in_64_bit_mode():
+    with jax.enable_x64():
+        result = nichekit.run(
+            maze(steps=5, engine="kheperax"),
+            "ga",
+            metrics=[],
+            generations=1,
+            population_size=4,
+            batch_size=4,
+        )
+    assert result.population.fitness.dtype == np.float64 and len(result.population.fitness) == 4

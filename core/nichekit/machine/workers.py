@@ -1,12 +1,15 @@
 """Calls a user's function in other processes, which may raise, hang or die. It imports no JAX."""
 
 import contextlib
+import io
+import marshal
 import multiprocessing
 import os
 import signal
 import threading
 import time
 import traceback
+import types
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -22,7 +25,23 @@ _own = threading.local()  # each calling thread's process, and in a worker its f
 
 class Failure(NamedTuple):
     kind: str  # the same for failures with one cause
-    text: str
+    message: str
+    frames: tuple[tuple[str, int | None, str], ...] = ()
+
+    @property
+    def text(self) -> str:
+        """With the traceback. Only the parent process knows the lines of a notebook's cells."""
+        lines = traceback.format_list([traceback.FrameSummary(*frame) for frame in self.frames])
+        return (
+            "".join(["Traceback (most recent call last):\n"] * bool(lines) + lines) + self.message
+        )
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, types.CodeType):  # cloudpickle would drop the name of its file
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
 
 
 def pool(
@@ -32,12 +51,13 @@ def pool(
     if workers == 0:
         return lambda calls: [_guarded(function, call) for call in calls]
     try:
-        packed = cloudpickle.dumps(function)
+        _Pickler(buffer := io.BytesIO()).dump(function)
     except Exception as error:
         raise UserError(
             f"The function cannot be sent to a worker ({describe(error)}). Make what it holds "
             "inside it, or say workers=0 to run it in this process."
         ) from error
+    packed = buffer.getvalue()
     if isinstance(workers, int):
         threads = ThreadPoolExecutor(workers, "nichekit-host")
         return lambda calls: list(threads.map(lambda call: _isolated(packed, call, timeout), calls))
@@ -108,9 +128,9 @@ def _guarded(function: Callable[..., Any], call: Sequence[Any]) -> Any:
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         theirs = [frame for frame in frames if frame.filename != __file__] or list(frames)
-        lines = [*traceback.format_list(theirs), *traceback.format_exception_only(error)]
+        message = "".join(traceback.format_exception_only(error)).rstrip()
         kind = f"{type(error).__name__} {theirs[-1].filename} {theirs[-1].lineno}"
-        return Failure(kind, "".join(["Traceback (most recent call last):\n", *lines]).rstrip())
+        return Failure(kind, message, tuple((f.filename, f.lineno, f.name) for f in theirs))
 
 
 def with_seed(function: Callable[..., Any], seeded: bool, genotype: Any, seed: int) -> Any:

@@ -21,7 +21,7 @@ def nearest(queries: Array, candidates: Array, k: int, ranks: Array, limits: Arr
 
     `queries` is [Q, D] and `candidates` [M, D]. Ranks and limits are integers.
     """
-    order = ranks.astype(jnp.int32), limits.astype(jnp.int32)
+    order = jnp.asarray(ranks, jnp.int32), jnp.asarray(limits, jnp.int32)
     if queries is candidates:
         points = jnp.asarray(queries, float)
         return _search("nearest_within", _within, points, points, (points, *order), k=k)

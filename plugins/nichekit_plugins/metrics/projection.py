@@ -98,5 +98,6 @@ def _scores(best: Array, offset: Array) -> dict[str, Array]:
     occupied = best > -jnp.inf
     return {
         "qd_score": jnp.where(occupied, best + offset, 0).sum(),
-        "coverage": occupied.sum() / len(best),
+        # XLA multiplies by the reciprocal, which leaves 41 / 41 short of 1.
+        "coverage": jnp.where(occupied.all(), 1, occupied.sum() / len(best)),
     }

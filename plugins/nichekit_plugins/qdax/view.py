@@ -53,11 +53,11 @@ class View(flax.struct.PyTreeNode):
         """Draws parents, as QDax's repertoire does."""
         return self._rows().select(key, num_samples, selector)
 
-    def _changed(self, **changes: Any) -> Any:
+    def _changed(self, **updates: Any) -> Any:
         """With new fields of QDax's, such as `genotypes`, it becomes QDax's own repertoire."""
         if changes.keys() <= {field.name for field in dataclasses.fields(self)}:
-            return dataclasses.replace(self, **changes)
-        return self._rows().replace(**changes)
+            return dataclasses.replace(self, **updates)
+        return self._rows().replace(**updates)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy.spatial.distance import cdist
+
+from nichekit import UserError, plots
+
+BOUNDS = ([0, 0], [1, 100])
+POINTS, FITNESS = (
+    np.array([[0.1, 10], [0.2, 20], [0.9, 10], [0.5, 50]]),
+    np.array([1, 3, 2, -np.inf]),
+)
+
+
+@pytest.fixture
+def axes():
+    return Figure().add_subplot()
+
+
+def test_a_grid_shows_the_best_of_each_cell(axes):
+    shown = plots.heatmap(axes, POINTS, FITNESS, BOUNDS, 2).get_array()
+    assert shown.tolist() == [[3, 2], [None, None]]
+
+
+def test_a_voronoi_cell_holds_the_places_that_are_nearest_to_its_centroid(axes):
+    centroids, probes = np.random.default_rng(0).random((2, 40, 2))
+    cells = plots.heatmap(axes, probes * [1, 100], np.arange(40), BOUNDS, centroids * [1, 100])
+    for number, (probe, own) in enumerate(
+        zip(probes, cdist(probes, centroids).argmin(1), strict=True)
+    ):
+        assert (
+            cells.get_paths()[own].contains_point(probe * [1, 100])
+            and cells.get_array()[own] >= number
+        )
+
+
+def test_the_share_of_cells_falls_with_fitness(axes):
+    line = plots.cells_above(axes, POINTS, FITNESS, BOUNDS, 2)
+    assert line.get_xydata().tolist() == [[2, 0.5], [3, 0.25], [3, 0]]
+
+
+def test_parallel_axes_span_the_bounds_and_put_the_fittest_on_top(axes):
+    lines = plots.parallel_axes(
+        axes, [[1, 5, 0], [0, 10, 0]], [2, 1], (0, [1, 10, 2])
+    ).get_segments()
+    assert [line[:, 1].tolist() for line in lines] == [[0, 1, 0], [1, 0.5, 0]]
+
+
+def test_a_picture_that_does_not_fit_is_refused(axes):
+    with pytest.raises(UserError, match=r"shape \(4, 2\)"):
+        plots.heatmap(axes, np.ones((4, 3)), FITNESS, (0, 1))
