@@ -55,7 +55,7 @@ class View(flax.struct.PyTreeNode):
 
     def _changed(self, **updates: Any) -> Any:
         """With new fields of QDax's, such as `genotypes`, it becomes QDax's own repertoire."""
-        if changes.keys() <= {field.name for field in dataclasses.fields(self)}:
+        if updates.keys() <= {field.name for field in dataclasses.fields(self)}:
             return dataclasses.replace(self, **updates)
         return self._rows().replace(**updates)
 
