@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint docs benchmarks
+.PHONY: run test lint docs notebooks benchmarks
 
 run: .venv/installed
 	$(BIN)/nichekit run maze dns
@@ -17,6 +17,9 @@ lint: .venv/installed-dev
 
 docs: .venv/installed-dev
 	$(BIN)/mkdocs build --strict --quiet
+
+notebooks: .venv/installed-dev
+	$(BIN)/jupytext --quiet --update --to ipynb docs/gymnasium.md docs/robot.md
 
 benchmarks: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -30,8 +30,11 @@ nav:
   - methods.md
   - tasks.md
   - python.md
+  - gymnasium.md
+  - robot.md
   - simd.md
   - plugins.md
+  - cookbook.md
   - hooks.md
   - qdax.md
   - sweeps.md

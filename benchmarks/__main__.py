@@ -9,13 +9,17 @@ import jax
 
 from nichekit.runs.folder import versions
 
-NAMES = ("maze", "dns", "generation", "competitions", "scaling", "runs", "locomotion")
+ON_A_CPU = (
+    *("maze", "dns", "scaling", "release", "generation", "competitions"),
+    *("runs", "host", "strategies", "locomotion"),
+)
+NAMES = (*ON_A_CPU, "gpu")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; by default all")
-    names = parser.parse_args().names or NAMES
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)}; by default all but gpu")
+    names = parser.parse_args().names or ON_A_CPU
     if unknown := set(names) - set(NAMES):
         parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(NAMES)}")
     jax.config.update("jax_enable_compilation_cache", False)  # compile times are reported

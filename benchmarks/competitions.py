@@ -8,6 +8,7 @@ from nichekit.hooks.registry import Registry
 def main() -> None:
     registry = Registry()
     names = [n for n in registry.names("competition") if registry.entries[n].package == "nichekit"]
+    names.remove("mome")  # it needs a task with several objectives
     columns = [_column(names, points) for points in (2, 30)]
     header = ["Competition", "2 points", "Against DNS", "30 points", "Against DNS"]
     rows = ([f"`{name}`", *(cell for column in columns for cell in column[name])] for name in names)

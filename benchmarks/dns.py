@@ -1,5 +1,7 @@
 """`dominated_novelty` against pyribs, and against the dense jitted form."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,21 @@ def dense(fitness: Array, descriptors: Array) -> Array:
 def main() -> None:
     header = ["N", "D", "Ours", "pyribs", "Ratio", "Dense", "Ratio", "Compiling ours"]
     table(f"dominated_novelty, k = {K}", header, (_row(*size) for size in SIZES))
+    header = ["Populations", "N", "Ours", "Dense", "Ratio"]
+    table("Under vmap, D = 2", header, (_many(*size) for size in ((256, 32), (64, 160), (8, 1280))))
+
+
+def _many(populations: int, count: int) -> list[object]:
+    random = np.random.default_rng(0)
+    held = jax.device_put(
+        (random.random((populations, count)), random.random((populations, count, 2)))
+    )
+    rivals = {
+        name: functools.partial(jax.jit(jax.vmap(function)), *held)
+        for name, function in (("ours", dominated_novelty), ("dense", dense))
+    }
+    ours, theirs = (timing.seconds for timing in side_by_side(rivals).values())
+    return [populations, f"{count:,}", duration(ours), duration(theirs), ratio(theirs, ours)]
 
 
 def _row(count: int, dimensions: int) -> list[object]:

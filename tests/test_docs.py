@@ -5,6 +5,7 @@ A block that begins with `# file: NAME` is saved. Python is executed. In `bash` 
 settings are checked.
 """
 
+import os
 import re
 import runpy
 import shlex
@@ -12,6 +13,8 @@ from pathlib import Path
 
 import click
 import jax.numpy as jnp
+import jupytext
+import nbclient
 import pytest
 
 import surface
@@ -21,6 +24,7 @@ from nichekit.config import gin_files
 from nichekit.hooks.registry import Registry
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = [page for page in PAGES if page.with_suffix(".ipynb").exists()]
 META = "population_size=16 batch_size=8 inner_generations=4 candidates=4 imitation_steps=20"
 SHRINK = {
     "run": SMALL,
@@ -48,7 +52,27 @@ def check_only(name, *arguments):
         assert statement.name in {*registry.entries, "run", "sweep", "meta"}, statement
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda p: p.stem)
+def test_a_tutorial_is_its_notebook_which_ends_in_a_picture(page):
+    notebook = jupytext.read(page.with_suffix(".ipynb"))
+    written = [cell.source for cell in jupytext.read(page).cells]
+    assert [cell.source for cell in notebook.cells] == written, "Run make notebooks"
+    for cell in notebook.cells:
+        cell.source = re.sub(r"GENERATIONS = \d+", "GENERATIONS = 2", cell.source)
+    nbclient.NotebookClient(notebook, timeout=300).execute(
+        env=os.environ | {"MPLBACKEND": "inline"}
+    )
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert "image/png" in outputs[-1]["data"] and "2/2" in str(outputs)
+
+
+def test_each_recipe_has_under_25_lines():
+    assert max(text.count("\n") for _, text in blocks(ROOT / "docs/cookbook.md")) < 25
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page) and page not in TUTORIALS], ids=lambda p: p.stem
+)
 def test_the_examples_work(page):
     names = {}
     for language, text in blocks(page):

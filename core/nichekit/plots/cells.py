@@ -14,7 +14,7 @@ _MOST_PAIRS = 2**22
 def heatmap(
     axes: Any, descriptors: Any, fitness: Any, bounds: Any, cells: Any = 32, **style: Any
 ) -> Any:
-    """Colours each cell by its best fitness, and returns the cells. `style` goes to Matplotlib.
+    """Colours each cell by its best fitness, with a colour bar, and returns the cells.
 
     Args:
         axes: Where to draw.
@@ -22,6 +22,7 @@ def heatmap(
         fitness: [n].
         bounds: The descriptors' `(low, high)`.
         cells: How many along each axis, for a grid. Or centroids [C, 2], for a Voronoi map.
+        **style: For Matplotlib.
     """
     from matplotlib.collections import PolyCollection
 

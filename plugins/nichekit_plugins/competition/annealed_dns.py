@@ -28,7 +28,7 @@ class _Field:
 
 def annealed_dns(
     k: int = 3,
-    rate: float = 0.01,
+    rate: float = 0.02,
     width: float = 1.0,
     nearest: int = 8,
     emptiness: float = 0.1,

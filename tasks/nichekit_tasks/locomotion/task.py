@@ -122,14 +122,14 @@ def brax_task(
             extras["start"] = keys if keys.ndim == 2 else jax.random.key_data(keys)
         return Evaluation(ended.fitness, found, extras)
 
-    def replay(genotype: Tree, stem: Path, extras: Mapping[str, Any] | None = None) -> Path:
+    def replay(genotype: Tree, stem: str | Path, extras: Mapping[str, Any] | None = None) -> Path:
         from nichekit_tasks.locomotion import viewer
 
         if extras and "start" in extras:
             key = jax.random.wrap_key_data(jnp.asarray(extras["start"]))
         else:
             key = jax.random.split(jax.random.key(0), 1)[0]
-        return viewer.write(env, player.film(genotype, key), stem)
+        return viewer.write(env, player.film(genotype, key), Path(stem))
 
     return Task(
         init=init,

@@ -78,11 +78,11 @@ def maze(
 
         pictures.draw(figure, population, walls, trajectories)
 
-    def replay(genotype: Tree, stem: Path) -> Path:
+    def replay(genotype: Tree, stem: str | Path) -> Path:
         from nichekit_tasks.mazes import pictures
 
         path = trajectories(jax.tree.map(lambda x: x[None], genotype))[0]
-        return pictures.animate(path, walls, stem)
+        return pictures.animate(path, walls, Path(stem))
 
     most_energy = max(0.5, steps * robot.WHEELS * robot.ACTION_SCALE**2)
     tabulated = min(_THRESHOLDS, key=lambda count: abs(math.log(count / points)))
