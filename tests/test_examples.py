@@ -36,7 +36,7 @@ def test_the_wheel_holds_every_file_of_the_four_packages(tmp_path):
         file.relative_to(ROOT / folder).as_posix()
         for folder in ("core", "plugins", "tasks", "gin_configs")
         for file in (ROOT / folder).rglob("*.*")
-        if file.suffix != ".pyc"
+        if "__pycache__" not in file.parts
     }
     assert "nichekit_configs/quick.gin" in files and wheel.name.endswith("py3-none-any.whl")
     assert files <= set(zipfile.ZipFile(wheel).namelist())

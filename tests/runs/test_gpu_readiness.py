@@ -65,6 +65,7 @@ def loops_with_unknown_ends(operation):
         *((f"{ELSEWHERE.get(name, 'maze')} {name}", ["maze.points=30"]) for name in RULES),
         *((f"{name} dns", []) for name in TASKS),
         ("maze learned_attention", []),
+        *((f"maze_unsupervised {name}", []) for name in ("pca", "mlp_autoencoder")),
         ("maze dns", ["maze.points=1000"]),
         ("maze dns", ["maze.engine='kheperax'"]),
         ("sphere dns", ["run.population_size=100000"]),

@@ -125,5 +125,6 @@ def test_numpy_where_jax_is_needed_gets_two_lines_that_point_here():
         init=lambda key, count: jax.random.uniform(key, (count, 2)),
         evaluate=lambda key, x: (np.sum(np.asarray(x), 1), x),
     )
-    with pytest.raises(nichekit.UserError, match=r"^.*cannot trace.*\n.*host_task.*$"):
+    with pytest.raises(nichekit.UserError, match="cannot trace") as caught:
         nichekit.run(task, **SIZES)
+    assert "host_task" in str(caught.value).splitlines()[1] and str(caught.value).count("\n") == 1

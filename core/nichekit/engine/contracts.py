@@ -215,4 +215,4 @@ def bounds(limits: tuple[Any, Any] | None, size: int) -> tuple[Array, Array] | N
     if not (np.isfinite([low, high]).all() and (low < high).all()):
         raise UserError(f"`bounds` must be (low, high), finite and low < high, not {limits!r}.")
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(low, float), jnp.asarray(high, float)
+        return jax.device_put((low, high))

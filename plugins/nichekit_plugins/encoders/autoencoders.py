@@ -61,8 +61,12 @@ def _trained(
     require.positive("learning_rate", learning_rate)
     adam = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(learning_rate))
 
+    def apply(weights: Tree, data: Array) -> tuple[Array, Array]:
+        with jax.default_matmul_precision("highest"):  # a GPU's default keeps only 10 bits
+            return network.apply(weights, data)
+
     def errors(weights: Tree, data: Array) -> Array:
-        return ((network.apply(weights, data)[1] - data) ** 2).mean((1, 2))
+        return ((apply(weights, data)[1] - data) ** 2).mean((1, 2))
 
     def init(key: Array, context: Context) -> _Learner:
         data = training_data.example(context)
@@ -71,7 +75,7 @@ def _trained(
 
     def encode(learner: _Learner, observations: Array) -> Array:
         # Nothing reads the decoder's output, so the compiler drops it.
-        return network.apply(learner.weights, learner.scaling.apply(observations))[0]
+        return apply(learner.weights, learner.scaling.apply(observations))[0]
 
     def train(old: _Learner, key: Array, observations: Array, alive: Array) -> _Learner:
         scaling = Scaling.fit(training_data.sequences(observations), alive)
