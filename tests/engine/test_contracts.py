@@ -171,3 +171,16 @@ def test_a_population_that_was_replaced_by_hand_is_scored_afresh(rule):
         for c in (state.competition, start.competition)
     )
     np.testing.assert_array_equal(used.population.scores, fresh.population.scores)
+
+
+def test_offspring_can_be_mapped_together_with_the_population_and_kept():
+    def update(state, key, population, offspring, sampled):
+        return jax.tree.map(lambda *x: jnp.concatenate(x)[-16:], state, population, offspring)
+
+    operator = nichekit.Reproduction(
+        init=lambda key, context: context.population,
+        reproduce=lambda state, key, population, count: population.genotypes[:count],
+        update=update,
+    )
+    sizes = {"population_size": 16, "batch_size": 8, "generations": 2, "metrics": []}
+    assert nichekit.run("arm", "ga", operator, **sizes).state.reproduction.ids[-1] == 23

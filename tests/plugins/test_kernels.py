@@ -1,6 +1,7 @@
 """The compiled tree, and the JAX bodies that other devices get in its place."""
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ from hypothesis import given
 from scipy.spatial.distance import cdist
 
 import references
+from nichekit import UserError, kit
 from nichekit_plugins import competition
 from nichekit_plugins.geometry import dispatch, neighbours
 from nichekit_plugins.geometry.compiled import search, surface, threads, tree, walk
-from populations import Started, population, seeds
+from populations import Started, context, population, seeds
 
 
 def as_on_a_gpu(function):
@@ -182,3 +184,31 @@ def test_64_bit_mode_keeps_its_digits():
     np.testing.assert_allclose(
         scores, references.dominated_novelty(fitness, points, 3, "strict"), rtol=1e-12
     )
+
+
+@pytest.mark.parametrize(("dimensions", "spoiled"), [(2, 200), (128, 1)])
+def test_a_descriptor_that_is_not_finite_changes_no_other_score(dimensions, spoiled):
+    random = np.random.default_rng(0)
+    points = random.normal(size=(1280, 2)) @ random.normal(size=(2, dimensions))
+    fitness = random.normal(size=1280)
+    points[:spoiled, 0] = random.choice([np.nan, np.inf], spoiled)
+    np.testing.assert_allclose(
+        competition.dominated_novelty(fitness, points)[spoiled:],
+        competition.dominated_novelty(fitness[spoiled:], points[spoiled:]),
+        rtol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("name", ["dns", "threshold_elites", "cluster_elites", "novelty_search"])
+def test_lengths_that_differ_never_reach_a_kernel(name):
+    rule = kit.component("competition", name)
+    state = rule.init(key := jax.random.key(0), context())
+    with pytest.raises(UserError, match="shape"):
+        rule.compete(state, key, jnp.arange(200_000.0), jnp.ones((8, 2)))
+
+
+def test_work_is_done_in_the_calling_thread_when_the_pool_has_shut_down(monkeypatch):
+    (pool := ThreadPoolExecutor(1)).shutdown()
+    monkeypatch.setattr(threads, "_pool", lambda: (pool, 2))
+    threads.each((done := []).append, range(3))
+    assert done == [0, 1, 2]

@@ -223,5 +223,9 @@ def test_mome_keeps_the_fronts_and_the_score_of_qdaxs():
         default_moqd_metrics(theirs, jnp.array([-3.0, -3.0])),
         jax.jit(loop.measure)(state),
     )
-    assert float(found["moqd_score"]) == pytest.approx(float(expected["moqd_score"].sum()), rel=1e-5)
-    assert float(found["hypervolume"]) == pytest.approx(float(expected["global_hypervolume"]), rel=1e-5)
+    assert float(found["moqd_score"]) == pytest.approx(
+        float(expected["moqd_score"].sum()), rel=1e-5
+    )
+    assert float(found["hypervolume"]) == pytest.approx(
+        float(expected["global_hypervolume"]), rel=1e-5
+    )

@@ -156,6 +156,12 @@ def test_each_config_holds_its_place_beside_iso_line_on_a_small_benchmark(config
     assert score(config) > factor * score("map_elites")
 
 
+def test_a_short_last_stream_learns_too():
+    sizes = {"population_size": 16, "batch_size": 29, "generations": 3, "metrics": []}
+    streams = nichekit.run(TASK, "ga", reproduction.cma(0.1, 4), **sizes).state.reproduction
+    assert streams.noise.shape[:2] == (6, 5) and (streams.gaussians.sigma != np.float32(0.1)).all()
+
+
 def test_best_ever_is_the_best_that_each_cell_has_seen():
     metric = metrics.best_ever(25, "regular")
     empty = kit.admit(jnp.zeros((1, 2)), (jnp.zeros(1), jnp.zeros((1, 2))))

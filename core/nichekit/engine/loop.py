@@ -200,7 +200,10 @@ class Loop:
         population, pool, competition, nan_scores = selection.contest(
             self.competition, state.competition, key, pool, self.population_size, generation
         )
-        offspring = jax.tree.map(lambda x: x[self.population_size :], pool)
+        offspring, survived, notes = jax.tree.map(
+            lambda x: x[self.population_size :], (pool, pool.survived, pool.notes)
+        )
+        offspring = replace(offspring, survived=survived, notes=notes)
         key = _key(state.key, generation, _Draw.UPDATE)
         state = replace(
             state,

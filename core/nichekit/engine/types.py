@@ -5,7 +5,7 @@ pure functions. What they learn or remember is a pytree, their state, that the l
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,7 +79,6 @@ class Task:
         object.__setattr__(self, "bounds", require.as_sides(self.bounds))
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Population:
     """Individuals along the first axis: the living oldest first, then the empty slots.
@@ -97,6 +96,7 @@ class Population:
         parents: [N, 2], their ids. -1 stands for no parent, or an unknown one.
         survived: [B], only for the offspring that an `update` gets: which of them have a slot.
         notes: Likewise, what else the competition said of them, by name, each [B, ...].
+            These two are no part of the pytree, so `jax.tree.map` leaves them behind.
     """
 
     genotypes: Tree
@@ -116,6 +116,12 @@ class Population:
         if self.ids is None and hasattr(self.alive, "shape"):
             for name, more in (("ids", ()), ("born", ()), ("parents", (2,))):
                 object.__setattr__(self, name, np.full((*self.alive.shape, *more), -1, np.int32))
+
+
+# Without the last two, offspring and populations have one structure, and can be mapped together.
+jax.tree_util.register_dataclass(
+    Population, [f.name for f in fields(Population)][:-2], [], drop_fields=["survived", "notes"]
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -34,6 +34,7 @@ def cluster_elites(k: int = 2) -> Competition:
     def compete(
         old: _Centroids, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, _Centroids]:
+        require.shape("descriptors", descriptors, (len(fitness), "D"))
         size, alive = len(old.used), fitness > -jnp.inf
         # With no centroids, as after an encoder has retrained, the survivors provide them.
         points = (

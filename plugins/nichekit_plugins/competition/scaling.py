@@ -48,6 +48,10 @@ def scaled(competition: Any = "dns", units: Sequence[float] | None = None) -> Co
         )
         return scores, state._replace(inner=own), notes
 
+    def centroids(state: _Scaled) -> Array | None:
+        found = inner.centroids(state.inner)
+        return None if found is None else found * state.units
+
     return Competition(
         compete=compete,
         asks=kit.asks(inner),
@@ -56,6 +60,7 @@ def scaled(competition: Any = "dns", units: Sequence[float] | None = None) -> Co
         forget=lambda state: state._replace(inner=inner.forget(state.inner)),
         report=lambda state, population: inner.report(state.inner, population),
         advise=inner.advise,
+        centroids=centroids,
         scale_free=True,
         name="scaled",
     )

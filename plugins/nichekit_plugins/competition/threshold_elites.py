@@ -54,6 +54,7 @@ def threshold_elites(
     def compete(
         state: ThresholdState, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, ThresholdState]:
+        require.shape("descriptors", descriptors, (len(fitness), "D"))
         numbers = jnp.asarray(state.threshold, float), state.settled, jnp.asarray(epsilon, float)
         given = (jnp.asarray(fitness, float), jnp.asarray(descriptors, float), *numbers)
         settings = {"rule": _RULES.index(rule), "k": min(count, len(fitness))}

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from nichekit import kit
+from nichekit import kit, require
 from nichekit_plugins.geometry import dispatch, distances, tiles
 from nichekit_plugins.geometry.tiles import Neighbours
 
@@ -21,6 +21,9 @@ def nearest(queries: Array, candidates: Array, k: int, ranks: Array, limits: Arr
 
     `queries` is [Q, D] and `candidates` [M, D]. Ranks and limits are integers.
     """
+    # The compiled kernel checks no index.
+    require.shape("descriptors", candidates, (len(ranks), "D"))
+    require.shape("descriptors", queries, (len(limits), candidates.shape[1]))
     order = jnp.asarray(ranks, jnp.int32), jnp.asarray(limits, jnp.int32)
     if queries is candidates:
         points = jnp.asarray(queries, float)
@@ -48,6 +51,7 @@ def nearest_others(points: Array, alive: Array, k: int) -> Neighbours:
 
 def to_fitter(fitness: Array, points: Array, k: int, ties: str, mesh: Mesh | None = None) -> Array:
     """Squared distances [n, k] to the nearest fitter. Under `"inclusive"` the first is itself."""
+    require.shape("descriptors", points, (len(fitness), "D"))
     if mesh is None:
         return _search(
             "nearest_fitter", _fitter, points, points, (fitness, points), k=k, ties=ties

@@ -95,16 +95,13 @@ def mix(
             zip(parts, state.states, state.sizes, strict=True)
         ):
             rows, made = starts[number] + jnp.arange(size), jnp.arange(size) < state.counts[number]
-            its = _only(
-                jax.tree.map(lambda x, rows=rows: x[rows % len(x)], offspring), made | sampled
-            )
+            its = _only(offspring, rows, made | sampled)
             with kit.blame(part):
                 states.append(
                     part.update(own, jax.random.fold_in(key, number), population, its, sampled)
                 )
-            rates.append(
-                jnp.where(made.any() & ~sampled, its.survived.mean(where=made), state.rates[number])
-            )
+            told = (its.born >= 0) & ~sampled
+            rates.append(jnp.where(told.any(), its.survived.mean(where=told), state.rates[number]))
         return replace(
             state,
             states=tuple(states),
@@ -118,18 +115,28 @@ def mix(
             found |= {f"{name}_{number}": value for name, value in numbers.items()}
         return found
 
-    limits = next((part.limits for part in parts if part.limits), None)
+    def widest(genotypes: Tree) -> tuple[Tree, Tree]:
+        lows, highs = zip(*(part.limits(genotypes) for part in parts if part.limits), strict=True)
+        return jax.tree.map(lambda *x: np.min(x, 0), *lows), jax.tree.map(
+            lambda *x: np.max(x, 0), *highs
+        )
+
+    limits = widest if all(part.limits for part in parts) else None
     return Reproduction(
         reproduce=reproduce, init=init, update=update, report=report, limits=limits, name="mix"
     )
 
 
-def _only(offspring: Population, made: Array) -> Population:
-    """The other rows as the loop shows those that were never evaluated."""
+def _only(batch: Population, rows: Array, made: Array) -> Population:
+    """Those not `made` look as the loop shows rows that were never evaluated."""
+    offspring, survived, notes = jax.tree.map(
+        lambda x: x[rows % len(x)], (batch, batch.survived, batch.notes)
+    )
     return replace(
         offspring,
         alive=offspring.alive & made,
-        survived=offspring.survived & made,
+        survived=survived & made,
+        notes=notes,
         fitness=jnp.where(made, offspring.fitness, -jnp.inf),
         scores=jnp.where(made, offspring.scores, -jnp.inf),
         born=jnp.where(made, offspring.born, -1),

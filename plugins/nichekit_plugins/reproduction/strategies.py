@@ -143,9 +143,10 @@ def cma_gradients(sigma: float = 10.0, step: float = 1.0, stream_size: int = 36)
 
 
 def _idle(batch_size: int, stream_size: int, size: int, sigma: float) -> _Streams:
-    count = max(1, batch_size // stream_size)
+    rows = -(-batch_size // max(1, batch_size // stream_size))
+    count = -(-batch_size // rows)  # the last stream may be short
     gaussians = jax.vmap(covariance.start)(jnp.zeros((count, size)), jnp.ones(count))
-    noise = jnp.zeros((count, -(-batch_size // count), size))
+    noise = jnp.zeros((count, rows, size))
     return _Streams(
         gaussians, noise, jnp.ones(count, bool), jnp.int32(-count), jnp.asarray(sigma, float)
     )
@@ -190,9 +191,9 @@ def _learned(
     ) -> Any:
         order = jnp.lexsort((-merit, ~new, ~alive))
         count = (
-            accepted.sum() if parents == "accepted" else jnp.minimum(len(merit) // 2, alive.sum())
+            accepted.sum() if parents == "accepted" else jnp.minimum(told.sum() // 2, alive.sum())
         )
-        heard = (2 * told.sum() > len(told)) & ~sampled
+        heard = (told.sum() >= 2) & ~sampled
         most = len(merit) // (1 if parents == "accepted" else 2)
         shares = covariance.weights(max(most, 1), jnp.maximum(count, 1))
         adapted = covariance.adapted(own, noise[order[: len(shares)]], shares)

@@ -27,7 +27,8 @@ def nearest(
     may_decline: bool,
 ) -> Found:
     """Of equally near points the lower index comes first."""
-    usable, asking = ranks < limits.max(), limits > ranks.min()
+    usable = (ranks < limits.max()) & _finite(points)
+    asking = (limits > ranks.min()) & _finite(queries)
     surface = surfaces.find(points, usable)
     if may_decline and not surface:
         return _DECLINED
@@ -50,7 +51,7 @@ def nearest_within(
     by_index: bool = True,
 ) -> Found:
     """The same for the points themselves. Without `by_index`, any of equally near ones will do."""
-    chosen = (ranks < limits.max()) | (limits > ranks.min())
+    chosen = ((ranks < limits.max()) | (limits > ranks.min())) & _finite(points)
     surface = surfaces.find(points, chosen)
     if may_decline and not surface:
         return _DECLINED
@@ -91,6 +92,12 @@ def within(
     return _all(
         tree, tree.located, tree.points, limits, tree.indices[: tree.size], k, by_index, reach
     )
+
+
+def _finite(points: np.ndarray) -> Any:
+    """Which rows are. Any other is near to nobody, and would spoil the boxes round it."""
+    finite = np.isfinite(points)
+    return finite.all() or finite.all(1)
 
 
 def _all(

@@ -1,5 +1,6 @@
 """Shares work among threads, where there is enough of it to pay for waking them."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,9 +22,13 @@ def count(work: float) -> int:
 
 
 def each(function: Callable[[Any], None], items: Sequence[Any]) -> None:
-    others = [_pool()[0].submit(function, item) for item in items[1:]]
+    others = []
+    with contextlib.suppress(RuntimeError):  # a pool takes no work once the main thread has ended
+        for item in items[1:]:
+            others.append(_pool()[0].submit(function, item))
     try:
-        function(items[0])
+        for item in (items[0], *items[1 + len(others) :]):
+            function(item)
     finally:
         for other in others:
             other.result()
