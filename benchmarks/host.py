@@ -1,6 +1,7 @@
 """Functions that are not JAX: ask and tell against pyribs, and the gain from a second worker."""
 
 import functools
+import logging
 import time
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,9 @@ SLOW_SECONDS, SLOW_BATCH = 0.02, 64
 
 
 def main() -> None:
+    logging.getLogger("nichekit").setLevel(
+        logging.ERROR
+    )  # on the search, which is beside the point
     title = f"One ask and tell on a free function, N = {SIZE:,}, B = {BATCH}, {GENES} genes"
     table(title, ["Competition", "Ours", "pyribs", "Ratio"], map(_row, ("dns", "map_elites")))
     rivals = {str(workers): _slow_batch(workers) for workers in (0, 1, 2)}

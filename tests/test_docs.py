@@ -113,9 +113,9 @@ def test_the_api_reference_lists_every_public_module():
 
 def test_the_reproduction_shows_what_its_runs_give(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "docs/make_reproduction")
-    text = runpy.run_path(str(ROOT / "docs/make_reproduction/__main__.py"))["page"]()
-    page = (ROOT / "docs/reproduction.md").read_text("utf-8")
-    assert text == page, "Run python docs/make_reproduction"
+    maker = runpy.run_path(str(ROOT / "docs/make_reproduction/__main__.py"))
+    for page in maker["PAGES"]:
+        assert maker["page"](page) == page.read_text("utf-8"), "Run python docs/make_reproduction"
 
 
 def test_the_example_rules_do_not_let_copies_of_the_best_take_over():

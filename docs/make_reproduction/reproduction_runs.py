@@ -43,4 +43,4 @@ def panels(study: str, column: str) -> dict[str, Panel]:
 
 
 def finals(runs: Runs, score: str) -> np.ndarray:
-    return np.array([float(run[score]) for run in runs]) * (100 if score == "coverage" else 1)
+    return np.array([float(run[score]) for run in runs]) * (100 if "coverage" in score else 1)

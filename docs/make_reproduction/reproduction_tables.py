@@ -1,4 +1,4 @@
-"""The tables of reproduction.md, as Markdown."""
+"""The tables of reproduction.md and methods.md, as Markdown."""
 
 from collections.abc import Mapping, Sequence
 
@@ -18,6 +18,7 @@ from reproduction_runs import (
 
 from nichekit.reports import statistics
 
+PUBLISHED = {"cma_me": 456_678, "cma_mae": 633_369, "cma_mega": 753_835}  # in pyribs' table
 CHECKED = ("threshold_elites.rule", "run.population_size")
 
 
@@ -63,7 +64,30 @@ def k() -> str:
     return _timed(_table(rows), "k_ablation")
 
 
-ALL = {table.__name__: table for table in (maze, locomotion, thresholds, checks, unsupervised, k)}
+def strategies() -> str:
+    rows = [["Config", "QD score", "Coverage, %", "Published QD score", "Ours against it"]]
+    for name, runs in by("algorithm", read("strategies")).items():
+        score, published = finals(runs, "best_ever_qd_score").mean(), PUBLISHED.get(name)
+        beside = [f"{published:,}", f"{score / published - 1:+.1%}"] if published else ["", ""]
+        rows.append([f"`{name}`", *(_mean(runs, f"best_ever_{s}") for s in SCORES), *beside])
+    return _timed(_table(rows), "strategies")
+
+
+def elsewhere() -> str:
+    names = ("dns_cma", "DNS", "cma_mae")
+    rows = [["QD score", *(f"`{name.lower()}`" for name in names)]]
+    for task, runs in by("task", read("strategies_elsewhere")).items():
+        for points, own in by(POINTS, runs).items():
+            title = task.capitalize() + f", {points} points" * bool(points)
+            panel = {name: by("algorithm", own)[name] for name in names}
+            rows.append([title, *_against_first(panel, "best_ever_qd_score")])
+    return _timed(_table(rows), "strategies_elsewhere")
+
+
+ALL = {
+    table.__name__: table
+    for table in (maze, locomotion, thresholds, checks, unsupervised, k, strategies, elsewhere)
+}
 
 
 def _named(run: Mapping[str, str]) -> dict[str, str]:

@@ -62,3 +62,8 @@ def test_the_command_checks_a_local_file_and_exits_with_1():
 def test_a_rule_that_stalls_on_a_plateau_is_warned_of_and_still_passes():
     assert "ok    spreads on a plateau" in command("check dns")
     assert "warn  spreads on a plateau" in command("check dns -b \"dns.ties='strict'\"")
+
+
+def test_a_rule_for_dict_genotypes_is_told_how_to_take_any():
+    with pytest.raises(AssertionError, match=r"jax\.tree\.leaves"):
+        testing.check_competition(lambda fitness, descriptors, genotypes: genotypes["w"])

@@ -47,5 +47,5 @@ def test_parallel_axes_span_the_bounds_and_put_the_fittest_on_top(axes):
 
 
 def test_a_picture_that_does_not_fit_is_refused(axes):
-    with pytest.raises(UserError, match=r"shape \(4, 2\)"):
+    with pytest.raises(UserError, match=r"not \(4, 3\). `parallel_axes`"):
         plots.heatmap(axes, np.ones((4, 3)), FITNESS, (0, 1))

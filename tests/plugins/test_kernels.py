@@ -21,7 +21,7 @@ from populations import Started, context, population, seeds
 def as_on_a_gpu(function):
     """The function, compiled with the plain bodies in place of the kernels."""
 
-    def plain(compiled, body, results, *operands, **settings):
+    def plain(compiled, body, results, *operands, tiny=False, **settings):
         return [jnp.asarray(x) for x in body(*operands, **settings)]
 
     def traced(*args):
@@ -212,3 +212,13 @@ def test_work_is_done_in_the_calling_thread_when_the_pool_has_shut_down(monkeypa
     monkeypatch.setattr(threads, "_pool", lambda: (pool, 2))
     threads.each((done := []).append, range(3))
     assert done == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("count", "compiled"), [(20, False), (100, True)])
+def test_many_tiny_populations_stay_in_jax_and_get_the_same_scores(count, compiled):
+    random = np.random.default_rng(0)
+    given = random.normal(size=(32, count)), random.normal(size=(32, count, 2))
+    many = jax.jit(jax.vmap(competition.dominated_novelty))
+    assert ("custom_call @nichekit" in many.lower(*given).as_text()) == compiled
+    each = [competition.dominated_novelty(*one) for one in zip(*given, strict=True)]
+    np.testing.assert_allclose(many(*given), each, rtol=1e-6)

@@ -110,9 +110,12 @@ def test_a_folder_from_python_opens_reports_and_goes_on_with_the_same_parts():
         loaded.task.evaluate(None, None)
 
 
-def test_ctrl_c_saves_a_run_that_has_no_folder():
+@pytest.mark.parametrize("by_signal", [True, False])
+def test_ctrl_c_saves_a_run_that_has_no_folder(by_signal):
     def interrupt(row):
         if row["generation"] == 10:
+            if not by_signal:
+                raise KeyboardInterrupt
             signal.raise_signal(signal.SIGINT)
 
     with pytest.raises(KeyboardInterrupt) as stop:

@@ -91,9 +91,17 @@ class _Trial:
         return jax.tree.map(jnp.asarray, self.competition.init(self.key, context))
 
     def generation(self, state: Tree, case: _Case) -> tuple[Array, Tree]:
-        scores, state, _ = contracts.compete(
-            self.competition, state, self.key, *case, **_details(case)
-        )
+        try:
+            scores, state, _ = contracts.compete(
+                self.competition, state, self.key, *case, **_details(case)
+            )
+        except TypeError as error:
+            if "string indexing" not in str(error):
+                raise
+            raise UserError(
+                "The check's genotypes, like some tasks', are one array. To take any pytree, "
+                "read them with jax.tree.leaves(genotypes)."
+            ) from error
         return scores, self.competition.keep(state, jnp.argsort(-scores)[:_SURVIVORS])
 
     def scores(self, case: _Case) -> np.ndarray:

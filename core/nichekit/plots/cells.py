@@ -26,7 +26,11 @@ def heatmap(
     """
     from matplotlib.collections import PolyCollection
 
-    contracts.shape("descriptors", np.asarray(descriptors), (len(fitness), 2))
+    if np.shape(descriptors)[1:] != (2,):
+        raise UserError(
+            f"A heat map takes descriptors of shape (n, 2), not {np.shape(descriptors)}. "
+            "`parallel_axes` and `cells_above` take any number."
+        )
     best, centres, (low, high) = _best(descriptors, fitness, bounds, cells)
     if np.ndim(cells) == 0:
         x, y = np.linspace(low, high, cells + 1).T
@@ -74,6 +78,8 @@ def _best(descriptors: Any, fitness: Any, bounds: Any, cells: Any) -> tuple[np.n
         places = np.clip(np.floor(points * cells + 1e-9), 0, cells - 1).astype(int)
         own, count = np.ravel_multi_index(tuple(places.T), (cells,) * len(low)), cells ** len(low)
     else:
+        if np.ndim(cells) == 1:
+            raise UserError("`cells` is one count, for every axis, or centroids of shape (C, D).")
         contracts.shape("cells", np.asarray(cells), ("C", len(low)))
         centres = (np.asarray(cells, float) - low) / (high - low)
         parts, sizes = (

@@ -146,6 +146,7 @@ def build(
         registry,
         defaults=[replace(s, bundled=True) for s in gin_files.read((), weak, registry)],
         objects=objects,
+        warn=not stored,  # any difference from a stored run is refused below
     )
     if stored:
         changes = gin_files.differences(then, gin_files.parse_settings(built.saved.config))

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import signal
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -143,7 +144,10 @@ class Journal:
                 for generation, state, row in steps:  # noqa: B007
                     if row:
                         self.log(row)
-                        on_row(row, generation == last or bool(received))
+                        try:
+                            on_row(row, generation == last or bool(received))
+                        except KeyboardInterrupt:  # an observer's way to stop the work
+                            received.append(signal.SIGINT)
                     show(generation, last, row)
                     if number := stop(received[0] if received else 0):
                         save("interrupted")

@@ -64,6 +64,7 @@ class Rounder:
             not self._warned
             and values.size
             and (values.itemsize > narrow.itemsize or values.dtype.kind in "iu")
+            and len(np.unique(narrow.reshape(len(narrow), -1)[:, 0])) < 0.9 * len(narrow)
         ):
             valid = np.isfinite(narrow).reshape(len(narrow), -1).all(1)
             before, after = (len({row.tobytes() for row in x[valid]}) for x in (values, narrow))

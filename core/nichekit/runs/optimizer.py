@@ -234,8 +234,8 @@ class Optimizer:
             if dtype.kind != "f" or dtype == x.dtype:
                 return x
             for side, outside, inward in ((low, np.less, np.inf), (high, np.greater, -np.inf)):
-                rounded = (x == side.astype(x.dtype)) & outside(x, side)
-                x = np.where(rounded, np.nextafter(x, x.dtype.type(inward)), x)
+                if (on_it := x == side.astype(x.dtype)).any():
+                    x = np.where(on_it & outside(x, side), np.nextafter(x, x.dtype.type(inward)), x)
             return x
 
         limits = self._experiment.loop.reproduction.limits

@@ -54,9 +54,7 @@ def fitted(found: dict[str, np.ndarray], like: Tree, name: str = "initial") -> T
         given = given[None] if given.shape == shape else given
         if given.shape[1:] != shape or not given.ndim or not len(given):
             wanted = str(("n", *shape)).replace("'", "")
-            raise UserError(
-                f"`{name}` must have shape {wanted}, but its {part} has shape {given.shape}."
-            )
+            raise UserError(f"`{name}` must have shape {wanted}, not {given.shape} in its {part}.")
         with np.errstate(all="ignore"):
             cast = given.astype(dtype)
         if not np.isfinite(cast).all() or (dtype.kind in "biu" and (cast != given).any()):

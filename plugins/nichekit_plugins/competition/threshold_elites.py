@@ -6,6 +6,7 @@ Survivors keep their fitness as their score.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +58,7 @@ def threshold_elites(
         require.shape("descriptors", descriptors, (len(fitness), "D"))
         numbers = jnp.asarray(state.threshold, float), state.settled, jnp.asarray(epsilon, float)
         given = (jnp.asarray(fitness, float), jnp.asarray(descriptors, float), *numbers)
-        settings = {"rule": _RULES.index(rule), "k": min(count, len(fitness))}
+        settings: dict[str, Any] = {"rule": _RULES.index(rule), "k": min(count, len(fitness))}
         (alive,) = dispatch.call(
             "removal.threshold_filter", _filter, [(fitness.shape, bool)], *given, **settings
         )

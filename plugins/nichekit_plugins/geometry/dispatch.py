@@ -22,6 +22,7 @@ from jax.interpreters import batching, mlir
 _EXTENSION, _API, _OPERANDS, _RESULTS = 1, 2, 9, 14  # in a call frame
 _METADATA, _VERSION, _CREATE_ERROR = 3, 4, 6  # in an extension, and in the API
 _DATA = 3  # in a buffer
+_MANY = 32
 _HANDLER = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
 _handlers: dict[str, Any] = {}  # XLA holds their addresses for good
 
@@ -33,6 +34,7 @@ class Operation(NamedTuple):
     plain: Callable[..., Any]
     settings: tuple[tuple[str, Any], ...]
     results: tuple[jax.ShapeDtypeStruct, ...]
+    tiny: bool
     batch: tuple[int, ...] = ()  # the leading axes that `vmap` has added
 
 
@@ -41,11 +43,15 @@ def call(
     plain: Callable[..., Any],
     results: Sequence[Any],
     *operands: Any,
+    tiny: bool = False,
     **settings: Any,
 ) -> list[Array]:
-    """`results` lists the shape and type of each. The operation has no gradient."""
+    """`results` lists the shape and type of each. The operation has no gradient.
+
+    `tiny` says that it takes less time than a call does, so that many at once are quicker in JAX.
+    """
     shapes = tuple(jax.ShapeDtypeStruct(*result) for result in results)
-    operation = Operation(compiled, plain, tuple(settings.items()), shapes)
+    operation = Operation(compiled, plain, tuple(settings.items()), shapes, tiny)
     return _run(operation, *jax.lax.stop_gradient([jax.numpy.asarray(x) for x in operands]))
 
 
@@ -76,6 +82,8 @@ def _elsewhere(*operands: Array, operation: Operation) -> Sequence[Array]:
 
 
 def _on_cpu(*operands: Array, operation: Operation) -> Sequence[Array]:
+    if math.prod(operation.batch) >= _MANY and operation.tiny:
+        return _elsewhere(*operands, operation=operation)
     module, function = operation.compiled.split(".")
     host = getattr(importlib.import_module(f"{__package__}.compiled.{module}"), function)
     results = [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in _shapes(operation=operation)]

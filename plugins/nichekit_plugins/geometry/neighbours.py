@@ -78,7 +78,13 @@ def _search(
     shape, many = (len(queries), settings["k"]), queries.shape[1] >= distances.MANY_DIMENSIONS
     results = [(shape, queries.dtype), (shape, jnp.int32), ((), bool)]
     *found, declined = dispatch.call(
-        f"search.{name}", _never_declining(plain), results, *operands, may_decline=many, **settings
+        f"search.{name}",
+        _never_declining(plain),
+        results,
+        *operands,
+        tiny=len(queries) * len(candidates) <= 64**2,
+        may_decline=many,
+        **settings,
     )
     if many:  # where points fill that many dimensions, a matrix product beats the tree
         fixed = jax.lax.stop_gradient(operands)

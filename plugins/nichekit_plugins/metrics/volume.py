@@ -38,7 +38,10 @@ def hypervolume(
         size = fronts.objectives_in(context.population.extras, context.batch_size).shape[1]
         point = context.task.hints.get("reference_point") if reference is None else reference
         if point is None:
-            raise UserError("This task does not know its worst objectives. Set `reference`.")
+            raise UserError(
+                "This task does not know its worst objectives. Give them in a binding, such as "
+                f"'hypervolume.reference={[0] * size}'."
+            )
         require.shape("reference", np.array(point), (size,))
         grid = grids.make_grid(
             key, centroids, min(cells, context.population_size), grids.bounds_of(context), samples
