@@ -61,6 +61,7 @@ def cells_above(
         np.r_[levels, levels[-1:]], np.r_[shares, 0 * shares[:1]], where="pre", **style
     )
     axes.set_ylim(0, auto=None)
+    axes.locator_params(axis="x", nbins=5)
     return line
 
 
