@@ -174,7 +174,7 @@ def former_defaults(stored: Mapping[str, Any], registry: Registry) -> list[State
 
 
 def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """How two configs differ in what decides a run. A setting that only one has does not count."""
+    """How two runs differ in what decides them. A key that one lacks does not count."""
     shared = (key for key in now if key in then and key not in _HARMLESS)
     return [f"{key} = {then[key]!r}, not {now[key]!r}" for key in shared if then[key] != now[key]]
 

@@ -66,10 +66,8 @@ class Scope:
         kind = setting.removesuffix("s")
         if kind != setting and isinstance(given, list | tuple):
             return [self.resolve(kind, each) for each in given]
-        names = [name for name in self._registry.names(kind) if self._factories[name] is given]
-        if isinstance(given, str) and kind in KINDS:
-            names = [self._registry.find(kind, given).name]
-        made = self.call(names[0]) if names else given
+        entry = self._registry.entry_for(kind, given) if kind in KINDS else None
+        made = self.call(entry.name) if entry else given
         return (
             contracts.component(KINDS[kind], made) if KINDS.get(kind) and made is not None else made
         )

@@ -133,11 +133,16 @@ class Registry:
     def resolve(self, kind: str, given: Any) -> Any:
         """The component for a name, for None, or for a factory that the user forgot to call."""
         given = self.default(kind) if given is None else given
-        if isinstance(given, str):
-            return self.find(kind, given).build()
-        factories = (e for e in self.entries.values() if e.factory is given and e.kind == kind)
-        entry = next(factories, None)
+        entry = self.entry_for(kind, given)
         return entry.build() if entry else given
+
+    def entry_for(self, kind: str, given: Any) -> Entry | None:
+        """The entry that a name or a factory stands for. Any other object has none."""
+        if isinstance(given, str):
+            return self.find(kind, given)
+        return next(
+            (e for e in self.entries.values() if e.factory is given and e.kind == kind), None
+        )
 
     def default(self, kind: str) -> str:
         """The name of the component that a run gets when it names none."""

@@ -150,9 +150,8 @@ def build(
     )
     if stored:
         changes = gin_files.differences(then, gin_files.parse_settings(built.saved.config))
-        if changes := changes + identity.differences(
-            stored.read_record().get("objects", {}), identity.of(built.loop)
-        ):
+        recorded = stored.read_record().get("objects", {})
+        if changes := changes + gin_files.differences(recorded, identity.of(built.loop)):
             raise UserError(
                 f"{stored.path} was run with {changes[0]}. Give the same, or another `out`."
             )

@@ -52,10 +52,11 @@ class Driver:
 
     def start(self, out: Path | None, shown: bool) -> Path | None:
         """A run in a new folder, by default under runs/. Returns the folder."""
-        stem = f"{self.experiment.title}-seed{self.experiment.seed}"
-        self.journal = Journal(out or Path("runs", stem), writes=False)
+        self.journal = Journal(out or Path("runs", self._stem), writes=False)
         if jax.process_index() == 0:
-            self.journal = Journal.create(out, stem, self.experiment.saved, **self._origin.facts)
+            self.journal = Journal.create(
+                out, self._stem, self.experiment.saved, **self._origin.facts
+            )
         with self.journal:
             return self.finish(shown)
 
@@ -114,6 +115,10 @@ class Driver:
             self._origin,
         )
 
+    @property
+    def _stem(self) -> str:
+        return f"{self.experiment.title}-seed{self.experiment.seed}"
+
     @functools.cached_property
     def _origin(self) -> Origin:
         experiment, mesh = self.experiment, self.experiment.loop.mesh
@@ -127,9 +132,7 @@ class Driver:
         if self.state and self.journal.rows:
             stop.result, stop.folder = self.result(), self.journal.path
             if not stop.folder:
-                stop.folder = stop.result.save(
-                    free_name(f"{self.experiment.title}-seed{self.experiment.seed}")
-                )
+                stop.folder = stop.result.save(free_name(self._stem))
             if type(stop) is Halted:
                 stop.args = (
                     f"{stop.args[0]}\nThe run is saved in {stop.folder}, and can be resumed.",

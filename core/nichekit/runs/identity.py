@@ -1,7 +1,7 @@
 """What can be told of components that came from Python, so that going on with others is noticed."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,15 +31,6 @@ def of_task(task: Task) -> dict[str, Any]:
         None if task.bounds is None else [np.asarray(side, float).tolist() for side in task.bounds]
     )
     return {"bounds": bounds, "fitness_offset": float(task.fitness_offset)}
-
-
-def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """What only one of them knows does not count: another release may hold other variables."""
-    return [
-        f"{key} = {then[key]!r}, not {now[key]!r}"
-        for key in now
-        if then.get(key, now[key]) != now[key]
-    ]
 
 
 def _closed_over(function: Any, depth: int) -> Iterator[tuple[str, Any]]:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from nichekit.config import gin_files
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Brood, Evaluation, Task, Tree
@@ -160,7 +161,7 @@ class Optimizer:
             raise UserError(f"{path} was not written by Optimizer.save.")
         if header["format"] > FORMAT:
             raise UserError(f"{path} is in format {header['format']}. Upgrade nichekit.")
-        if changes := identity.differences(header["arguments"], self._arguments()):
+        if changes := gin_files.differences(header["arguments"], self._arguments()):
             raise UserError(f"{path} was saved with {changes[0]}. Give this optimizer the same.")
         like, driver = {"initial": self._initial, "last": self._initial}, None
         if "state/key" in stored:

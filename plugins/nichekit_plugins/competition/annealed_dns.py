@@ -75,8 +75,11 @@ def annealed_dns(
         )
         weights = jnp.exp(-0.5 * near.squared / (width * spacing) ** 2)
         heights, total = jnp.asarray(state.heights), weights.sum(1, keepdims=True)
-        level = (weights * heights[near.indices]).sum(1) / (total[:, 0] + emptiness)
-        improvement = fitness[old:] - state.lowest - level
+
+        def at_offspring(heights: Array) -> Array:
+            return (weights * heights[near.indices]).sum(1) / (total[:, 0] + emptiness)
+
+        improvement = fitness[old:] - state.lowest - at_offspring(heights)
         # As in CMA-MAE, many offspring at one place draw a threshold to their mean, not past it.
         pulls = jnp.where(improvement[:, None] > 0, weights / (total + emptiness), 0)
         pull = jnp.zeros_like(heights).at[near.indices].add(pulls)
@@ -86,12 +89,11 @@ def annealed_dns(
             .add(pulls * jnp.maximum(improvement, 0)[:, None])
         )
         heights += (1 - (1 - rate) ** pull) * gain / jnp.maximum(pull, 1e-20)
-        inherited = (weights * heights[near.indices]).sum(1) / (total[:, 0] + emptiness)
         notes = {
             "improvement": jnp.pad(improvement, (old, 0)),
             "accepted": jnp.pad(improvement > 0, (old, 0)),
         }
-        return scores, replace(state, heights=heights.at[old:].set(inherited)), notes
+        return scores, replace(state, heights=heights.at[old:].set(at_offspring(heights))), notes
 
     return Competition(
         compete=compete,

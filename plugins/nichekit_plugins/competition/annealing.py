@@ -39,8 +39,7 @@ def annealed_grid(
     require.number("rate", rate, most=1)
     if lowest is not None:
         require.number("lowest", lowest, least=-math.inf)
-    require.choice("centroids", centroids, grids.KINDS)
-    require.integer("samples", samples)
+    grids.require_settings(centroids, samples)
     elitist = not isinstance(rate, jax.core.Tracer) and rate == 1
 
     def init(key: Array, context: Context) -> _Annealed:

@@ -34,8 +34,7 @@ def map_elites(centroids: str = "cvt", samples: int = 50_000, scaled: bool = Tru
     The grid's parameters are those of `projected`.
     """
     require.flag("scaled", scaled)
-    require.choice("centroids", centroids, grids.KINDS)
-    require.integer("samples", samples)
+    grids.require_settings(centroids, samples)
 
     def make(key: Array, context: Context) -> grids.Grid:
         assert context.bounds

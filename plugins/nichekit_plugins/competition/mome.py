@@ -29,8 +29,7 @@ def mome(cells: int = 64, centroids: str = "cvt", samples: int = 50_000) -> Comp
     ones, and has at most as many cells as there are slots.
     """
     require.count("cells", cells, least=1)
-    require.choice("centroids", centroids, grids.KINDS)
-    require.integer("samples", samples)
+    grids.require_settings(centroids, samples)
 
     def init(key: Array, context: Context) -> _Fronts:
         count = min(cells, context.population_size)

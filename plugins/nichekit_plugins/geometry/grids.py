@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit import Context, UserError
+from nichekit import Context, UserError, require
 from nichekit_plugins.geometry import distances, neighbours, tiles
 
-KINDS = ("cvt", "random", "regular")
+_KINDS = ("cvt", "random", "regular")
 _MOST_LLOYD_STEPS = 25
 _LLOYD_BUDGET = 3.1e11  # multiplications. In thousands of dimensions a few steps settle the cells.
 
@@ -83,6 +83,11 @@ def _edges(low: float, high: float, bins: int, dtype: np.dtype) -> np.ndarray:
     held = exact % (2**8 * np.spacing(np.array(largest, dtype))) == 0
     slack = min(np.finfo(dtype).eps * largest, 0.01 * (high - low) / bins)
     return np.where(held, exact, exact - slack).astype(dtype)
+
+
+def require_settings(centroids: str, samples: int) -> None:
+    require.choice("centroids", centroids, _KINDS)
+    require.integer("samples", samples)
 
 
 def bounds_of(context: Context) -> tuple[Array, Array]:

@@ -42,8 +42,7 @@ def projected(
     """
     require.flag("scaled", scaled)
     require.count("cells", cells, least=1)
-    require.choice("centroids", centroids, grids.KINDS)
-    require.integer("samples", samples)
+    grids.require_settings(centroids, samples)
 
     def init(key: Array, context: Context) -> _Projection:
         grid = grids.make_grid(key, centroids, cells, grids.bounds_of(context), samples, scaled)

@@ -28,8 +28,7 @@ def hypervolume(
     Both are exact. Each objective past the second multiplies their cost by the population's size.
     """
     require.count("cells", cells, least=1)
-    require.choice("centroids", centroids, grids.KINDS)
-    require.integer("samples", samples)
+    grids.require_settings(centroids, samples)
     for number in () if reference is None else np.ravel(reference).tolist():
         require.number("reference", number, least=-np.inf)
 

@@ -48,13 +48,13 @@ def for_each(name: str, value: Any, genotypes: Tree, missing: float = math.nan) 
         parts = (
             (for_each(name, value[k], genotypes[k], missing), genotypes[k]) for k in sorted(value)
         )
-        return np.hstack([np.broadcast_to(own, _count(part)) for own, part in parts])
+        return np.hstack([np.broadcast_to(own, count(part)) for own, part in parts])
     given = np.array([missing if number is None else number for number in _numbers(value)], float)
-    if len(given) not in (1, _count(genotypes)):
+    if len(given) not in (1, count(genotypes)):
         raise SettingError(
-            name, f"has {len(given)} values, and a genotype has {_count(genotypes)} genes."
+            name, f"has {len(given)} values, and a genotype has {count(genotypes)} genes."
         )
-    return np.broadcast_to(given, _count(genotypes))
+    return np.broadcast_to(given, count(genotypes))
 
 
 class Box:
@@ -81,14 +81,14 @@ class Box:
         """The least and the greatest value [genes]."""
         low = for_each("bounds", self._low, genotypes, -math.inf)
         high = for_each("bounds", self._high, genotypes, math.inf)
-        return np.full(_count(genotypes), low, float), np.full(_count(genotypes), high, float)
+        return np.full(count(genotypes), low, float), np.full(count(genotypes), high, float)
 
     def limits(self, genotypes: Tree) -> tuple[Tree, Tree]:
         low, high = self.sides(genotypes)
         return split(low, genotypes), split(high, genotypes)
 
 
-def _count(genotypes: Tree) -> int:
+def count(genotypes: Tree) -> int:
     return sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(genotypes))
 
 

@@ -256,7 +256,7 @@ def _gene_count(context: Context) -> int:
     leaves = jax.tree.leaves(context.population.genotypes)
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
         raise UserError("An evolution strategy needs genes that are floats.")
-    return sum(leaf.size // len(leaf) for leaf in leaves)
+    return genes.count(leaves)
 
 
 def _report(state: _Streams) -> dict[str, Array]:
