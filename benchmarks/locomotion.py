@@ -14,10 +14,10 @@ from nichekit_tasks.locomotion import environments, robots
 from nichekit_tasks.policy import Policy
 
 BATCH, STEPS = 256, 1000
-ROBOTS: dict[str, Callable[[], dict[str, Any]]] = {
-    "walker": lambda: {"env": environments.named("walker2d", "spring")},
-    "ant": lambda: robots.ant_parts(())("spring"),
-    "ant_blocks": lambda: robots.ant_parts(robots.BLOCKS)("spring"),
+ROBOTS: dict[str, robots.Parts] = {
+    "walker": lambda backend, _: {"env": environments.named("walker2d", backend)},
+    "ant": robots.ant_parts(()),
+    "ant_blocks": robots.ant_parts(robots.BLOCKS),
 }
 
 
@@ -28,12 +28,13 @@ def main() -> None:
 
 
 def _row(name: str) -> list[str]:
-    parts, key = ROBOTS[name](), jax.random.key(0)
-    parts["env"]._terminate_when_unhealthy = False
+    plain, parts = (ROBOTS[name]("spring", engine) for engine in ("xla", "auto"))
+    plain["env"]._terminate_when_unhealthy = parts["env"]._terminate_when_unhealthy = False
+    key = jax.random.key(0)
     task = brax_task(**parts, steps=STEPS)
     genotypes = task.init(key, BATCH)
     compiled, compiling = [], []
-    for function in (_plain(parts), task.evaluate):
+    for function in (_plain(plain), task.evaluate):
         began = time.perf_counter()
         compiled.append(
             functools.partial(jax.jit(function).lower(key, genotypes).compile(), key, genotypes)

@@ -30,7 +30,7 @@ def posed(env, q, qd):
 
 def test_a_block_stops_a_thrown_ant_that_would_otherwise_pass():
     def flights(blocks):
-        parts = ant_parts(blocks)("spring")
+        parts = ant_parts(blocks)("spring", "auto")
         env = parts["env"]
 
         def step(state, _):

@@ -11,12 +11,11 @@ from nichekit_tasks.locomotion.task import brax_task
 BLOCKS = ((-10.0, -10.0, 8.0, 8.0), (15.0, 0.0, 6.0, 18.0), (-10.0, 15.0, 12.0, 7.0))
 # Brax's own reward for staying upright, and the constant that keeps every reward non-negative.
 ANT_LIVING_REWARD = 1.0 + 3.03
+Parts = Callable[[str, str], dict[str, Any]]  # `brax_task`'s arguments, for a backend and an engine
 
 
-def _robot(
-    name: str, summary: str, offset: float, parts: Callable[[str], Any]
-) -> Callable[..., Task]:
-    """A factory, given `brax_task`'s own arguments for a backend, and the QD offset of a step."""
+def _robot(name: str, summary: str, offset: float, parts: Parts) -> Callable[..., Task]:
+    """A factory. `offset` is the QD offset of a step."""
 
     def factory(
         backend: str = "spring",
@@ -31,7 +30,7 @@ def _robot(
     ) -> Task:
         require.count("steps", steps, least=1)
         return brax_task(
-            **parts(backend),
+            **parts(backend, engine),
             steps=steps,
             hidden=hidden,
             fitness_offset=offset * steps,
@@ -48,13 +47,22 @@ def _robot(
     return factory
 
 
-def _runner(name: str, **more: Any) -> Callable[[str], dict[str, Any]]:
-    return lambda backend: dict(env=name, descriptor="feet_contact", backend=backend, **more)
+def _runner(name: str, **more: Any) -> Parts:
+    return lambda backend, _: dict(env=name, descriptor="feet_contact", backend=backend, **more)
 
 
-def ant_parts(blocks: Sequence[environments.Block]) -> Callable[[str], dict[str, Any]]:
-    return lambda backend: dict(
-        env=environments.ant(backend, blocks),
+def _ant(backend: str, engine: str, blocks: Sequence[environments.Block]) -> Any:
+    env = environments.ant(backend, blocks)
+    if backend == "spring" and engine != "xla":
+        from nichekit_tasks.locomotion.ant_springs import AntSprings
+
+        env.pipeline_step = AntSprings(env)
+    return env
+
+
+def ant_parts(blocks: Sequence[environments.Block]) -> Parts:
+    return lambda backend, engine: dict(
+        env=_ant(backend, engine, blocks),
         descriptor="final_position",
         observe=lambda state: state.obs.at[:2].divide(ARENA),
         reward=lambda state: ANT_LIVING_REWARD + state.metrics["reward_ctrl"],
