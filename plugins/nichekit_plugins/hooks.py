@@ -15,8 +15,8 @@ def _factories(module: ModuleType, but: str = "") -> dict[str, Any]:
 
 @nichekit.hookimpl
 def nichekit_competitions() -> dict[str, Any]:
-    learned = families.learned, families.learned_attention, families.learned_neighbours
-    return {**_factories(competition, but="dominated_novelty"), **{f.__name__: f for f in learned}}
+    written = _factories(competition, but="dominated_novelty")
+    return {**written, "learned": families.learned, **families.FAMILIES}
 
 
 @nichekit.hookimpl
@@ -46,7 +46,12 @@ def nichekit_commands() -> dict[str, object]:
 
 @nichekit.hookimpl
 def nichekit_former_defaults() -> dict[str, object]:
-    return {"dns.ties": "strict", "map_elites.scaled": False, "projected.scaled": False}
+    return {
+        "dns.ties": "strict",
+        "map_elites.scaled": False,
+        "projected.scaled": False,
+        "learned.edition": 1,
+    }
 
 
 @nichekit.hookimpl

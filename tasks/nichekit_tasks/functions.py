@@ -55,12 +55,23 @@ FUNCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "griewank_rosenbrock": lambda z, ramp: (_valley(z) / 4000 + 1 - jnp.cos(_valley(z))).mean(),
 }
 
+# Each bends the projection, within [-1, 1].
+WARPS: dict[str, Callable[[Array], Array]] = {
+    "none": lambda x: x,
+    "folded": lambda x: x + 0.25 * jnp.sin(4 * jnp.pi * x) * (1 - x**2) ** 2,
+    "split": lambda x: 0.6 * x + 0.4 * jnp.clip(jnp.round(3 * x) / 2, -1, 1),
+}
+
 
 def bbob(
     functions: Sequence[str] = ("rastrigin",),
     dimensions: int = 10,
     descriptors: int = 2,
     instance: int = 0,
+    plateaus: int = 0,
+    noise: float = 0.0,
+    warp: str = "none",
+    sharpness: float = 1.0,
 ) -> Task:
     """A BBOB-style function on [-5, 5]^dimensions, described by a random projection.
 
@@ -69,6 +80,11 @@ def bbob(
         dimensions: The number of genes.
         descriptors: The size of the projection, which lies in [-1, 1].
         instance: The seed of the function's choice, shift, rotation and projection.
+        plateaus: If not 0, fitness is rounded up to this many levels.
+        noise: The deviation of normal noise on the descriptors, and on the logarithm of the cost.
+        warp: `"folded"` is deceptive: the way outward leads back over ground already seen.
+            `"split"` cuts the descriptor space into islands, with nothing between them.
+        sharpness: Fitness is raised to this power. A high one rewards the last steps to the optimum.
     """
     functions = [functions] if isinstance(functions, str) else functions
     if not isinstance(functions, list | tuple) or not functions:
@@ -78,11 +94,34 @@ def bbob(
     require.integer("dimensions", dimensions, least=2, most=4096)
     require.integer("descriptors", descriptors, most=4096)
     require.count("instance", instance)
+    require.count("plateaus", plateaus)
+    require.number("noise", noise)
+    require.choice("warp", warp, WARPS)
+    require.positive("sharpness", sharpness)
 
     def variant(key: Array) -> Task:
-        return _instance(key, [FUNCTIONS[name] for name in functions], dimensions, descriptors)
+        plain = _instance(key, [FUNCTIONS[name] for name in functions], dimensions, descriptors)
+        return _hardened(plain, plateaus, noise, WARPS[warp], sharpness)
 
     return dataclasses.replace(variant(jax.random.key(instance)), variant=variant)
+
+
+def _hardened(
+    task: Task, plateaus: int, noise: float, warp: Callable[[Array], Array], sharpness: float
+) -> Task:
+    def evaluate(key: Array, genotypes: Array) -> Evaluation:
+        plain = task.evaluate(key, genotypes)
+        fitness, described = plain.fitness, warp(plain.descriptors)
+        if noise:
+            errors = noise * jax.random.normal(key, (len(fitness), 1 + described.shape[1]))
+            fitness /= fitness + (1 - fitness) * jnp.exp(errors[:, 0])
+            described = jnp.clip(described + errors[:, 1:], -1, 1)
+        fitness = fitness if sharpness == 1 else fitness**sharpness
+        return Evaluation(
+            jnp.ceil(fitness * plateaus) / plateaus if plateaus else fitness, described
+        )
+
+    return dataclasses.replace(task, evaluate=evaluate, deterministic=not noise)
 
 
 def _instance(key: Array, costs: Sequence[Callable], dimensions: int, descriptors: int) -> Task:

@@ -1,6 +1,11 @@
 """Learned competitions: Flax models that score a population, and a plot of any rule's rewards."""
 
-from nichekit_plugins.learned.families import learned, learned_attention, learned_neighbours
+from nichekit_plugins.learned.families import (
+    learned,
+    learned_attention,
+    learned_crowding,
+    learned_neighbours,
+)
 from nichekit_plugins.learned.model import from_model
 from nichekit_plugins.learned.rewards import plot_rewards, reward_map
 
@@ -8,6 +13,7 @@ __all__ = [
     "from_model",
     "learned",
     "learned_attention",
+    "learned_crowding",
     "learned_neighbours",
     "plot_rewards",
     "reward_map",

@@ -1,11 +1,20 @@
 """The registered learned competitions. Flax is imported only when one is built."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from nichekit import Competition, UserError, require
 from nichekit.require import SettingError
 from nichekit_plugins.learned import weights as files
 from nichekit_plugins.learned.model import from_model
+
+
+def learned_crowding(features: int = 4, weights: str | Path | None = None) -> Competition:
+    """Powers of the distances to neighbours, with terms for rank, place and age. Starts as DNS."""
+    from nichekit_plugins.learned.crowding import Crowding
+
+    require.integer("features", features)
+    return from_model(Crowding(features), weights, family="learned_crowding")
 
 
 def learned_neighbours(
@@ -32,10 +41,16 @@ def learned_attention(
     return from_model(Attention(layers, heads, features), weights, family="learned_attention")
 
 
-def learned(weights: str | Path | None = None) -> Competition:
-    """The trained model in a weights file, by default the one that nichekit ships."""
-    saved = files.load(files.SHIPPED if weights is None else weights)
-    family = {f.__name__: f for f in (learned_neighbours, learned_attention)}.get(saved.family)
+FAMILIES: dict[str, Callable[..., Competition]] = {
+    family.__name__: family for family in (learned_crowding, learned_neighbours, learned_attention)
+}
+
+
+def learned(weights: str | Path | None = None, edition: int = 1) -> Competition:
+    """The trained model in a weights file, or else that `edition` of those that nichekit ships."""
+    require.integer("edition", edition, most=2)
+    saved = files.load(files.shipped(edition) if weights is None else weights)
+    family = FAMILIES.get(saved.family)
     if family is None:
         raise UserError(
             f"{weights} is for the family '{saved.family}', which is not built in. Run that "

@@ -1,6 +1,7 @@
 """A Flax module as a competition, which the trainer can give other weights."""
 
 import dataclasses
+import inspect
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -34,15 +35,18 @@ def from_model(model: Any, weights: str | Path | None, *, family: str) -> Compet
     Args:
         model: A Flax Linen module from `fitness` [n] and `descriptors` [n, D] to scores [n], for
             any n and D. Its fields are its architecture. An empty slot has fitness -inf; it must
-            not affect the others' scores, and its own is ignored.
-        weights: A file from `nichekit meta-train`, or None for random weights to train from.
+            not affect the others' scores, and its own is ignored. If it has a parameter `age`,
+            that gets each individual's generations since birth [n].
+        weights: A file from `nichekit meta-train`, or None for the first weights, to train from.
         family: The name under which the factory is registered.
     """
     fields = [f.name for f in dataclasses.fields(model) if f.name not in ("parent", "name")]
     settings = json.loads(json.dumps({f: getattr(model, f) for f in fields}, default=_named))
+    asks = ("age",) * ("age" in inspect.signature(model.__call__).parameters)
 
     def sample() -> Tree:
-        return model.init(jax.random.key(0), jnp.zeros(2), jnp.zeros((2, 1)))
+        details = dict.fromkeys(asks, jnp.zeros(2, jnp.int32))
+        return model.init(jax.random.key(0), jnp.zeros(2), jnp.zeros((2, 1)), **details)
 
     if weights is None:
         tree = jax.jit(sample)()
@@ -55,12 +59,16 @@ def from_model(model: Any, weights: str | Path | None, *, family: str) -> Compet
             )
         tree = saved.tree(jax.eval_shape(sample))
 
-    def compete(own: Tree, key: Array, fitness: Array, descriptors: Array) -> tuple[Array, Tree]:
-        return jnp.where(fitness > -jnp.inf, model.apply(own, fitness, descriptors), -jnp.inf), own
+    def compete(
+        own: Tree, key: Array, fitness: Array, descriptors: Array, **details: Array
+    ) -> tuple[Array, Tree]:
+        scores = model.apply(own, fitness, descriptors, **details)
+        return jnp.where(fitness > -jnp.inf, scores, -jnp.inf), own
 
-    untrained = f"The weights are random. Train some with meta-train, and set {family}.weights."
+    untrained = f"The weights are untrained. Train some with meta-train, and set {family}.weights."
     return Learned(
         compete=compete,
+        asks=asks,
         init=lambda key, context: tree,
         advise=lambda row: untrained if weights is None else None,
         name=family,

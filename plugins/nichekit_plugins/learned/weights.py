@@ -12,7 +12,6 @@ from nichekit.kit import Tree
 from nichekit.require import SettingError
 
 FORMAT = 1
-SHIPPED = Path(__file__).with_name("shipped.npz")
 
 
 class Saved(NamedTuple):
@@ -30,6 +29,11 @@ class Saved(NamedTuple):
         if len(self.arrays) != len(files.flatten(like)):
             raise UserError(f"{self.path} is for another architecture: it has more weights.")
         return found
+
+
+def shipped(edition: int) -> Path:
+    """An edition never changes, because stored runs name it."""
+    return Path(__file__).with_name(f"edition-{edition}.npz")
 
 
 def save(path: Path, weights: Tree, family: str, settings: Mapping[str, Any], config: str) -> None:

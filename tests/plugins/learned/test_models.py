@@ -110,7 +110,7 @@ def test_weights_of_another_family_are_refused():
 
 
 def test_the_shipped_weights_were_made_by_the_bundled_config_and_format_1_opens():
-    assert "meta.teacher = @dns()" in weights.load(weights.SHIPPED).config
+    assert "meta.teacher = @dns()" in weights.load(weights.shipped(1)).config
     model = learned(ROOT / "tests/format-1/weights.npz")
     scores = model.compete(model.weights, None, jax.numpy.arange(3.0), jax.numpy.eye(3)[:, :2])[0]
     assert_close(scores, [-0.0015, 0.3651, 1.3091])

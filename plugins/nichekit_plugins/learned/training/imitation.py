@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from nichekit import Competition, Context, Task, kit
+from nichekit import Competition, Context, kit
 from nichekit.kit import Tree
 from nichekit_plugins.learned.model import Learned
 from nichekit_plugins.learned.training import inner
-from nichekit_plugins.learned.training.settings import Meta
+from nichekit_plugins.learned.training.settings import Meta, Problem
 
 _RUNS, _MOMENTS, _BATCH, _RIVALS = 8, 32, 4, 16
 # A steep loss is met by small weights, on which the evolution strategy's steps have an effect.
@@ -26,10 +26,11 @@ _STEEPNESS, _WEIGHT_DECAY = 20.0, 0.1
 class Contests(NamedTuple):
     fitness: Array  # [C, n]
     descriptors: Array  # [C, n, D]
+    age: Array  # [C, n]
     scores: Array  # [C, n], the teacher's
 
 
-def collect(meta: Meta, task: Task, key: Array) -> Contests:
+def collect(meta: Meta, task: Problem, key: Array) -> Contests:
     """The teacher's contests, at evenly spaced generations of several runs."""
     teacher = _recorded(meta.teacher)
     between = max(1, meta.inner_generations // _MOMENTS)
@@ -53,7 +54,7 @@ def fit(model: Learned, data: Sequence[Contests], steps: int, key: Array) -> Tre
 
     def loss(weights: Tree, contest: Contests, key: Array) -> Array:
         alive = contest.fitness > -jnp.inf
-        scores = jnp.where(alive, model.compete(weights, key, *contest[:2])[0], 0)
+        scores = jnp.where(alive, _scores(model, weights, contest), 0)
         rivals = jax.random.randint(key, (_RIVALS, len(alive)), 0, len(alive))
         counted = alive & alive[rivals] & (contest.scores != contest.scores[rivals])
         lead = jnp.where(contest.scores > contest.scores[rivals], 1, -1) * (scores - scores[rivals])
@@ -90,12 +91,16 @@ def agreement(model: Learned, data: Sequence[Contests], size: int) -> float:
         return jnp.zeros(len(scores), bool).at[indices].max(real)
 
     def count(contest: Contests) -> Array:
-        ours = picked(model.compete(model.weights, jax.random.key(0), *contest[:2])[0])
+        ours = picked(_scores(model, model.weights, contest))
         theirs = picked(contest.scores) & ((contest.fitness > -jnp.inf).sum() > size)
         return jnp.stack([(ours & theirs).sum(), theirs.sum()])
 
     shared, total = sum(jax.lax.map(count, contests).sum(0) for contests in data)  # type: ignore
     return float(shared / total)
+
+
+def _scores(model: Learned, weights: Tree, contest: Contests) -> Array:
+    return kit.compete(model, weights, jax.random.key(0), *contest[:2], age=contest.age)[0]
 
 
 def _recorded(teacher: Competition) -> Competition:
@@ -104,22 +109,19 @@ def _recorded(teacher: Competition) -> Competition:
     def init(key: Array, context: Context) -> tuple[Tree, Contests]:
         count = context.population_size + context.batch_size
         none = jnp.zeros(count)
-        return teacher.init(key, context), Contests(
-            none, jnp.zeros((count, context.descriptor_size)), none
-        )
+        points, age = jnp.zeros((count, context.descriptor_size)), jnp.zeros(count, jnp.int32)
+        return teacher.init(key, context), Contests(none, points, age, none)
 
     def compete(
         state: Tree, key: Array, fitness: Array, descriptors: Array, **details: Tree
     ) -> tuple[Array, Tree]:
         scores, own, _ = kit.compete(teacher, state[0], key, fitness, descriptors, **details)
-        return scores, (
-            own,
-            Contests(fitness, descriptors, jnp.where(fitness > -jnp.inf, scores, -jnp.inf)),
-        )
+        shown = jnp.where(fitness > -jnp.inf, scores, -jnp.inf)
+        return scores, (own, Contests(fitness, descriptors, details["age"], shown))
 
     return Competition(
         compete=compete,
-        asks=kit.asks(teacher),
+        asks=tuple(dict.fromkeys([*kit.asks(teacher), "age"])),
         init=init,
         keep=lambda state, indices: (teacher.keep(state[0], indices), state[1]),
         centroids=lambda state: teacher.centroids(state[0]),

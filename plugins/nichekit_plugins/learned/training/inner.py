@@ -1,6 +1,7 @@
 """Inner runs: whole searches on drawn tasks, batched over candidates and instances."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,16 @@ from jax import Array
 from nichekit import Competition, Loop, Task, kit
 from nichekit.kit import Tree
 from nichekit_plugins.learned.training.genomes import Genome
-from nichekit_plugins.learned.training.settings import OBJECTIVES, Meta
+from nichekit_plugins.learned.training.settings import OBJECTIVES, Meta, Problem
 from nichekit_plugins.metrics import nearest_neighbour, projected
 
 _SAMPLES_A_CELL = 16  # for the inner run's CVT
-_AT_ONCE = 8  # candidates on a CPU, so that their arrays stay in its cache
+_AT_ONCE = 16  # candidates on a CPU, so that their arrays stay in its cache
 
 
-def begin(meta: Meta, task: Task, competition: Competition, key: Array) -> tuple[Loop, Tree]:
+def begin(meta: Meta, problem: Problem, competition: Competition, key: Array) -> tuple[Loop, Tree]:
     """A loop on a variant of the task, and its first state. Both depend on the key alone."""
+    task, reproduction = (problem, meta.reproduction) if isinstance(problem, Task) else problem
     own, run = jax.random.split(key)
     size = meta.population_size
     metrics = {
@@ -27,7 +29,7 @@ def begin(meta: Meta, task: Task, competition: Competition, key: Array) -> tuple
     loop = Loop(
         task.variant(own) if task.variant else task,
         competition,
-        meta.reproduction,
+        reproduction,
         metrics=metrics.get(meta.objective, ()),  # type: ignore
         population_size=size,
         batch_size=meta.batch_size,
@@ -36,26 +38,50 @@ def begin(meta: Meta, task: Task, competition: Competition, key: Array) -> tuple
 
 
 def objectives(
-    meta: Meta, genome: Genome, candidates: Tree, tasks: Sequence[Task], key: Array, instances: int
+    meta: Meta,
+    genome: Genome,
+    candidates: Tree,
+    tasks: Sequence[Problem],
+    key: Array,
+    instances: int,
 ) -> Array:
     """The objective [candidates, tasks x instances]. All candidates get the same random numbers."""
 
-    def run(task: Task, genes: Tree, key: Array) -> Array:
+    def run(task: Problem, genes: Tree, key: Array) -> Array:
         loop, state = begin(meta, task, genome.competition(genes), key)
         state = jax.lax.fori_loop(0, meta.inner_generations + 1, lambda _, s: loop.step(s), state)
         value = loop.measure(state)[OBJECTIVES[meta.objective]]
+        if meta.objective == "qd" and meta.mirrors > 1:
+            value = _mean_of_images(loop, state, meta.mirrors)
         return jnp.where(state.nan_scores > 0, jnp.nan, value)
 
     def share(some: Tree, keys: Array) -> Array:
-        def runs(genes: Tree) -> Array:
-            each = jax.vmap(run, (None, None, 0))
-            return jnp.hstack([each(t, genes, own) for t, own in zip(tasks, keys, strict=True)])
+        count, on_cpu = len(jax.tree.leaves(some)[0]), jax.default_backend() == "cpu"
+        size = max(n for n in range(1, (_AT_ONCE if on_cpu else count) + 1) if count % n == 0)
 
-        count = len(jax.tree.leaves(some)[0])
-        most = max(1, _AT_ONCE // instances) if jax.default_backend() == "cpu" else count
-        size = max(n for n in range(1, min(most, count) + 1) if count % n == 0)
-        return jax.lax.map(runs, some, batch_size=size)
+        def runs(task: Problem, keys: Array) -> Array:
+            def everyone(key: Array) -> Array:  # what depends on the key alone is computed once
+                return jax.lax.map(lambda genes: run(task, genes, key), some, batch_size=size)
+
+            return (jax.lax.map(everyone, keys) if on_cpu else jax.vmap(everyone)(keys)).T
+
+        return jnp.hstack([runs(task, own) for task, own in zip(tasks, keys, strict=True)])
 
     keys = jax.random.split(key, (len(tasks), instances))
     many = len(jax.tree.leaves(candidates)[0]) > 1
     return kit.by_rows(share, candidates, keys, kit.make_mesh(meta.devices if many else 1))
+
+
+def _mean_of_images(loop: Loop, state: Tree, count: int) -> Array:
+    """The QD score of the population's mirror images. Each meets the cells' edges elsewhere."""
+    assert loop.task.bounds
+    low, high = map(jnp.asarray, loop.task.bounds)
+    shares = (state.population.descriptors - low) / (high - low)
+
+    def score(number: Array) -> Array:
+        flipped = (number >> jnp.arange(shares.shape[1]) % 2) % 2 == 1  # the even axes, or the odd
+        moved = jnp.roll(jnp.where(flipped, 1 - shares, shares), number // 4, axis=1)
+        image = replace(state.population, descriptors=low + moved * (high - low))
+        return loop.measure(replace(state, population=image))["qd_score"]
+
+    return jax.lax.map(score, jnp.arange(count)).mean()

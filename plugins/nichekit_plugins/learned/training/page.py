@@ -20,7 +20,8 @@ def write(journal: Journal, meta: Meta, **facts: str) -> None:
     for axes, (name, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         known = [row for row in rows if math.isfinite(row[name])]
         axes.plot([row["generation"] for row in known], [row[name] for row in known], marker=".")
-        axes.set(title=title, xlabel="Generation", ylabel=_OBJECTIVES[meta.objective])
+        unit = ", as a share of the untrained" * (meta.relative and name == "validation")
+        axes.set(title=title, xlabel="Generation", ylabel=_OBJECTIVES[meta.objective] + unit)
         axes.grid(alpha=0.3)
     final = {
         "Generation": rows[-1]["generation"],

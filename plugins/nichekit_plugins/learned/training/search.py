@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from evosax import algorithms
 from jax import Array
 
@@ -14,7 +15,6 @@ from nichekit_plugins.learned.training import inner
 from nichekit_plugins.learned.training.genomes import Genome
 from nichekit_plugins.learned.training.settings import Meta
 
-_STRATEGIES = {"snes": algorithms.SNES, "sep_cma": algorithms.Sep_CMA_ES}
 TRAIN, VALIDATE, IMITATE = range(3)  # the uses of the seed
 
 
@@ -31,13 +31,11 @@ def key_for(meta: Meta, use: int) -> Array:
 class Search:
     def __init__(self, meta: Meta, genome: Genome) -> None:
         self._meta, self._genome = meta, genome
-        self._strategy: Any = _STRATEGIES[meta.strategy](meta.candidates, genome.start)
-        sigma = jnp.asarray(meta.sigma or genome.sigma, float)
-        self._options = self._strategy.default_params.replace(std_init=sigma)
+        self._strategy, self._options = _strategy(meta, genome.start, meta.sigma or genome.sigma)
         self.shapes: Standing = jax.eval_shape(self.begin, genome.start)
         # Tracing finds every broken contract, before a folder is made or anything is compiled.
         self._step = jax.jit(self._generation).trace(self.shapes, jnp.int32(0))
-        self._validate = jax.jit(self._validation).trace(self.shapes)
+        self._validate = jax.jit(self._validation).trace(self.shapes.best)
 
     def begin(self, genes: Tree) -> Standing:
         state = self._strategy.init(jax.random.key(0), genes, self._options)
@@ -51,7 +49,19 @@ class Search:
 
     def validate(self, standing: Standing) -> tuple[Standing, float]:
         """The standing with its best brought up to date, and the mean's validation score."""
-        return jax.device_get(_compiled(self._validate)(standing))
+        genes = jax.device_get(self._strategy.get_mean(standing.strategy))
+        score = (np.asarray(_compiled(self._validate)(genes)) / self._units).mean()
+        if score > standing.best_validation:
+            standing = standing._replace(best=genes, best_validation=np.asarray(score))
+        return standing, score
+
+    @functools.cached_property
+    def _units(self) -> Any:
+        """What each validation task's score is divided by."""
+        if not self._meta.relative:
+            return 1
+        units = np.abs(_compiled(self._validate)(jax.device_get(self._genome.start)))
+        return np.where(units > 0, units, 1)
 
     def _generation(self, standing: Standing, generation: Array) -> tuple[Standing, Array]:
         meta, strategy = self._meta, self._strategy
@@ -65,14 +75,34 @@ class Search:
         state = strategy.tell(tell, candidates, -merit, state, self._options)[0]  # it minimises
         return standing._replace(strategy=state), values.mean(where=sound)
 
-    def _validation(self, standing: Standing) -> tuple[Standing, Array]:
-        meta, genes = self._meta, self._strategy.get_mean(standing.strategy)
-        alone, key = jax.tree.map(lambda x: x[None], genes), key_for(meta, VALIDATE)
-        tasks, count = meta.validation_tasks, meta.validation_instances
-        score = inner.objectives(meta, self._genome, alone, tasks, key, count).mean()
-        better = score > standing.best_validation
-        best = jax.tree.map(lambda *both: jnp.where(better, *both), genes, standing.best)
-        return Standing(standing.strategy, best, jnp.fmax(score, standing.best_validation)), score
+    def _validation(self, genes: Tree) -> Array:
+        """The mean score on each task."""
+        meta, alone = self._meta, jax.tree.map(lambda x: x[None], genes)
+        tasks, count, key = (
+            meta.validation_tasks,
+            meta.validation_instances,
+            key_for(meta, VALIDATE),
+        )
+        scores = inner.objectives(meta, self._genome, alone, tasks, key, count)
+        return scores.reshape(len(tasks), count).mean(1)
+
+
+def _strategy(meta: Meta, start: Tree, sigma: float) -> tuple[Any, Any]:
+    """The strategy and its options."""
+    step = jnp.asarray(sigma, float)
+    if meta.strategy != "paired":
+        kind = algorithms.SNES if meta.strategy == "snes" else algorithms.Sep_CMA_ES
+        strategy: Any = kind(meta.candidates, start)
+        return strategy, strategy.default_params.replace(std_init=step)
+    # Trials stay large, to stand out of the noise. Steps shrink, to average it away.
+    strategy = algorithms.Open_ES(
+        meta.candidates,
+        start,
+        optimizer=optax.sgd(lambda count: 3 * step**2 / (1 + count / 8)),
+        std_schedule=lambda count: step,
+        fitness_shaping_fn=lambda candidates, losses, *_: jnp.minimum(losses, 3),
+    )
+    return strategy, strategy.default_params
 
 
 @functools.lru_cache(maxsize=2)

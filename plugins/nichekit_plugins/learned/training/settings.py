@@ -9,6 +9,7 @@ from nichekit.require import SettingError
 from nichekit_plugins.learned.training import genomes
 
 OBJECTIVES = {"qd": "qd_score", "fitness": "max_fitness", "novelty": "neighbour_distance"}
+Problem = Task | Sequence[Any]  # a task, or a task and its own reproduction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,9 +20,11 @@ class Meta:
     tune: Mapping[str, tuple[float, float]] | None = None
     teacher: Any = None
     imitation_steps: int = 2000
-    tasks: Sequence[Task] = ()
-    validation_tasks: Sequence[Task] = ()
+    tasks: Sequence[Problem] = ()
+    validation_tasks: Sequence[Problem] = ()
     objective: str = "qd"
+    mirrors: int = 1
+    relative: bool = False
     reproduction: Any = None
     population_size: int = 128
     batch_size: int = 32
@@ -40,26 +43,35 @@ class Meta:
     def __post_init__(self) -> None:
         for name in ("tasks", "validation_tasks"):
             tasks = getattr(self, name)
-            if not (isinstance(tasks, list | tuple) and tasks) or not all(
-                isinstance(t, Task) for t in tasks
-            ):
-                raise SettingError(name, "must list tasks, such as [@bbob()]. See meta_qd.")
+            if not (isinstance(tasks, list | tuple) and tasks and all(map(_is_problem, tasks))):
+                raise SettingError(
+                    name, "must list tasks, such as [@bbob(), (@maze(), @own/iso_line())]."
+                )
         kinds = {"competition": Competition, "reproduction": Reproduction}
         for name, kind in (kinds | ({"teacher": Competition} if self.teacher else {})).items():
             if not isinstance(getattr(self, name), kind):
                 raise SettingError(name, f"must be a {kind.__name__.lower()}. Write @name().")
         require.choice("objective", self.objective, OBJECTIVES)
-        require.choice("strategy", self.strategy, ("snes", "sep_cma"))
+        require.choice("strategy", self.strategy, ("snes", "sep_cma", "paired"))
+        require.flag("relative", self.relative)
         for name in ("population_size", "batch_size", "inner_generations", "imitation_steps"):
             require.count(name, getattr(self, name), least=1)
-        for name in ("instances", "validate_every", "validation_instances"):
+        for name in ("mirrors", "instances", "validate_every", "validation_instances"):
             require.count(name, getattr(self, name), least=1)
         require.count("candidates", self.candidates, least=4)
+        if self.strategy == "paired" and self.candidates % 2:
+            raise SettingError("candidates", "must be even, for the strategy 'paired'.")
         require.count("generations", self.generations)
         require.integer("seed", self.seed, least=0, most=2**32 - 1)
         require.number("checkpoint_seconds", self.checkpoint_seconds)
         if self.sigma is not None:
             require.positive("sigma", self.sigma)
+
+
+def _is_problem(given: Any) -> bool:
+    if isinstance(given, list | tuple) and len(given) == 2:
+        return isinstance(given[0], Task) and isinstance(given[1], Reproduction)
+    return isinstance(given, Task)
 
 
 def read(configs: Sequence[str], bindings: Sequence[str]) -> tuple[Meta, genomes.Genome, Any]:
