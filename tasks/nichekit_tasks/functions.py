@@ -84,7 +84,7 @@ def bbob(
         noise: The deviation of normal noise on the descriptors, and on the logarithm of the cost.
         warp: `"folded"` is deceptive: the way outward leads back over ground already seen.
             `"split"` cuts the descriptor space into islands, with nothing between them.
-        sharpness: Fitness is raised to this power. A high one rewards the last steps to the optimum.
+        sharpness: Fitness is raised to this power. A high one leaves only the optimum worth much.
     """
     functions = [functions] if isinstance(functions, str) else functions
     if not isinstance(functions, list | tuple) or not functions:

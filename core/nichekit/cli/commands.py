@@ -106,6 +106,16 @@ def resume(folder: Path, generations: int | None, distributed: str | None) -> No
         click.echo(f"Wrote {folder / 'report.html'}")
 
 
+_rows = click.option(
+    "--rows",
+    "row_files",
+    metavar="FILE",
+    type=options.PATH,
+    multiple=True,
+    help="Take finished runs from another sweep's rows.jsonl.",
+)
+
+
 @main.command()
 @options.config_options
 @click.option("--each", metavar="A,B", multiple=True, help="Configs to try one after the other.")
@@ -117,6 +127,7 @@ def resume(folder: Path, generations: int | None, distributed: str | None) -> No
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option("--index", type=int, help="Run only this job, from 0, as in a Slurm or PBS array.")
 @click.option("--list", "only_list", is_flag=True, help="Number the jobs and run nothing.")
+@_rows
 def sweep(bindings: tuple[str, ...], generations: int | None, **choices: Any) -> None:
     """Run configs x values x seeds, and report. Run again, it does only what is missing.
 
@@ -133,12 +144,13 @@ def sweep(bindings: tuple[str, ...], generations: int | None, **choices: Any) ->
 
 @main.command()
 @click.argument("folder", metavar="DIR", type=options.PATH)
-def report(folder: Path) -> None:
+@_rows
+def report(folder: Path, row_files: tuple[Path, ...]) -> None:
     """Write report.html for a run or a sweep, and a sweep's tables and PDF figures."""
     process.set_up_jax()
     from nichekit.cli import studies
 
-    studies.report(folder)
+    studies.report(folder, row_files)
 
 
 @main.command()

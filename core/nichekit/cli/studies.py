@@ -15,7 +15,7 @@ from nichekit.reports.panels import Panel
 from nichekit.runs import loading, progress, result
 from nichekit.runs.folder import Folder
 from nichekit.runs.journal import Journal
-from nichekit.sweeps import dispatch, folder, job, plan, results
+from nichekit.sweeps import dispatch, folder, given, job, plan, results, rows
 
 _MOST_PRINTED_TESTS = 10
 
@@ -31,12 +31,14 @@ def sweep(
     scheduler: str | None,
     index: int | None,
     only_list: bool,
+    row_files: Sequence[Path],
 ) -> int:
     """Returns the exit status."""
     if sum(option is not None for option in (workers, scheduler, index)) > 1:
         raise UserError("Give only one of --workers, --scheduler and --index.")
     if not (out or only_list):
         raise UserError("A sweep needs a folder: --out DIR.")
+    offered = {file: rows.read(file) for file in row_files}
     variants = plan.make(
         configs, bindings, each, vary, seeds, folder.stored_settings(out) if out else ()
     )
@@ -48,14 +50,19 @@ def sweep(
         raise UserError(f"--index is {index}, but this sweep's jobs are 0 to {len(names) - 1}.")
     client = dask_client(scheduler) if scheduler else None
     jobs = folder.prepare(out, variants)
+    if taken := [run for file in offered for run in given.for_jobs(jobs, file, offered[file])]:
+        given.add(out, taken)
+    left = given.left(out, jobs)
     if index is not None:
-        return _one_job(jobs[index])
+        return _one_job(jobs[index], jobs[index] in left)
+    if len(left) < len(jobs):
+        click.echo(f"{len(jobs) - len(left)} of {len(jobs)} runs were given as rows.", err=True)
     try:
         with (
             signals.handled(lambda number: sys.exit(128 + number)),
             progress.sweep_display() as show,
         ):
-            failures = dispatch.finish(jobs, workers, client, show)
+            failures = dispatch.finish(left, workers, client, show)
     except SystemExit:
         click.echo("Stopped. The same command goes on from here.", err=True)
         raise
@@ -65,9 +72,16 @@ def sweep(
     return int(bool(failures))
 
 
-def report(path: Path) -> None:
+def report(path: Path, row_files: Sequence[Path] = ()) -> None:
+    if row_files:
+        offered = [run for file in row_files for run in rows.read(file)]
+        if not folder.is_sweep(path):
+            folder.prepare(path, [])
+        given.add(path, offered)
     if folder.is_sweep(path):
-        for panel in sweep_report.write(path, results.read(path)):
+        runs, finished = results.read(path)
+        rows.write(path / "rows.jsonl", finished)
+        for panel in sweep_report.write(path, runs):
             _print(panel)
     elif Folder(path).record.exists():
         result.write_report(loading.load(path), Journal(path))
@@ -76,8 +90,8 @@ def report(path: Path) -> None:
     click.echo(f"Wrote {path / 'report.html'}")
 
 
-def _one_job(own: folder.Job) -> int:
-    error, warnings = job.work(own) if folder.missing([own]) else job.Outcome()
+def _one_job(own: folder.Job, wanted: bool) -> int:
+    error, warnings = job.work(own) if wanted and folder.missing([own]) else job.Outcome()
     for warning in warnings:
         click.echo(f"Warning: {warning}", err=True)
     click.echo(f"Failed: {own.name}: {error}" if error else f"Done: {own.name}", err=bool(error))

@@ -20,7 +20,7 @@ class Run:
     variant: str
     seed: int
     factors: Mapping[str, str]
-    load: Callable[[], Any]  # its `Result`
+    load: Callable[[], Any] | None = None  # its `Result`, unless only its rows are here
     status: str = "not started"
     error: str = ""
     record: Mapping[str, Any] = field(default_factory=dict)

@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.figure import Figure
 
+from nichekit.engine.errors import UserError
 from nichekit.reports import pages, run, statistics
 from nichekit.reports.panels import Panel, Run, label
 
@@ -73,15 +74,23 @@ def against(parameter: str, panels: Sequence[Panel], axes_varied: Sequence[str])
 
 
 def populations(panel: Panel) -> Figure:
-    """Each variant's population under its first seed, on one colour scale."""
-    across = min(len(panel.groups), _ACROSS)
-    rows, side = math.ceil(len(panel.groups) / across), pages.WIDTH / max(across, 3)
+    """Each variant's population under the first seed that has one, on one colour scale."""
+    shown = {
+        name: (one.seed, one.load)
+        for name, runs in panel.groups.items()
+        for one in runs[::-1]
+        if one.load
+    }
+    if not shown:
+        raise UserError("These runs were given as rows, which hold none.")
+    across = min(len(shown), _ACROSS)
+    rows, side = math.ceil(len(shown) / across), pages.WIDTH / max(across, 3)
     figure = Figure(figsize=(side * across, 0.92 * side * rows), layout="constrained")
     cells = figure.subfigures(rows, across, squeeze=False).flat
     fitness = []
-    for cell, (name, runs) in zip(cells, panel.groups.items(), strict=False):
-        outcome = runs[0].load()
-        cell.suptitle(f"{name}, seed {runs[0].seed}", fontsize=9, wrap=True)
+    for cell, (name, (seed, load)) in zip(cells, shown.items(), strict=False):
+        outcome = load()
+        cell.suptitle(f"{name}, seed {seed}", fontsize=9, wrap=True)
         if len(outcome.population.fitness):
             run.population(outcome.task, outcome.population, cell)
             fitness.append(outcome.population.fitness)

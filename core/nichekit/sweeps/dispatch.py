@@ -24,6 +24,8 @@ def finish(
     jobs: Sequence[Job], workers: int | None, client: Any, progress: Progress
 ) -> dict[Job, str]:
     """Runs what is missing, on Dask if there is a `client`. Returns the error of each failure."""
+    if not jobs:
+        return {}
     todo = folder.missing(jobs)
     workers = workers or (
         limits.core_count() if jax.default_backend() == "cpu" else jax.local_device_count()

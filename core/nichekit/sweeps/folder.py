@@ -1,4 +1,4 @@
-"""A sweep's folder, format 1. docs/sweeps.md describes its files."""
+"""A sweep's folder, format 2. docs/sweeps.md describes its files."""
 
 import json
 import logging
@@ -16,7 +16,7 @@ from nichekit.files import storage
 from nichekit.runs.folder import Folder
 from nichekit.sweeps.plan import Variant
 
-FORMAT = 1
+FORMAT = 2
 _log = logging.getLogger("nichekit")
 
 
@@ -83,7 +83,7 @@ def prepare(path: Path, variants: Sequence[Variant]) -> list[Job]:
     with storage.writing(path):
         others = [f for f in path.iterdir() if not f.name.startswith(".")] if path.exists() else []
         if others and not is_sweep(path):
-            raise UserError(f"{path} is not empty and holds no sweep. Choose another --out.")
+            raise UserError(f"{path} is not empty and holds no sweep. Choose another folder.")
         path.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(path / ".lock"):
             known = _variants(path) if is_sweep(path) else {}

@@ -1,8 +1,8 @@
-"""Reads what a sweep's runs have left, for its report."""
+"""Reads what a sweep's runs have left and what it was given, for its report."""
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from nichekit.config import gin_files
@@ -10,41 +10,64 @@ from nichekit.engine.errors import UserError
 from nichekit.files.text import read_text
 from nichekit.reports.panels import Run
 from nichekit.runs import loading
-from nichekit.sweeps import folder
+from nichekit.sweeps import folder, given
+from nichekit.sweeps.rows import Rows, Setup
 
 
-def read(path: Path) -> list[Run]:
-    runs = [_read(job, factors) for factors, job in folder.read(path)]
+def read(path: Path) -> tuple[list[Run], list[Rows]]:
+    """Every run, and the rows of those that have finished."""
+    setup = functools.cache(Setup.of)
+    found = {job: _read(job, factors, setup) for factors, job in folder.read(path.absolute())}
+    for job, theirs in given.read(path).items():
+        own = found[job][1] if job in found else None
+        if not own or own.generation < theirs.generation:
+            found[job] = _finished(theirs), theirs
+    runs = [run for run, _ in found.values()]
     # A parameter that some run of the same component lacks is newer than it, and parts no runs.
     keys = {key for run in runs for key in run.yardstick if "." in key}
     named = [(run.yardstick, {key.rpartition(".")[0] for key in run.yardstick}) for run in runs]
     newer = {
         k for k in keys for own, names in named if k not in own and k.rpartition(".")[0] in names
     }
-    return [
+    runs = [
         dataclasses.replace(
             run, yardstick={k: v for k, v in run.yardstick.items() if k not in newer}
         )
         for run in runs
     ]
+    return runs, [rows for _, rows in found.values() if rows]
 
 
-def _read(job: folder.Job, factors: Mapping[str, str]) -> Run:
-    stored = job.folder
-    run = Run(job.variant.name, job.seed, factors, functools.partial(loading.load, stored.path))
+def _read(
+    job: folder.Job, factors: Mapping[str, str], setup: Callable[[Path], Setup]
+) -> tuple[Run, Rows | None]:
+    stored, run = job.folder, Run(job.variant.name, job.seed, factors)
     try:
         record = stored.read_record() if stored.record.exists() else {"status": "not started"}
-        run = dataclasses.replace(run, status=record["status"], record=record)
-        if run.status != "finished":
+        if record["status"] != "finished":
             error = read_text(job.error_file).strip() if job.error_file.exists() else ""
-            return dataclasses.replace(run, status="failed" if error else run.status, error=error)
-        metrics, settings = loading.read_metrics(stored), gin_files.settings(stored.config)
+            status = "failed" if error else record["status"]
+            return dataclasses.replace(run, status=status, record=record, error=error), None
+        own = Setup(read_text(stored.config), setup(job.variant).files)
+        rows = Rows(run.variant, job.seed, factors, own, record, loading.read_metrics(stored))
+        load = functools.partial(loading.load, stored.path)
+        return dataclasses.replace(_finished(rows), load=load), rows
     except UserError as error:
-        return dataclasses.replace(run, status="unreadable", error=str(error))
-    yardstick = gin_files.reachable(settings, ["run.task", "run.metrics"])
-    budget = int(metrics["evaluations"][-1])
+        return dataclasses.replace(run, status="unreadable", error=str(error)), None
+
+
+def _finished(rows: Rows) -> Run:
+    settings, budget = rows.setup.settings, int(rows.metrics["evaluations"][-1])
     if settings.get("run.reevaluate"):  # then the count depends on how many lived
         each = settings["run.batch_size"] + settings["run.population_size"]
-        budget = int(metrics["generation"][-1] + 1) * each * settings["run.repeats"]
-    yardstick["evaluations"] = str(budget)
-    return dataclasses.replace(run, metrics=metrics, yardstick=yardstick)
+        budget = (rows.generation + 1) * each * settings["run.repeats"]
+    yardstick = gin_files.reachable(settings, ["run.task", "run.metrics"])
+    return Run(
+        rows.variant,
+        rows.seed,
+        rows.factors,
+        status="finished",
+        record=rows.record,
+        metrics=rows.metrics,
+        yardstick=yardstick | {"evaluations": str(budget)},
+    )
