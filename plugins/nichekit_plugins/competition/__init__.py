@@ -11,6 +11,7 @@ from nichekit_plugins.competition.mome import mome
 from nichekit_plugins.competition.novelty import novelty_search, nsga2, nslc
 from nichekit_plugins.competition.scaling import scaled
 from nichekit_plugins.competition.size_control import container_size_control
+from nichekit_plugins.competition.spaced_dns import spaced_dns
 from nichekit_plugins.competition.threshold_elites import threshold_elites
 
 __all__ = [
@@ -29,5 +30,6 @@ __all__ = [
     "nsga2",
     "nslc",
     "scaled",
+    "spaced_dns",
     "threshold_elites",
 ]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import linen
 from jax import Array
 
-from nichekit_plugins.geometry import neighbours
+from nichekit_plugins.geometry import neighbours, standing
 
 _FITTER, _AROUND = (1, 3, 6), (1, 4, 15)  # how many of the nearest each mean distance is over
 _NEAREST, _FARTHEST, _BEST = 1e-3, 1e2, 1e2  # two limits in typical distances, and a score
@@ -52,18 +52,15 @@ def inputs(fitness: Array, descriptors: Array, age: Array) -> Array:
     typical = _positive(means[-2].mean(where=means[-2] < jnp.inf))
     logs = [jnp.log(jnp.minimum(mean / typical, _FARTHEST) + _NEAREST) for mean in means]
 
-    found, order = around.squared < jnp.inf, jnp.argsort(-fitness)
-    places = jnp.zeros_like(fitness).at[order].set(jnp.arange(len(order), dtype=fitness.dtype))
-    count = jnp.maximum(found.sum(1), 1)
-    lead = (found * jnp.sign(places[around.indices] - places[:, None])).sum(1) / count
+    found, rank = around.squared < jnp.inf, standing.rank(fitness)
+    lead = (found * jnp.sign(rank[:, None] - rank[around.indices])).sum(1)
+    lead /= jnp.maximum(found.sum(1), 1)
     # Taking one individual away first is exact, so a large offset loses nothing.
-    points = jnp.where(alive[:, None], descriptors - descriptors[order[0]], 0)
-    middle = jnp.where(found[..., None], points[around.indices] - points[:, None], 0).sum(1)
-    edge = jnp.linalg.norm(middle, axis=1) / _positive(count * means[-1])
+    points = jnp.where(alive[:, None], descriptors - descriptors[fitness.argmax()], 0)
     radius = jnp.linalg.norm(points - points.sum(0) / living, axis=1)
     remoteness = _compared(radius, alive)
-    seniority = _compared(age.astype(fitness.dtype), alive)
-    others = [lead, 1 - 2 * places / living, edge, remoteness, age == 0, seniority]
+    seniority = _compared(jnp.asarray(age, fitness.dtype), alive)
+    others = [lead, rank, standing.edge(points, around), remoteness, age == 0, seniority]
     return jnp.where(alive[:, None], jnp.stack([*logs, *others], axis=1), 0)
 
 

@@ -46,7 +46,7 @@ FAMILIES: dict[str, Callable[..., Competition]] = {
 }
 
 
-def learned(weights: str | Path | None = None, edition: int = 1) -> Competition:
+def learned(weights: str | Path | None = None, edition: int = 2) -> Competition:
     """The trained model in a weights file, or else that `edition` of those that nichekit ships."""
     require.integer("edition", edition, most=2)
     saved = files.load(files.shipped(edition) if weights is None else weights)

@@ -62,7 +62,8 @@ def from_model(model: Any, weights: str | Path | None, *, family: str) -> Compet
     def compete(
         own: Tree, key: Array, fitness: Array, descriptors: Array, **details: Array
     ) -> tuple[Array, Tree]:
-        scores = model.apply(own, fitness, descriptors, **details)
+        unknown = dict.fromkeys(asks, jnp.ones(len(fitness), jnp.int32))  # for a direct call
+        scores = model.apply(own, fitness, descriptors, **(unknown | details))
         return jnp.where(fitness > -jnp.inf, scores, -jnp.inf), own
 
     untrained = f"The weights are untrained. Train some with meta-train, and set {family}.weights."
