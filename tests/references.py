@@ -28,6 +28,19 @@ def dominated_novelty(fitness, descriptors, k, ties, queries=None):
     return np.array(scores)
 
 
+def spaced_dns(fitness, descriptors, k, count, power, edge, rank):
+    scores, alive = dominated_novelty(fitness, descriptors, k, "older"), living(fitness)
+    gaps, tiny = cdist(descriptors, descriptors), np.finfo("f4").tiny
+    for i in (i for i in alive if scores[i] < INF):
+        near = nearest(gaps[i], [j for j in alive if j != i], count)
+        room = gaps[i, near].mean()
+        aside = np.linalg.norm(descriptors[near].mean(0) - descriptors[i]) / room if room else 0
+        place = sorted(alive, key=lambda j: -fitness[j]).index(i) / len(alive)
+        product = max(scores[i], tiny) * np.float64(max(room, tiny)) ** power
+        scores[i] = np.log(product) + edge * aside + rank * (1 - 2 * place)
+    return scores
+
+
 def map_elites(fitness, descriptors, centroids):
     elites = {}
     for i in living(fitness):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nichekit_tasks import bbob
-from nichekit_tasks.functions import FUNCTIONS
+from nichekit_tasks.functions import FUNCTIONS, WARPS
 
 KEY = jax.random.key(0)
 
@@ -24,3 +24,22 @@ def test_instances_differ_and_keep_their_bounds():
     assert (fitness > 0).all() and (fitness <= 1).all() and np.abs(descriptors).max() <= 1
     np.testing.assert_allclose(np.median(fitness, axis=1), 0.5, atol=0.15)
     assert not np.allclose(descriptors[0], descriptors[1])
+
+
+def test_plateaus_sharpness_and_noise_change_the_plain_result_as_they_say():
+    points = jax.random.uniform(KEY, (2000, 10), minval=-5, maxval=5)
+    plain = bbob().evaluate(KEY, points)
+    steep = bbob(plateaus=8, sharpness=2).evaluate(KEY, points)
+    np.testing.assert_allclose(steep.fitness, np.ceil(8 * plain.fitness**2) / 8)
+    noisy = (task := bbob(noise=0.05)).evaluate(KEY, points)
+    costs = [np.log(1 / result.fitness - 1) for result in (noisy, plain)]
+    errors = np.column_stack([costs[0] - costs[1], noisy.descriptors - plain.descriptors])
+    np.testing.assert_allclose(errors.std(0), 0.05, rtol=0.1)
+    assert not task.deterministic
+
+
+def test_a_folded_space_doubles_back_and_a_split_one_has_gaps():
+    line = jnp.linspace(-1, 1, 1001)
+    folded, split = WARPS["folded"](line), WARPS["split"](line)
+    assert np.diff(folded).min() < 0 and (np.diff(split) > 0.1).sum() == 4
+    assert abs(folded).max() == pytest.approx(1) == abs(split).max()

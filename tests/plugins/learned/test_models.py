@@ -1,3 +1,4 @@
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -8,11 +9,15 @@ import pytest
 from hypothesis import given
 
 import nichekit as library
-from commands import ROOT, SMALL, assert_same_run, nichekit
+from commands import ROOT, SMALL, assert_same_run, nichekit, rows
+from nichekit import kit
+from nichekit.config import gin_files
+from nichekit.hooks.registry import Registry
 from nichekit_plugins.competition import dominated_novelty
 from nichekit_plugins.learned import (
     learned,
     learned_attention,
+    learned_crowding,
     learned_neighbours,
     plot_rewards,
     reward_map,
@@ -25,7 +30,12 @@ from populations import population, seeds
 def score(request):
     model = request.param()
     compete = jax.jit(lambda *both: model.compete(model.weights, None, *both)[0])
-    return lambda *both: np.asarray(compete(*both))
+
+    def scores(*both):
+        return np.asarray(compete(*both))
+
+    scores.family = model.family
+    return scores
 
 
 def assert_close(got, expected):
@@ -35,6 +45,9 @@ def assert_close(got, expected):
 @given(seeds)
 def test_order_does_not_matter(score, seed):
     fitness, descriptors = population(seed)
+    if score.family == "learned_crowding":  # there, as in DNS, the order settles ties
+        jitter = np.random.default_rng(seed).uniform(0, 1e-2, (40, 3)).astype("f4")
+        fitness, descriptors = fitness + jitter[:, 0], descriptors + jitter[:, 1:]
     order = np.random.default_rng(seed).permutation(40)
     assert_close(score(fitness[order], descriptors[order]), score(fitness, descriptors)[order])
 
@@ -56,6 +69,16 @@ def test_any_size_and_dimension_will_do(score):
     random = np.random.default_rng(0)
     scores = score(random.normal(size=300), random.normal(size=(300, 20)))
     assert np.isfinite(scores).all() and len(np.unique(scores)) > 290
+
+
+def test_untrained_the_shipped_family_orders_as_dns_does_and_trained_it_sees_age():
+    random, model = np.random.default_rng(0), learned_crowding()
+    both = np.round(random.normal(size=99), 1).astype("f4"), random.uniform(size=(99, 3))
+    scores = jax.jit(model.compete)(model.weights, None, *both)[0]
+    assert (scores.argsort() == dominated_novelty(*both, ties="older").argsort()).all()
+    trained = functools.partial(jax.jit(model.compete), learned().weights, None, *both)
+    assert kit.asks(model) == ("age",)
+    assert (trained(age=np.arange(99))[0] != trained(age=np.arange(99)[::-1])[0]).mean() > 0.9
 
 
 def saved(name="own.npz", **changes):
@@ -109,8 +132,21 @@ def test_weights_of_another_family_are_refused():
         learned_attention(weights=saved())
 
 
-def test_the_shipped_weights_were_made_by_the_bundled_config_and_format_1_opens():
-    assert "meta.teacher = @dns()" in weights.load(weights.shipped(1)).config
+@pytest.mark.parametrize(("edition", "config"), [(1, "meta_qd"), (2, "meta_varied")])
+def test_each_edition_was_made_by_its_bundled_config(edition, config):
+    made = gin_files.parse_settings(weights.load(weights.shipped(edition)).config)
+    bundled = {s.key: s.value for s in gin_files.read([config], (), Registry())}
+    assert not gin_files.differences(made, bundled) and len(made.keys() & bundled.keys()) > 10
+
+
+def test_a_released_run_goes_on_with_the_weights_that_it_began_with():
+    shutil.copytree(ROOT / "tests/format-1/run-learned", "old")
+    nichekit("resume old --generations 30")
+    assert rows("old")[-1]["qd_score"] == pytest.approx(3.1638575)  # as the release goes on
+    assert "learned.edition = 1" in Path("old/config.gin").read_text()
+
+
+def test_weights_of_format_1_open():
     model = learned(ROOT / "tests/format-1/weights.npz")
     scores = model.compete(model.weights, None, jax.numpy.arange(3.0), jax.numpy.eye(3)[:, :2])[0]
     assert_close(scores, [-0.0015, 0.3651, 1.3091])

@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 from commands import SMALL, finish, nichekit, start
+from nichekit import Loop
 from nichekit_plugins.learned import weights
 from nichekit_plugins.learned.training import imitation, inner, settings
+from nichekit_plugins.metrics import projected
 from nichekit_tasks import arm
 
 KEY = jax.random.key(0)
@@ -32,6 +34,7 @@ PLUGIN = """
 import jax.numpy as jnp, nichekit
 from flax import linen
 from pathlib import Path
+from nichekit import Loop
 from nichekit_plugins.learned import from_model
 
 class Linear(linen.Module):
@@ -80,6 +83,17 @@ def test_candidates_share_their_random_numbers_and_instances_do_not():
     assert values[0, 0] != values[0, 1]
 
 
+def test_mirror_images_score_as_the_population_does_on_a_grid_that_is_symmetric():
+    meta = settings.read(["tiny.gin", "family.py"], [])[0]
+    grid = [projected(16, "regular"), projected(16, "random")]
+    for metric, same in zip(grid, (True, False), strict=True):
+        sizes = dict(population_size=16, batch_size=16, metrics=[metric])
+        loop = Loop(arm(), meta.competition, meta.reproduction, **sizes)
+        state = jax.jit(lambda key, loop=loop: loop.step(loop.init(key)))(KEY)
+        mirrored = inner.mean_of_images(loop, state, 8)
+        assert np.isclose(mirrored, loop.measure(state)["qd_score"]) == same
+
+
 def test_a_users_family_improves_from_scratch_resumes_exactly_and_runs(monkeypatch):
     sharded = start(
         *["-m", "nichekit", *shlex.split(f"{TRAIN} --generations 6 -b meta.devices=3 --out three")],
@@ -116,6 +130,16 @@ def test_the_trainer_tunes_a_hand_written_rule():
     assert "@fitness_sharing()" in Path("run/config.gin").read_text()
 
 
+def test_paired_trials_improve_a_model_on_a_task_with_its_own_operator():
+    Path("own.gin").write_text(
+        "meta.strategy = 'paired'\nmeta.sigma = 0.2\nmeta.relative = True\n"
+        "meta.validation_tasks = [(@rastrigin(), @own/gaussian())]\nown/gaussian.sigma = 0.4"
+    )
+    nichekit(f"{TRAIN} own.gin --generations 4 --out paired")
+    validation = column("paired", "validation")
+    assert validation[0] == 1 and validation[-1] > 1.02
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -125,6 +149,8 @@ def test_the_trainer_tunes_a_hand_written_rule():
         ("family.py -b \"meta.objective='qdd'\"", "Did you mean 'qd'"),
         ("family.py -b meta.candidates=1", "meta.candidates must be"),
         ("family.py -b meta.tasks=[]", "must list tasks"),
+        ("family.py -b 'meta.tasks=[(@arm(), @dns())]'", "must list tasks"),
+        ("family.py -b \"meta.strategy='paired'\" -b meta.candidates=5", "must be even"),
         ("family.py -b run.seed=1", "reads meta.*"),
     ],
 )

@@ -52,7 +52,7 @@ def objectives(
         state = jax.lax.fori_loop(0, meta.inner_generations + 1, lambda _, s: loop.step(s), state)
         value = loop.measure(state)[OBJECTIVES[meta.objective]]
         if meta.objective == "qd" and meta.mirrors > 1:
-            value = _mean_of_images(loop, state, meta.mirrors)
+            value = mean_of_images(loop, state, meta.mirrors)
         return jnp.where(state.nan_scores > 0, jnp.nan, value)
 
     def share(some: Tree, keys: Array) -> Array:
@@ -72,7 +72,7 @@ def objectives(
     return kit.by_rows(share, candidates, keys, kit.make_mesh(meta.devices if many else 1))
 
 
-def _mean_of_images(loop: Loop, state: Tree, count: int) -> Array:
+def mean_of_images(loop: Loop, state: Tree, count: int) -> Array:
     """The QD score of the population's mirror images. Each meets the cells' edges elsewhere."""
     assert loop.task.bounds
     low, high = map(jnp.asarray, loop.task.bounds)
