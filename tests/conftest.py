@@ -47,12 +47,37 @@ def browser(tmp_path):
 # Most of the suite's time is the compiler's. These hold the kernels' arithmetic, so they get the
 # code that users get.
 OPTIMISED = ("maze", "locomotion", "primitives", "analytic", "dns", "kernels", "devices", "runs")
+QUICKER = {"xla_cpu_use_fusion_emitters": False}  # the older emitters take a third of the time
+
+
+@pytest.fixture(scope="session")
+def quicker():
+    """Those options, if this XLA has them. Asking also makes it read XLA_FLAGS, once for all."""
+    import jax
+
+    try:
+        jax.jit(lambda x: x + 1).lower(0).compile(QUICKER)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return QUICKER
 
 
 @pytest.fixture(autouse=True, scope="module")
-def compiled_in_haste(request):
-    hasty = request.path.stem.removeprefix("test_") not in OPTIMISED
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)
+def compiled_in_haste(request, quicker):
     import jax
+    from jax._src import compiler
 
+    hasty = request.path.stem.removeprefix("test_") not in OPTIMISED
     jax.config.update("jax_disable_most_optimizations", hasty)
+    usual = compiler.get_compile_options
+
+    def options(*args, env_options_overrides=None, **more):
+        return usual(*args, env_options_overrides=quicker | (env_options_overrides or {}), **more)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(hasty))
+        if hasty:
+            flags = [f"--{name}={str(value).lower()}" for name, value in quicker.items()]
+            patch.setenv("XLA_FLAGS", " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip())
+            patch.setattr(compiler, "get_compile_options", options)
+        yield

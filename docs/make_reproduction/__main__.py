@@ -3,18 +3,20 @@
 import re
 from pathlib import Path
 
+import learned_table
 import reproduction_figures
 import reproduction_tables
 from reproduction_runs import DOCS
 
-PAGES = (DOCS / "reproduction.md", DOCS / "methods.md")
+PAGES = (DOCS / "reproduction.md", DOCS / "methods.md", DOCS / "learned.md")
+TABLES = reproduction_tables.ALL | {"learned": learned_table.learned}
 
 
 def page(path: Path) -> str:
     """The page, with each table between its markers made afresh."""
     return re.sub(
         r"<!-- (\w+) -->\n.*?<!-- end -->",
-        lambda found: f"<!-- {found[1]} -->\n{reproduction_tables.ALL[found[1]]()}\n<!-- end -->",
+        lambda found: f"<!-- {found[1]} -->\n{TABLES[found[1]]()}\n<!-- end -->",
         path.read_text("utf-8"),
         flags=re.S,
     )

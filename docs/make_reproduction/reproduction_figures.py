@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from reproduction_runs import (
     PAPERS_THRESHOLDS,
     POINTS,
@@ -16,9 +18,11 @@ from reproduction_runs import (
     finals,
     panels,
     read,
+    robots,
 )
 
 from nichekit.reports import statistics
+from nichekit_tasks.locomotion.robots import BLOCKS
 
 COLOURS = {"DNS": "C0", "MAP-Elites": "C1", "Threshold-Elites": "C2", "Cluster-Elites": "C3"}
 
@@ -77,14 +81,43 @@ def k_ablation() -> Figure:
     return _strips({"": {f"k = {k}": runs for k, runs in by("dns.k", read("k_ablation")).items()}})
 
 
-def locomotion_scores() -> Figure:
-    tasks = panels("locomotion", "task")
-    return _strips({f"{task}, reduced size": panel for task, panel in tasks.items()})
+def locomotion_curves() -> Figure:
+    figure, tasks = _figure(height=5.6), robots()
+    grid, legend = figure.subplots(len(SCORES), len(tasks), sharex=True), {}
+    for column, (task, panel) in zip(grid.T, tasks.items(), strict=True):
+        for axes, score in zip(column, SCORES, strict=True):
+            for name, runs in panel.items():
+                curves = np.array([run["curves"][score] for run in runs])
+                mean, half = statistics.interval(curves * (100 if score == "coverage" else 1))
+                x, colour = runs[0]["curves"]["generation"], COLOURS[name.split(",")[0]]
+                (legend[name],) = axes.plot(x, mean, "--" if "," in name else "-", color=colour)
+                axes.fill_between(x, mean - half, mean + half, color=colour, alpha=0.15, lw=0)
+            axes.yaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+            _finish(axes, ylabel=SCORES[score] * (column[0] is grid[0, 0]))
+        column[0].set_title(task)
+        column[-1].set_xlabel("Generation")
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=len(legend))
+    return figure
+
+
+def ant_blocks() -> Figure:
+    populations = by("algorithm", read("ant_blocks_populations"))
+    figure = _figure(height=0.5 + 8.8 / len(populations))
+    row = figure.subplots(1, len(populations), sharey=True)
+    for axes, (name, ants) in zip(row, populations.items(), strict=True):
+        for x, y, wide, deep in BLOCKS:
+            axes.add_patch(Rectangle((x - wide, y - deep), 2 * wide, 2 * deep, color="0.85"))
+        x, y, fitness = (finals(ants, column) for column in ("x", "y", "fitness"))
+        dots = axes.scatter(x, y, c=fitness, s=5, lw=0, vmin=1500, vmax=4030)
+        axes.set(title=f"{name}: {len(ants):,}", xlim=(-31, 31), ylim=(-31, 31), aspect=1)
+        axes.title.set_fontsize(9)
+    figure.colorbar(dots, ax=row, label="Fitness", shrink=0.75, extend="min", pad=0.01)
+    return figure
 
 
 ALL = {
     draw.__name__: draw
-    for draw in (maze_points, thresholds, unsupervised, k_ablation, locomotion_scores)
+    for draw in (maze_points, thresholds, unsupervised, k_ablation, locomotion_curves, ant_blocks)
 }
 
 

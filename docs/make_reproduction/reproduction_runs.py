@@ -1,11 +1,14 @@
-"""Reads and groups the rows of results/, which come from each sweep's summary.csv."""
+"""Reads and groups the rows of results/, which come from each sweep's summary.csv or rows.jsonl."""
 
 import csv
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+
+from nichekit.sweeps import rows
 
 DOCS = Path(__file__).parents[1]
 SCORES = {"qd_score": "QD score", "coverage": "Coverage, %"}
@@ -15,6 +18,7 @@ NAMES = {
     "threshold_elites": "Threshold-Elites",
     "threshold_elites_csc": "Threshold-Elites, size control",
     "cluster_elites": "Cluster-Elites",
+    "tuned": "Threshold-Elites, tuned",
     "walker": "Walker",
     "ant": "Ant",
     "ant_blocks": "Ant Blocks",
@@ -22,13 +26,33 @@ NAMES = {
 POINTS, THRESHOLD = "maze.points", "threshold_elites.threshold"
 PAPERS_THRESHOLDS = {"2": "0.01", "30": "0.5"}
 
-Runs = Sequence[Mapping[str, str]]
+Runs = Sequence[Mapping[str, Any]]
 Panel = Mapping[str, Runs]  # the variants that are compared with each other, by name
 
 
 def read(study: str) -> Runs:
     with (DOCS / "results" / f"{study}.csv").open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
+
+
+def robots() -> dict[str, Panel]:
+    """The locomotion study, on the seeds that all four algorithms have finished on a task."""
+    runs = [
+        {name: column[-1] for name, column in run.metrics.items()}
+        | dict(run.factors, seed=run.seed, curves=run.metrics)
+        | {"cpu_seconds": run.record["cpu_seconds"]}
+        | ({"algorithm": "tuned"} if THRESHOLD in run.factors else {})
+        for run in rows.read(DOCS / "results/locomotion.jsonl")
+    ]
+    order, found = list(NAMES), {}
+    runs.sort(key=lambda run: (order.index(run["task"]), order.index(run["algorithm"])))
+    for task, own in by("task", runs).items():
+        seeds = {name: {run["seed"] for run in runs} for name, runs in by("algorithm", own).items()}
+        shared = set.intersection(*list(seeds.values())[:4])
+        panel = by("algorithm", [run for run in own if run["seed"] in shared])
+        title = f"{task}, {len(shared)} seed" + "s" * (len(shared) > 1)
+        found[title] = {name: runs for name, runs in panel.items() if seeds[name] >= shared}
+    return found
 
 
 def by(column: str, runs: Runs) -> Panel:

@@ -14,6 +14,7 @@ from reproduction_runs import (
     finals,
     panels,
     read,
+    robots,
 )
 
 from nichekit.reports import statistics
@@ -23,11 +24,29 @@ CHECKED = ("threshold_elites.rule", "run.population_size")
 
 
 def maze() -> str:
-    return _timed(_by_score("by points", panels("maze_points", POINTS)), "maze_points")
+    return timed(_by_score("by points", panels("maze_points", POINTS)), "maze_points")
 
 
 def locomotion() -> str:
-    return _timed(_by_score("by task", panels("locomotion", "task")), "locomotion")
+    tasks = robots()
+    runs = [run for panel in tasks.values() for group in panel.values() for run in group]
+    hours = sum(run["cpu_seconds"] for run in runs) / 3600
+    return (
+        f"{_by_score('by task', tasks)}\n\n{len(runs)} runs, in {hours:.1f} hours of one core: "
+        "[locomotion.jsonl](results/locomotion.jsonl)."
+    )
+
+
+def robot_thresholds() -> str:
+    rows = [["Task", "Generations", "QD score in thousands, by threshold. The paper's is in bold"]]
+    for task, runs in by("task", read("locomotion_tuning")).items():
+        for length, own in by("generation", runs).items():
+            cells = []
+            for run in sorted(own, key=lambda run: float(run[THRESHOLD])):
+                cell = f"{float(run[THRESHOLD]):.3g}: {float(run['qd_score']) / 1000:,.0f}"
+                cells.append(f"**{cell}**" if run[THRESHOLD] in ("0.015625", "0.9375") else cell)
+            rows.append([task, f"{int(length):,}", "; ".join(cells)])
+    return timed(table(rows), "locomotion_tuning")
 
 
 def thresholds() -> str:
@@ -37,7 +56,7 @@ def thresholds() -> str:
         dns, papers = standard[points]["DNS"], standard[points]["Threshold-Elites"]
         rows.append([points, f"The paper's {PAPERS_THRESHOLDS[points]}", *_beside(dns, papers)])
         rows.append([points, f"The tuned {tuned[0][THRESHOLD]}", *_beside(dns, tuned)])
-    return _timed(_table(rows), "threshold_tuning", "threshold_tuned")
+    return timed(table(rows), "threshold_tuning", "threshold_tuned")
 
 
 def checks() -> str:
@@ -46,13 +65,13 @@ def checks() -> str:
     for runs in by("variant", [_named(run) for run in read("maze_checks")]).values():
         points = runs[0][POINTS]
         rows.append([points, runs[0]["label"], *_beside(standard[points]["DNS"], runs)])
-    return _timed(_table(rows), "maze_checks")
+    return timed(table(rows), "maze_checks")
 
 
 def unsupervised() -> str:
     panel = by("algorithm", read("unsupervised"))
     rows = [[heading, *_against_first(panel, score)] for score, heading in SCORES.items()]
-    return _timed(_table([["", *panel], *rows]), "unsupervised")
+    return timed(table([["", *panel], *rows]), "unsupervised")
 
 
 def k() -> str:
@@ -60,8 +79,8 @@ def k() -> str:
     rows = [["k", *panel, "Least p of any pair"]]
     for score, heading in SCORES.items():
         least = min(test.p_holm for test in _tests(panel, score))
-        rows.append([heading, *(_mean(runs, score) for runs in panel.values()), _p(least)])
-    return _timed(_table(rows), "k_ablation")
+        rows.append([heading, *(mean_of(runs, score) for runs in panel.values()), p_value(least)])
+    return timed(table(rows), "k_ablation")
 
 
 def strategies() -> str:
@@ -69,8 +88,8 @@ def strategies() -> str:
     for name, runs in by("algorithm", read("strategies")).items():
         score, published = finals(runs, "best_ever_qd_score").mean(), PUBLISHED.get(name)
         beside = [f"{published:,}", f"{score / published - 1:+.1%}"] if published else ["", ""]
-        rows.append([f"`{name}`", *(_mean(runs, f"best_ever_{s}") for s in SCORES), *beside])
-    return _timed(_table(rows), "strategies")
+        rows.append([f"`{name}`", *(mean_of(runs, f"best_ever_{s}") for s in SCORES), *beside])
+    return timed(table(rows), "strategies")
 
 
 def elsewhere() -> str:
@@ -81,12 +100,15 @@ def elsewhere() -> str:
             title = task.capitalize() + f", {points} points" * bool(points)
             panel = {name: by("algorithm", own)[name] for name in names}
             rows.append([title, *_against_first(panel, "best_ever_qd_score")])
-    return _timed(_table(rows), "strategies_elsewhere")
+    return timed(table(rows), "strategies_elsewhere")
 
 
 ALL = {
-    table.__name__: table
-    for table in (maze, locomotion, thresholds, checks, unsupervised, k, strategies, elsewhere)
+    make.__name__: make
+    for make in (
+        *(maze, thresholds, checks, unsupervised, k, locomotion, robot_thresholds),
+        *(strategies, elsewhere),
+    )
 }
 
 
@@ -97,9 +119,9 @@ def _named(run: Mapping[str, str]) -> dict[str, str]:
 
 
 def _by_score(caption: str, rows: Mapping[str, Panel]) -> str:
-    names = list(next(iter(rows.values())))
+    names = list(max(rows.values(), key=len))  # a row may lack the last
     return "\n\n".join(
-        _table(
+        table(
             [
                 [f"{heading}, {caption}", *names],
                 *([name, *_against_first(panel, score)] for name, panel in rows.items()),
@@ -116,11 +138,12 @@ def _beside(dns: Runs, rival: Runs) -> list[str]:
 def _against_first(panel: Panel, score: str) -> list[str]:
     """Each variant's mean, with its p against the first: in bold unless the first wins."""
     first = next(iter(panel))
-    cells = [_mean(panel[first], score)]
+    cells = [mean_of(panel[first], score)]
     for test in _tests(panel, score):
         if test.a == first:
-            cell = f"{_mean(panel[test.b], score)} ({_p(test.p_holm)})"
-            cells.append(cell if test.significant and test.a12 > 0.5 else f"**{cell}**")
+            cell = f"{mean_of(panel[test.b], score)} ({p_value(test.p_holm)})"
+            cell = cell if test.significant and test.a12 > 0.5 else f"**{cell}**"
+            cells.append(cell if test.runs_b > 1 else mean_of(panel[test.b], score))
     return cells
 
 
@@ -128,24 +151,27 @@ def _tests(panel: Panel, score: str) -> list[statistics.Comparison]:
     return statistics.compare({name: finals(runs, score) for name, runs in panel.items()})
 
 
-def _mean(runs: Runs, score: str) -> str:
+def mean_of(runs: Runs, score: str) -> str:
     mean, half = statistics.interval(finals(runs, score))
     places = 0 if mean >= 1000 else 1
-    return f"{mean:,.{places}f} ± {half:,.{places}f}"
+    return f"{mean:,.{places}f}" + f" ± {half:,.{places}f}" * (len(runs) > 1)
 
 
-def _p(p: float) -> str:
+def p_value(p: float) -> str:
     return np.format_float_positional(p, precision=2, fractional=False, trim="-")
 
 
-def _table(rows: Sequence[Sequence[str]]) -> str:
-    head, *body = (f"| {' | '.join(row)} |" for row in rows)
+def table(rows: Sequence[Sequence[str]]) -> str:
+    full = ([*row, *[""] * (len(rows[0]) - len(row))] for row in rows)
+    head, *body = (f"| {' | '.join(row)} |" for row in full)
     return "\n".join([head, "|---" * len(rows[0]) + "|", *body])
 
 
-def _timed(text: str, *studies: str) -> str:
+def timed(text: str, *studies: str) -> str:
     seconds = [float(run["cpu_seconds"]) for study in studies for run in read(study)]
-    links = " and ".join(f"[{study}.csv](results/{study}.csv)" for study in studies)
+    links = (" and " if len(studies) < 3 else ", ").join(
+        f"[{study}.csv](results/{study}.csv)" for study in studies
+    )
     return (
         f"{text}\n\n{len(seconds)} runs, in {sum(seconds) / 60:.0f} minutes of one core: {links}."
     )

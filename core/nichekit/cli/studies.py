@@ -75,8 +75,7 @@ def sweep(
 def report(path: Path, row_files: Sequence[Path] = ()) -> None:
     if row_files:
         offered = [run for file in row_files for run in rows.read(file)]
-        if not folder.is_sweep(path):
-            folder.prepare(path, [])
+        folder.prepare(path, [])
         given.add(path, offered)
     if folder.is_sweep(path):
         runs, finished = results.read(path)

@@ -1,4 +1,4 @@
-"""Brax's spring physics, worked out for its ant: the same equations in a third of the operations.
+"""Brax's spring physics, worked out for its ant: the same equations in far fewer operations.
 
 Under this backend each of the ant's links has unit mass and inertia, so forces can stay in the
 world's frame. A leg's links are turned until x runs along the leg. Every lever and hinge is then
@@ -62,7 +62,7 @@ class AntSprings:
         )
         parts = [jax.tree.map(lambda x, own=own: x[own], links) for own in _PARTS]
         parts = jax.lax.fori_loop(
-            0, self._substeps, lambda _, now: self._substep(*now, motors, box), parts
+            0, self._substeps, lambda _, now: self._substep(now, motors, box), parts
         )
         links = jax.tree.map(lambda *x: jnp.concatenate(x)[_ORDER], *parts)
         x_i = base.Transform(links.centre, turn(links.rotation, self._turns * _CONJUGATE))
@@ -93,9 +93,8 @@ class AntSprings:
             jnp.arctan2(-self._knees * _dot(down, above), _dot(down, along)),
         )
 
-    def _substep(
-        self, torso: _Links, thighs: _Links, shins: _Links, motors: Array, box: Any
-    ) -> list[_Links]:
+    def _substep(self, parts: list[_Links], motors: Array, box: Any) -> list[_Links]:
+        torso, thighs, shins = parts
         ahead, left, up = _axes(torso.rotation)
         along, across, above = _axes(thighs.rotation)
         down, knee, _ = _axes(shins.rotation)

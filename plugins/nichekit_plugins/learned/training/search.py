@@ -50,9 +50,9 @@ class Search:
     def validate(self, standing: Standing) -> tuple[Standing, float]:
         """The standing with its best brought up to date, and the mean's validation score."""
         genes = jax.device_get(self._strategy.get_mean(standing.strategy))
-        score = (np.asarray(_compiled(self._validate)(genes)) / self._units).mean()
+        score: Any = (np.asarray(_compiled(self._validate)(genes)) / self._units).mean()
         if score > standing.best_validation:
-            standing = standing._replace(best=genes, best_validation=np.asarray(score))
+            standing = standing._replace(best=genes, best_validation=score)
         return standing, score
 
     @functools.cached_property
