@@ -1,3 +1,4 @@
+import contextlib
 import json
 import os
 import pty
@@ -105,10 +106,14 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere():
     )
     reader, terminal = pty.openpty()
     command = [sys.executable, "-m", "nichekit", *shlex.split(f"run sphere dns {SMALL}")]
-    subprocess.run(
-        command, stdout=terminal, check=True, env=os.environ | {"TERM": "xterm"}, timeout=200
-    )
-    shown = os.read(reader, 2**20).decode(errors="replace")
+    process = subprocess.Popen(command, stdout=terminal, env=os.environ | {"TERM": "xterm"})
+    os.close(terminal)
+    drawn = b""
+    with contextlib.suppress(OSError):  # how a terminal says that its writer has gone
+        while part := os.read(reader, 2**20):  # a slow run draws more than one read holds
+            drawn += part
+    shown = drawn.decode(errors="replace")
+    assert process.wait() == 0
     assert "━" in shown and "qd_score" in shown
 
 
