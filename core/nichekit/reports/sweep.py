@@ -35,7 +35,7 @@ def write(path: Path, runs: Sequence[Run]) -> list[Panel]:
         against = {
             axis: pictures.add(f"final-by-{axis}", figures.against(axis, sorted_runs, varied))
             for axis in varied
-            if "." in axis
+            if "." in axis and len({run.factors.get(axis) for run in runs} - {None}) > 1
         }
         sections = [_section(panel, n, pictures) for n, panel in enumerate(sorted_runs, start=1)]
     pictures.remove_stale()
