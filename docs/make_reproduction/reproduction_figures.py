@@ -1,6 +1,5 @@
 """The figures of reproduction.md."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -74,11 +73,11 @@ def thresholds() -> Figure:
 
 
 def unsupervised() -> Figure:
-    return _strips({"": by("algorithm", read("unsupervised"))})
+    return _strips(by("algorithm", read("unsupervised")))
 
 
 def k_ablation() -> Figure:
-    return _strips({"": {f"k = {k}": runs for k, runs in by("dns.k", read("k_ablation")).items()}})
+    return _strips({f"k = {k}": runs for k, runs in by("dns.k", read("k_ablation")).items()})
 
 
 def locomotion_curves() -> Figure:
@@ -121,19 +120,17 @@ ALL = {
 }
 
 
-def _strips(rows: Mapping[str, Panel]) -> Figure:
+def _strips(panel: Panel) -> Figure:
     """A dot for each seed, beside the mean and its interval."""
-    figure = _figure(height=0.6 + 2.3 * len(rows))
-    grid = figure.subplots(len(rows), len(SCORES), squeeze=False)
-    for row, (title, panel) in zip(grid, rows.items(), strict=True):
-        for axes, score in zip(row, SCORES, strict=True):
-            for x, (name, runs) in enumerate(panel.items()):
-                values, colour = finals(runs, score), COLOURS.get(name.split(",")[0], "C0")
-                axes.plot(np.full(len(values), x - 0.1), values, ".", color=colour, alpha=0.5)
-                axes.errorbar(x + 0.1, *statistics.interval(values), fmt="o", c=colour, capsize=3)
-            axes.set_xticks(range(len(panel)), [name.replace(", ", ",\n") for name in panel])
-            axes.tick_params("x", labelsize=9)
-            _finish(axes, title=title, xlim=(-0.5, len(panel) - 0.5), ylabel=SCORES[score])
+    figure = _figure(height=2.9)
+    for axes, score in zip(figure.subplots(1, len(SCORES)), SCORES, strict=True):
+        for x, (name, runs) in enumerate(panel.items()):
+            values, colour = finals(runs, score), COLOURS.get(name.split(",")[0], "C0")
+            axes.plot(np.full(len(values), x - 0.1), values, ".", color=colour, alpha=0.5)
+            axes.errorbar(x + 0.1, *statistics.interval(values), fmt="o", c=colour, capsize=3)
+        axes.set_xticks(range(len(panel)), [name.replace(", ", ",\n") for name in panel])
+        axes.tick_params("x", labelsize=9)
+        _finish(axes, xlim=(-0.5, len(panel) - 0.5), ylabel=SCORES[score])
     return figure
 
 
