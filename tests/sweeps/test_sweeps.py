@@ -72,6 +72,8 @@ def test_a_sweep_shares_compilations_outlives_failures_and_does_only_what_is_mis
     nichekit(f"{line} --seeds 3 --index 0 --generations 30")
     assert rows(done.parent)[-1]["generation"] == 30
     assert "evaluations=248" in nichekit("report out")  # and not pooled with the shorter runs
+    Path("rule.py").write_text(RULE, "utf-8-sig", newline="\r\n")  # the same plugin
+    assert "Done" in nichekit(f"{line} --seeds 3 --index 0 --generations 30")
     Path("rule.py").write_text(RULE + "# changed")
     assert "another version of rule.py" in nichekit(line, 2)
     Path("rule.py").write_text(RULE.replace('== "build"', '!= "new"'))

@@ -17,9 +17,13 @@ _MARKS = {
 def read_text(path: Path) -> str:
     """The text of a config or a script, with plain newlines."""
     try:
-        data = path.read_bytes()
+        return decoded(path.read_bytes(), path)
     except OSError as error:
         raise UserError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def decoded(data: bytes, path: Path) -> str:
+    """The same for the bytes of such a file."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 with no mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

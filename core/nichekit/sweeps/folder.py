@@ -15,6 +15,7 @@ from nichekit.engine.errors import UserError
 from nichekit.files import storage
 from nichekit.runs.folder import Folder
 from nichekit.sweeps.plan import Variant
+from nichekit.sweeps.rows import digest
 
 FORMAT = 2
 _log = logging.getLogger("nichekit")
@@ -163,5 +164,5 @@ def _changes(folder: Path, now: Mapping[str, Any], variant: Variant) -> list[str
     return gin_files.differences(then, now) + [
         f"another version of {name}"
         for name, data in variant.saved.files.items()
-        if not (folder / name).exists() or (folder / name).read_bytes() != data
+        if not (folder / name).exists() or digest(folder / name) != digest(folder / name, data)
     ]

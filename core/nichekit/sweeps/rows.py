@@ -14,7 +14,7 @@ import numpy as np
 from nichekit.config import gin_files
 from nichekit.engine.errors import UserError
 from nichekit.files import storage
-from nichekit.files.text import read_text
+from nichekit.files.text import decoded, read_text
 from nichekit.hooks.registry import Registry
 
 FORMAT = 1
@@ -33,7 +33,7 @@ class Setup:
         """Of a variant's folder, which holds copies of those files beside its runs."""
         own = (f for f in variant.iterdir() if not f.name.startswith((".", "seed-", "__pycache__")))
         files = [f for top in own for f in (top, *top.rglob("*.py")) if f.is_file()]
-        digests = {file.relative_to(variant).as_posix(): _digest(file) for file in sorted(files)}
+        digests = {file.relative_to(variant).as_posix(): digest(file) for file in sorted(files)}
         config = read_text(variant / "config.gin")
         return Setup(config, {name: own for name, own in digests.items() if name != "config.gin"})
 
@@ -113,7 +113,8 @@ def _parsed(item: Mapping[str, Any]) -> Rows:
     return run
 
 
-def _digest(file: Path) -> str:
-    """Python's line ends do not count, since git may change them between machines."""
-    data = read_text(file).encode() if file.suffix == ".py" else file.read_bytes()
+def digest(file: Path, data: bytes | None = None) -> str:
+    """Of the file, or of `data` in its place. Python's encoding and line ends do not count."""
+    data = file.read_bytes() if data is None else data
+    data = decoded(data, file).encode() if file.suffix == ".py" else data
     return hashlib.sha256(data).hexdigest()[:16]
