@@ -28,16 +28,23 @@ def dominated_novelty(fitness, descriptors, k, ties, queries=None):
     return np.array(scores)
 
 
-def spaced_dns(fitness, descriptors, k, count, power, edge, rank):
-    scores, alive = dominated_novelty(fitness, descriptors, k, "older"), living(fitness)
-    gaps, tiny = cdist(descriptors, descriptors), np.finfo("f4").tiny
+def spaced_dns(fitness, descriptors, k, spacing, count, power, edge, rank):
+    alive, gaps, tiny = living(fitness), cdist(descriptors, descriptors), np.finfo("f4").tiny
+    if len(alive) < 2:
+        return np.where(fitness > -INF, INF, -INF)
+    near = {i: nearest(gaps[i], [j for j in alive if j != i], count) for i in alive}
+    unit = np.mean([gaps[i, near[i][:4]].mean() for i in alive]) or 1
+    order, merit = sorted(alive, key=lambda j: -fitness[j]), np.full(len(fitness), -INF)
+    ranks = {i: 1 - 2 * place / len(alive) for place, i in enumerate(order)}
+    for i in alive:
+        merit[i] = ranks[i] - spacing * np.exp(-((gaps[i, near[i]] / unit) ** 2)).sum()
+    scores = dominated_novelty(merit, descriptors, k, "older")
     for i in (i for i in alive if scores[i] < INF):
-        near = nearest(gaps[i], [j for j in alive if j != i], count)
-        room = gaps[i, near].mean()
-        aside = np.linalg.norm(descriptors[near].mean(0) - descriptors[i]) / room if room else 0
-        place = sorted(alive, key=lambda j: -fitness[j]).index(i) / len(alive)
+        room = gaps[i, near[i]].mean()
+        aside = np.linalg.norm(descriptors[near[i]].mean(0) - descriptors[i]) / room if room else 0
         product = max(scores[i], tiny) * np.float64(max(room, tiny)) ** power
-        scores[i] = np.log(product) + edge * aside + rank * (1 - 2 * place)
+        scores[i] = np.log(product) + edge * aside + rank * ranks[i]
+    scores[order[0]] = INF
     return scores
 
 

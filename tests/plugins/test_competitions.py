@@ -32,11 +32,12 @@ def test_the_ga_scores_by_fitness(seed):
     np.testing.assert_array_equal(started("ga")(fitness, descriptors), fitness)
 
 
-@given(seeds)
-def test_spaced_dns_follows_its_formula(seed):
-    both = population(seed)
-    expected = references.spaced_dns(*both, k=2, count=15, power=1.5, edge=0.5, rank=0.1)
-    np.testing.assert_allclose(started("spaced_dns", power=1.5)(*both), expected, atol=1e-3)
+@pytest.mark.parametrize("spacing", [0.0, 0.137])
+@given(seed=seeds)
+def test_spaced_dns_follows_its_formula(spacing, seed):
+    both, weights = population(seed), {"spacing": spacing, "power": 1.5, "edge": 0.5, "rank": 0.1}
+    expected = references.spaced_dns(*both, k=2, count=8, **weights)
+    np.testing.assert_allclose(started("spaced_dns", k=2, **weights)(*both), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("centroids", ["cvt", "random", "regular"])

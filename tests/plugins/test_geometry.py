@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from nichekit import UserError
 from nichekit.engine import contracts
-from nichekit_plugins.geometry import distances, grids, neighbours
+from nichekit_plugins.geometry import distances, grids, neighbours, standing
 from nichekit_plugins.geometry.compiled import search
 from populations import population, seeds
 
@@ -83,3 +83,12 @@ def test_a_cvt_has_cells_of_like_size_and_beats_random_points(dimensions):
     )
     assert np.bincount(cvt.argmin(1), minlength=50).min() > 0.4 * 20_000 / 50
     assert cvt.min(1).mean() < 0.85 * random.min(1).mean()
+
+
+@pytest.mark.parametrize("filled", [1, 2, 4, 8])
+def test_depth_tells_how_many_dimensions_are_filled(filled):
+    points = np.zeros((1000, 8), "f4")
+    points[:, :filled] = np.random.default_rng(0).uniform(size=(1000, filled))
+    around = others(points, np.ones(1000, bool), 8)
+    assert standing.depth(around) == pytest.approx(max(1 - 2.2 / filled, 0), abs=0.1)
+    assert standing.depth(others(0 * points, np.ones(1000, bool), 8)) == 0

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,31 +13,40 @@ from nichekit_plugins.geometry import neighbours, standing
 
 
 def spaced_dns(
-    k: int = 2, nearest: int = 15, power: float = 1.0, edge: float = 0.5, rank: float = 0.1
+    k: int = 2,
+    spacing: float = 0.4,
+    nearest: int = 8,
+    power: float = 0.5,
+    edge: float = 0.5,
+    rank: float = 0.1,
 ) -> Competition:
-    """DNS that also rewards room: DNS's score x novelty ** power x exp(edge E + rank R).
+    """DNS in which a crowded individual counts as less fit, and room and the edge are rewarded.
 
-    Its scores are the logarithms of that. Of two equally fit individuals, the older is the fitter.
+    The score is the logarithm of: DNS's score by merit x novelty ** power x exp(edge E + rank R).
+    The fittest always stays. Of two with equal fitness or merit, the older leads.
 
     Args:
         k: As for DNS.
-        nearest: Novelty is the mean distance to this many neighbours, fitter or not.
-        power: Novelty's exponent.
+        spacing: Merit is R less this times a soft count of close neighbours. At 0 it is fitness.
+        nearest: That count, novelty and E are over this many neighbours, fitter or not.
+        power: The exponent of novelty, the mean distance to those neighbours.
         edge: The weight of E: 0 amid those neighbours, and 1 if they all lie in one direction.
         rank: The weight of R, which falls from 1 for the best to -1 for the worst.
     """
     require.integer("k", k)
     require.integer("nearest", nearest)
-    for name, value in (("power", power), ("edge", edge), ("rank", rank)):
+    for name, value in (("spacing", spacing), ("power", power), ("edge", edge), ("rank", rank)):
         require.number(name, value, least=-math.inf)
 
     def compete(own: Tree, key: Array, fitness: Array, descriptors: Array) -> tuple[Array, Tree]:
-        alive = fitness > -jnp.inf
+        alive, ranks = fitness > -jnp.inf, standing.rank(fitness)
         around = neighbours.nearest_others(descriptors, alive, min(nearest, len(fitness)))
-        dominated = dominated_novelty(fitness, descriptors, k, "older")
+        merit = jnp.where(alive, ranks - spacing * standing.crowding(around), -jnp.inf)
+        dominated = dominated_novelty(jax.lax.stop_gradient(merit), descriptors, k, "older")
         scores = _log(dominated) + power * _log(neighbours.mean_distance(around.squared))
-        scores += edge * standing.edge(descriptors, around) + rank * standing.rank(fitness)
-        return jnp.where(alive, jnp.where(dominated < jnp.inf, scores, jnp.inf), -jnp.inf), own
+        scores += edge * standing.edge(descriptors, around) + rank * ranks
+        scores = jnp.where(dominated < jnp.inf, scores, jnp.inf).at[fitness.argmax()].set(jnp.inf)
+        return jnp.where(alive, scores, -jnp.inf), own
 
     return Competition(compete=compete, name="spaced_dns")
 

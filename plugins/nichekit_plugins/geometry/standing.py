@@ -23,3 +23,26 @@ def edge(points: Array, around: Neighbours) -> Array:
     offset = jnp.where(found[..., None], points[around.indices] - points[:, None], 0).sum(1)
     total = jnp.maximum(found.sum(1), 1) * neighbours.mean_distance(around.squared)
     return jnp.linalg.norm(offset, axis=1) / jnp.where(total > 0, total, 1)
+
+
+def typical_distance(around: Neighbours) -> Array:
+    """The population's mean distance to the 4 nearest, or 1 if that is no length."""
+    means = neighbours.mean_distance(around.squared[:, :4])
+    typical = means.mean(where=means < jnp.inf)
+    return jnp.where(typical > 0, typical, 1)
+
+
+def crowding(around: Neighbours) -> Array:
+    """A soft count of the neighbours within the typical distance."""
+    return jnp.exp(-around.squared / typical_distance(around) ** 2).sum(1)
+
+
+def depth(around: Neighbours) -> Array:
+    """About 1 - 2.2 / d for a population that fills d dimensions, and 0 for a plane or less.
+
+    Twice as many neighbours lie a little over 2 ** (1 / d) times as far away.
+    """
+    near, far = around.squared[:, max(around.squared.shape[1] // 2 - 1, 0)], around.squared[:, -1]
+    known = (near > 0) & (far < jnp.inf)
+    doublings = jnp.where(known, jnp.log2(far) - jnp.log2(near), 0).sum()
+    return jnp.where(known.any(), jnp.maximum(1 - doublings / jnp.maximum(known.sum(), 1), 0), 0)

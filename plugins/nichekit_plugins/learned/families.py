@@ -9,12 +9,11 @@ from nichekit_plugins.learned import weights as files
 from nichekit_plugins.learned.model import from_model
 
 
-def learned_crowding(features: int = 4, weights: str | Path | None = None) -> Competition:
-    """Powers of the distances to neighbours, with terms for rank, place and age. Starts as DNS."""
+def learned_crowding(weights: str | Path | None = None) -> Competition:
+    """DNS that learns who dominates whom, and what room and place are worth. Starts as DNS."""
     from nichekit_plugins.learned.crowding import Crowding
 
-    require.integer("features", features)
-    return from_model(Crowding(features), weights, family="learned_crowding")
+    return from_model(Crowding(), weights, family="learned_crowding")
 
 
 def learned_neighbours(

@@ -130,9 +130,10 @@ def test_the_trainer_tunes_a_hand_written_rule():
     assert "@fitness_sharing()" in Path("run/config.gin").read_text()
 
 
-def test_paired_trials_improve_a_model_on_a_task_with_its_own_operator():
+def test_paired_trials_improve_a_model_on_several_tasks_and_operators():
     Path("own.gin").write_text(
         "meta.strategy = 'paired'\nmeta.sigma = 0.2\nmeta.relative = True\n"
+        "meta.tasks = [@sphere(), @rastrigin()]\nmeta.candidates = 6\n"
         "meta.validation_tasks = [(@rastrigin(), @own/gaussian())]\nown/gaussian.sigma = 0.4"
     )
     nichekit(f"{TRAIN} own.gin --generations 4 --out paired")

@@ -1,6 +1,8 @@
 """The evolution strategy, as pure functions of a state that a checkpoint can hold."""
 
 import functools
+import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +15,7 @@ from jax import Array
 from nichekit.kit import Tree
 from nichekit_plugins.learned.training import inner
 from nichekit_plugins.learned.training.genomes import Genome
-from nichekit_plugins.learned.training.settings import Meta
+from nichekit_plugins.learned.training.settings import Meta, Problem
 
 TRAIN, VALIDATE, IMITATE = range(3)  # the uses of the seed
 
@@ -67,13 +69,27 @@ class Search:
         meta, strategy = self._meta, self._strategy
         ask, run, tell = jax.random.split(jax.random.fold_in(key_for(meta, TRAIN), generation), 3)
         candidates, state = strategy.ask(ask, standing.strategy, self._options)
-        values = inner.objectives(meta, self._genome, candidates, meta.tasks, run, meta.instances)
-        # Tasks score on different scales, so each instance is standardised over the candidates.
-        sound = jnp.isfinite(values)
-        lead, spread = values - values.mean(0, where=sound), values.std(0, where=sound)
-        merit = jnp.where(sound, lead / jnp.where(spread > 0, spread, 1), -1e3).mean(1)
+        if meta.strategy == "paired":
+            values, merit = self._task_by_task(candidates, run)
+        else:
+            values = self._objectives(candidates, meta.tasks, run)
+            merit = _merit(values)
         state = strategy.tell(tell, candidates, -merit, state, self._options)[0]  # it minimises
-        return standing._replace(strategy=state), values.mean(where=sound)
+        return standing._replace(strategy=state), values.mean(where=jnp.isfinite(values))
+
+    def _task_by_task(self, candidates: Tree, key: Array) -> tuple[Array, Array]:
+        """Each task has trials of its own, so the same number of runs tries more directions."""
+        tasks, values, merits = self._meta.tasks, [], []
+        for place, own in enumerate(jax.random.split(key, len(tasks))):
+            # The second half mirrors the first, so a stride keeps the pairs together.
+            some = jax.tree.map(operator.itemgetter(slice(place, None, len(tasks))), candidates)
+            values.append(self._objectives(some, [tasks[place]], own))
+            merits.append(_merit(values[-1]))
+        return jnp.hstack(values), jnp.stack(merits, axis=1).ravel()
+
+    def _objectives(self, candidates: Tree, tasks: Sequence[Problem], key: Array) -> Array:
+        meta = self._meta
+        return inner.objectives(meta, self._genome, candidates, tasks, key, meta.instances)
 
     def _validation(self, genes: Tree) -> Array:
         """The mean score on each task."""
@@ -87,6 +103,13 @@ class Search:
         return scores.reshape(len(tasks), count).mean(1)
 
 
+def _merit(values: Array) -> Array:
+    """Tasks score on different scales, so each instance is standardised over the candidates."""
+    sound = jnp.isfinite(values)
+    lead, spread = values - values.mean(0, where=sound), values.std(0, where=sound)
+    return jnp.where(sound, lead / jnp.where(spread > 0, spread, 1), -1e3).mean(1)
+
+
 def _strategy(meta: Meta, start: Tree, sigma: float) -> tuple[Any, Any]:
     """The strategy and its options."""
     step = jnp.asarray(sigma, float)
@@ -96,9 +119,9 @@ def _strategy(meta: Meta, start: Tree, sigma: float) -> tuple[Any, Any]:
         return strategy, strategy.default_params.replace(std_init=step)
     # Trials stay large, to stand out of the noise. Steps shrink, to average it away.
     strategy = algorithms.Open_ES(
-        meta.candidates,
+        meta.candidates * len(meta.tasks),
         start,
-        optimizer=optax.sgd(lambda count: 3 * step**2 / (1 + count / 8)),
+        optimizer=optax.sgd(lambda count: 5 * step**2 / (1 + count / 6)),
         std_schedule=lambda count: step,
         fitness_shaping_fn=lambda candidates, losses, *_: jnp.minimum(losses, 3),
     )
