@@ -78,7 +78,8 @@ def test_untrained_the_shipped_family_orders_as_dns_does_and_trained_it_sees_age
     assert (scores.argsort() == dominated_novelty(*both, ties="older").argsort()).all()
     trained = functools.partial(jax.jit(model.compete), learned().weights, None, *both)
     assert kit.asks(model) == ("age",)
-    assert (trained(age=np.arange(99))[0] != trained(age=np.arange(99)[::-1])[0]).mean() > 0.9
+    newborn, old = (trained(age=np.full(99, age))[0] for age in (0, 5))
+    assert (newborn != old).mean() > 0.9
 
 
 def saved(name="own.npz", **changes):
