@@ -11,6 +11,17 @@ settings.load_profile("quick")
 os.environ["MPLBACKEND"] = "agg"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="Run the long form of tests/nets.")
+
+
+def pytest_generate_tests(metafunc):
+    """`@pytest.mark.cases(name, quick, long)` parametrises by one of two lists."""
+    for mark in metafunc.definition.iter_markers("cases"):
+        name, quick, long = mark.args
+        metafunc.parametrize(name, long if metafunc.config.getoption("long") else quick, ids=str)
+
+
 def pytest_configure(config):
     # Workers and sub-processes share one compilation cache, which is not the user's.
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

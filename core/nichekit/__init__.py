@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from nichekit.engine.errors import UserError
 from nichekit.hooks.specs import hookimpl
+from nichekit.machine import forks as _forks  # noqa: F401  It has to see every fork.
 
 if TYPE_CHECKING:
     from nichekit.engine.loop import Loop

@@ -5,6 +5,7 @@ from nichekit.engine.devices import by_rows, make_mesh
 from nichekit.engine.selection import admit, contest, empty_like, join, survivors
 from nichekit.engine.types import Row, Tree
 from nichekit.hooks.registry import component
+from nichekit.machine.foreign import foreign_call, foreign_refusal
 
 __all__ = [
     "Row",
@@ -18,6 +19,8 @@ __all__ = [
     "component",
     "contest",
     "empty_like",
+    "foreign_call",
+    "foreign_refusal",
     "join",
     "make_mesh",
     "survivors",

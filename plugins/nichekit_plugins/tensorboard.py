@@ -1,5 +1,7 @@
 """Writes each logged row to TensorBoard, in the run folder."""
 
+import tempfile
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,7 +19,7 @@ class _Logger:
         generation = int(row["generation"])
         if self._writer is None:
             # A resumed run logs again what followed its checkpoint. Purging hides the first copy.
-            where = str((folder or Path()) / "tensorboard")
+            where = str(folder / "tensorboard") if folder else _new_folder()
             self._writer = self._open_writer(where, purge_step=generation)
         for name, value in row.items():
             if name != "generation":
@@ -28,8 +30,16 @@ class _Logger:
             self._writer = None
 
 
+def _new_folder() -> str:
+    Path("tensorboard").mkdir(exist_ok=True)
+    return tempfile.mkdtemp(prefix=time.strftime("%Y%m%d-%H%M%S-"), dir="tensorboard")
+
+
 def tensorboard() -> object:
-    """Logs every metric to tensorboard/ in the run folder."""
+    """Logs every metric to tensorboard/ in the run folder.
+
+    A run with no folder gets a new one under ./tensorboard.
+    """
     try:
         from tensorboardX import SummaryWriter
     except ImportError:

@@ -3,11 +3,12 @@ import zlib
 from pathlib import Path
 
 import pytest
+import zstandard
 
 from commands import finish, start
 from nichekit import UserError
 from nichekit.cli import process
-from nichekit.machine import compilation, limits
+from nichekit.machine import cache, limits
 
 GROUPS = {
     "v2": {
@@ -48,7 +49,7 @@ def test_the_cache_loses_what_was_cut_short_and_what_it_has_no_room_for(tmp_path
     files = {"new": entry, "cut": entry[:-9], "empty": b"", "older": entry, "oldest": entry}
     for name, data in files.items():
         Path(f"{name}-cache").write_bytes(data)
-    compilation.tidy(tmp_path, 1e9)
+    cache.tidy(tmp_path)
     assert sorted(path.name for path in tmp_path.glob("*-cache")) == [
         "new-cache",
         "older-cache",
@@ -56,9 +57,38 @@ def test_the_cache_loses_what_was_cut_short_and_what_it_has_no_room_for(tmp_path
     ]
     for age, name in enumerate(("oldest", "older", "new")):
         os.utime(f"{name}-cache", (age, age))
-    os.utime(".checked", (4e9, 4e9))
-    compilation.tidy(tmp_path, 2.5 * len(entry))
+    cache.trim(tmp_path, 2.5 * len(entry))
     assert sorted(path.name for path in tmp_path.glob("*-cache")) == ["new-cache", "older-cache"]
+
+
+def test_an_entry_of_zstandard_gains_the_checksum_that_shows_later_damage(tmp_path):
+    content, path = os.urandom(1000), Path("one-cache")
+    path.write_bytes(zstandard.compress(content))
+    cache.tidy(tmp_path)
+    sealed = path.read_bytes()
+    assert zstandard.decompress(sealed) == content
+    path.write_bytes(sealed[:500] + bytes([sealed[500] ^ 1]) + sealed[501:])
+    cache.tidy(tmp_path)
+    assert not path.exists()
+
+
+def test_each_processor_has_a_cache_of_its_own_and_a_full_disk_stops_no_run():
+    script = """if True:
+        import resource, sys, jax
+        from nichekit.machine import cache
+        cache._processor = lambda: sys.argv[1]
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[2]),) * 2)
+        cache.switch_on(), cache.switch_on()
+        print(jax.jit(lambda x: x + 1)(1))"""
+    variables = {
+        "JAX_COMPILATION_CACHE_DIR": "cache",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for processor, room in (("old", 100), ("old", -1), ("new", -1)):
+        assert finish(start("-c", script, processor, room, **variables)).splitlines()[-1] == "2"
+    entries = list(Path("cache").rglob("*-cache"))
+    assert sorted(str(path.parent) for path in entries) == ["cache/new", "cache/old"]
+    assert all(cache._sealed(path.read_bytes()) for path in entries)
 
 
 def test_each_worker_takes_a_device_of_its_own_and_preallocates_nothing(tmp_path):

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
@@ -49,3 +50,39 @@ def test_parallel_axes_span_the_bounds_and_put_the_fittest_on_top(axes):
 def test_a_picture_that_does_not_fit_is_refused(axes):
     with pytest.raises(UserError, match=r"not \(4, 3\). `parallel_axes`"):
         plots.heatmap(axes, np.ones((4, 3)), FITNESS, (0, 1))
+
+
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda axes, *shown: plots.scatter(axes, *shown),
+        lambda axes, *shown: plots.parallel_axes(axes, *shown, vmin=0, vmax=9),
+        lambda axes, *shown: plots.heatmap(axes, *shown, (0, 1), 4, vmin=0, vmax=9),
+        lambda axes, x, y: plots.heatmap(
+            axes, x, y, (0, 1), np.eye(3)[:, : x.shape[1]] * 0.5 + [[0.1], [0.2], [0.3]], vmax=9
+        ),
+        lambda axes, *shown: plots.cells_above(axes, *shown, (0, 1), 4),
+    ],
+)
+def test_every_picture_shows_one_descriptor_and_passes_over_failures_and_nobody(draw, size):
+    def pixels(points, fitness):
+        canvas = FigureCanvasAgg(Figure((2, 2)))
+        drawn = draw(canvas.figure.add_subplot(), points, fitness)
+        shown = canvas.print_to_buffer()[0]
+        drawn.set_visible(False)
+        return shown, canvas.print_to_buffer()[0]
+
+    points, fitness = np.random.default_rng(0).random((9, size)), np.arange(9.0)
+    shown, hidden = pixels(points, fitness)
+    failed = np.vstack([points, np.full((1, size), np.nan), points[:1]]), np.r_[fitness, 1, -np.inf]
+    assert shown != hidden and pixels(*failed)[0] == shown
+    assert pixels(points[:0], fitness[:0])[0] != shown
+
+
+def test_voronoi_cells_take_a_fixed_colour_scale(axes):
+    centroids = np.random.default_rng(0).random((20, 2))
+    assert plots.heatmap(axes, POINTS, FITNESS, BOUNDS, centroids, vmin=0, vmax=7).get_clim() == (
+        0,
+        7,
+    )

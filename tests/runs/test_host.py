@@ -1,3 +1,4 @@
+import importlib
 import os
 import signal
 import time
@@ -10,6 +11,7 @@ import pytest
 import nichekit
 from commands import SMALL, assert_same_run, rows
 from commands import nichekit as command
+from nichekit.machine import pools, workers
 
 SIZES = {"population_size": 16, "batch_size": 8, "generations": 3, "log_every": 1}
 PLUGIN = """
@@ -128,3 +130,143 @@ def test_numpy_where_jax_is_needed_gets_two_lines_that_point_here():
     with pytest.raises(nichekit.UserError, match="cannot trace") as caught:
         nichekit.run(task, **SIZES)
     assert "host_task" in str(caught.value).splitlines()[1] and str(caught.value).count("\n") == 1
+
+
+ONCE = {"generations": 0, "population_size": 4, "batch_size": 4, "metrics": []}
+
+
+def penalised(genes):
+    return genes[0], genes[:2], {"penalty": max(0, float(genes[0]) - 0.5), "steps": 3}
+
+
+def test_an_extra_that_is_first_an_integer_is_never_cut_and_costs_no_evaluation():
+    calls = []
+
+    def task():
+        def counted(genes):
+            calls.append(genes)
+            return penalised(genes)
+
+        return nichekit.host_task(counted, lambda key: np.full(2, 0.45), workers=0)
+
+    def run(**more):
+        return nichekit.run(task(), "ga", "gaussian", out="out", **SIZES | {"metrics": []} | more)
+
+    assert run().metrics["evaluations"][-1] == len(calls) - 1 == 32
+    own = run(resume=True, generations=5).population
+    assert own.extras["penalty"].max() > 0 and own.extras["steps"].dtype == np.int32
+    np.testing.assert_allclose(own.extras["penalty"], np.maximum(own.fitness - 0.5, 0), atol=1e-7)
+
+
+def test_a_second_run_sees_what_the_function_holds_now_and_the_same_one_keeps_its_workers():
+    held = {"weight": 1.0}
+    task = nichekit.host_task(lambda g: (held["weight"], g, {"pid": os.getpid()}), 2, workers=1)
+    first, same = (nichekit.run(task, "ga", **ONCE).best for _ in range(2))
+    held["weight"] = 5.0
+    assert nichekit.run(task, "ga", **ONCE).best.fitness == 5
+    assert first.fitness == 1 and first.extras["pid"] == same.extras["pid"]
+
+
+def test_a_module_that_workers_import_anew_is_watched_for_settings_and_generators(
+    monkeypatch, caplog
+):
+    Path("my_simulator.py").write_text(
+        "import time, numpy as np\nWEIGHT, RNG = 1.0, np.random.default_rng(0)\n"
+        "def simulate(genes):\n    time.sleep(0.5)\n    return WEIGHT * RNG.normal(), genes\n"
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    module = importlib.import_module("my_simulator")
+    module.WEIGHT = 5.0
+    nichekit.run(nichekit.host_task(module.simulate, 2, workers=2), "ga", **ONCE)
+    assert caplog.text.count("my_simulator.WEIGHT is 5.0 here") == 1
+    assert caplog.text.count("parameter named `seed`") == 1
+
+
+def test_what_a_worker_printed_outlives_its_crash(capfd, monkeypatch):
+    def function(genes):
+        print("simulating", genes[0])
+        return os._exit(3) if genes[0] else (0, genes)
+
+    monkeypatch.delenv("PYTHONUNBUFFERED", raising=False)
+    nichekit.run(nichekit.host_task(function, 1, workers=1), "ga", initial=[[0], [7]], **ONCE)
+    assert "simulating 7.0" in capfd.readouterr().out
+
+
+def test_loading_that_hangs_is_given_up(monkeypatch):
+    class Licensed:
+        def __reduce__(self):
+            return time.sleep, (600,)
+
+        def __call__(self, genes):
+            return 0, genes
+
+    monkeypatch.setattr(workers, "_IDLE_SECONDS", 1)
+    with pytest.raises(nichekit.UserError, match="Loading the function in a worker waited for 2 s"):
+        nichekit.run(nichekit.host_task(Licensed(), 2, workers=1, timeout=2), "ga", **ONCE)
+
+
+def test_a_second_ctrl_c_gives_up_the_batch_and_saves_the_generation_before():
+    parent = os.getpid()
+
+    def function(genes):
+        for _ in range(2 * Path("stuck").exists()):
+            os.kill(parent, signal.SIGINT)
+            time.sleep(0.5)
+        time.sleep(600 * Path("stuck").exists())
+        return genes[0], genes
+
+    def watch(row):
+        return row["generation"] == 1 and Path("stuck").touch()
+
+    with pytest.raises(KeyboardInterrupt) as stop:
+        nichekit.run(
+            nichekit.host_task(function, 2, workers=1), "ga", observers=[watch], metrics=[], **SIZES
+        )
+    assert rows(stop.value.folder)[-1]["evaluations"] == 16
+    assert rows(stop.value.folder)[-1]["invalid_evaluations"] == 0
+
+
+def test_dask_gets_the_function_once_is_waited_for_and_may_be_lost(caplog, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    cluster = LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **local)
+    table, large, submit = np.zeros(100_000), [], Client.submit
+
+    def spy(client, function, *args, **more):
+        large.extend(arg for arg in args if isinstance(arg, bytes) and len(arg) > table.nbytes)
+        return submit(client, function, *args, **more)
+
+    def join(record):
+        return "has no workers" not in record.getMessage() or cluster.scale(1) or True
+
+    def run(workers, **more):
+        task = nichekit.host_task(lambda g: (g.sum() + table[0], g), 2, workers=workers)
+        return nichekit.run(task, "ga", metrics=[], **SIZES, **more)
+
+    monkeypatch.setattr(Client, "submit", spy)
+    monkeypatch.setattr(pools, "_PATIENCE", 0)
+    monkeypatch.setattr(pools._log, "filters", [join])
+    with cluster, pytest.raises(nichekit.UserError, match=r"(?s)scheduler was lost.*saved in lost"):
+        run(
+            cluster.scheduler_address,
+            out="lost",
+            observers=[lambda row: row["generation"] and cluster.close()],
+        )
+    assert len(large) == 1 and caplog.text.count("has no workers") == 1
+    run(0, out="lost", resume=True)
+    run(0, out="whole")
+    assert_same_run("lost", "whole")
+
+
+@pytest.mark.parametrize(
+    ("init", "message"),
+    [
+        (lambda key: ["+", "x", 1], r"`init` must return arrays of numbers, and not '\+'"),
+        (lambda key: np.random.default_rng(int(key[0])).random(2), "init"),
+        (lambda key: np.asarray(jax.random.uniform(key, (2,))), "JAX cannot trace `init`"),
+    ],
+)
+def test_an_init_that_jax_cannot_use_is_named(init, message):
+    with pytest.raises(nichekit.UserError, match=message):
+        nichekit.run(nichekit.host_task(penalised, init, workers=0), **ONCE)

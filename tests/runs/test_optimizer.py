@@ -1,3 +1,5 @@
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ import pytest
 import nichekit
 from commands import ROOT
 from nichekit import files
-from nichekit_plugins.reproduction import gaussian
+from nichekit_plugins.reproduction import gaussian, mix
 
 FIRST = np.random.default_rng(0).uniform(size=(8, 4))
 
@@ -190,3 +192,30 @@ def test_restoring_into_another_optimizer_names_the_difference(other, message):
 def test_a_format_2_optimizer_is_restored():
     (search := optimizer()).restore(ROOT / "tests/format-2/optimizer.npz")
     assert search.tell(*evaluated(search.ask()))["generation"] == 3
+
+
+class Nudge:
+    def __init__(self, size):
+        self.size = size
+
+    def __call__(self, key, population, count):
+        return population.genotypes[:count] + self.size
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: gaussian(0.1, bounds=(0, x)),
+        lambda x: gaussian(0.1, bounds=(0, 1) if x == 1 else None),
+        lambda x: gaussian(np.float32(x)),
+        lambda x: gaussian(np.array([1, 1, 1, x])),
+        lambda x: mix([gaussian(x), gaussian(0.2)]),
+        lambda x: functools.partial(lambda *given, size: Nudge(size)(*given), size=x),
+        Nudge,
+    ],
+)
+def test_any_other_setting_is_refused_on_restoring(make):
+    nichekit.Optimizer(FIRST, "ga", make(1)).save("saved.npz")
+    nichekit.Optimizer(FIRST, "ga", make(1)).restore("saved.npz")
+    with pytest.raises(nichekit.UserError, match="was saved with reproduction's"):
+        nichekit.Optimizer(FIRST, "ga", make(0.2)).restore("saved.npz")

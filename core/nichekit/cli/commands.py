@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from nichekit.cli import options, process
-from nichekit.engine.errors import UserError, suggest
+from nichekit.engine.errors import UserError, in_a_command, suggest
 
 _distributed = click.option(
     "--distributed",
@@ -35,7 +35,7 @@ class _Commands(click.Group):
 
     def invoke(self, context: click.Context) -> Any:
         try:
-            with process.warnings_on_stderr(), process.no_screen():
+            with in_a_command(), process.warnings_on_stderr(), process.no_screen():
                 return super().invoke(context)
         except UserError as error:
             if os.environ.get("NICHEKIT_TRACEBACK"):

@@ -7,7 +7,14 @@ from typing import Any
 
 import click
 
-PATH = click.Path(path_type=Path)
+
+class _Path(click.Path):
+    def convert(self, *given: Any) -> Path:  # type: ignore
+        """A shell leaves the tilde of `--out=~/mine`, and some leave every one."""
+        return Path(str(super().convert(*given))).expanduser()
+
+
+PATH = _Path(path_type=Path)
 bindings = click.option(
     "-b", "--binding", "bindings", multiple=True, help="A setting: name.parameter=value."
 )

@@ -8,7 +8,7 @@ import click
 
 from nichekit.engine.errors import UserError
 from nichekit.machine import signals
-from nichekit.machine.workers import dask_client
+from nichekit.machine.pools import dask_client
 from nichekit.reports import pages
 from nichekit.reports import sweep as sweep_report
 from nichekit.reports.panels import Panel

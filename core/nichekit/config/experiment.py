@@ -11,7 +11,7 @@ from nichekit.engine.errors import SettingError, UserError, suggest
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import Competition
 from nichekit.hooks.registry import KINDS, Registry
-from nichekit.machine import limits
+from nichekit.machine import forks, limits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,14 +102,17 @@ def build(
     warn: bool = True,
     defaults: Sequence[gin_files.Statement] = (),
     objects: Mapping[str, Any] = {},
+    arguments: Sequence[gin_files.Statement] = (),
 ) -> Experiment:
     """Checks every name and value, and builds the components. Nothing is compiled.
 
     `swept` says that the caller has dealt with a study's `sweep.*` settings. Without `warn`, it
-    reports the unused bindings itself. Anything overrides the `defaults`. `objects` are
-    settings of `run` that no config could spell; the saved config says that they are missing.
+    reports the unused bindings itself. Anything overrides the `defaults`, and the `arguments`
+    override anything. `objects` are settings of `run` that no config could spell; the saved config
+    says that they are missing.
     """
-    given = gin_files.read(configs, bindings, registry)
+    forks.refuse()
+    given = [*gin_files.read(configs, bindings, registry), *arguments]
     statements = [statement for statement in given if statement.name != "sweep"]
     if len(statements) < len(given) and not swept:
         raise UserError("These configs describe a study of many runs. Use `nichekit sweep`.")
@@ -131,6 +134,12 @@ def build(
         if chosen.get("metrics") is None:
             experiment.loop.metrics.append(scope.call(metric))
         saved = scope.snapshot()
+    task = getattr(chosen["task"], "name", "task")
+    if experiment.loop.encoder and f"\n{task}.observations = 0\n" in f"\n{saved.config}":
+        raise UserError(
+            f"An encoder learns from observations, and {task} returns none. "
+            f"Add a binding such as {task}.observations=10."
+        )
     if warn:
         saved.warn_of_unused()
     if chosen.get("metrics") is None:
@@ -140,7 +149,6 @@ def build(
         saved = replace(
             saved, config=gin_scope.with_setting(saved.config, f"run.{name}", gin_scope.FROM_PYTHON)
         )
-    task = getattr(chosen["task"], "name", "task")
     title = f"{task}-{experiment.loop.competition.name}"
     observe = registry.observe_with(experiment.observers)
     return replace(experiment, title=title, saved=saved, observe=observe)

@@ -12,10 +12,11 @@ from typing import Any
 
 from gin import config_parser
 
-from nichekit.engine.errors import UserError, suggest
+from nichekit.engine.errors import UserError, from_command, suggest
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Entry, Registry
 
+ARGUMENT = "An argument"  # where a setting is from if it was one of a Python call
 _ROLES = ("task", "competition", "reproduction", "encoder")
 _HARMLESS = ("run.generations", "run.checkpoint_seconds", "run.observers")
 _IN_EVERY_STORED_CONFIG = {
@@ -207,9 +208,11 @@ def _items(text: str, path: Path | None) -> list[Any]:
         return list(config_parser.ConfigParser(text.rstrip() + "\n", _Unresolved()))
     except (SyntaxError, tokenize.TokenError) as error:
         line = error.lineno if isinstance(error, SyntaxError) else error.args[1][0]
+        problem = str(error.args[0]).splitlines()[0].rstrip(".")
+        problem = "The value cannot be read" if "malformed node" in problem else problem
         raise UserError(
-            f"{_place(text, path, line)}: {str(error.args[0]).splitlines()[0].rstrip('.')}. Write "
-            "name.parameter = value, with quotes round text and @name() for a component."
+            f"{_place(text, path, line)}: {problem}. Write name.parameter = value, with quotes "
+            "round text and @name() for a component."
         ) from None
     except (TypeError, ValueError) as error:
         raise UserError(f"{path or _place(text, None, None)}: {error}") from None
@@ -221,4 +224,6 @@ def _key(item: config_parser.BindingStatement) -> str:
 
 
 def _place(text: str, path: Path | None, line: int | None) -> str:
-    return f"{path}, line {line}" if path else f"-b {text!r}"
+    if path:
+        return f"{path}, line {line}"
+    return f"-b {text!r}" if from_command() else f"The binding {text!r}"

@@ -11,7 +11,7 @@ from typing import Any
 import gin
 
 from nichekit.config import snapshot
-from nichekit.config.gin_files import Statement, references
+from nichekit.config.gin_files import ARGUMENT, Statement, references
 from nichekit.engine import contracts
 from nichekit.engine.errors import ComponentError, SettingError, UserError, describe, suggest
 from nichekit.hooks.registry import KINDS, Registry
@@ -91,8 +91,10 @@ class Scope:
             if (statement.name, statement.parameter) == (name, error.parameter)
             and _within(scope, statement.scope)
         ]
-        where = f"{max(bound[::-1], key=lambda s: len(s.scope)).where}: " if bound else ""
-        return UserError(f"{where}{name}.{error}")
+        where = max(bound[::-1], key=lambda s: len(s.scope)).where if bound else ""
+        if where == ARGUMENT:
+            return UserError(str(error))
+        return UserError(f"{where}: {name}.{error}" if where else f"{name}.{error}")
 
     def _in_force(self) -> str:
         """Every setting that has been read, defaults included, as a gin file."""

@@ -24,6 +24,7 @@ from nichekit.engine.types import (
     Tree,
 )
 
+_OURS = ("nichekit.", "nichekit_plugins.", "nichekit_tasks.")  # no user can mend a line of these
 DETAILS = ("genotypes", "extras", "age")
 
 
@@ -82,7 +83,7 @@ def blame(part: Component | Task) -> Iterator[None]:
         trace, where = error.__traceback__, ""
         while trace and not isinstance(error, UserError):
             module = trace.tb_frame.f_globals.get("__name__", "")
-            if not module.startswith(("jax", "numpy", "flax", "contextlib", "nichekit.")):
+            if not module.startswith(("jax", "numpy", "flax", "contextlib", *_OURS)):
                 where = f" ({trace.tb_frame.f_code.co_filename}, line {trace.tb_lineno})"
             trace = trace.tb_next
         untraceable = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)

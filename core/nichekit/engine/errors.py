@@ -1,7 +1,10 @@
 """The errors that a user can mend, and how they are worded."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+
+_commands = 0  # how many are running in this process
 
 
 class UserError(ValueError):
@@ -37,3 +40,18 @@ def describe(error: BaseException) -> str:
     if isinstance(error, UserError):
         return "\n".join(lines)
     return f"{type(error).__name__}: {lines[0]}" if lines else type(error).__name__
+
+
+@contextlib.contextmanager
+def in_a_command() -> Iterator[None]:
+    """Meanwhile, messages speak of flags and not of Python's arguments."""
+    global _commands
+    _commands += 1
+    try:
+        yield
+    finally:
+        _commands -= 1
+
+
+def from_command() -> bool:
+    return _commands > 0

@@ -115,7 +115,10 @@ class Loop:
         encoder = ()
         if self.encoder:
             if "observations" not in population.extras:
-                raise UserError("An encoder needs the task to return extras['observations'].")
+                raise UserError(
+                    "An encoder needs the task to return extras['observations']. "
+                    "If the task has a parameter `observations`, set it above 0."
+                )
             encoder = start(self.encoder, _Draw.ENCODE)
             encoded = self._encode(encoder, population)
             population = replace(population, encoded=jnp.zeros_like(encoded))
@@ -154,8 +157,9 @@ class Loop:
         key, size = _key(state.key, state.generation + 1, _Draw.REPRODUCE), self.batch_size
 
         def offspring() -> Brood:
+            parents = selection.as_parents(self.competition, state.competition, state.population)
             with contracts.blame(self.reproduction):
-                made = self.reproduction.reproduce(state.reproduction, key, state.population, size)
+                made = self.reproduction.reproduce(state.reproduction, key, parents, size)
                 brood = contracts.brood(made, state.reproduction, size)
                 contracts.unchanged("genotypes", jax.eval_shape(self._sample, key), brood.genotypes)
             return brood

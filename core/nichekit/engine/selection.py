@@ -82,11 +82,27 @@ def survivors(scores: Array, size: int) -> tuple[Array, Array]:
     return jnp.nonzero(kept, size=size)[0], jnp.arange(size) < kept.sum()
 
 
+def as_parents(competition: Competition, own: Tree, population: Population) -> Population:
+    """The population with its `chances`, if the competition gives any."""
+    if not competition.chances:
+        return population
+    with contracts.blame(competition):
+        chances = competition.chances(own, population.fitness, _competing(population))
+        contracts.shape("chances", chances, population.alive.shape)
+    chances = jnp.where(population.alive & (chances > 0), chances, 0.0)
+    return dataclasses.replace(
+        population, chances=jnp.where(chances.any(), chances, population.alive)
+    )
+
+
+def _competing(individuals: Population) -> Array:
+    return individuals.descriptors if individuals.encoded is None else individuals.encoded
+
+
 def contest(
     competition: Competition, own: Tree, key: Array, pool: Population, size: int, generation: Array
 ) -> tuple[Population, Population, Tree, Array]:
     """The survivors, the pool as judged, the competition's state, and how many scores were NaN."""
-    competing = pool.descriptors if pool.encoded is None else pool.encoded
     age = jnp.where(pool.alive, generation - pool.born, 0)
     with contracts.blame(competition):
         scores, state, notes = contracts.compete(
@@ -94,7 +110,7 @@ def contest(
             own,
             key,
             pool.fitness,
-            competing,
+            _competing(pool),
             genotypes=pool.genotypes,
             extras=pool.extras,
             age=age,

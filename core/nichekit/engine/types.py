@@ -96,7 +96,9 @@ class Population:
         parents: [N, 2], their ids. -1 stands for no parent, or an unknown one.
         survived: [B], only for the offspring that an `update` gets: which of them have a slot.
         notes: Likewise, what else the competition said of them, by name, each [B, ...].
-            These two are no part of the pytree, so `jax.tree.map` leaves them behind.
+        chances: [N], only for the population that `reproduce` gets: each one's weight as a parent,
+            if the competition gives those. These three are no part of the pytree, so
+            `jax.tree.map` leaves them behind.
     """
 
     genotypes: Tree
@@ -111,6 +113,7 @@ class Population:
     parents: Any = None
     survived: Any = None
     notes: Any = None
+    chances: Any = None
 
     def __post_init__(self) -> None:
         if self.ids is None and hasattr(self.alive, "shape"):
@@ -118,9 +121,10 @@ class Population:
                 object.__setattr__(self, name, np.full((*self.alive.shape, *more), -1, np.int32))
 
 
-# Without the last two, offspring and populations have one structure, and can be mapped together.
+# Without these, offspring and populations have one structure, and can be mapped together.
+_PASSING = ["survived", "notes", "chances"]
 jax.tree_util.register_dataclass(
-    Population, [f.name for f in fields(Population)][:-2], [], drop_fields=["survived", "notes"]
+    Population, [f.name for f in fields(Population) if f.name not in _PASSING], [], _PASSING
 )
 
 
@@ -180,6 +184,8 @@ class Competition:
         report: `(state, population)` to named numbers that are logged with the metrics.
         advise: A logged row to a warning for the user, or None. Each is shown once.
         centroids: The state to a fixed grid [C, D], if the competition has one.
+        chances: `(state, fitness [N], descriptors [N, D])` of the survivors to each one's weight as
+            a parent [N]. None makes them equal.
         scale_free: Whether a change of one descriptor's unit changes no score. Otherwise the user
             is warned of very unequal ranges. A plain function can have this attribute.
         name: What errors call it.
@@ -193,6 +199,7 @@ class Competition:
     report: Callable[[Tree, Population], Mapping[str, Array]] = lambda state, population: {}
     advise: Callable[[Row], str | None] = lambda row: None
     centroids: Callable[[Tree], Array | None] = lambda state: None
+    chances: Callable[[Tree, Array, Array], Array] | None = None
     scale_free: bool = False
     name: str = ""
 

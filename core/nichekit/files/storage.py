@@ -29,6 +29,7 @@ def writing(path: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once all of it is on the disk."""
+    path = path.expanduser()
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         try:
@@ -53,7 +54,7 @@ def write_figure(path: str | Path, figure: Any) -> None:
     if Path(path).suffix.lower() not in suffixes:
         raise UserError(f"{path} must end in a picture's suffix, such as .png or .pdf.")
     with writing(Path(path)):
-        figure.savefig(path, dpi=110)
+        figure.savefig(Path(path).expanduser(), dpi=110)
 
 
 def read_record(path: Path, newest: int, needs: Sequence[str]) -> dict[str, Any]:

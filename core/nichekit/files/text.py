@@ -22,12 +22,17 @@ def read_text(path: Path) -> str:
         raise UserError(f"{path} cannot be read: {error.strerror}.") from None
 
 
+def any_text(path: Path) -> str:
+    """The same for a file in which a letter that cannot be read does no harm."""
+    try:
+        return _decoded(path.read_bytes())
+    except OSError as error:
+        raise UserError(f"{path} cannot be read: {error.strerror}.") from None
+
+
 def decoded(data: bytes, path: Path) -> str:
-    """The same for the bytes of such a file."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 with no mark
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
+    """The same for the bytes of a config or a script."""
+    text = _decoded(data)
     # A legacy code page cannot be told from another, which is harmless only in a comment.
     for number, line in enumerate(text.split("\n"), start=1):
         if "\0" in line or "\ufffd" in _code_of(line):
@@ -35,6 +40,13 @@ def decoded(data: bytes, path: Path) -> str:
                 f"{path}, line {number}: this is not UTF-8 or UTF-16. Save it as UTF-8."
             )
     return text
+
+
+def _decoded(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 with no mark
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _code_of(line: str) -> str:

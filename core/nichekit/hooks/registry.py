@@ -106,7 +106,7 @@ class Registry:
 
     def add_file(self, path: Path) -> list[Entry]:
         """Runs a local Python file as a plugin, once, and returns its factories."""
-        path = path.resolve()
+        path = path.expanduser().resolve()
         if path not in self.files:
             try:
                 module = local_files.run(path)

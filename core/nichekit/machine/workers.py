@@ -1,26 +1,28 @@
-"""Calls a user's function in other processes, which may raise, hang or die. It imports no JAX."""
+"""A process that calls a user's function, which may raise, hang or die. It imports no JAX."""
 
 import contextlib
-import io
-import marshal
-import multiprocessing
+import math
+import multiprocessing.util
 import os
+import pickle
 import signal
 import threading
 import time
 import traceback
-import types
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
+import psutil
 
-from nichekit.engine.errors import UserError, describe
+from nichekit.engine.errors import describe
+from nichekit.machine import generators, packing
 
 # One thread each, or the result of a sum could depend on how many workers share the cores.
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_own = threading.local()  # each calling thread's process, and in a worker its function
+# Loading may be slow. It is given up once it has been idle for the first, or busy for the second.
+_IDLE_SECONDS, _LOADING_SECONDS = 10.0, 600.0
+_POLL = 0.1
 
 
 class Failure(NamedTuple):
@@ -37,94 +39,135 @@ class Failure(NamedTuple):
         )
 
 
-class _Pickler(cloudpickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, types.CodeType):  # cloudpickle would drop the name of its file
-            return marshal.loads, (marshal.dumps(value),)
-        return super().reducer_override(value)
+class Reply(NamedTuple):
+    """A call's value or `Failure`. A worker's first reply also tells of the state that it had."""
+
+    value: Any
+    settings: Mapping[str, str] = {}
+    drawn_from: Sequence[generators.Used] = ()
 
 
-def pool(
-    function: Callable[..., Any], workers: Any, timeout: float | None
-) -> Callable[[Iterable[Sequence[Any]]], list[Any]]:
-    """From calls' arguments to their results or failures, on a count of `workers` or on Dask."""
-    if workers == 0:
-        return lambda calls: [_guarded(function, call) for call in calls]
-    try:
-        _Pickler(buffer := io.BytesIO()).dump(function)
-    except Exception as error:
-        raise UserError(
-            f"The function cannot be sent to a worker ({describe(error)}). Make what it holds "
-            "inside it, or say workers=0 to run it in this process."
-        ) from error
-    packed = buffer.getvalue()
-    if isinstance(workers, int):
-        threads = ThreadPoolExecutor(workers, "nichekit-host")
-        return lambda calls: list(threads.map(lambda call: _isolated(packed, call, timeout), calls))
-
-    def on_dask(calls: Iterable[Sequence[Any]]) -> list[Any]:
-        sent = [
-            workers.submit(_isolated, packed, cloudpickle.dumps(call), timeout, pure=False)
-            for call in calls
-        ]
-        return [_guarded(future.result, ()) for future in sent]
-
-    return on_dask
+class Unreachable(Exception):
+    """The call was not made, through no fault of its arguments. The text says why."""
 
 
-def _isolated(packed: bytes, call: Any, timeout: float | None) -> Any:
-    """Runs the call in this thread's own process, so that its end harms no other call."""
-    import loky
+class Worker:
+    """It starts when it is first called, and again after it has died or been stopped."""
 
-    if getattr(_own, "packed", None) != packed:
+    def __init__(self, data: bytes, timeout: float | None) -> None:
+        self._data, self._timeout = data, timeout or math.inf
+        self._process: Any = None
+
+    def call(self, arguments: Sequence[Any], abandoned: Callable[[], bool] = bool) -> Reply:
+        message = cloudpickle.dumps(arguments)
+        try:
+            if not (self._process and self._hand_over(message, abandoned)):
+                self._start(abandoned)
+                if not self._hand_over(message, abandoned):
+                    raise Unreachable(f"A worker ended as soon as it had started. {self._end()}")
+            began = time.monotonic()
+            answer = self._receive(lambda: time.monotonic() - began > self._timeout, abandoned)
+        except TimeoutError:
+            self._end()
+            return Reply(
+                Failure("timeout", f"It took more than {self._timeout:g} s, and was stopped.")
+            )
+        except (EOFError, ConnectionError):
+            return Reply(Failure("died", f"Its process died. {self._end()}"))
+        except BaseException:
+            self._end()
+            raise
+        try:
+            return pickle.loads(answer)
+        except Exception as error:
+            return _unsent(error)
+
+    def _start(self, abandoned: Callable[[], bool]) -> None:
+        # Unlike spawn, loky does not run the user's script again. Its pool is not used, since that
+        # replaces a worker that has grown, as one does that loads a model.
+        from loky.backend import get_context
+
+        self._end()
         # A Dask worker is a daemon, which may not have children. Ours end with their parent.
         vars(multiprocessing.current_process())["_config"]["daemon"] = False
-        _own.process = loky.ProcessPoolExecutor(
-            1, env={n: os.environ.get(n, "1") for n in _THREADS}
+        variables = {name: os.environ.get(name, "1") for name in _THREADS}
+        variables |= {"PYTHONUNBUFFERED": "1", "PYTHONFAULTHANDLER": "1"}
+        self._pipe, theirs = multiprocessing.Pipe()
+        process = get_context("loky").Process(
+            target=_serve, args=(theirs, os.getpid()), env=variables
+        )
+        process.start()
+        theirs.close()
+        self._process = process
+        self._stop = multiprocessing.util.Finalize(
+            self, _stop, (process, self._pipe), exitpriority=9
         )
         try:
-            failure = _own.process.submit(_guarded, _begin, (packed, os.getpid())).result()
-        except loky.BrokenProcessPool:
-            failure = Failure("died", "Its process died as it loaded the function.")
+            self._pipe.send_bytes(self._data)
+            stalled = _Stall(process.pid, self._timeout)
+            failure = pickle.loads(self._receive(stalled, abandoned))
+        except TimeoutError:
+            raise Unreachable(f"Loading the function in a worker {stalled.how}.") from None
+        except (EOFError, ConnectionError):
+            raise Unreachable(f"A worker died as it loaded the function. {self._end()}") from None
         if failure:
-            return failure
-        _own.packed = packed
-    try:
-        return _own.process.submit(_call, call).result(timeout)
-    except TimeoutError:
-        failure = Failure("timeout", f"It took more than {timeout:g} s, and was stopped.")
-    except loky.BrokenProcessPool as error:
-        how = [line for line in str(error).splitlines() if "exit code" in line]
-        failure = Failure("died", " ".join(["Its process died.", *how]))
-    except Exception as error:
-        return Failure("result", f"Its result cannot be sent back: {describe(error)}")
-    _own.packed = None
-    _own.process.shutdown(kill_workers=True)
-    return failure
+            raise Unreachable(f"A worker cannot load the function.\n{failure.text}")
+
+    def _hand_over(self, message: bytes, abandoned: Callable[[], bool]) -> bool:
+        """Whether the process has taken the call. One that died between calls spoils none."""
+        began = time.monotonic()
+        try:
+            self._pipe.send_bytes(message)
+            self._receive(lambda: time.monotonic() - began > self._timeout + 1, abandoned)
+        except (EOFError, ConnectionError, TimeoutError):
+            return False
+        return True
+
+    def _receive(self, late: Callable[[], bool], abandoned: Callable[[], bool]) -> bytes:
+        while not self._pipe.poll(_POLL):
+            if not (self._process.is_alive() or self._pipe.poll()):  # its child holds the pipe
+                raise EOFError
+            if abandoned():
+                raise Unreachable("The batch was abandoned.")
+            if late():
+                raise TimeoutError
+        return self._pipe.recv_bytes()
+
+    def _end(self) -> str:
+        """Stops the process, and says how it ended."""
+        if not (process := self._process):
+            return ""
+        self._process = None
+        self._stop()
+        code = process.exitcode or 0
+        if code < 0:
+            return f"It got {signal.strsignal(-code)!r}, signal {-code}."
+        return f"Its exit code was {code}."
 
 
-def _begin(packed: bytes, parent: int) -> None:
-    def end_with_parent() -> None:
-        import psutil
+class _Stall:
+    """Tells when loading has taken too long, and `how`."""
 
+    def __init__(self, pid: int, timeout: float) -> None:
+        self._pid, self._used, self.how = pid, 0.0, ""
+        self._idle, self._most = max(_IDLE_SECONDS, timeout), max(_LOADING_SECONDS, timeout)
+        self._began = self._moved = time.monotonic()
+
+    def __call__(self) -> bool:
+        now = time.monotonic()
         with contextlib.suppress(psutil.Error):
-            while psutil.Process(parent).status() != psutil.STATUS_ZOMBIE:
-                time.sleep(1)
-        os._exit(1)
-
-    for number in (signal.SIGINT, signal.SIGTERM):  # the run saves first, and needs this batch
-        signal.signal(number, lambda *_: None)
-    threading.Thread(target=end_with_parent, daemon=True).start()
-    _own.function = cloudpickle.loads(packed)
-
-
-def _call(call: Any) -> Any:
-    return _guarded(_own.function, cloudpickle.loads(call) if isinstance(call, bytes) else call)
+            if (used := sum(psutil.Process(self._pid).cpu_times()[:2])) > self._used + _POLL:
+                self._used, self._moved = used, now
+        if now - self._moved > self._idle:
+            self.how = f"waited for {self._idle:g} s, and was stopped. A longer timeout allows more"
+        elif now - self._began > self._most:
+            self.how = f"took {self._most:g} s, and was stopped. A longer timeout allows more"
+        return bool(self.how)
 
 
-def _guarded(function: Callable[..., Any], call: Sequence[Any]) -> Any:
+def guarded(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
     try:
-        return function(*call)
+        return function(*arguments)
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         theirs = [frame for frame in frames if frame.filename != __file__] or list(frames)
@@ -137,12 +180,46 @@ def with_seed(function: Callable[..., Any], seeded: bool, genotype: Any, seed: i
     return function(genotype, seed=seed) if seeded else function(genotype)
 
 
-def dask_client(address: str) -> Any:
-    try:
-        import distributed
-    except ImportError:
-        raise UserError("A scheduler needs Dask: pip install dask distributed") from None
-    try:
-        return distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise UserError(f"No Dask scheduler answers at {address}. {describe(error)}") from None
+def _stop(process: Any, pipe: Any) -> None:
+    """An idle worker ends by itself once its pipe closes. A busy one goes with all it started."""
+    pipe.close()
+    process.join(0.5)
+    with contextlib.suppress(psutil.Error):
+        if process.is_alive():
+            own = psutil.Process(process.pid)
+            for each in [*own.children(recursive=True), own]:
+                with contextlib.suppress(psutil.Error):
+                    each.kill()
+    process.join()
+
+
+def _serve(pipe: Any, parent: int) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):  # the run saves first, and needs this batch
+        signal.signal(number, lambda *_: None)
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    with contextlib.suppress(EOFError, ConnectionError):
+        function = guarded(cloudpickle.loads, (pipe.recv_bytes(),))
+        settings, watch = packing.settings(), generators.Watch(pythons_too=True)
+        pipe.send(function if isinstance(function, Failure) else None)
+        first = True
+        while True:
+            message = pipe.recv_bytes()
+            pipe.send_bytes(b"")
+            value = guarded(function, cloudpickle.loads(message))
+            reply = Reply(value, settings, watch.used()) if first else Reply(value)
+            try:
+                answer, first = cloudpickle.dumps(reply), False
+            except Exception as error:
+                answer = pickle.dumps(_unsent(error))
+            pipe.send_bytes(answer)
+
+
+def _unsent(error: Exception) -> Reply:
+    return Reply(Failure("result", f"Its result cannot be sent back: {describe(error)}"))
+
+
+def _end_with(parent: int) -> None:
+    with contextlib.suppress(psutil.Error):
+        while psutil.Process(parent).status() != psutil.STATUS_ZOMBIE:
+            time.sleep(1)
+    os._exit(1)

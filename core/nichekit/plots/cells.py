@@ -6,7 +6,7 @@ import numpy as np
 
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError
-from nichekit.plots.points import colour_bar
+from nichekit.plots.points import colour_bar, coloured, finite_rows
 
 _MOST_PAIRS = 2**22
 
@@ -18,7 +18,7 @@ def heatmap(
 
     Args:
         axes: Where to draw.
-        descriptors: [n, 2].
+        descriptors: [n, 2], or [n, 1] for a strip.
         fitness: [n].
         bounds: The descriptors' `(low, high)`.
         cells: How many along each axis, for a grid. Or centroids [C, 2], for a Voronoi map.
@@ -26,22 +26,31 @@ def heatmap(
     """
     from matplotlib.collections import PolyCollection
 
-    if np.shape(descriptors)[1:] != (2,):
+    points, fitness = finite_rows(descriptors, fitness)
+    if points.shape[1] > 2:
         raise UserError(
             f"A heat map takes descriptors of shape (n, 2), not {np.shape(descriptors)}. "
             "`parallel_axes` and `cells_above` take any number."
         )
-    best, centres, (low, high) = _best(descriptors, fitness, bounds, cells)
-    if np.ndim(cells) == 0:
-        x, y = np.linspace(low, high, cells + 1).T
-        drawn = axes.pcolormesh(x, y, best.reshape(cells, cells).T, rasterized=True, **style)
+    best, centres, (low, high) = _best(points, fitness, bounds, cells)
+    style = {"rasterized": True} | style
+    if points.shape[1] == 1:
+        order, edges = _strip(centres, len(best))
+        drawn = axes.pcolormesh(low + (high - low) * edges, [0, 1], best[None, order], **style)
+        axes.set(yticks=[], box_aspect=0.25)
     else:
-        outlines = [low + (high - low) * corners for corners in _voronoi(centres)]
-        style.setdefault("edgecolors", "0.85")
-        style.setdefault("linewidths", 0.3 * (len(best) <= 4096))
-        drawn = PolyCollection(outlines, array=np.ma.masked_invalid(best), rasterized=True, **style)
-        axes.add_collection(drawn, autolim=False)
-    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), box_aspect=1)
+        if centres is None:
+            x, y = np.linspace(low, high, cells + 1).T
+            drawn = axes.pcolormesh(x, y, best.reshape(cells, cells).T, **style)
+        else:
+            outlines = [low + (high - low) * corners for corners in _voronoi(centres)]
+            style.setdefault("edgecolors", "0.85")
+            style.setdefault("linewidths", 0.3 * (len(best) <= 4096))
+            drawn = axes.add_collection(
+                coloured(PolyCollection, outlines, best, style), autolim=False
+            )
+        axes.set(ylim=(low[1], high[1]), box_aspect=1)
+    axes.set_xlim(low[0], high[0])
     colour_bar(axes, drawn, "Best fitness")
     return drawn
 
@@ -67,13 +76,11 @@ def cells_above(
 
 def _best(descriptors: Any, fitness: Any, bounds: Any, cells: Any) -> tuple[np.ndarray, Any, Any]:
     """Each cell's best or NaN, the centroids in the unit box, and the bounds."""
-    points, fitness = np.asarray(descriptors, float), np.asarray(fitness, float)
-    contracts.shape("descriptors", points, (len(fitness), "D"))
+    points, fitness = finite_rows(descriptors, fitness)
     if bounds is None:
         raise UserError("Cells need the descriptors' `bounds`.")
     low, high = np.asarray(contracts.bounds(bounds, points.shape[1]), float)
-    living = np.isfinite(fitness) & np.isfinite(points).all(1)
-    points, centres = (points[living] - low) / (high - low), None
+    points, centres = (points - low) / (high - low), None
     if np.ndim(cells) == 0:
         require.integer("cells", cells, most=int(1e8 ** (1 / len(low))))
         places = np.clip(np.floor(points * cells + 1e-9), 0, cells - 1).astype(int)
@@ -92,8 +99,15 @@ def _best(descriptors: Any, fitness: Any, bounds: Any, cells: Any) -> tuple[np.n
             len(centres),
         )
     best = np.full(count, np.nan)
-    np.fmax.at(best, own, fitness[living])
+    np.fmax.at(best, own, fitness)
     return best, centres, (low, high)
+
+
+def _strip(centres: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The order of cells along one axis, and their edges in 0..1."""
+    along = (np.arange(count) + 0.5) / count if centres is None else centres[:, 0]
+    order = np.argsort(along)
+    return order, np.r_[0, (along[order][1:] + along[order][:-1]) / 2, 1]
 
 
 def _voronoi(centres: np.ndarray) -> list[np.ndarray]:

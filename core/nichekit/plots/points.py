@@ -6,20 +6,29 @@ from typing import Any
 import numpy as np
 
 from nichekit.engine import contracts
+from nichekit.engine.errors import UserError
 
 
 def scatter(axes: Any, points: Any, values: Any, bounds: Any = None, label: str = "Fitness") -> Any:
-    """Draws `points` [n, 2] coloured by `values` [n], the highest on top, with a colour bar."""
-    points, values = np.asarray(points), np.asarray(values)
+    """Draws `points` [n, 2] coloured by `values` [n], the highest on top, with a colour bar.
+
+    Points [n, 1] are drawn against their values.
+    """
+    points, values = finite_rows(points, values, "points")
+    if (size := points.shape[1]) > 2:
+        raise UserError(
+            f"A scatter plot takes points of shape (n, 2), not {points.shape}. "
+            "`parallel_axes` takes any number."
+        )
     order = np.argsort(values)
-    size = np.clip(14_000 / len(values), 0.3, 18)
-    dots = axes.scatter(*points[order].T, c=values[order], s=size, linewidths=0, rasterized=True)
+    x, y = np.column_stack([points, values])[order, :2].T
+    area = np.clip(14_000 / max(len(values), 1), 0.3, 18)
+    dots = axes.scatter(x, y, c=values[order], s=area, linewidths=0, rasterized=True)
     axes.set_box_aspect(1)
     if bounds is not None:
-        low, high = np.asarray(contracts.bounds(bounds, 2))
+        low, high = np.asarray(contracts.bounds(bounds, size))
         margin = 0.02 * (high - low)
-        xlim, ylim = zip(low - margin, high + margin, strict=True)
-        axes.set(xlim=xlim, ylim=ylim)
+        axes.set(**dict(zip(("xlim", "ylim"), np.c_[low - margin, high + margin], strict=False)))
     colour_bar(axes, dots, label)
     return dots
 
@@ -33,14 +42,19 @@ def parallel_axes(
     """
     from matplotlib.collections import LineCollection
 
-    points, fitness = np.asarray(descriptors, float), np.asarray(fitness, float)
-    contracts.shape("descriptors", points, (len(fitness), "D"))
+    points, fitness = finite_rows(descriptors, fitness)
     size, order = points.shape[1], np.argsort(fitness)
-    low, high = np.asarray(contracts.bounds(bounds, size) or (points.min(0), points.max(0)), float)
+    spanned = points if len(points) else np.array([[0] * size, [1] * size])
+    low, high = np.asarray(
+        contracts.bounds(bounds, size) or (spanned.min(0), spanned.max(0)), float
+    )
     heights = (points[order] - low) / np.where(high > low, high - low, 1)
+    across = np.arange(size)
+    if size == 1:  # a line needs two ends
+        heights, across = heights.repeat(2, 1), np.array([-0.15, 0.15])
     style = {"linewidths": 0.6, "alpha": 0.6, "rasterized": True} | style
-    lines = LineCollection(
-        list(np.dstack([0 * heights + np.arange(size), heights])), array=fitness[order], **style
+    lines = coloured(
+        LineCollection, list(np.dstack([0 * heights + across, heights])), fitness[order], style
     )
     axes.add_collection(lines, autolim=False)
     axes.set(
@@ -51,6 +65,24 @@ def parallel_axes(
     axes.grid(axis="x", color="0.2")
     colour_bar(axes, lines, "Fitness")
     return lines
+
+
+def finite_rows(points: Any, values: Any, name: str = "descriptors") -> tuple[Any, Any]:
+    """`points` [n, D] and `values` [n], without the empty slots and the failed evaluations."""
+    points, values = (np.ma.filled(np.ma.asarray(x, float), np.nan) for x in (points, values))
+    if points.ndim == 1:
+        points = points[:, None] if len(points) else np.zeros((0, 2))
+    contracts.shape(name, points, (values.size, "D"))
+    kept = np.isfinite(values.ravel()) & np.isfinite(points).all(1)
+    return points[kept], values.ravel()[kept]
+
+
+def coloured(collection: Any, shapes: Any, values: np.ndarray, style: dict[str, Any]) -> Any:
+    """A collection that takes `vmin` and `vmax`, as Matplotlib's plotting functions do."""
+    limits = [style.pop(name, None) for name in ("vmin", "vmax")]
+    drawn = collection(shapes, array=np.ma.masked_invalid(values), **style)
+    drawn.set_clim(*limits)
+    return drawn
 
 
 def colour_bar(axes: Any, drawn: Any, label: str) -> None:

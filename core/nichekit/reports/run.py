@@ -93,7 +93,7 @@ def population(task: Task, living: Population, figure: Any) -> None:
         scatter(axes, points, fitness, task.bounds)
         axes.set(xlabel="Descriptor 1", ylabel="Descriptor 2")
     else:
-        scatter(axes, np.column_stack([points, fitness]), fitness)
+        scatter(axes, points, fitness, task.bounds)
         axes.set(xlabel="Descriptor", ylabel="Fitness")
 
 

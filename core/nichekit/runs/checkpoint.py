@@ -49,8 +49,15 @@ def restore(
     return None
 
 
-def newest(folder: Folder) -> dict[str, np.ndarray]:
-    return arrays.read_arrays(max(_saved(folder), default=folder.checkpoints / "last"))
+def newest(folder: Folder, whole: bool = False) -> dict[str, np.ndarray]:
+    """The last checkpoint's arrays, or those of the last that is `whole`."""
+    *earlier, last = _saved(folder) or [folder.checkpoints / "last"]
+    try:
+        return arrays.read_arrays(last)
+    except UserError:
+        if not (whole and earlier):
+            raise
+        return arrays.read_arrays(earlier[-1])
 
 
 def _saved(folder: Folder) -> list[Path]:

@@ -75,7 +75,7 @@ def run(
     require.flag("resume", resume)
     if resume and out is None:
         raise UserError("resume=True needs `out`, the folder to go on in.")
-    folder = None if out is None else Folder(Path(out).expanduser())
+    folder = None if out is None else Folder(Path(out))
     stored = folder if folder and resume and folder.record.exists() else None
     parts = dict(
         task=task,
@@ -86,7 +86,7 @@ def run(
         observers=observers,
     )
     options |= {"generations": generations, "seed": seed, "log_every": log_every}
-    built = build(parts, options, [bindings] if isinstance(bindings, str) else bindings, stored)
+    built = build(parts, options, bindings, stored)
     if initial is not None and not stored:
         files = {
             **built.saved.files,
@@ -135,27 +135,45 @@ def build(
             "`task` is a function. Wrap it in nichekit.function_task or nichekit.host_task."
         )
     plain = {name: v.item() if hasattr(v, "item") else v for name, v in settings.items()}
-    lines = {name: f"run.{name} = {value!r}" for name, value in plain.items()}
+    lines = {name: _argument(name, value, registry) for name, value in plain.items()}
     weak = [lines.pop(name) for name, value in settings.items() if isinstance(value, _Default)]
     then = gin_files.settings(stored.config) if stored else {}
     if repr(then.get("run.observers")) == gin_scope.FROM_PYTHON:
         objects.setdefault("observers", [])
     built = experiment.build(
         configs,
-        [*named, *bindings, *lines.values()],
+        [*named, *_as_lines(bindings)],
         registry,
-        defaults=[replace(s, bundled=True) for s in gin_files.read((), weak, registry)],
+        defaults=[replace(s, bundled=True) for s in weak],
+        arguments=list(lines.values()),
         objects=objects,
         warn=not stored,  # any difference from a stored run is refused below
     )
     if stored:
         changes = gin_files.differences(then, gin_files.parse_settings(built.saved.config))
         recorded = stored.read_record().get("objects", {})
-        if changes := changes + gin_files.differences(recorded, identity.of(built.loop)):
+        if changes := changes + identity.differences(recorded, identity.of(built.loop)):
             raise UserError(
                 f"{stored.path} was run with {changes[0]}. Give the same, or another `out`."
             )
     return built
+
+
+def _argument(name: str, value: Any, registry: Registry) -> gin_files.Statement:
+    try:
+        (statement,) = gin_files.read((), [f"run.{name} = {value!r}"], registry)
+    except UserError:
+        raise UserError(f"`{name}` cannot be {value!r:.60}.") from None
+    return replace(statement, where=gin_files.ARGUMENT)
+
+
+def _as_lines(bindings: Any) -> Sequence[str]:
+    lines = [bindings] if isinstance(bindings, str) else bindings
+    if not isinstance(lines, list | tuple) or not all(isinstance(line, str) for line in lines):
+        raise UserError(
+            f"`bindings` must be a list of texts, such as ['dns.k=5'], not {lines!r:.60}."
+        )
+    return lines
 
 
 def _choosing(role: str, configs: list[str], registry: Registry) -> list[str]:

@@ -1,5 +1,6 @@
 """The one driver of a search. The command, `run`, `Optimizer` and a sweep's jobs all call it."""
 
+import contextlib
 import functools
 import logging
 import math
@@ -19,8 +20,9 @@ from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Brood, Evaluation, Row, State
-from nichekit.runs import advice, identity, migration, warm_start
+from nichekit.runs import advice, checkpoint, identity, migration, warm_start
 from nichekit.runs.folder import Folder, free_name
+from nichekit.runs.host import Attempt
 from nichekit.runs.journal import Halted, Interrupted, Journal
 from nichekit.runs.program import Program
 from nichekit.runs.result import Origin, Result, columns, living, write
@@ -39,9 +41,15 @@ class Driver:
         halted: Callable[[], bool] = bool,
     ) -> None:
         self.experiment, self._halted = experiment, halted
-        self._host, self._initial = experiment.loop.task.hints.get("host"), None
+        self._objects = (
+            identity.of(experiment.loop)
+            if gin_scope.FROM_PYTHON in experiment.saved.config
+            else None
+        )
+        self._host, self._initial = (program or experiment).loop.task.hints.get("host"), None
         if experiment.initial is not None:
-            like = jax.eval_shape(lambda: experiment.loop.task.init(jax.random.key(0), 1))
+            with contracts.blame(experiment.loop.task):
+                like = jax.eval_shape(lambda: experiment.loop.task.init(jax.random.key(0), 1))
             self._initial = warm_start.fitted(warm_start.named(experiment.initial), like)
         if self._host:
             self._host.probe(self._initial)
@@ -67,10 +75,10 @@ class Driver:
         with self.journal:
             total = gin_files.settings(Folder(path).config).get("run.generations")
             config = experiment.saved.config if leads and total != experiment.generations else ""
-            migrate = functools.partial(
-                migration.checkpoint, loop=experiment.loop, like=self.program.shapes
+            self._adopt_types(Folder(path))
+            state = stored.restore(
+                self.program.shapes, experiment.generations, config, self._migrated
             )
-            state = stored.restore(self.program.shapes, experiment.generations, config, migrate)
             self.state = state and jax.device_put(state, self.program.sharding)
             # The row that ended a shorter run may not be one that this run logs.
             stored.rows = [r for r in stored.rows if r["generation"] % experiment.log_every == 0]
@@ -80,15 +88,17 @@ class Driver:
         """Runs to the last generation, and leaves the result in the folder if there is one."""
         experiment, path, leads = self.experiment, self.journal.path, jax.process_index() == 0
         last, seconds = experiment.generations, experiment.checkpoint_seconds
+        driven = self._host and self._host.driven(lambda: len(self.journal.signals))
         try:
-            self.journal.follow(
-                self._stops(),
-                last,
-                seconds,
-                shown=shown and leads,
-                on_row=self._observe,
-                stop=self._signal,
-            )
+            with driven or contextlib.nullcontext():
+                self.journal.follow(
+                    self._stops(),
+                    last,
+                    seconds,
+                    shown=shown and leads,
+                    on_row=self._observe,
+                    stop=self._signal,
+                )
         except (Interrupted, Halted) as stop:
             self._rescue(stop)
             raise
@@ -123,8 +133,8 @@ class Driver:
     def _origin(self) -> Origin:
         experiment, mesh = self.experiment, self.experiment.loop.mesh
         facts = {"devices": mesh.size if mesh else 1, "scores": self.program.scores()}
-        if gin_scope.FROM_PYTHON in experiment.saved.config:
-            facts["objects"] = identity.of(experiment.loop)
+        if self._objects:
+            facts["objects"] = self._objects
         return Origin(experiment.title, experiment.saved, facts)
 
     def _rescue(self, stop: Any) -> None:
@@ -150,16 +160,47 @@ class Driver:
             # Several processes must all stop at the same generations, whatever their clocks say.
             count = min(next_log - generation, most if jax.process_count() == 1 else every)
             began = time.perf_counter()
-            if generation < 0 and self._initial is not None:
-                batches = warm_start.batches(self._initial, self.experiment.loop.batch_size)
-                state = _as_one_generation(self.program.step, state, batches)
-            else:
-                state = self.program.advance(state, 1 if self._host else count)
+            state = self._on_host(state) if self._host else self._advanced(state, count)
             generation = int(state.generation)
             most = math.ceil(_SECONDS_BETWEEN_STOPS * count / (time.perf_counter() - began))
             yield generation, state, self._arrive(state, logged=generation == next_log)
             if self._host and (reason := self._host.halt()):
                 raise Halted(reason)
+
+    def _advanced(self, state: State, count: int) -> State:
+        if self._initial is not None and int(state.generation) < 0:
+            batches = warm_start.batches(self._initial, self.experiment.loop.batch_size)
+            state = _as_one_generation(self.program.step, state, batches)
+        else:
+            state = self.program.advance(state, count)
+        jax.block_until_ready(state.generation)  # unlike `int`, this lets signals through
+        return state
+
+    def _on_host(self, state: State) -> State:
+        """One generation. It is done again, from the same evaluations, if an extra changes type."""
+        attempt = self._host.attempt = Attempt()
+        while True:
+            new = jax.block_until_ready(self._advanced(state, 1))
+            if attempt.lost:
+                raise Halted(attempt.lost)
+            if not attempt.cramped:
+                return new
+            attempt.cramped, self.program = False, Program(self.program.loop)
+            state = self.program.cast(state)
+
+    def _adopt_types(self, folder: Folder) -> None:
+        """A host's extras keep the types that they had come to in the stored run."""
+        if self._host:
+            before = self._host.like
+            with contextlib.suppress(UserError):  # `restore` will say what is wrong
+                self._host.adopt(checkpoint.newest(folder, whole=True), "state/population/")
+            if jax.tree.map(np.result_type, before) != jax.tree.map(
+                np.result_type, self._host.like
+            ):
+                self.program = Program(self.program.loop)
+
+    def _migrated(self, stored: dict[str, Any]) -> dict[str, Any]:
+        return migration.checkpoint(stored, self.experiment.loop, self.program.shapes)
 
     def _arrive(self, state: State, logged: bool) -> Row | None:
         """Takes the state as the current one, unless it shows a fault."""
@@ -179,10 +220,16 @@ class Driver:
         return row
 
     def _warnings(self, state: State, row: Row) -> Iterator[str | None]:
+        advised = self.experiment.loop.competition.advise
         if not row["population_size"]:
-            yield "Nobody is alive: every evaluation was invalid, or every score was -inf."
+            if row["invalid_evaluations"] >= row["evaluations"]:
+                yield "Nobody is alive: every evaluation was invalid."
+            else:
+                who = contracts.label(self.experiment.loop.competition)
+                cause = advised(row) or ""
+                yield f"Nobody is alive: {who} has eliminated everybody. {cause}".strip()
             return
-        yield self.experiment.loop.competition.advise(row)
+        yield advised(row)
         self._logs += 1
         if self._logs.bit_count() == 1 or row["generation"] == self.experiment.generations:
             yield from advice.on_population(self.experiment.loop, state.population, row)

@@ -15,7 +15,7 @@ import filelock
 import jax
 
 from nichekit.config.snapshot import Snapshot
-from nichekit.engine.errors import UserError
+from nichekit.engine.errors import UserError, from_command
 from nichekit.engine.types import Row
 from nichekit.files import storage
 
@@ -25,7 +25,7 @@ _RECORDED_PACKAGES = ("nichekit", "jax", "jaxlib", "numpy", "flax", "optax", "br
 
 class Folder:
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path = path = path.expanduser()
         self.config = path / "config.gin"
         self.metrics = path / "metrics.csv"
         self.population = path / "population.npz"
@@ -37,12 +37,11 @@ class Folder:
         with storage.writing(self.path):
             taken = self.path.exists() and (self.path.is_file() or any(self.path.iterdir()))
         if taken:
-            hint = (
-                " or continue it with `nichekit resume`, or resume=True"
-                if self.record.exists()
-                else ""
+            out, resume = (
+                ("--out", "`nichekit resume`") if from_command() else ("`out`", "resume=True")
             )
-            raise UserError(f"{self.path} exists and is not empty. Choose another --out{hint}.")
+            hint = f", or continue it with {resume}" if self.record.exists() else ""
+            raise UserError(f"{self.path} exists and is not empty. Choose another {out}{hint}.")
 
     def create(self, saved: Snapshot, **facts: Any) -> None:
         """Writes what is needed to start, or to start again after a crash."""

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nichekit.engine import contracts, require
-from nichekit.engine.errors import UserError
+from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Evaluation, Task, Tree
 
 _GROUP = 32
@@ -71,8 +72,23 @@ def function_task(
 
 def sampler(init: int | Callable[[Array], Tree]) -> Callable[[Array, int], Tree]:
     """A task's `init`, from a number of genes or a function that draws one genotype."""
+
+    def one(key: Array) -> Tree:
+        assert callable(init)
+        try:
+            genotype = init(key)
+        except (TypeError, IndexError) as error:
+            raise UserError(
+                f"JAX cannot trace `init` ({describe(error):.100}).\n"
+                "It gets a key, from which it must draw a genotype with jax.random."
+            ) from error
+        for leaf in jax.tree.leaves(genotype):
+            if not isinstance(leaf, Array) and np.asarray(leaf).dtype.kind in "OSU":
+                raise UserError(f"`init` must return arrays of numbers, and not {leaf!r:.40}.")
+        return genotype
+
     if callable(init):
-        return lambda key, count: jax.vmap(init)(jax.random.split(key, count))
+        return lambda key, count: jax.vmap(one)(jax.random.split(key, count))
     require.integer("init", init)
     return lambda key, count: jax.random.uniform(key, (count, init))
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from nichekit.config.snapshot import Snapshot
-from nichekit.engine.errors import UserError, describe
+from nichekit.engine.errors import UserError, describe, from_command
 from nichekit.engine.types import Row, Tree
 from nichekit.files import storage, text
 from nichekit.machine import signals
@@ -49,8 +49,9 @@ class Journal:
     """
 
     def __init__(self, path: Path | None = None, writes: bool = True) -> None:
-        self.path = path
+        self.path = path and path.expanduser()
         self.rows: list[Row] = []
+        self.signals: list[int] = []
         self._folder = Folder(path) if path and writes else None
         self._behind = False  # whether metrics.csv lacks rows
         self._exits, self._done, self._begun = contextlib.ExitStack(), -1, False
@@ -91,8 +92,9 @@ class Journal:
             [],
         )
         if self._done > last:
+            total = "--generations" if from_command() else "`generations`"
             raise UserError(
-                f"{self.path} has done {self._done} generations. --generations is the new total."
+                f"{self.path} has done {self._done} generations. {total} is the new total."
             )
         if config:
             storage.write_text(self._folder.config, config)
@@ -115,7 +117,8 @@ class Journal:
         until it has, a signal takes effect at once. Afterwards a signal saves the next state.
         `stop` gets the number of the signal received, or 0, and returns the one to stop on, or 0.
         """
-        folder, received, self._begun = self._folder, list[int](), True
+        folder, received, self._begun = self._folder, self.signals, True
+        received.clear()
         before = self.note(format=FORMAT, status="running", error=None)
         began = {name: getattr(time, c)() - before.get(name, 0) for name, c in _CLOCKS.items()}
 
@@ -134,13 +137,21 @@ class Journal:
                 on_save(state)
             return time.monotonic()
 
+        def end(kind: object, error: BaseException | None, trace: object) -> None:
+            """A signal may break off the step that is under way. The one before it is sound."""
+            if received and isinstance(error, Halted | RuntimeError):
+                save("interrupted")
+                raise Interrupted(self.path, received[0]) from None
+            if isinstance(error, Halted):
+                save("failed")
+
         saved_at = time.monotonic()
         with progress.display(shown) as show:
             show(self._done, last, None)
             steps = itertools.chain([next(steps)], steps)
             self._write_rows()
             with signals.handled(received.append), contextlib.ExitStack() as ending:
-                ending.push(lambda _, error, __: isinstance(error, Halted) and not save("failed"))
+                ending.push(end)
                 for generation, state, row in steps:  # noqa: B007
                     if row:
                         self.log(row)

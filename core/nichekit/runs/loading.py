@@ -11,7 +11,7 @@ import numpy as np
 
 from nichekit.config import experiment, gin_files, gin_scope, snapshot
 from nichekit.engine.errors import UserError, describe
-from nichekit.engine.types import Evaluation, Population, State
+from nichekit.engine.types import Population, State
 from nichekit.files import arrays
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Registry
@@ -110,9 +110,8 @@ def _population(parts: dict[str, Any]) -> Population:
 
 
 def _spare_the_probe(task: Any, stored: dict[str, Any]) -> None:
-    if (host := task.hints.get("host")) and "descriptors" in stored:
-        one = arrays.nested({name: np.zeros(x.shape[1:], x.dtype) for name, x in stored.items()})
-        host.like = Evaluation(one["fitness"], one["descriptors"], one.get("extras", {}))
+    if host := task.hints.get("host"):
+        host.adopt(stored)
 
 
 def read_metrics(folder: Folder) -> dict[str, np.ndarray]:

@@ -25,7 +25,10 @@ def population(stored: Arrays, prefix: str = "") -> Arrays:
 
 
 def checkpoint(stored: Arrays, loop: Loop, like: Any) -> Arrays:
-    """Format 1 has no counts either: all its generations cost the same. A cache may start empty."""
+    """Format 1 has no counts either: all its generations cost the same.
+
+    A part of a component's state whose name begins with `cached_` or `added_` may start at zero.
+    """
     if "state/generation" in stored and "state/births" not in stored:
         generations = int(stored["state/generation"]) + 1
         each = loop.repeats * (loop.batch_size + loop.reevaluate * loop.population_size)
@@ -33,5 +36,6 @@ def checkpoint(stored: Arrays, loop: Loop, like: Any) -> Arrays:
             "state/births": np.array(generations * loop.batch_size).astype(np.int32),
             "state/evaluations": np.array(divmod(generations * each, 2**32)[::-1], np.uint32),
         }
-    caches = {n: x for n, x in arrays.by_name({"state": like}).items() if "/cached_" in n}
-    return {name: np.zeros(x.shape, x.dtype) for name, x in caches.items()} | stored
+    needed = arrays.by_name({"state": like})
+    optional = (name for name in needed if "/cached_" in name or "/added_" in name)
+    return {name: np.zeros(needed[name].shape, needed[name].dtype) for name in optional} | stored

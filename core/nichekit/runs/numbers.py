@@ -42,6 +42,15 @@ def held(name: str, values: np.ndarray) -> np.ndarray:
     return narrow
 
 
+def holding(dtype: Any, values: np.ndarray) -> np.dtype:
+    """`dtype` if it holds these values, and else the type that holds both."""
+    with np.errstate(all="ignore"):
+        if np.array_equal(values.astype(dtype), values, equal_nan=True):
+            return np.dtype(dtype)
+    floats = any(jnp.issubdtype(each, jnp.floating) for each in (dtype, values.dtype))
+    return np.dtype(jax.dtypes.canonicalize_dtype(float if floats else int))
+
+
 def tree(name: str, values: Any) -> Any:
     """`array` of each part of a dict, at any depth. A list or a tuple is one array."""
     return jax.tree.map(

@@ -1,6 +1,5 @@
 """A search whose evaluations happen outside JAX."""
 
-import copy
 import json
 import math
 from collections.abc import Mapping, Sequence
@@ -11,11 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from nichekit.config import gin_files
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError
+from nichekit.engine.loop import Loop
 from nichekit.engine.types import Brood, Evaluation, Task, Tree
 from nichekit.files import arrays
+from nichekit.machine import forks
 from nichekit.runs import direct, identity, migration, numbers, result, warm_start
 from nichekit.runs.driver import Driver
 from nichekit.runs.folder import FORMAT, format_rows, parse_rows
@@ -81,6 +81,7 @@ class Optimizer:
         self._experiment = direct.build(parts, sizes, bindings)
         self._types = jax.tree.map(lambda x: x.dtype, given)
         self._initial = self._held(jax.tree.map(lambda x: numbers.held("initial", x), given))
+        self._arguments = self._identity()  # before tracing can change what a function holds
         self._rounded = numbers.Rounder()
         self._driver: Any = None
         self._last = self._initial  # the batch that was told last
@@ -89,6 +90,7 @@ class Optimizer:
 
     def ask(self, count: int | None = None) -> Any:
         """The next batch, or its first `count`, as NumPy arrays. It is the same until you tell."""
+        forks.refuse()
         require.integer("count", self._size if count is None else count, most=self._size)
         self._brood, self._asked = self._brood or self._breed(), count or self._size
         return jax.tree.map(
@@ -111,6 +113,7 @@ class Optimizer:
             extras: Arrays [n, ...] by name, which stay with the individuals. Always the same names.
             genotypes: Any number that were evaluated without an `ask`. One that is out stays so.
         """
+        forks.refuse()
         if genotypes is not None:
             named = warm_start.named(genotypes)
             given = warm_start.fitted(named, self._initial, "genotypes")
@@ -139,7 +142,7 @@ class Optimizer:
     def save(self, path: str | Path) -> None:
         """Writes all that it knows to one NumPy archive, with no pickle. A batch may be out."""
         counts = {"asked": self._asked, "initial_told": self._initial_told}
-        header = {"format": FORMAT, "arguments": self._arguments(), **counts}
+        header = {"format": FORMAT, "arguments": self._arguments, **counts}
         rows = format_rows(self._driver.journal.rows if self._driver else [])
         texts = {
             n: np.frombuffer(t.encode(), np.uint8)
@@ -161,7 +164,7 @@ class Optimizer:
             raise UserError(f"{path} was not written by Optimizer.save.")
         if header["format"] > FORMAT:
             raise UserError(f"{path} is in format {header['format']}. Upgrade nichekit.")
-        if changes := gin_files.differences(header["arguments"], self._arguments()):
+        if changes := identity.differences(header["arguments"], self._arguments):
             raise UserError(f"{path} was saved with {changes[0]}. Give this optimizer the same.")
         like, driver = {"initial": self._initial, "last": self._initial}, None
         if "state/key" in stored:
@@ -190,7 +193,7 @@ class Optimizer:
         self._initial, self._last = found["initial"], found["last"]
         self._asked, self._initial_told = header["asked"], header["initial_told"]
 
-    def _arguments(self) -> dict[str, Any]:
+    def _identity(self) -> dict[str, Any]:
         loop = self._experiment.loop
         shapes = {
             f"initial/{n}".rstrip("/"): list(x.shape)
@@ -276,7 +279,13 @@ class Optimizer:
                 raise UserError(
                     f"Each individual's `extras` must be as before, {known}, not {given}."
                 )
-            extras = jax.tree.map(lambda x, like: x.astype(like.dtype), extras, slots.extras)
+            valid = np.isfinite(fitness) & np.isfinite(descriptors).all(1)
+            with np.errstate(invalid="ignore"):  # a failed evaluation's extras may be NaN
+                extras = jax.tree.map(
+                    lambda x, like: x.astype(numbers.holding(like.dtype, x[valid])),
+                    extras,
+                    slots.extras,
+                )
         return Evaluation(
             self._rounded("fitness", fitness), self._rounded("descriptors", descriptors), extras
         )
@@ -289,17 +298,17 @@ class Optimizer:
     def _tell(self, batches: list[tuple[Brood, Evaluation, np.ndarray]]) -> dict[str, float]:
         old = driver = self._driver
         told = batches[0][1]
-        if not self._settled() and not (
-            old and _outline(old.program.shapes.population) == _outline(told)
-        ):
+        if not (old and _outline(old.program.shapes.population) == _outline(told)):
             driver = self._start(told)
-            if old:  # every evaluation so far was invalid, so only the counts need carrying over
+            if self._settled():  # an extra needs a wider type
+                driver.state = driver.program.cast(old.state)
+            elif old:  # every evaluation so far was invalid, so only the counts need carrying over
                 counts = {
                     n: getattr(old.state, n)
                     for n in ("generation", "invalid", "births", "evaluations")
                 }
                 driver.state = replace(driver.program.start(self._experiment.seed), **counts)
-                driver.journal.rows = list(old.journal.rows)
+            driver.journal.rows = list(old.journal.rows) if old else []
         before = old and old.state.population.ids
         row = driver.tell(batches)
         self._driver = driver
@@ -313,15 +322,23 @@ class Optimizer:
 
     def _start(self, told: Evaluation) -> Driver:
         """Completes the task, which has to wait for the first evaluation to learn its shapes."""
+        return Driver(
+            replace(self._experiment, loop=_Told(self._experiment.loop, self._initial, told))
+        )
 
-        def shapes_only(key: Any, genotypes: Tree) -> Evaluation:
-            if not isinstance(key, jax.core.Tracer):
-                _by_the_user()
-            return jax.tree.map(lambda x: np.zeros((size, *x.shape[1:]), x.dtype), told)
 
-        loop, size, initial = copy.copy(self._experiment.loop), self._size, self._initial
-        loop.task = replace(loop.task, init=lambda key, count: initial, evaluate=shapes_only)
-        return Driver(replace(self._experiment, loop=loop))
+class _Told(Loop):
+    """A loop that knows the shapes of an evaluation. A component that tries to make one fails."""
+
+    def __init__(self, loop: Loop, initial: Tree, like: Evaluation) -> None:
+        vars(self).update(vars(loop))
+        self.task, self._like = replace(loop.task, init=lambda key, count: initial), like
+
+    def _evaluate(self, key: Any, genotypes: Tree, wanted: Any = None) -> Evaluation:
+        zeros = jax.tree.map(
+            lambda x: np.zeros((self.batch_size, *x.shape[1:]), x.dtype), self._like
+        )
+        return contracts.evaluation(zeros, self.batch_size)
 
 
 def _outline(rows: Any) -> Tree:

@@ -13,7 +13,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import State
-from nichekit.machine import compilation, limits
+from nichekit.machine import compilation, generators, limits
+from nichekit.runs import purity
 
 _FIRST_COLUMNS = ("qd_score", "coverage", "max_fitness")
 
@@ -25,8 +26,19 @@ class Program:
         def start(seed: jax.Array) -> State:
             return loop.init(jax.random.key(seed))
 
-        def advance(state: State, count: jax.Array) -> State:
-            return jax.lax.fori_loop(0, count, lambda _, state: loop.step(state), state)
+        def trace() -> dict[str, Any]:
+            """With new functions each time, of which JAX remembers nothing."""
+
+            def advance(state: State, count: jax.Array) -> State:
+                return jax.lax.fori_loop(0, count, lambda _, state: loop.step(state), state)
+
+            def measure(state: State) -> dict[str, jax.Array]:
+                return loop.measure(state)
+
+            return {
+                "advance": jit(advance).trace(self.shapes, np.int32(0)),
+                "measure": jit(measure).trace(self.shapes),
+            }
 
         self.loop = loop
         self.sharding = NamedSharding(loop.mesh, PartitionSpec()) if loop.mesh else None
@@ -34,14 +46,15 @@ class Program:
         if self.sharding:
             jit = functools.partial(jit, in_shardings=self.sharding, out_shardings=self.sharding)
         self.breed, self.tell, self.step = jit(loop.breed), jit(loop.tell), jit(loop.step)
+        watch = generators.Watch()
         self._traced = {"start": jit(start).trace(np.uint32(0))}
         self.shapes: State = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._traced["start"].out_info
         )
         self._check_memory()
-        self._traced["advance"] = jit(advance).trace(self.shapes, np.int32(0))
-        self._traced["measure"] = jit(loop.measure).trace(self.shapes)
+        self._traced |= trace()
         self._check_memory()
+        purity.warn_of_frozen_values(self._traced, trace(), watch)
         self._compiled: dict[str, Callable[..., Any]] = {}
 
     def compile(self, seed: int | None = None) -> State | None:
@@ -68,6 +81,12 @@ class Program:
     def advance(self, state: State, count: int | jax.Array) -> State:
         """`count` generations in one call, with no transfer to or from the host."""
         return self._function("advance")(state, np.int32(count) if type(count) is int else count)
+
+    def cast(self, state: State) -> State:
+        """The state of a program whose extras had narrower types."""
+        return jax.tree.map(
+            lambda x, like: x.astype(like.dtype) if x.dtype != like.dtype else x, state, self.shapes
+        )
 
     def row(self, state: State) -> dict[str, float]:
         """A line of metrics.csv. Floats are rounded to the digits that their type holds."""

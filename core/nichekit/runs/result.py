@@ -97,15 +97,16 @@ class Result:
             born=own.born,
             parent=own.parents,
         )
-        named = {name: x for name, x in parts.items() if x is not None}
-        named |= {
-            f"extra_{n}" if n in parts else n: x for n, x in arrays.flatten(own.extras).items()
-        }
-        table = {}
-        for name, x in (named | arrays.flatten({"gene": own.genotypes})).items():
-            for place in np.ndindex(x.shape[1:]):
-                table["_".join([name, *map(str, place)])] = np.asarray(x)[(slice(None), *place)]
-        return pandas.DataFrame(table)
+        table: dict[str, np.ndarray] = {}
+        genes = arrays.flatten({"gene": own.genotypes})
+        for name, x in [*((n, x) for n, x in parts.items() if x is not None), *genes.items()]:
+            table |= _spread_out(name, x, table, "{}_")
+        extras: dict[str, np.ndarray] = {}
+        for name, x in arrays.flatten(own.extras).items():
+            name = f"extra_{name}" if name in parts else name
+            extras |= _spread_out(name, x, table | extras, "extra_{}")
+        first = {name: x for name, x in table.items() if not name.startswith("gene")}
+        return pandas.DataFrame(first | extras | table)
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Draws the curves and the population. Saves the figure if given a path."""
@@ -131,7 +132,7 @@ class Result:
             if self.state:
                 checkpoint.save(Folder(Path(folder)), generation, self.state, rows)
             write(self, journal)
-        return Path(folder)
+        return Path(folder).expanduser()
 
     def _least(self, values: np.ndarray) -> Individual:
         if not len(values):
@@ -151,6 +152,17 @@ class Result:
 
     def __copy__(self) -> "Result":
         return replace(self)
+
+
+def _spread_out(name: str, x: Any, taken: Mapping[str, Any], other: str) -> dict[str, np.ndarray]:
+    """A column for each element of `x` [n, ...], under `other` names if any is `taken`."""
+    found = {
+        "_".join([name, *map(str, place)]): np.asarray(x)[(slice(None), *place)]
+        for place in np.ndindex(x.shape[1:])
+    }
+    return (
+        _spread_out(other.format(name), x, taken, other) if found.keys() & taken.keys() else found
+    )
 
 
 def write(result: Result, journal: Journal) -> None:

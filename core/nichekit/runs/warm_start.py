@@ -1,7 +1,9 @@
 """The genotypes that a run begins with, where the user gives them."""
 
 import io
+import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,25 @@ import numpy as np
 
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Tree
-from nichekit.files import arrays
+from nichekit.files import arrays, tables
 from nichekit.runs import numbers
+
+_PYRIBS = {"solution", "objective", "measures"}
+_GENE = re.compile(r"(gene|solution)([_ ]?(?P<number>\d+)|(_\d+)*|/.+)", re.I)
+_INDEX = re.compile(r"|Unnamed: \d+")  # what pandas calls the column of its index
 
 
 def named(initial: Any) -> dict[str, np.ndarray]:
-    """The arrays of a batch, a list of genotypes, a `Result`, a run folder or a NumPy file."""
+    """The arrays of a batch, a list of genotypes, a `Result`, a table, a run folder or a file."""
     if isinstance(initial, str | os.PathLike):
-        return _read(Path(initial) / "population.npz" if Path(initial).is_dir() else Path(initial))
+        path = Path(initial).expanduser()
+        return _read(path / "population.npz" if path.is_dir() else path)
+    if hasattr(initial, "solution_dim"):  # an archive of pyribs
+        initial = initial.data("solution")
+    elif hasattr(initial, "iloc") and hasattr(initial, "columns"):
+        initial = initial.iloc[:, _genes(list(map(str, initial.columns))) or slice(None)].to_numpy()
+    elif isinstance(initial, dict) and initial.keys() >= _PYRIBS:
+        initial = initial["solution"]
     genotypes = getattr(getattr(initial, "population", initial), "genotypes", initial)
     if isinstance(genotypes, list) and genotypes and isinstance(genotypes[0], dict):
         genotypes = jax.tree.map(lambda *each: np.stack(each), *genotypes)
@@ -39,6 +52,8 @@ def as_file(found: dict[str, Any]) -> bytes:
 def fitted(found: dict[str, np.ndarray], like: Tree, name: str = "initial") -> Tree:
     """As a batch of the structure and types of `like`. One genotype may come without a batch."""
     needed, counts = arrays.by_name({"genotypes": like}), set()
+    if found.keys() == {"genotypes"}:
+        found = _unrolled(found["genotypes"], needed) or found
     if found.keys() != needed.keys():
         raise UserError(
             f"`{name}` has the parts {sorted(found)}, and a genotype here has {sorted(needed)}."
@@ -75,19 +90,53 @@ def batches(rows: Tree, size: int) -> list[tuple[Tree, np.ndarray]]:
     return [(jax.tree.map(lambda x, own=own: x[own % count], rows), own < count) for own in places]
 
 
+def _unrolled(rows: np.ndarray, needed: dict[str, Any]) -> dict[str, np.ndarray]:
+    """A table with a column for each gene, in the order of `to_frame`, as the genotypes' parts."""
+    ends = np.cumsum([math.prod(x.shape[1:]) for x in needed.values()])
+    one = [x.shape[1:] for x in needed.values()] == [rows.shape]
+    if one or rows.shape[1:] != (ends[-1],):
+        return {}
+    parts = zip(needed.items(), np.split(rows, ends[:-1], axis=1), strict=True)
+    return {name: part.reshape(len(rows), *like.shape[1:]) for (name, like), part in parts}
+
+
+def _genes(names: list[str]) -> list[int]:
+    """The columns that `to_frame` or pyribs names as genes, in the genes' order."""
+    found = {i: m for i, name in enumerate(names) if (m := _GENE.fullmatch(name.strip()))}
+    if all(match["number"] for match in found.values()):
+        return sorted(found, key=lambda i: int(found[i]["number"]))
+    return list(found)
+
+
 def _read(path: Path) -> dict[str, np.ndarray]:
     if not path.is_file():
         raise UserError(
-            f"`initial` needs a finished run's folder, or a NumPy file: there is no {path}."
+            f"`initial` needs a finished run's folder, or a NumPy or CSV file: there is no {path}."
         )
-    if path.suffix != ".npz":
+    with path.open("rb") as file:
+        start = file.read(6)
+    if start == b"\x93NUMPY":
         try:
             return {"genotypes": numbers.array("initial", np.load(path, allow_pickle=False))}
         except (OSError, ValueError, EOFError) as error:
-            raise UserError(
-                f"{path} is not a .npy or .npz file of numbers ({describe(error)})."
-            ) from None
+            cause = "it holds Python objects" if "allow_pickle" in str(error) else describe(error)
+            raise UserError(f"{path} is not an array of numbers ({cause}).") from None
+    if start.startswith(b"\x80"):
+        raise UserError(
+            f"{path} is a pickle, which could run any code. If you trust it, load it yourself, "
+            "and give the array or the archive as `initial`."
+        )
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise UserError(f"{path} is a workbook. Save its sheet as a CSV file.")
+    if not (start.startswith(b"PK") or path.suffix == ".npz"):
+        table = tables.Table(path)
+        named = [
+            i for i in table.filled() if not table.names or not _INDEX.fullmatch(table.names[i])
+        ]
+        return {"genotypes": table.numbers(_genes(table.names) or named)}
     stored = arrays.read_arrays(path)
+    if stored.keys() >= _PYRIBS:
+        return {"genotypes": stored["solution"]}
     own = {name: x for name, x in stored.items() if name.partition("/")[0] == "genotypes"}
     return own or (
         {"genotypes": next(iter(stored.values()))}

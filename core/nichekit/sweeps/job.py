@@ -11,7 +11,7 @@ from typing import NamedTuple
 import filelock
 
 from nichekit.config import experiment, gin_files
-from nichekit.engine.errors import UserError, describe
+from nichekit.engine.errors import UserError, describe, in_a_command
 from nichekit.files import storage
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Registry
@@ -43,7 +43,7 @@ def work(job: Job, wanted: Path | None = None) -> Outcome:
         if job.error_file.exists():  # the variant could not be built
             return Outcome(read_text(job.error_file).strip())
         return Outcome(f"This worker cannot see {job.variant}. Put --out on a shared file system.")
-    with _one_at_a_time, _collected_warnings() as warnings:
+    with _one_at_a_time, in_a_command(), _collected_warnings() as warnings:
         try:
             with filelock.FileLock(job.lock_file, blocking=False):
                 if not halted():

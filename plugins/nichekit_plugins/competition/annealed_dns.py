@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, Context, require
+from nichekit.kit import Row
+from nichekit_plugins.competition.annealing import lowered
 from nichekit_plugins.competition.dns import dominated_novelty
 from nichekit_plugins.geometry import neighbours
 
@@ -42,7 +44,7 @@ def annealed_dns(
         width: The Gaussian's, in units of the survivors' typical DNS score.
         nearest: How many survivors make the field at a point.
         emptiness: The weight of the lowest threshold in that mean.
-        lowest: By default minus the task's offset.
+        lowest: As for `annealed_grid`.
     """
     require.integer("k", k)
     require.number("rate", rate, most=1)
@@ -66,6 +68,8 @@ def annealed_dns(
             fitness > -jnp.inf,
             state.survivors,
         )
+        if lowest is None:
+            state = replace(state, lowest=lowered(state.lowest, fitness, old))
         typical = (scores[:old] > 0) & (scores[:old] < jnp.inf)
         spacing = jnp.exp(
             jnp.where(typical, jnp.log(scores[:old]), 0).sum() / jnp.maximum(typical.sum(), 1)
@@ -95,7 +99,13 @@ def annealed_dns(
         }
         return scores, replace(state, heights=heights.at[old:].set(at_offspring(heights))), notes
 
+    def advise(row: Row) -> str | None:
+        if lowest is None or not -math.inf < row["max_fitness"] <= lowest:
+            return None
+        return f"Nobody is fitter than annealed_dns.lowest = {lowest}. Lower it."
+
     return Competition(
+        advise=advise,
         compete=compete,
         init=init,
         keep=lambda state, indices: replace(

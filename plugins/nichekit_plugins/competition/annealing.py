@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, Context, require
+from nichekit.kit import Row
 from nichekit_plugins.geometry import grids
 
 
@@ -32,7 +33,8 @@ def annealed_grid(
     Args:
         rate: How fast thresholds rise. At 1, as in CMA-ME, a threshold is its occupant's fitness,
             and an empty cell accepts anybody, who is noted as `new`.
-        lowest: Below a rate of 1, the first threshold. By default minus the task's offset.
+        lowest: Below a rate of 1, the first threshold. By default minus the task's offset, or
+            less if that would shut out most of the first batch.
         centroids: As for `projected`. There are as many cells as slots.
         samples: Likewise.
     """
@@ -56,6 +58,8 @@ def annealed_grid(
         before = jnp.asarray(state.thresholds)
         if elitist:
             before = grids.best_fitness(jnp.where(offspring, -jnp.inf, fitness), cells, count)
+        elif lowest is None:
+            before = lowered(before, fitness, state.survivors)
         accepted, new = offspring & (fitness > before[cells]), before[cells] == -jnp.inf
         taken = jnp.zeros(count, jnp.int32).at[cells].add(accepted)
         standing = jnp.where(accepted | ~offspring & (taken[cells] == 0), fitness, -jnp.inf)
@@ -71,10 +75,27 @@ def annealed_grid(
         }
         return grids.elite_scores(standing, cells, count), replace(state, thresholds=after), notes
 
+    def advise(row: Row) -> str | None:
+        if row["population_size"] or lowest is None:
+            return None
+        return f"No offspring is fitter than annealed_grid.lowest = {lowest}. Lower it."
+
     return Competition(
+        advise=advise,
         compete=compete,
         init=init,
         centroids=lambda state: state.grid.centroids,
         scale_free=True,
         name="annealed_grid",
+    )
+
+
+def lowered(floor: Array, fitness: Array, survivors: int) -> Array:
+    """The lowest threshold, moved well below a first batch most of which would not pass it."""
+    alive = fitness > -jnp.inf
+    shut_out = 2 * (alive & (fitness <= floor.min())).sum() > alive.sum()
+    worst = fitness.min(where=alive, initial=jnp.inf)
+    margin = jnp.maximum(fitness.max() - worst, 1e-3 * jnp.abs(worst))
+    return jnp.where(
+        shut_out & ~alive[:survivors].any(), worst - jnp.where(margin > 0, margin, 1), floor
     )

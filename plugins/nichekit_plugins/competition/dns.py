@@ -5,6 +5,7 @@ if there are fewer, or +inf if there are none. To survive, be better or be diffe
 """
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,14 +31,21 @@ def dominated_novelty(
     Works under `jit` and `vmap`, in memory linear in N. A fitness that is -inf, NaN or masked marks
     an empty slot, which scores -inf and is nobody's neighbour. `ties` says who counts as fitter at
     equal fitness: `"strict"` nobody, `"inclusive"` everybody else, `"older"` the lower index.
+    A dict of arrays [N, ...], such as a policy's genotypes, counts as their elements side by side.
     """
     _check(k, ties)
-    fitness, descriptors = _as_array(fitness), _as_array(descriptors)
+    fitness, descriptors = _as_array(fitness), _as_array(_as_rows(descriptors))
     if fitness.shape == (0,):
         return fitness.astype(float)
     require.shape("fitness", fitness, ("N",))
     require.shape("descriptors", descriptors, (len(fitness), "D"))
     return _scores(fitness, descriptors, k, ties)
+
+
+def _as_rows(descriptors: Any) -> Any:
+    if not isinstance(descriptors, Mapping):
+        return descriptors
+    return jnp.hstack([_as_array(x).reshape(len(x), -1) for x in jax.tree.leaves(descriptors)])
 
 
 def _as_array(values: Any) -> Array:

@@ -1,7 +1,8 @@
 """Multi-objective MAP-Elites (Pierrot et al., 2022).
 
 Each cell keeps its Pareto front over `extras["objectives"]`. A front that outgrows its share of the
-slots loses its most crowded members. The score is the crowding distance.
+slots loses its most crowded members. The score is the crowding distance. A parent is drawn by
+cell and then by member, so that a new cell breeds as often as a full one.
 """
 
 from collections.abc import Mapping
@@ -54,7 +55,14 @@ def mome(cells: int = 64, centroids: str = "cvt", samples: int = 50_000) -> Comp
         kept = front & jnp.zeros_like(front).at[order].set(ranks < state.longest)
         return jnp.where(kept, room, -jnp.inf), state
 
+    def chances(state: _Fronts, fitness: Array, descriptors: Array) -> Array:
+        alive = fitness > -jnp.inf
+        places = state.grid.cells(descriptors, alive)
+        members = jnp.zeros(len(state.grid.centroids)).at[places].add(alive)
+        return 1 / jnp.maximum(members[places], 1)
+
     return Competition(
+        chances=chances,
         compete=compete,
         init=init,
         centroids=lambda s: s.grid.centroids,

@@ -52,6 +52,10 @@ def scaled(competition: Any = "dns", units: Sequence[float] | None = None) -> Co
         found = inner.centroids(state.inner)
         return None if found is None else found * state.units
 
+    def chances(state: _Scaled, fitness: Array, descriptors: Array) -> Array:
+        assert inner.chances
+        return inner.chances(state.inner, fitness, descriptors / state.units)
+
     return Competition(
         compete=compete,
         asks=kit.asks(inner),
@@ -61,6 +65,7 @@ def scaled(competition: Any = "dns", units: Sequence[float] | None = None) -> Co
         report=lambda state, population: inner.report(state.inner, population),
         advise=inner.advise,
         centroids=centroids,
+        chances=chances if inner.chances else None,
         scale_free=True,
         name="scaled",
     )

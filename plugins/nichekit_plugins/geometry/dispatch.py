@@ -1,13 +1,13 @@
 """One operation with two bodies: a NumPy function on a CPU, and a JAX function anywhere else.
 
-Only the body that a program is lowered for is ever traced or imported. The call goes through XLA's
-foreign function interface, since JAX never caches a program that has a Python callback.
+Only the body that a program is lowered for is ever traced or imported. Where the first cannot be
+had, a CPU gets the second.
 """
 
-import ctypes
 import functools
 import hashlib
 import importlib
+import logging
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -18,13 +18,11 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-# Where XLA's `xla/ffi/api/c_api.h` puts things, in 8-byte words from the start of each structure.
-_EXTENSION, _API, _OPERANDS, _RESULTS = 1, 2, 9, 14  # in a call frame
-_METADATA, _VERSION, _CREATE_ERROR = 3, 4, 6  # in an extension, and in the API
-_DATA = 3  # in a buffer
+from nichekit import kit
+
+_log = logging.getLogger("nichekit")
 _MANY = 32
-_HANDLER = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
-_handlers: dict[str, Any] = {}  # XLA holds their addresses for good
+_fallen_back: list[str] = []
 
 
 class Operation(NamedTuple):
@@ -82,53 +80,40 @@ def _elsewhere(*operands: Array, operation: Operation) -> Sequence[Array]:
 
 
 def _on_cpu(*operands: Array, operation: Operation) -> Sequence[Array]:
-    if math.prod(operation.batch) >= _MANY and operation.tiny:
-        return _elsewhere(*operands, operation=operation)
     module, function = operation.compiled.split(".")
-    host = getattr(importlib.import_module(f"{__package__}.compiled.{module}"), function)
-    results = [jax.ShapeDtypeStruct(r.shape, r.dtype) for r in _shapes(operation=operation)]
-    given = [(x.shape, x.dtype) for x in operands], [(x.shape, x.dtype) for x in results]
-    digest = hashlib.sha256(repr((given, operation.settings)).encode()).hexdigest()
-    name = f"nichekit_{function}_{digest[:16]}"
+    precision = next(x.dtype for x in operands if x.dtype.kind == "f")
+    if (math.prod(operation.batch) >= _MANY and operation.tiny) or not _works(module, precision):
+        return _elsewhere(*operands, operation=operation)
+    host = getattr(_compiled(module), function)
 
-    def work(frame: Any) -> None:
-        inputs, outputs = _arrays(frame[_OPERANDS], given[0]), _arrays(frame[_RESULTS], given[1])
+    def work(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
         for one in np.ndindex(operation.batch):
             found = host(*(x[(*one, ...)] for x in inputs), **dict(operation.settings))
             for output, values in zip(outputs, found, strict=True):
                 output[one] = values
 
-    if name not in _handlers:
-        _handlers[name] = _HANDLER(functools.partial(_handle, work))
-        jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[name]), platform="cpu")
-    return jax.ffi.ffi_call(name, results)(*operands)
+    digest = hashlib.sha256(repr(operation.settings).encode()).hexdigest()[:16]
+    return kit.foreign_call(
+        f"nichekit_{function}_{digest}", work, _shapes(operation=operation), *operands
+    )
 
 
-def _handle(work: Callable[[Any], None], address: int) -> int | None:
-    frame = _words(address)
-    api = _words(frame[_API])
-    if frame[_EXTENSION] and _words(frame[_EXTENSION])[1] & 0xFFFFFFFF == 1:  # asked its version
-        _words(_words(frame[_EXTENSION])[_METADATA])[3] = api[_VERSION]
-        return None
+def _compiled(module: str) -> Any:
+    return importlib.import_module(f"{__package__}.compiled.{module}")
+
+
+@functools.cache
+def _works(module: str, precision: np.dtype) -> bool:
+    """Whether the module's kernels compile here, and solve a small case."""
     try:
-        work(frame)
-    except BaseException as error:  # ctypes would print it and report success
-        text = ctypes.create_string_buffer(repr(error).encode())
-        fault = (ctypes.c_uint64 * 4)(32, 0, ctypes.addressof(text), 13)  # an internal error
-        return _HANDLER(api[_CREATE_ERROR])(ctypes.addressof(fault))
-    return None
-
-
-def _words(address: int) -> Any:
-    return (ctypes.c_uint64 * 32).from_address(address)
-
-
-def _arrays(buffers: int, kinds: Sequence[Any]) -> list[Any]:
-    def view(buffer: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        memory: Any = ctypes.c_char * (math.prod(shape) * dtype.itemsize)
-        return np.frombuffer(memory.from_address(_words(buffer)[_DATA]), dtype).reshape(shape)
-
-    return [view(_words(buffers)[place], *kind) for place, kind in enumerate(kinds)]
+        if not (reason := kit.foreign_refusal()):
+            _compiled(module).try_out(precision)
+    except Exception as error:
+        reason = f"its compiled code failed ({error!r:.200})"
+    if reason and not _fallen_back:
+        _fallen_back.append(reason)
+        _log.warning("The search for neighbours runs in plain JAX, which is slower: %s.", reason)
+    return not reason
 
 
 _primitive = core.Primitive("nichekit_geometry")

@@ -6,7 +6,7 @@ import click
 
 from nichekit import UserError, commands
 
-_PATH = click.Path(path_type=Path)
+_PATH = click.Path(path_type=lambda text: Path(text).expanduser())  # type: ignore
 
 
 @click.command()

@@ -45,7 +45,7 @@ def save(path: Path, weights: Tree, family: str, settings: Mapping[str, Any], co
 def load(path: str | Path) -> Saved:
     if not isinstance(path, str | Path):
         raise SettingError("weights", f"must be the path of a weights file, not {path!r}.")
-    path = Path(path)
+    path = Path(path).expanduser()
     arrays = files.read_arrays(path)
     try:
         header = json.loads(bytes(arrays.pop("header")))

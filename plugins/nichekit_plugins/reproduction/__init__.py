@@ -6,8 +6,9 @@ a step size, is a number, a list with one for each gene, or a dict like a genoty
 None is no bound.
 """
 
+from nichekit_plugins.reproduction.gradients import cma_gradients
 from nichekit_plugins.reproduction.mixture import mix
 from nichekit_plugins.reproduction.operators import crossover, gaussian, iso_line, polynomial
-from nichekit_plugins.reproduction.strategies import cma, cma_gradients
+from nichekit_plugins.reproduction.strategies import cma
 
 __all__ = ["cma", "cma_gradients", "crossover", "gaussian", "iso_line", "mix", "polynomial"]

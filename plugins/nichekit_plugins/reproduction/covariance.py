@@ -23,16 +23,29 @@ class Gaussian(NamedTuple):
     age: Array
 
 
-def start(mean: Array, sigma: Array) -> Gaussian:
-    identity, zeros = jnp.eye(len(mean)), jnp.zeros_like(mean)
-    return Gaussian(
-        mean, jnp.asarray(sigma, float), identity, identity, zeros, zeros, jnp.zeros(())
-    )
+def start(mean: Array, sigma: Array, scales: Array) -> Gaussian:
+    """Its steps along each axis are `sigma` times `scales` [n]."""
+    factor, zeros = jnp.diag(scales), jnp.zeros_like(mean)
+    return Gaussian(mean, jnp.asarray(sigma, float), factor**2, factor, zeros, zeros, jnp.zeros(()))
 
 
 def sample(own: Gaussian, noise: Array) -> Array:
     """The points [m, n] for standard normal `noise` [m, n]."""
     return own.mean + own.sigma * _product(noise, own.factor.T)
+
+
+def repaired(own: Gaussian, noise: Array, points: Array, moved: Array) -> Array:
+    """The noise [m, n] that would have given the `points` that were `moved` [m] after sampling.
+
+    Learning from those keeps the mean within the bounds. None may be much longer than true noise,
+    or one repair along a narrow axis would blow the step size up (Hansen, arXiv 1110.4181).
+    """
+    steps = (points - own.mean) / own.sigma
+    needed = jax.scipy.linalg.solve_triangular(own.factor, steps.T, lower=True).T
+    n = len(own.mean)
+    longest = n**0.5 + 2 * n / (n + 2)
+    needed *= jnp.minimum(1, longest / jnp.linalg.norm(needed, axis=1, keepdims=True))
+    return jnp.where(moved[:, None], needed, noise)
 
 
 def weights(count: int, parents: Array) -> Array:
@@ -76,9 +89,9 @@ def adapted(own: Gaussian, noise: Array, shares: Array) -> Gaussian:
     )
 
 
-def is_spent(own: Gaussian) -> Array:
+def is_spent(own: Gaussian, scales: Array) -> Array:
     """Whether it has shrunk to nothing, or lost its shape to rounding, which gives NaN."""
-    widths = jnp.diagonal(own.factor)
+    widths = jnp.diagonal(own.factor) / scales
     sound = (widths.max() ** 2 < _MOST_CONDITION * widths.min() ** 2) & jnp.isfinite(own.sigma)
     return ~(sound & (own.sigma * widths.max() > _LEAST_STEP))
 

@@ -1,7 +1,9 @@
 """Genotypes as rows of genes, and settings that have a value for each gene."""
 
+import logging
 import math
 import numbers
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,6 +14,9 @@ from jax import Array
 from nichekit import require
 from nichekit.kit import Tree
 from nichekit.require import SettingError
+
+_log = logging.getLogger("nichekit")
+_MOST_UNEQUAL = 100
 
 
 def as_rows(genotypes: Tree) -> Array:
@@ -31,7 +36,7 @@ def split(rows: Any, like: Tree) -> Tree:
 
 
 def require_sizes(name: str, value: Any) -> None:
-    for number in _numbers(value):
+    for number in listed(value):
         require.number(name, number)
 
 
@@ -49,7 +54,7 @@ def for_each(name: str, value: Any, genotypes: Tree, missing: float = math.nan) 
             (for_each(name, value[k], genotypes[k], missing), genotypes[k]) for k in sorted(value)
         )
         return np.hstack([np.broadcast_to(own, count(part)) for own, part in parts])
-    given = np.array([missing if number is None else number for number in _numbers(value)], float)
+    given = np.array([missing if number is None else number for number in listed(value)], float)
     if len(given) not in (1, count(genotypes)):
         raise SettingError(
             name, f"has {len(given)} values, and a genotype has {count(genotypes)} genes."
@@ -57,31 +62,60 @@ def for_each(name: str, value: Any, genotypes: Tree, missing: float = math.nan) 
     return np.broadcast_to(given, count(genotypes))
 
 
+@dataclass
 class Box:
     """Bounds on genes: `(low, high)`, each as `for_each` takes it. None is no bound."""
 
-    def __init__(self, bounds: Any) -> None:
-        bounds = (None, None) if bounds is None else bounds
+    bounds: Any
+
+    def __post_init__(self) -> None:
+        bounds = (None, None) if self.bounds is None else self.bounds
         if not (isinstance(bounds, tuple | list | np.ndarray) and len(bounds)):
             raise SettingError("bounds", f"must be a pair (low, high), not {bounds!r}.")
         if len(bounds) != 2 and all(np.shape(pair) == (2,) for pair in bounds):
             bounds = tuple(zip(*bounds, strict=True))  # a pair for each gene
         if len(bounds) != 2:
             raise SettingError("bounds", f"must be a pair (low, high), not {bounds!r}.")
-        for side in (x for x in _numbers(bounds) if x not in (None, math.inf, -math.inf)):
+        for side in (x for x in listed(bounds) if x not in (None, math.inf, -math.inf)):
             require.number("bounds", side, -math.inf)
-        low, high = (_numbers(side) for side in bounds)
+        low, high = (listed(side) for side in bounds)
         if len(low) == len(high) or 1 in (len(low), len(high)):
             with np.errstate(invalid="ignore"):
                 if (np.array(low, float) >= np.array(high, float)).any():
                     raise SettingError("bounds", f"must have low below high, not {bounds!r}.")
-        self._low, self._high = bounds
+        (self._low, self._high), self._warned = bounds, False
 
     def sides(self, genotypes: Tree) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest value [genes]."""
         low = for_each("bounds", self._low, genotypes, -math.inf)
         high = for_each("bounds", self._high, genotypes, math.inf)
         return np.full(count(genotypes), low, float), np.full(count(genotypes), high, float)
+
+    def widths(self, genotypes: Tree) -> np.ndarray:
+        """[genes], +inf where a side is open."""
+        low, high = self.sides(genotypes)
+        return high - low
+
+    def steps(self, name: str, value: Any, genotypes: Tree, share: float) -> Any:
+        """A step size as `for_each` gives it, unless one number has to serve very unequal widths.
+
+        A gene for which it is far too large or too small then steps by this `share` of its width.
+        """
+        given, widths = for_each(name, value, genotypes), self.widths(genotypes)
+        known = widths[widths < math.inf]
+        if not (isinstance(given, numbers.Real) and given and len(known)):
+            return given
+        unfit = (widths < math.inf) & ((widths < 4 * given) | (widths > 1000 * given))
+        if known.max() <= _MOST_UNEQUAL * known.min() or not unfit.any():
+            return given
+        if not self._warned:
+            self._warned = True
+            _log.warning(
+                "The genes' bounds are from %g to %g wide, and no one %s suits them all. So %d "
+                "genes step by %g%% of their own width. To choose, give a %s for each gene.",
+                *(known.min(), known.max(), name, unfit.sum(), 100 * share, name),
+            )
+        return np.where(unfit, share * widths, given)
 
     def limits(self, genotypes: Tree) -> tuple[Tree, Tree]:
         low, high = self.sides(genotypes)
@@ -92,10 +126,10 @@ def count(genotypes: Tree) -> int:
     return sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(genotypes))
 
 
-def _numbers(value: Any) -> list[Any]:
+def listed(value: Any) -> list[Any]:
     if isinstance(value, dict):
-        return [number for key in sorted(value) for number in _numbers(value[key])]
+        return [number for key in sorted(value) for number in listed(value[key])]
     if isinstance(value, list | tuple):
-        return [number for part in value for number in _numbers(part)]
+        return [number for part in value for number in listed(part)]
     is_array = isinstance(value, np.ndarray | Array) and not isinstance(value, jax.core.Tracer)
     return np.ravel(value).tolist() if is_array else [value]

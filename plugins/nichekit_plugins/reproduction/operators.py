@@ -16,8 +16,8 @@ from nichekit_plugins.reproduction import parents as parenthood
 
 Sizes = Any  # a number, or one for each gene
 Bounds = tuple[Any, Any] | None
-# (key, the way from the first parent to the second [B, genes], all genotypes) to a step [B, genes]
-Step = Callable[[Array, Array, Tree], Array]
+# (key, the way from one parent to the other [B, genes], all genotypes, bounds) to a step [B, genes]
+Step = Callable[[Array, Array, Tree, genes.Box], Array]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,10 +39,10 @@ def iso_line(
     genes.require_sizes("iso_sigma", iso_sigma)
     require.number("line_sigma", line_sigma)
 
-    def step(key: Array, way: Array, like: Tree) -> Array:
+    def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
         noise = jax.random.normal(key, (len(way), way.shape[1] + 1))
         return (
-            genes.for_each("iso_sigma", iso_sigma, like) * noise[:, 1:]
+            box.steps("iso_sigma", iso_sigma, like, 0.005) * noise[:, 1:]
             + line_sigma * noise[:, :1] * way
         )
 
@@ -55,8 +55,8 @@ def gaussian(
     """Gaussian mutation of every gene."""
     genes.require_sizes("sigma", sigma)
 
-    def step(key: Array, way: Array, like: Tree) -> Array:
-        return genes.for_each("sigma", sigma, like) * jax.random.normal(key, way.shape)
+    def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
+        return box.steps("sigma", sigma, like, 0.05) * jax.random.normal(key, way.shape)
 
     return _operator(step, False, bounds, parents, tournament_size)
 
@@ -72,11 +72,10 @@ def polynomial(
     require.number("eta", eta)
     require.number("rate", rate, most=1)
 
-    def step(key: Array, way: Array, like: Tree) -> Array:
+    def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
         size, chosen = jax.random.uniform(key, (2, *way.shape))
         change = 1 - (2 * jnp.minimum(size, 1 - size)) ** (1 / (eta + 1))
-        low, high = genes.Box(bounds).sides(like)
-        width = np.where(high - low < np.inf, high - low, 1.0)
+        width = np.nan_to_num(box.widths(like), posinf=1.0)
         return jnp.where(chosen < rate, jnp.sign(size - 0.5) * change * width, 0)
 
     return _operator(step, False, bounds, parents, tournament_size)
@@ -93,10 +92,10 @@ def crossover(
     require.number("rate", rate, most=1)
     genes.require_sizes("sigma", sigma)
 
-    def step(key: Array, way: Array, like: Tree) -> Array:
+    def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
         swap, mutate = jax.random.split(key)
         swapped = jax.random.bernoulli(swap, float(rate), way.shape)
-        return swapped * way + genes.for_each("sigma", sigma, like) * jax.random.normal(
+        return swapped * way + box.steps("sigma", sigma, like, 0.005) * jax.random.normal(
             mutate, way.shape
         )
 
@@ -116,7 +115,9 @@ def _operator(
         first, second = (
             jax.tree.map(lambda x, own=own: x[own], population.genotypes) for own in chosen
         )
-        steps = genes.split(step(vary, genes.as_rows(second) - genes.as_rows(first), first), first)
+        steps = genes.split(
+            step(vary, genes.as_rows(second) - genes.as_rows(first), first, box), first
+        )
         leaves = zip(*map(jax.tree.leaves, (first, steps, *box.limits(first))), strict=True)
         children = [_moved(jax.random.fold_in(rounding, n), *leaf) for n, leaf in enumerate(leaves)]
         return Brood(jax.tree.unflatten(jax.tree.structure(first), children), chosen[: 1 + mated].T)

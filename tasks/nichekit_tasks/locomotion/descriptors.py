@@ -11,6 +11,7 @@ from nichekit import require
 from nichekit.require import SettingError
 
 ARENA = 30.0
+_RESTING = 1e-3  # metres. The positional back end lifts a foot clear of the ground in each step.
 
 
 class Descriptor(NamedTuple):
@@ -53,12 +54,16 @@ def _feet_contact(env: Any, feet: Sequence[str] | None, bounds: Any) -> Descript
     for foot in feet:
         require.choice("feet", foot, names)
     numbers = np.array([names.index(foot) for foot in feet])
+    # The ground is whatever is no part of a foot's own robot. The world's geoms have the root 0.
+    roots = model.body_rootid[model.geom_bodyid]
+    margin = _RESTING if getattr(env, "backend", "") == "positional" else 0
 
     def feet_down(state: Any) -> Array:
         found = contact.get(env.sys, state.pipeline_state.x)
         if found is None:
             raise SettingError("descriptor", "cannot be 'feet_contact': nothing here collides.")
         on_foot = (found.geom[:, :, None] == numbers).any(1)  # [contacts, feet]
-        return (on_foot & (found.dist[:, None] <= 0)).any(0).astype(float)
+        touching = (found.dist <= margin) & jnp.not_equal(*jnp.asarray(roots)[found.geom].T)
+        return (on_foot & touching[:, None]).any(0).astype(float)
 
     return Descriptor(feet_down, True, bounds, [f"Share of steps on {foot}" for foot in feet])

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from importlib import resources
@@ -46,16 +47,36 @@ def named(name: str, backend: str, **settings: Any) -> Any:
             raise SettingError("backend", f"cannot be {backend!r} for {name}: {error}") from None
 
 
-def for_one_episode(env: Any) -> Any:
-    """Without the wrappers of `brax.envs.create` that batch it, or restart it when it ends."""
+def for_one_episode(env: Any) -> tuple[Any, float]:
+    """The environment without Brax's wrappers that batch, restart or end it, and their length.
+
+    Any other wrapper stays, and so does an `action_repeat`.
+    """
     if not all(hasattr(env, part) for part in ("reset", "step")):
         raise SettingError("env", f"must be a Brax environment or its name, not {env!r:.60}.")
     with quietly():
+        from brax.envs import Wrapper
         from brax.envs.wrappers import training
 
-    while isinstance(env, training.AutoResetWrapper | training.VmapWrapper | training.EvalWrapper):
-        env = env.env
-    return env
+    if not isinstance(env, Wrapper):
+        return env, math.inf
+    if isinstance(env, training.DomainRandomizationVmapWrapper):
+        raise SettingError("env", "is a batch of randomised robots, and must be one robot.")
+    inner, length = for_one_episode(env.env)
+    if isinstance(env, training.AutoResetWrapper | training.VmapWrapper | training.EvalWrapper):
+        return inner, length
+    own = altered(env, env=inner)
+    if isinstance(env, training.EpisodeWrapper):
+        own.episode_length = 2**31 - 1
+        length = min(length, math.ceil(env.episode_length / env.action_repeat))
+    return own, length
+
+
+def altered(env: Any, /, **attributes: Any) -> Any:
+    """A shallow copy. `copy.copy` would meet a wrapper's `__getattr__` too soon."""
+    own = object.__new__(type(env))
+    vars(own).update(vars(env), **attributes)
+    return own
 
 
 def ant(backend: str, blocks: Sequence[Block]) -> Any:

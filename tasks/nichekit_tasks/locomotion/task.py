@@ -13,8 +13,15 @@ from jax import Array
 from nichekit import Evaluation, Population, Task, plots, require
 from nichekit.kit import Tree
 from nichekit.require import SettingError
-from nichekit_tasks.locomotion import descriptors, engines, environments
+from nichekit_tasks.locomotion import descriptors, engines, environments, motors
 from nichekit_tasks.locomotion.episode import Rules
+
+
+class _Default(int):
+    """Not the user's own choice."""
+
+
+_STEPS = _Default(1000)
 
 
 def brax_task(
@@ -22,7 +29,7 @@ def brax_task(
     descriptor: str | Callable[[Any], Any] = "feet_contact",
     *,
     backend: str = "spring",
-    steps: int = 1000,
+    steps: int = _STEPS,
     policy: Any = None,
     hidden: Sequence[int] = (16,),
     observe: Callable[[Any], Any] | None = None,
@@ -37,6 +44,7 @@ def brax_task(
     observations: int = 0,
     engine: str = "auto",
     lanes: int | None = None,
+    scale_actions: bool = False,
 ) -> Task:
     """Any Brax robot. When an episode ends, its reward stops and its descriptor freezes.
 
@@ -45,7 +53,7 @@ def brax_task(
         descriptor: `"feet_contact"`, each foot's share of steps in contact; `"final_position"`,
             the first link's x and y; or a function from Brax's state to a vector.
         backend: For a name, Brax's physics: `"spring"`, `"positional"`, `"generalized"` or `"mjx"`.
-        steps: The episode's length.
+        steps: The episode's length. Unless it is given, a shorter one of Brax's wrappers holds.
         policy: A Flax module from the observation to the action. Its variables are the genotype.
         hidden: The sizes of the hidden layers of the default policy, an MLP.
         observe: From the state to what the policy sees. By default `state.obs`, as one vector.
@@ -60,22 +68,26 @@ def brax_task(
         observations: How many evenly spaced observations to return for an encoder.
         engine: `"simd"`, `"xla"`, or `"auto"`, which is the first wherever it works.
         lanes: How many episodes advance together in XLA on a CPU. By default 32.
+        scale_actions: Whether actions in -1..1 are stretched over each motor's own range.
     """
     require.count("steps", steps, least=1)
     require.layers("hidden", hidden)
-    require.integer("observations", observations, least=0, most=steps)
     require.integer("lanes", 1 if lanes is None else lanes)
     require.number("fitness_offset", fitness_offset, least=-np.inf)
     require.choice("engine", engine, engines.ENGINES)
     flags = dict(averaged=averaged, random_start=random_start, clock=clock, clip_reward=clip_reward)
-    for name, value in flags.items():
+    for name, value in (flags | {"scale_actions": scale_actions}).items():
         require.flag(name, value)
-    env = (
-        environments.named(env, backend)
-        if isinstance(env, str)
-        else environments.for_one_episode(env)
-    )
+    if isinstance(env, str):
+        env = environments.named(env, backend)
+    else:
+        env, wrapped = environments.for_one_episode(env)
+        steps = int(min(steps, wrapped) if steps is _STEPS else steps)
+    require.integer("observations", observations, least=0, most=steps)
     described = descriptors.chosen(env, descriptor, bounds, averaged, feet)
+    flat, scaled = policy is None, motors.scaling(env) if scale_actions else lambda action: action
+    if policy is None and not scale_actions:
+        motors.warn_if_out_of_reach(env)
     policy = _policy(policy, hidden, env.action_size)
     # "xla" computes and returns no more than it ever did, so that its stored runs go on exactly.
     thorough = engine != "xla"
@@ -85,7 +97,8 @@ def brax_task(
         return parts[0] if len(parts) == 1 else jnp.concatenate([jnp.ravel(x) for x in parts])
 
     def sense(state: Any, done: Array) -> Array:
-        return jnp.append(watch(state), 1 - done / steps) if clock else watch(state)
+        observed = jnp.ravel(watch(state)) if flat else watch(state)
+        return jnp.append(observed, 1 - done / steps) if clock else observed
 
     def earn(state: Any) -> Array:
         earned = reward(state) if reward else state.reward
@@ -104,7 +117,7 @@ def brax_task(
         action = policy.apply(genotype, sense(state, done))
         if (shape := getattr(action, "shape", None)) != (env.action_size,):
             raise SettingError("policy", f"must return shape ({env.action_size},), not {shape}.")
-        return action
+        return scaled(action)
 
     times = np.linspace(0, steps, observations + 1)[1:].astype(int)
     rules = Rules(
@@ -129,7 +142,7 @@ def brax_task(
             key = jax.random.wrap_key_data(jnp.asarray(extras["start"]))
         else:
             key = jax.random.split(jax.random.key(0), 1)[0]
-        return viewer.write(env, player.film(genotype, key), Path(stem))
+        return viewer.write(env, player.film(genotype, key), Path(stem).expanduser())
 
     return Task(
         init=init,

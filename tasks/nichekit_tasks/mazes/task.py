@@ -82,7 +82,7 @@ def maze(
         from nichekit_tasks.mazes import pictures
 
         path = trajectories(jax.tree.map(lambda x: x[None], genotype))[0]
-        return pictures.animate(path, walls, Path(stem))
+        return pictures.animate(path, walls, Path(stem).expanduser())
 
     most_energy = max(0.5, steps * robot.WHEELS * robot.ACTION_SCALE**2)
     tabulated = min(_THRESHOLDS, key=lambda count: abs(math.log(count / points)))

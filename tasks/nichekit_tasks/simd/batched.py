@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from nichekit_tasks.simd import check, foreign
+from nichekit import kit
+from nichekit_tasks.simd import check
 from nichekit_tasks.simd.operations import Unsupported
 
 if TYPE_CHECKING:
@@ -87,7 +88,7 @@ class Batched:
             _log.warning("The SIMD engine leaves %s to XLA, which is slower: %s.", name, reason)
 
     def _call(self, leaves: Sequence[Array], structure: Any) -> "_Call":
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves)
+        shapes = tuple(_like(jax.typeof(leaf), leaf.shape[1:]) for leaf in leaves)
         call = self._calls.get((structure, shapes)) or _Call(self, structure, shapes)
         if not call.captured:
             self._calls[structure, shapes] = call
@@ -124,13 +125,13 @@ class _Call:
         return None if reason or isinstance(kernel, str) else kernel
 
     def on_cpu(self, *operands: Array) -> Sequence[Array]:
-        from nichekit_tasks.simd.kernel import pack, unpack
-
         if not (kernel := self.kernel()):
             return self._fallback(*operands)
+        from nichekit_tasks.simd.kernel import pack, unpack
 
         def compiled() -> list[Array]:
-            rows = foreign.call(kernel.name, kernel, pack(operands), kernel.width)
+            shape = jax.ShapeDtypeStruct((len(operands[0]), kernel.width), np.int32)
+            (rows,) = kit.foreign_call(kernel.name, kernel.fill, [shape], pack(operands))
             return unpack(rows, self.closed.out_avals)
 
         if kernel.fault is not None:
@@ -146,9 +147,11 @@ class _Call:
 
     @functools.cached_property
     def _checked(self) -> "Kernel | str":
-        from nichekit_tasks.simd.kernel import Kernel, pack
-
+        if refusal := kit.foreign_refusal():
+            return refusal
         try:
+            from nichekit_tasks.simd.kernel import Kernel, pack
+
             kernel = Kernel.of(self.closed)
         except Unsupported as error:
             return str(error)
@@ -204,16 +207,19 @@ def _with_captured_as_operands(closed: Any) -> Any:
         return jax.core.eval_jaxpr(closed.jaxpr, consts, *operands)
 
     captured = [jax.typeof(x) for x in closed.consts if isinstance(x, jax.core.Tracer)]
-    shapes = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (captured, *closed.in_avals)
-    )
+    shapes = jax.tree.map(lambda aval: _like(aval, aval.shape), (captured, *closed.in_avals))
     return jax.make_jaxpr(function)(*shapes)
+
+
+def _like(aval: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
 
 
 def _shapes(*operands: Any, call: _Call) -> list[Any]:
     count = operands[0].shape[0]
     return [
-        jax.core.ShapedArray((count, *aval.shape), aval.dtype) for aval in call.closed.out_avals
+        jax.core.ShapedArray((count, *aval.shape), aval.dtype, weak_type=aval.weak_type)
+        for aval in call.closed.out_avals
     ]
 
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import hashlib
 import json
-import os
+import uuid
 import zipfile
 from pathlib import Path
 
@@ -33,7 +33,7 @@ def digest(graph: Graph) -> str:
 
 
 def code(name: str) -> machine.Code | None:
-    if not (found := _read(name)):
+    if (found := _read(name)).keys() != {"binary", "layout"}:
         return None
     lanes, row, outputs, phases = json.loads(found["layout"])
     layout = emit.Layout(lanes, row, outputs, [emit.Phase(*phase) for phase in phases])
@@ -77,7 +77,7 @@ def _read(name: str) -> dict[str, bytes]:
 def _write(name: str, parts: dict[str, bytes]) -> None:
     if not (path := _path(name)):
         return
-    partial = path.with_suffix(f".{os.getpid()}.partial")
+    partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
     with contextlib.suppress(OSError):  # a full or read-only disk only makes the next start slower
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

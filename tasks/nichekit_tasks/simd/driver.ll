@@ -67,7 +67,12 @@ visited:
   %more = icmp ult i64 %next_lane, $lanes
   br i1 %more, label %visit, label %decide
 decide:
-  br i1 %any_busy, label %work, label %done
+  %stop_index = mul i64 $stop, $lanes
+  %stop_address = getelementptr i32, ptr %buffer, i64 %stop_index
+  %stop = load volatile i32, ptr %stop_address
+  %wanted = icmp eq i32 %stop, 0
+  %go_on = and i1 %any_busy, %wanted
+  br i1 %go_on, label %work, label %done
 work:
   call void %phase(ptr %buffer)
   br label %visit

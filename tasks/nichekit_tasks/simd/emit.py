@@ -17,8 +17,12 @@ from nichekit_tasks.simd.graph import Loop, Node
 from nichekit_tasks.simd.operations import FLOAT, INT, LIBRARY, OPERATIONS
 from nichekit_tasks.simd.schedule import Schedule
 
-# The lane's individual or -1; NaN if a suspect was not finite; set while a phase has work to do.
-OWNER, DOUBT, PENDING, FIRST_INPUT = range(4)
+# The lane's individual or -1; not finite if a suspect was not; set while a phase has work to do;
+# set from outside to end the work.
+OWNER, DOUBT, PENDING, STOP, FIRST_INPUT = range(5)
+# Each iteration of a while loop adds this to the doubt, which overflows after 2^22 of them. So a
+# loop that a wrong value keeps going ends, even if the suspect is computed only after it.
+_TOLL = 2.0**106
 
 
 class Phase(NamedTuple):
@@ -63,6 +67,10 @@ def emit(schedule: Schedule, lanes: int, fused: bool) -> tuple[str, Layout]:
     return text, Layout(lanes, slots.row, outputs, phases[::-1])
 
 
+def _float(value: float) -> str:
+    return f"splat (float 0x{struct.pack('>d', value).hex()})"
+
+
 def _is_while(node: Node) -> bool:
     return node.op == "loop" and node.value.length is None
 
@@ -70,7 +78,7 @@ def _is_while(node: Node) -> bool:
 class _Slots:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
-        self.row = [-1, 0, -1]
+        self.row = [-1, 0, -1, 0]
         self.tables: list[str] = []
         self.homes: dict[Node, int] = {}
         self.records: dict[tuple[int, int], int] = {}  # by loop and record: the first of its slots
@@ -159,12 +167,14 @@ class _Writer:
         self.reads.update(map(self._slots.of, block.carries))
         self._steps(block.carries + block.steps)
         nexts = [self._value(loop.nexts[carry.value[1]]) for carry in block.carries]
+        nexts[0] = self._unless_in_doubt(nexts[0])
         for carry, value in zip(block.carries, nexts, strict=True):
             self._store(self._slots.of(carry), carry.kind, value)
         self._store(DOUBT, FLOAT, self._doubt)
         ended = self._say(f"icmp eq {self._types[INT]} {nexts[0]}, zeroinitializer")
-        done = self._name()
-        self._lines += [f"br i1 {self._any(self._among_active(ended))}, label {done}, label {top}"]
+        done, leave = self._name(), self._any(self._among_active(ended))
+        leave = self._say(f"or i1 {leave}, {self._stop('ne')}")
+        self._lines += [f"br i1 {leave}, label {done}, label {top}"]
         self._begin(done)
 
     def _steps(self, steps: Sequence[Node]) -> None:
@@ -203,11 +213,14 @@ class _Writer:
             self._write_records(loop, step)
             again = self._say(f"icmp ult i32 {following}, {loop.length}")
         else:  # a lane whose loop has ended keeps its values
+            nexts[1] = self._unless_in_doubt(nexts[1])
+            nexts[0] = self._doubt
             nexts = [
                 self._select(self._active, *each) for each in zip(kinds, nexts, now, strict=True)
             ]
             self._active = around
             again = self._any(self._among_active(self._is_set(nexts[1])))
+            again = self._say(f"and i1 {again}, {self._stop('eq')}")
         types = [INT, *(self._types[kind] for kind in kinds)]
         self._lines[phis:phis] = [
             f"{name} = phi {kind} [{start}, %{before}], [{value}, %{self._label}]"
@@ -226,6 +239,19 @@ class _Writer:
             self._values[result] = carried.get(result.value) or self._value(
                 loop.nexts[result.value]
             )
+
+    def _unless_in_doubt(self, going_on: str) -> str:
+        """Whoever is in doubt will be computed again, and must not wait for a wrong value."""
+        if not self._schedule.watched:
+            return going_on
+        self._doubt = self._operation("fadd", FLOAT, self._doubt, _float(_TOLL))
+        return self._operation(
+            "and", INT, going_on, self._operation("flt", INT, self._doubt, _float(np.inf))
+        )
+
+    def _stop(self, comparison: str) -> str:
+        flag = self._say(f"load volatile i32, ptr {self._address(STOP)}")
+        return self._say(f"icmp {comparison} i32 {flag}, 0")
 
     def _read_slices(self, loop: Loop, step: str) -> None:
         for node in self._schedule.blocks[loop.scope].slices:
@@ -279,7 +305,7 @@ class _Writer:
             return self._values.get(node) or self._load(self._slots.homes[node], node.kind)
         if node.kind == INT:
             return f"splat (i32 {node.value})"
-        return f"splat (float 0x{struct.pack('>d', node.value).hex()})"
+        return _float(node.value)
 
     def _select(self, condition: str, kind: str, yes: str, no: str) -> str:
         vector = self._types[kind]

@@ -15,6 +15,7 @@ from nichekit_tasks.simd.operations import COMMUTATIVE, FLOAT, INT, OPERATIONS, 
 MOST_NODES = 600_000
 _MOST_ATTEMPTS = 3_000_000
 _SMALLEST_NORMAL = 2.0**-126
+_ON_BITS = ("bits", "unbits", "fneg", "fabs")
 
 
 class Node:
@@ -139,6 +140,7 @@ class Graph:
         self.outputs: list[Node] = []
         self._known: dict[Any, Node] = {}
         self._loops = self._attempts = 0
+        self.from_zero: dict[Node, bool] = {}  # whether each -x was only ever written as 0 - x
 
     def input(self, kind: str) -> Node:
         self.inputs.append(Node(self, "input", kind, (), len(self.inputs), 0))
@@ -148,7 +150,6 @@ class Graph:
         key: Any
         if kind == FLOAT:
             value = ctypes.c_float(value).value
-            value *= not abs(value) < _SMALLEST_NORMAL  # as on XLA's CPU, denormals are zero
             key = value.hex()
         else:
             key = value = ctypes.c_int32(int(value)).value
@@ -170,7 +171,9 @@ class Graph:
             return found
         kind = args[1].kind if op == "select" else OPERATIONS[op].kind
         if op != "select" and all(arg.op == "const" for arg in args):
-            found = self.constant(kind, OPERATIONS[op].fold(*(arg.value for arg in args)))
+            flushed = (lambda x: x) if op in _ON_BITS else _flushed
+            found = self.constant(kind, OPERATIONS[op].fold(*(flushed(arg.value) for arg in args)))
+            found = self.constant(kind, flushed(found.value))
         elif not (found := identities.simpler(op, args)):
             found = Node(self, op, kind, args, None, _loops_of(args))
         self._known[key] = found
@@ -239,6 +242,11 @@ def reachable(roots: Sequence[Node]) -> set[Node]:
 
 def too_large() -> Unsupported:
     return Unsupported("it is too large to gain from being compiled scalar by scalar")
+
+
+def _flushed(value: float) -> float:
+    """As on XLA's CPU, arithmetic takes a denormal for zero."""
+    return value * (not abs(value) < _SMALLEST_NORMAL)
 
 
 def _rank(node: Node) -> float:

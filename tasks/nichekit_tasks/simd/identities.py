@@ -78,9 +78,6 @@ def _signs(op: str, a: Node, b: Node) -> Node | None:
 
 def _masks(op: str, a: Node, b: Node) -> Node | None:
     match op:
-        case "fmul" if "indicator" in (a.op, b.op):  # as in XLA, NaN times False is 0
-            indicator, other = (a, b) if a.op == "indicator" else (b, a)
-            return indicator.args[0].choose(other, 0.0)
         case "and" | "or" if a is b:
             return a
         case "xor" if a.op == "xor" and a.args[1] is b:

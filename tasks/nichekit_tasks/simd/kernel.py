@@ -47,6 +47,9 @@ class Kernel:
             outputs[doubtful] = self._runner(bold=False)(rows[doubtful], threads)[0]
         return outputs
 
+    def fill(self, operands: list[np.ndarray], results: list[np.ndarray]) -> None:
+        results[0][:] = self(operands[0])
+
     def judge(self, rows: np.ndarray, limits: Sequence[int], theirs: Sequence[np.ndarray]) -> None:
         """Sets `fault` from what `check.reference` gave for these rows."""
         ours = []

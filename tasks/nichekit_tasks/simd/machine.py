@@ -65,7 +65,7 @@ def compile_for(processor: Processor, function: graph.Graph, bold: bool) -> Code
     )
     driver = (resources.files(__package__) / "driver.ll").read_text()
     text = f"""{phases}
-        {string.Template(driver).substitute(lanes=lanes)}
+        {string.Template(driver).substitute(lanes=lanes, stop=emit.STOP)}
         define internal void @flush_denormals() #0 {{
             {_FLUSH_DENORMALS[processor.family]}
             ret void

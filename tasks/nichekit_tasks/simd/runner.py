@@ -3,11 +3,12 @@
 import ctypes
 import functools
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import loky
 import numpy as np
 
-from nichekit_tasks.simd import emit, machine
+from nichekit_tasks.simd import emit, machine, waiting
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 # Calls through ctypes free the interpreter's lock. See driver.ll for the parameters.
@@ -50,17 +51,29 @@ class Runner:
             table[:, emit.FIRST_INPUT : emit.FIRST_INPUT + part.shape[1]] = part
             workers = min(threads or cores, -(-len(part) // self._layout.lanes))
             for phase in self._phases:
-                counter = np.zeros(1, np.int64)
-                for work in [
-                    pool.submit(self._work, table, counter, *phase) for _ in range(workers)
-                ]:
-                    work.result()
+                self._run(pool, workers, table, phase)
             outputs.append(table[:, self._outputs])
-            doubts.append(np.isnan(table[:, emit.DOUBT].view(np.float32)))
+            doubts.append(~np.isfinite(table[:, emit.DOUBT].view(np.float32)))
         return np.concatenate(outputs), np.concatenate(doubts)
+
+    def _run(self, pool: ThreadPoolExecutor, workers: int, table: np.ndarray, phase: Any) -> None:
+        lanes, counter, buffers = self._layout.lanes, np.zeros(1, np.int64), []
+        for _ in range(workers):
+            spacious = np.zeros(table.shape[1] * lanes + 16, np.int32)
+            buffers.append(spacious[-spacious.ctypes.data % 64 // 4 :])
+        work = [pool.submit(self._work, buffer, table, counter, *phase) for buffer in buffers]
+        try:
+            if not waiting.all_ended(work):
+                raise KeyboardInterrupt
+        finally:
+            for buffer in buffers:
+                buffer[emit.STOP * lanes] = -1
+        for each in work:
+            each.result()
 
     def _work(
         self,
+        buffer: np.ndarray,
         table: np.ndarray,
         counter: np.ndarray,
         phase: int,
@@ -69,8 +82,6 @@ class Runner:
         running: int,
     ) -> None:
         lanes, (count, width) = self._layout.lanes, table.shape
-        spacious = np.zeros(width * lanes + 16, np.int32)
-        buffer = spacious[-spacious.ctypes.data % 64 // 4 :]
         buffer[:lanes] = -1
         lists = (reads.ctypes.data, len(reads), writes.ctypes.data, len(writes))
         self._drive(

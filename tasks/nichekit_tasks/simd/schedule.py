@@ -56,7 +56,8 @@ class Schedule:
                 if divisor in computed and divisor.scope == node.scope:
                     steps.insert(0 if divisor.op in _GIVEN else steps.index(divisor) + 1, node)
                     computed.add(node)
-        self.watched = self._fewest(_stand_ins(suspects, computed))
+        at_all = {node for block in self.blocks.values() for node in block.steps + block.after}
+        self.watched = self._fewest(_stand_ins(suspects, computed) | at_all.intersection(suspects))
 
     def size(self) -> int:
         return sum(len(b.steps) + len(b.after) for b in self.blocks.values())

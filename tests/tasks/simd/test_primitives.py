@@ -9,13 +9,12 @@ import pytest
 from jax import lax
 
 from commands import ROOT
-from nichekit_tasks.simd import jaxprs
 from nichekit_tasks.simd.kernel import Kernel, pack, unpack
 from nichekit_tasks.simd.scalars.interpreter import RULES
+from programs import NEWER, primitives
 from special_values import awkward
 
 COUNT = 600
-NEWER = ("log2", "one_minus_square", "fma", "fmuladd", "polynomial")  # than JAX 0.10
 
 
 def by_kernel(function, *args):
@@ -206,19 +205,8 @@ def test_primitives_agree_with_jax(name):
 
 
 def test_every_rule_is_among_those_cases():
-    def primitives(jaxpr):
-        for equation in jaxpr.eqns:
-            yield equation.primitive.name
-            inner = jaxprs.called_by(equation)
-            for sub in (
-                [inner.jaxpr]
-                if inner is not None
-                else jax.extend.core.jaxprs_in_params(equation.params)
-            ):
-                yield from primitives(sub)
-
     traced = (jax.make_jaxpr(f)(*(x[0] for x in args)) for f, args in CASES.values())
-    tried = {name for closed in traced for name in primitives(closed.jaxpr)}
+    tried = {name for closed in traced for name in primitives(closed)}
     assert RULES.keys() - tried <= {name for name in NEWER if not hasattr(lax, f"{name}_p")}
 
 

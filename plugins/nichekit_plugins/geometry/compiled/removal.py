@@ -65,6 +65,19 @@ def thin(points: np.ndarray, used: np.ndarray, *, size: int, k: int) -> tuple[np
     return (used,)
 
 
+def try_out(precision: np.dtype) -> None:
+    """Compiles the kernels, and raises unless each removes the later of two clones."""
+    points, number = np.array([[0], [0], [5]], precision), np.array(1, precision)
+    found = (
+        *threshold_filter(
+            np.ones(3, precision), points, number, np.array(0), number, rule=PAPER, k=1
+        ),
+        *thin(points, np.ones(3, bool), size=2, k=1),
+    )
+    if any(left.tolist() != [True, False, True] for left in found):
+        raise ArithmeticError("it removes the wrong points")
+
+
 def _places(tree: Tree) -> np.ndarray:
     places = np.zeros(len(tree.points), np.int64)
     places[tree.indices[: tree.size]] = np.arange(tree.size)

@@ -85,6 +85,15 @@ def nearest_fitter(
     )
 
 
+def try_out(precision: np.dtype) -> None:
+    """Compiles the kernels, and raises unless they find the neighbours of points on a line."""
+    order = np.arange(100, dtype=np.int32)
+    points = np.column_stack([order, order]).astype(precision)
+    squared, indices, _ = nearest_within(points, order, order.copy(), k=1, may_decline=False)
+    if (squared[1:, 0] != 2).any() or (indices[1:, 0] != order[:-1]).any():
+        raise ArithmeticError("it finds the wrong neighbours")
+
+
 def within(
     tree: Tree, limits: np.ndarray, k: int, by_index: bool, reach: Any = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,8 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
+from nichekit_plugins.geometry.compiled import cache
+
 LEAF = 32
 intrinsic: Any = extending.intrinsic
 
@@ -18,10 +20,7 @@ def kernel(**options: Any) -> Callable[[Any], Any]:
 
     def compile_(function: Any) -> Any:
         given: Any = {"nogil": True, "error_model": "numpy", "_nrt": False} | options
-        try:
-            return numba.njit(cache=True, **given)(function)
-        except RuntimeError:  # there is nowhere to write
-            return numba.njit(**given)(function)
+        return cache.attached(numba.njit(**given)(function))
 
     return compile_
 

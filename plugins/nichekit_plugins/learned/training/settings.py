@@ -1,7 +1,7 @@
 """The `meta.*` settings, and reading them from configs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from nichekit import Competition, Reproduction, Task, commands, require
@@ -47,9 +47,10 @@ class Meta:
                 raise SettingError(
                     name, "must list tasks, such as [@bbob(), (@maze(), @own/iso_line())]."
                 )
-        kinds = {"competition": Competition, "reproduction": Reproduction}
-        for name, kind in (kinds | ({"teacher": Competition} if self.teacher else {})).items():
-            if not isinstance(getattr(self, name), kind):
+        kinds = {"competition": Competition, "reproduction": Reproduction, "teacher": Competition}
+        for name, kind in kinds.items():
+            given = getattr(self, name)
+            if not (isinstance(given, kind) or (given is None and name != "competition")):
                 raise SettingError(name, f"must be a {kind.__name__.lower()}. Write @name().")
         require.choice("objective", self.objective, OBJECTIVES)
         require.choice("strategy", self.strategy, ("snes", "sep_cma", "paired"))
@@ -78,6 +79,8 @@ def read(configs: Sequence[str], bindings: Sequence[str]) -> tuple[Meta, genomes
     """The settings, what they vary, and their snapshot. Nothing is compiled."""
     with commands.configured("meta", Meta, configs, bindings) as scope:
         meta: Meta = scope.call("meta")
+        if meta.reproduction is None:
+            meta = replace(meta, reproduction=scope.call("iso_line"))
         if meta.tune is None:
             return meta, genomes.of_weights(meta.competition), scope.snapshot()
         name = meta.competition.name

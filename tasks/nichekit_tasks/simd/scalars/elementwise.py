@@ -22,7 +22,7 @@ def ordered(dtype: np.dtype, x: Node) -> Node:
     if dtype.kind != "f":
         return x ^ -(2**31) if dtype.kind in "ub" else x
     size = abs(x).apply("bits")
-    return x.equals(x).choose((x < 0).choose(-size, size), 2**31 - 1)
+    return x.equals(x).choose((x < 0).choose(-size, (x > 0).choose(size, 0)), 2**31 - 1)
 
 
 def convert(old: np.dtype, new: np.dtype, x: Node) -> Node:
@@ -46,12 +46,37 @@ def _extreme(dtype: np.dtype, a: Node, b: Node, largest: bool) -> Node:
     if a.op == "const" and not math.isnan(a.value):
         a, b = b, a
     takes_b = less(dtype, a, b) if largest else less(dtype, b, a)
-    return (takes_b | ~b.equals(b) if dtype.kind == "f" else takes_b).choose(b, a)
+    if dtype.kind != "f":
+        return takes_b.choose(b, a)
+    if b.holds(0):  # -0 is the less of the two zeros
+        if largest == (math.copysign(1, b.value) > 0):
+            takes_b = a <= b if largest else b <= a
+    elif b.op != "const":
+        both = a.apply("bits").apply("and" if largest else "or", b.apply("bits"))
+        a = a.equals(b).choose(both.apply("unbits"), a)
+    return (takes_b | ~b.equals(b)).choose(b, a)
+
+
+def _subtract(dtype: np.dtype, a: Node, b: Node) -> Node:
+    difference = a - b
+    if a.holds(0) and difference.op == "fneg":
+        a.graph.from_zero.setdefault(difference, math.copysign(1, a.value) > 0)
+    return difference
+
+
+def _negate(dtype: np.dtype, x: Node) -> Node:
+    x.graph.from_zero[-x] = False
+    return -x
+
+
+def signed(x: Node) -> Node:
+    """For a use that shows the sign of a zero. Elsewhere 0 - x is the quicker -x."""
+    return x.equals(0).choose(0.0, x) if x.graph.from_zero.get(x) else x
 
 
 def _divide(dtype: np.dtype, a: Node, b: Node) -> Node:
     if dtype.kind == "f":
-        return a / b
+        return a / signed(b)
     if dtype.kind == "u":
         return b.equals(0).choose(-1, a.apply("udiv", b.equals(0).choose(1, b)))
     awkward = b.equals(0) | b.equals(-1)  # the processor traps on these
@@ -75,11 +100,10 @@ def _integer_power(x: Node, exponent: int) -> Node:
     return half * half * x if exponent % 2 else half * half
 
 
-def _power(dtype: np.dtype, x: Node, y: Node) -> Node:
-    y = y if y.kind == x.kind else y.apply("sitofp")
+def _power(x: Node, y: Node) -> Node:
     if x.op != "const" and y.op == "const" and y.value in (-2, -1, 0, 1, 2, 3, 4):
-        return _integer_power(x, int(y.value))
-    return x.apply("powf", y)
+        return _integer_power(1 / signed(x) if y.value < 0 else x, abs(int(y.value)))
+    return signed(x).apply("powf", y)
 
 
 def _sign(dtype: np.dtype, x: Node) -> Node:
@@ -95,11 +119,11 @@ def _calls(op: str) -> Callable[..., Node]:
 SCALAR: dict[str, Callable[..., Node]] = {
     "add": lambda t, a, b: a | b if t.kind == "b" else a + b,
     "add_any": lambda t, a, b: a + b,
-    "sub": lambda t, a, b: a - b,
+    "sub": _subtract,
     "mul": lambda t, a, b: a & b if t.kind == "b" else a * b,
     "div": _divide,
     "rem": lambda t, a, b: a.apply("frem", b) if t.kind == "f" else a - _divide(t, a, b) * b,
-    "neg": lambda t, x: -x,
+    "neg": _negate,
     "abs": lambda t, x: abs(x),
     "sign": _sign,
     "max": lambda t, a, b: _extreme(t, a, b, True),
@@ -110,12 +134,12 @@ SCALAR: dict[str, Callable[..., Node]] = {
     "fma": lambda t, a, b, c: a * b + c,
     "fmuladd": lambda t, a, b, c: a * b + c,
     "polynomial": lambda t, x, *terms: functools.reduce(lambda a, b: a * x + b, terms[::-1]),
-    "pow": _power,
     "rsqrt": lambda t, x: 1 / x.apply("sqrt"),
     "logistic": lambda t, x: 1 / (1 + (-x).apply("exp")),
     "log2": lambda t, x: x.apply("log") / math.log(2),
     "tan": lambda t, x: x.apply("sin") / x.apply("cos"),
     "atan": lambda t, x: x.apply("atan2", 1),
+    "atan2": lambda t, y, x: signed(y).apply("atan2", signed(x)),
     "is_finite": lambda t, x: abs(x) < math.inf,
     "not": lambda t, x: ~x,
     "eq": lambda t, a, b: a.equals(b),
@@ -130,7 +154,7 @@ SCALAR: dict[str, Callable[..., Node]] = {
     "shift_right_logical": lambda *args: _shift("lshr", *args),
     "shift_right_arithmetic": lambda *args: _shift("ashr", *args),
     **{op: _calls(op) for op in ("and", "or", "xor", "sqrt", "floor", "ceil", "sin", "cos")},
-    **{op: _calls(op) for op in ("asin", "acos", "atan2", "exp", "expm1", "tanh", "log")},
+    **{op: _calls(op) for op in ("asin", "acos", "exp", "expm1", "tanh", "log")},
     **{op: _calls(op) for op in ("log1p", "erf_inv")},
     **{op: _calls(op + "f") for op in ("sinh", "cosh", "asinh", "acosh", "atanh", "cbrt")},
     **{op: _calls(op + "f") for op in ("exp2", "erf", "erfc")},
@@ -189,7 +213,7 @@ def _bitcast(equation: Any, operand: Nodes) -> Nodes:
         raise Unsupported(f"it views {old} as {new}")
     if (old.kind == "f") == (new.kind == "f"):
         return each(lambda x: narrowed(x, new), operand)
-    return each(lambda x: x.apply("bits" if old.kind == "f" else "unbits"), operand)
+    return each(lambda x: signed(x).apply("bits" if old.kind == "f" else "unbits"), operand)
 
 
 def _round(equation: Any, operand: Nodes) -> Nodes:
@@ -202,7 +226,13 @@ def _integer_pow(equation: Any, operand: Nodes) -> Nodes:
     return each(lambda x: narrowed(_integer_power(x, exponent), dtype), operand)
 
 
+def _pow(equation: Any, bases: Nodes, exponents: Nodes) -> Nodes:
+    base, exponent = (var.aval.dtype for var in equation.invars)
+    return each(lambda x, y: _power(x, convert(exponent, base, y)), bases, exponents)
+
+
 RULES: dict[str, Rule] = dict.fromkeys(SCALAR, _apply) | {
+    "pow": _pow,
     "select_n": _select_n,
     "convert_element_type": _convert,
     "bitcast_convert_type": _bitcast,

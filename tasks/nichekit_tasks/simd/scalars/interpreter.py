@@ -34,17 +34,23 @@ def read(jaxpr: Any) -> Graph:
         _require_small(aval)
     inputs = [each(graph.input, np.full(shape_of(a), kind_of(a.dtype))) for a in jaxpr.in_avals]
     with np.errstate(all="ignore"):
-        graph.outputs = _flat(_Interpreter(graph).call(jaxpr, inputs))
+        graph.outputs = list(
+            map(elementwise.signed, _flat(_Interpreter(graph).call(jaxpr, inputs)))
+        )
     return graph
 
 
 class _Interpreter:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
+        self._taken = graph.number(-1)  # whether the code being read would run at all
+        self._masks: dict[int, tuple[Nodes, Nodes]] = {}  # booleans, by the id of them as floats
         self._own: dict[str, Any] = {
             "scan": self._scan,
             "while": self._while,
             "cond": self._cond,
+            "convert_element_type": self._convert,
+            "mul": self._multiply,
             "platform_index": self._platform,
             "iota": self._iota,
             "empty": lambda e: self._constant(np.zeros(e.params["shape"], e.params["dtype"])),
@@ -101,6 +107,27 @@ class _Interpreter:
         _require_small(array)
         return constants(self._graph, array)
 
+    def _convert(self, equation: Any, operand: Nodes) -> Nodes:
+        result = RULES["convert_element_type"](equation, operand)
+        if (equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype) == (bool, np.float32):
+            self._masks[id(result)] = result, operand
+        return result
+
+    def _multiply(self, equation: Any, a: Nodes, b: Nodes) -> Nodes:
+        """XLA makes NaN times False 0, but only if the mask has the product's own shape."""
+        for mask, other in ((b, a), (a, b)):
+            if id(mask) in self._masks and mask.shape == equation.outvars[0].aval.shape:
+                return each(lambda m, x: m.choose(x, 0.0), self._masks[id(mask)][1], other)
+        return RULES["mul"](equation, a, b)
+
+    def _only_if(self, taken: Node, closed: Any, operands: Sequence[Nodes]) -> list[Nodes]:
+        """Where the code is not `taken`, its loops might never end, and are skipped."""
+        around, self._taken = self._taken, self._taken & taken
+        try:
+            return self.call(closed, operands)
+        finally:
+            self._taken = around
+
     def _iota(self, equation: Any) -> Nodes:
         shape, axis = equation.params["shape"], equation.params["dimension"]
         return self._constant(np.indices(shape)[axis].astype(equation.params["dtype"]))
@@ -113,7 +140,12 @@ class _Interpreter:
         which, branches = index.item(), equation.params["branches"]
         if which.op == "const":
             return self.call(branches[np.clip(which.value, 0, len(branches) - 1)], operands)
-        cases = zip(*(self.call(branch, operands) for branch in branches), strict=True)
+        numbers = [self._graph.number(number) for number in range(len(branches))]
+        chosen = np.asarray(elementwise.select(which, numbers)).item()
+        results = (
+            self._only_if(chosen.equals(n), branch, operands) for n, branch in enumerate(branches)
+        )
+        cases = zip(*results, strict=True)
         return [elementwise.select(which, case) for case in cases]
 
     def _scan(self, equation: Any, *operands: Nodes) -> list[Nodes]:
@@ -147,10 +179,11 @@ class _Interpreter:
     def _while(self, equation: Any, *operands: Nodes) -> list[Nodes]:
         test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
         for_test, for_body, starts = jaxprs.while_operands(equation, operands)
-        first, loop = self.call(test, [*for_test, *starts]), self._graph.open_loop(None)
-        carries = self._carries(loop, [*first, *starts])[1:]
-        nexts = self.call(body, [*for_body, *carries])
-        loop.nexts = _flat([*self.call(test, [*for_test, *nexts]), *nexts])
+        first = self.call(test, [*for_test, *starts])[0].item() & self._taken
+        loop = self._graph.open_loop(None)
+        carries = self._carries(loop, [np.array(first, object), *starts])[1:]
+        nexts = self._only_if(first, body, [*for_body, *carries])  # an inner loop may be moved out
+        loop.nexts = _flat([*self._only_if(first, test, [*for_test, *nexts]), *nexts])
         closed = self._graph.close_loop(loop)
         return _shaped([self._graph.result(closed, i) for i in range(1, len(loop.nexts))], starts)
 

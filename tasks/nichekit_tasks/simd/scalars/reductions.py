@@ -95,19 +95,21 @@ def _top_k(equation: Any, x: Nodes) -> list[Nodes]:
 
 def _dot(equation: Any, left: Nodes, right: Nodes) -> Nodes:
     (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
-    result = equation.outvars[0].aval
+    result, given = equation.outvars[0].aval, [var.aval.dtype for var in equation.invars]
+    inner = next((dtype for dtype in given if dtype.kind == "f"), result.dtype)
 
     def arranged(x: Nodes, dtype: np.dtype, summed: Any, batch: Any) -> Nodes:
-        x = each(lambda node: elementwise.convert(dtype, result.dtype, node), x)
+        x = each(lambda node: elementwise.convert(dtype, inner, node), x)
         x = np.moveaxis(x, (*summed, *batch), range(len(summed) + len(batch)))
         terms, outer = x.shape[: len(summed)], x.shape[len(summed) : len(summed) + len(batch)]
         return x.reshape(math.prod(terms), math.prod(outer), -1)
 
-    left = arranged(left, equation.invars[0].aval.dtype, left_sum, left_batch)
-    right = arranged(right, equation.invars[1].aval.dtype, right_sum, right_batch)
-    add, mul = (elementwise.scalar(name, result.dtype) for name in ("add", "mul"))
+    left = arranged(left, given[0], left_sum, left_batch)
+    right = arranged(right, given[1], right_sum, right_batch)
+    add, mul = (elementwise.scalar(name, inner) for name in ("add", "mul"))
     products = (each(mul, a[:, :, None], b[:, None]) for a, b in zip(left, right, strict=True))
-    return functools.reduce(functools.partial(each, add), products).reshape(result.shape)
+    sums = functools.reduce(functools.partial(each, add), products).reshape(result.shape)
+    return each(lambda node: elementwise.convert(inner, result.dtype, node), sums)
 
 
 RULES: dict[str, Rule] = {

@@ -1,0 +1,67 @@
+"""A user's function on its way to another process. It imports no JAX."""
+
+import hashlib
+import io
+import marshal
+import os
+import sys
+import sysconfig
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from nichekit.engine.errors import UserError, describe
+
+
+class Packed(NamedTuple):
+    data: bytes
+    digest: str  # of all that decides what a worker makes of the data
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, types.CodeType):  # cloudpickle would drop the name of its file
+            return marshal.loads, (marshal.dumps(value, 2),)  # later versions' bytes vary
+        return super().reducer_override(value)
+
+
+def pack(function: Callable[..., Any]) -> Packed:
+    """The function, with the globals that it has now."""
+    try:
+        _Pickler(buffer := io.BytesIO()).dump(function)
+    except Exception as error:
+        raise UserError(
+            f"The function cannot be sent to a worker ({describe(error)}). Make what it holds "
+            "inside it, or say workers=0 to run it in this process."
+        ) from error
+    edits = {
+        name: file.stat().st_mtime_ns for name, file in _own_modules().items() if file.exists()
+    }
+    around = repr((os.getcwd(), sorted(os.environ.items()), edits))
+    digest = hashlib.sha256(buffer.getbuffer())
+    digest.update(around.encode(errors="replace"))
+    return Packed(buffer.getvalue(), digest.hexdigest())
+
+
+def settings() -> dict[str, str]:
+    """The plain globals of the user's modules. A worker imports those anew, so they may differ."""
+    return {
+        f"{module}.{name}": repr(value)
+        for module in _own_modules()
+        for name, value in list(vars(sys.modules[module]).items())
+        if type(value) in (bool, int, float, str) and not name.startswith("_")
+    }
+
+
+def _own_modules() -> dict[str, Path]:
+    """Those that are neither installed nor Python's own."""
+    library, found = sysconfig.get_path("stdlib"), {}
+    for name, module in list(sys.modules.items()):
+        file = vars(module).get("__file__") if type(module) is types.ModuleType else None
+        ours = name.startswith(("__", "nichekit"))
+        if isinstance(file, str) and not (ours or "-packages" in file or file.startswith(library)):
+            found[name] = Path(file)
+    return found

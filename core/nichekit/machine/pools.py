@@ -1,0 +1,172 @@
+"""Calls a user's function on a batch of arguments: here, in local processes, or on Dask."""
+
+import collections
+import contextlib
+import logging
+import threading
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any
+
+import cloudpickle
+
+from nichekit.engine.errors import UserError, describe
+from nichekit.machine import packing
+from nichekit.machine.workers import Failure, Reply, Unreachable, Worker, guarded
+
+_log = logging.getLogger("nichekit")
+_PATIENCE = 5.0  # seconds, after which a cluster with no workers is reported
+_own = threading.local()  # on Dask, each thread's worker
+
+Calls = Sequence[Sequence[Any]]
+
+
+class Pool:
+    """`workers` is a count, a Dask client or its address. `signals` counts the requests to stop."""
+
+    def __init__(self, function: Callable[..., Any], workers: Any, timeout: float | None) -> None:
+        self._function, self._timeout = function, timeout
+        self._count = workers if isinstance(workers, int) else None
+        self._cluster = None if isinstance(workers, int) else workers
+        self._client: Any = None
+        self._digest, self._said = "", set[str]()
+        self.signals: Callable[[], int] = int
+
+    def refresh(self) -> None:
+        """Takes the function as it is now. Workers that hold another are replaced."""
+        if self._count == 0:
+            return
+        packed, self._settings = packing.pack(self._function), packing.settings()
+        if self._cluster and not (self._client and self._client.status == "running"):
+            given = self._cluster
+            self._client, self._digest = dask_client(given) if isinstance(given, str) else given, ""
+        if packed.digest != self._digest:
+            self._digest, self._data, self._sent = packed.digest, packed.data, None
+            self._workers = [Worker(packed.data, self._timeout) for _ in range(self._count or 0)]
+            self._streams: set[str] = set()
+
+    def map(self, calls: Calls, seeded: bool = False) -> list[Any]:
+        """Each call's value or `Failure`. If any cannot be made, it raises `Unreachable`.
+
+        A `seeded` function may well seed the global generators itself.
+        """
+        if self._count == 0:
+            return [self._here(call) for call in calls]
+        replies = self._on_dask(calls) if self._cluster else self._locally(calls)
+        for reply in replies:
+            self._compare(reply, seeded)
+        return [reply.value for reply in replies]
+
+    def _here(self, call: Sequence[Any]) -> Any:
+        if self.signals() > 1:
+            raise Unreachable("The batch was abandoned.")
+        return guarded(self._function, call)
+
+    def _locally(self, calls: Calls) -> list[Reply]:
+        waiting, replies, ended = collections.deque(enumerate(calls)), {}, threading.Event()
+
+        def abandoned() -> bool:
+            return ended.is_set() or self.signals() > 1
+
+        def work(worker: Worker) -> Unreachable | None:
+            while not abandoned():
+                try:
+                    row, call = waiting.popleft()
+                except IndexError:
+                    return None
+                try:
+                    replies[row] = worker.call(call, abandoned)
+                except Unreachable as error:
+                    waiting.appendleft((row, call))
+                    return error
+            return Unreachable("The batch was abandoned.")
+
+        able = self._workers[: len(calls)]
+        while waiting:
+            with ThreadPoolExecutor(len(able), "nichekit-host") as threads:
+                try:
+                    errors = list(threads.map(work, able))
+                except BaseException:
+                    ended.set()
+                    raise
+            able = [worker for worker, error in zip(able, errors, strict=True) if not error]
+            for error in filter(None, errors):
+                if not able or abandoned():
+                    raise error
+                self._say(f"The other workers go on without one. {error}")
+        return [replies[row] for row in range(len(calls))]
+
+    def _on_dask(self, calls: Calls) -> list[Reply]:
+        client = self._client
+        try:
+            if not self._sent or self._sent.cancelled():
+                with warnings.catch_warnings(action="ignore"):  # of its size: it goes only once
+                    self._sent = client.submit(bytes, self._data, pure=False)
+            given = self._sent, self._digest, self._timeout
+            sent = [
+                client.submit(_isolated, *given, cloudpickle.dumps(c), pure=False) for c in calls
+            ]
+            return [self._awaited(future) for future in sent]
+        except Unreachable:
+            raise
+        except (Exception, CancelledError) as error:
+            raise Unreachable(f"The Dask scheduler was lost ({describe(error)}).") from None
+
+    def _awaited(self, future: Any) -> Reply:
+        from distributed import KilledWorker
+
+        began = time.monotonic()
+        while True:
+            try:
+                with contextlib.suppress(TimeoutError):
+                    return future.result(timeout=1)
+            except KilledWorker as error:
+                return Reply(Failure("died", describe(error)))
+            if self._client.status != "running":
+                raise ConnectionError(f"its client is {self._client.status}")
+            idle = time.monotonic() - began > _PATIENCE and not self._client.nthreads()
+            if self.signals() > (not idle):
+                raise Unreachable("The batch was abandoned.")
+            if idle:
+                self._say("The Dask cluster has no workers. The run waits until one joins.")
+
+    def _compare(self, reply: Reply, seeded: bool) -> None:
+        for name, theirs in reply.settings.items():
+            if (ours := self._settings.get(name, theirs)) != theirs:
+                self._say(
+                    f"{name} is {ours:.40} here, and has another value in the workers, which "
+                    "import that module anew. Pass the value to the function, or say workers=0."
+                )
+        for used in (each for each in reply.drawn_from if not (seeded and each.is_global)):
+            if used.state in self._streams:
+                self._say(
+                    "The workers draw from copies of one random generator, so they repeat each "
+                    "other's numbers. Give the function a parameter named `seed`, and make its "
+                    "generator from that in each call."
+                )
+        self._streams |= {used.state for used in reply.drawn_from}
+
+    def _say(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            _log.warning("%s", message)
+
+
+def _isolated(data: bytes, digest: str, timeout: float | None, call: bytes) -> Reply:
+    """Runs the call in this thread's own process, so that its end harms no other call."""
+    if getattr(_own, "key", None) != (digest, timeout):
+        _own.key, _own.worker = (digest, timeout), Worker(data, timeout)
+    return _own.worker.call(cloudpickle.loads(call))
+
+
+def dask_client(address: str) -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise UserError("A scheduler needs Dask: pip install dask distributed") from None
+    try:
+        return distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise UserError(f"No Dask scheduler answers at {address}. {describe(error)}") from None

@@ -1,0 +1,141 @@
+"""Streams of CMA-ES that share a batch, and climb what the competition says of their offspring.
+
+Offspring are ranked by the competition's notes `new` and `improvement`, or else by their scores.
+When a stream has converged, it restarts from a random survivor.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Context, Population, UserError
+from nichekit.kit import Tree
+from nichekit_plugins.reproduction import covariance, genes
+from nichekit_plugins.reproduction import parents as parenthood
+from nichekit_plugins.reproduction.covariance import Gaussian
+
+_FLAT = 1e-12
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Streams:
+    gaussians: Gaussian  # each leaf [S, ...]
+    noise: Array  # [S, m, n], of the last batch
+    spent: Array  # [S]
+    restarts: Array
+    first_sigma: Array
+    added_log_scales: Array  # [n], of each axis's first step, in units of `first_sigma`
+    points: Any = None  # [S, genes], where gradients are taken
+    evaluate: Any = field(default=None, metadata={"static": True})
+
+    @property
+    def scales(self) -> Array:
+        return jnp.exp(self.added_log_scales)
+
+
+def idle(batch_size: int, stream_size: int, size: int, sigma: Any) -> Streams:
+    rows = -(-batch_size // max(1, batch_size // stream_size))
+    count = -(-batch_size // rows)  # the last stream may be short
+    gaussians = jax.vmap(covariance.start, (0, None, None))(
+        jnp.zeros((count, size)), jnp.ones(()), jnp.ones(size)
+    )
+    noise, spent = jnp.zeros((count, rows, size)), jnp.ones(count, bool)
+    return Streams(
+        gaussians, noise, spent, jnp.int32(-count), jnp.asarray(sigma, float), jnp.zeros(size)
+    )
+
+
+def restarted(state: Streams, means: Array) -> Streams:
+    fresh = jax.vmap(covariance.start, (0, None, None))(means, state.first_sigma, state.scales)
+    gaussians = jax.tree.map(
+        lambda a, b: jax.vmap(jnp.where)(state.spent, a, b), fresh, state.gaussians
+    )
+    restarts = state.restarts + state.spent.sum(dtype=jnp.int32)
+    return replace(state, gaussians=gaussians, spent=jnp.zeros_like(state.spent), restarts=restarts)
+
+
+def learned(
+    state: Streams,
+    offspring: Population,
+    sampled: Array,
+    parents: str,
+    restart_when_stuck: bool,
+    skipped: int,
+) -> tuple[Streams, Array]:
+    """The streams after their batch, and the weight [S, m] that each offspring got."""
+    notes, alive = offspring.notes, offspring.alive
+    merit = jnp.where(alive, notes.get("improvement", offspring.scores), -jnp.inf)
+    columns = (
+        merit,
+        alive & notes.get("new", False),
+        alive & notes.get("accepted", offspring.survived),
+        alive,
+        offspring.born >= 0,
+    )
+
+    def learn(
+        own: Gaussian,
+        noise: Array,
+        merit: Array,
+        new: Array,
+        accepted: Array,
+        alive: Array,
+        told: Array,
+    ) -> Any:
+        order = jnp.lexsort((-merit, ~new, ~alive))
+        count = (
+            accepted.sum() if parents == "accepted" else jnp.minimum(told.sum() // 2, alive.sum())
+        )
+        heard = (told.sum() >= 2) & ~sampled
+        most = len(merit) // (1 if parents == "accepted" else 2)
+        shares = covariance.weights(max(most, 1), jnp.maximum(count, 1))
+        adapted = covariance.adapted(own, noise[order[: len(shares)]], shares)
+        own = jax.tree.map(lambda a, b: jnp.where(heard & (count > 0), a, b), adapted, own)
+        flat = ~(merit.max() - merit.min(where=alive, initial=jnp.inf) >= _FLAT)
+        spent = (
+            flat | covariance.is_spent(own, state.scales) | (restart_when_stuck & ~accepted.any())
+        )
+        return (
+            own,
+            heard & spent,
+            jnp.zeros_like(merit).at[order[: len(shares)]].set(shares * (heard & (count > 0))),
+        )
+
+    gaussians, spent, shares = jax.vmap(learn)(
+        state.gaussians,
+        state.noise,
+        *(by_stream(x, state, skipped, -jnp.inf if x is merit else False) for x in columns),
+    )
+    return replace(state, gaussians=gaussians, spent=state.spent | spent), shares
+
+
+def by_stream(rows: Array, state: Streams, skipped: int, missing: Any) -> Array:
+    """`rows` [B, ...] as [S, m, ...], less the first `skipped` of each stream."""
+    count, size = len(state.spent), state.noise.shape[1] + skipped
+    filler = jnp.full((count * size - len(rows), *rows.shape[1:]), missing, rows.dtype)
+    return jnp.concatenate([rows, filler]).reshape(count, size, *rows.shape[1:])[:, skipped:]
+
+
+def survivors(key: Array, population: Population, count: int) -> Array:
+    slots = parenthood.choose(key, population, (count,), "uniform", 1)
+    return genes.as_rows(jax.tree.map(lambda x: x[slots], population.genotypes))
+
+
+def as_genotypes(rows: Array, like: Tree) -> Tree:
+    return jax.tree.map(lambda x, own: x.astype(own.dtype), genes.split(rows, like), like)
+
+
+def gene_count(context: Context) -> int:
+    assert context.population
+    leaves = jax.tree.leaves(context.population.genotypes)
+    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+        raise UserError("An evolution strategy needs genes that are floats.")
+    return genes.count(leaves)
+
+
+def report(state: Streams) -> dict[str, Array]:
+    return {"restarts": jnp.maximum(state.restarts, 0)}

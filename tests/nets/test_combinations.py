@@ -1,0 +1,163 @@
+"""Every operator, competition, metric, way in and problem meets every other, in pairs.
+
+Each run must beat random sampling of the same budget at what it optimises, or be refused.
+"""
+
+import itertools
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nichekit
+from commands import nichekit as command
+from nichekit.hooks.registry import Registry
+from problems import GENES, PROBLEMS
+
+SIZE, BATCH, GENERATIONS, BINS = 64, 36, 400, 5
+REGISTRY = Registry()
+FACTORS = [
+    *(sorted(REGISTRY.names(kind)) for kind in ("competition", "reproduction", "metric")),
+    ["command", "run", "host_task", "Optimizer"],
+    list(PROBLEMS),
+]
+REFUSED = {
+    ("cma_gradients", "host_task"): "JAX can differentiate",
+    ("cma_gradients", "Optimizer"): "JAX can differentiate.*your own code",
+}
+PLUGIN = """
+import nichekit, problems
+
+@nichekit.hookimpl
+def nichekit_tasks():
+    return {"mine": lambda: problems.PROBLEMS[%r].task()}
+"""
+
+
+def pairwise():
+    """Cases that between them hold every pair. The earliest hold every single choice."""
+
+    def met(case):
+        pairs = itertools.combinations(enumerate(case), 2)
+        return {*pairs, *enumerate(case)}
+
+    everything = [case for case in itertools.product(*FACTORS) if case[1::2] not in REFUSED]
+    everything = [everything[i] for i in np.random.default_rng(0).permutation(len(everything))]
+    news = {case: met(case) for case in everything}
+    while news := {case: new for case, new in news.items() if new}:
+        case = max(news, key=lambda case: len(news[case]))
+        yield case
+        held = news.pop(case)
+        news = {other: new - held for other, new in news.items()}
+
+
+CASES = list(pairwise())
+
+
+def search(competition, operator, metric, way, problem):
+    """The result, with `best_ever` beside the metric."""
+    own = PROBLEMS[problem]
+    bounded = [name for name in FACTORS[1] if name != "mix"]
+    bindings = [f"{name}.bounds = {[side.tolist() for side in own.sides]}" for name in bounded]
+    bindings += [
+        "projected.cells = 64",
+        f"best_ever.cells = {BINS**own.descriptors}",
+        "best_ever.centroids = 'regular'",
+        "hypervolume.reference = [0, 0]",
+        "mome.cells = 16",
+        f"continuous_qd_score.fitness_range = ({own.shift}, {own.shift + 1})",
+        *(
+            f"{name}.samples = 2000"
+            for name in ("projected", "map_elites", "annealed_grid", "mome", "hypervolume")
+        ),
+    ]
+    first = ["projected"] * (competition == "map_elites_optimistic")
+    metrics = list(dict.fromkeys([*first, metric, "best_ever"]))
+    if way == "Optimizer":
+        initial = own.genotypes(np.random.default_rng(1).random((BATCH, GENES)))
+        optimizer = nichekit.Optimizer(
+            initial,
+            competition,
+            operator,
+            population_size=SIZE,
+            bounds=(0, 1),
+            metrics=metrics,
+            bindings=bindings,
+        )
+        for _ in range(GENERATIONS + 1):
+            fitness, descriptors, extras = own.evaluate(optimizer.ask())
+            optimizer.tell(fitness, descriptors, extras=extras)
+        return optimizer.result
+    sizes = {
+        "population_size": SIZE,
+        "batch_size": BATCH,
+        "generations": GENERATIONS,
+        "log_every": 100,
+    }
+    if way != "command":
+        task = own.task(on_host=way == "host_task")
+        return nichekit.run(
+            task, competition, operator, metrics=metrics, bindings=bindings, **sizes
+        )
+    Path("mine.py").write_text(PLUGIN % problem)
+    bindings += [f"run.{name} = {value}" for name, value in sizes.items()]
+    bindings += [f"run.metrics = [{', '.join(f'@{name}()' for name in metrics)}]"]
+    command(
+        shlex.join(
+            [
+                "run",
+                "mine.py",
+                competition,
+                operator,
+                "--out=out",
+                *(f"--binding={b}" for b in bindings),
+            ]
+        )
+    )
+    return nichekit.load("out")
+
+
+def merit(competition, fitness, descriptors, worst):
+    """What the competition is for: the best fitness, the reach of the descriptors, or both."""
+    valid = np.isfinite(fitness)
+    fitness, descriptors = fitness[valid], descriptors[valid]
+    if competition == "ga":
+        return fitness.max() - worst
+    if competition == "novelty_search":
+        return np.ptp(descriptors, axis=0).sum()
+    cells = np.clip(descriptors * BINS, 0, BINS - 1).astype(int) @ BINS ** np.arange(
+        descriptors.shape[1]
+    )
+    return sum(max(fitness[cells == cell].max() - worst, 0) for cell in set(cells))
+
+
+@pytest.mark.cases("case", CASES[:32], CASES)
+def test_a_combination_beats_random_sampling(case, record_property):
+    competition, _, _, _, problem = case
+    own, result = PROBLEMS[problem], search(*case)
+    budget = BATCH * (GENERATIONS + 1)
+    sampled = own.evaluate(own.genotypes(np.random.default_rng(0).random((budget, GENES))))[:2]
+    # An annealed grid lets its best go, and is judged by the best ever.
+    kept = result.state.metrics[-1] if competition == "annealed_grid" else result.population
+    worst = np.nanmedian(sampled[0])
+    ours, random = (
+        merit(competition, *each, worst) for each in ((kept.fitness, kept.descriptors), sampled)
+    )
+    print("RATIO", case, ours / random)
+    assert result.metrics["evaluations"][-1] == budget and ours > random
+    assert all(np.isfinite(column[1:]).all() for column in result.metrics.values())
+    assert (result.metrics["invalid_evaluations"][-1] > 0) == own.failing
+    again = own.evaluate(result.population.genotypes)[1]
+    np.testing.assert_allclose(result.population.descriptors, again, atol=1e-5)
+    assert again.min() > -1e-5 and again.max() < 1 + 1e-5
+
+
+@pytest.mark.parametrize(("operator", "way"), REFUSED)
+def test_a_combination_that_cannot_search_is_refused_with_its_cause(operator, way):
+    with pytest.raises(nichekit.UserError, match=f"'{operator}'.*{REFUSED[operator, way]}"):
+        search("annealed_grid", operator, "projected", way, "failures")
+
+
+def test_the_quick_cases_hold_every_choice():
+    assert [set(column) for column in zip(*CASES[:32], strict=True)] == list(map(set, FACTORS))
