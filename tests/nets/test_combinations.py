@@ -4,6 +4,7 @@ Each run must beat random sampling of the same budget at what it optimises, or b
 """
 
 import itertools
+import logging
 import shlex
 from pathlib import Path
 
@@ -26,6 +27,7 @@ REFUSED = {
     ("cma_gradients", "host_task"): "JAX can differentiate",
     ("cma_gradients", "Optimizer"): "JAX can differentiate.*your own code",
 }
+UNTRAINED = ("learned_attention", "learned_neighbours")  # random rules, there to be trained
 PLUGIN = """
 import nichekit, problems
 
@@ -65,11 +67,14 @@ def search(competition, operator, metric, way, problem):
         f"best_ever.cells = {BINS**own.descriptors}",
         "best_ever.centroids = 'regular'",
         "hypervolume.reference = [0, 0]",
-        "mome.cells = 16",
+        f"mome.cells = {BINS**own.descriptors}",
+        "mome.centroids = 'regular'",
+        # The defaults of these are for a network's weights, and for 1,024 individuals.
+        *("iso_line.iso_sigma = 0.02", "iso_line.line_sigma = 0.2", "novelty_search.k = 3"),
         f"continuous_qd_score.fitness_range = ({own.shift}, {own.shift + 1})",
         *(
             f"{name}.samples = 2000"
-            for name in ("projected", "map_elites", "annealed_grid", "mome", "hypervolume")
+            for name in ("projected", "map_elites", "annealed_grid", "hypervolume")
         ),
     ]
     first = ["projected"] * (competition == "map_elites_optimistic")
@@ -103,7 +108,7 @@ def search(competition, operator, metric, way, problem):
     Path("mine.py").write_text(PLUGIN % problem)
     bindings += [f"run.{name} = {value}" for name, value in sizes.items()]
     bindings += [f"run.metrics = [{', '.join(f'@{name}()' for name in metrics)}]"]
-    command(
+    said = command(
         shlex.join(
             [
                 "run",
@@ -115,6 +120,7 @@ def search(competition, operator, metric, way, problem):
             ]
         )
     )
+    logging.getLogger("nichekit").warning(said)
     return nichekit.load("out")
 
 
@@ -133,7 +139,7 @@ def merit(competition, fitness, descriptors, worst):
 
 
 @pytest.mark.cases("case", CASES[:32], CASES)
-def test_a_combination_beats_random_sampling(case, record_property):
+def test_a_combination_beats_random_sampling(case, caplog, record_property):
     competition, _, _, _, problem = case
     own, result = PROBLEMS[problem], search(*case)
     budget = BATCH * (GENERATIONS + 1)
@@ -144,8 +150,9 @@ def test_a_combination_beats_random_sampling(case, record_property):
     ours, random = (
         merit(competition, *each, worst) for each in ((kept.fitness, kept.descriptors), sampled)
     )
-    print("RATIO", case, ours / random)
-    assert result.metrics["evaluations"][-1] == budget and ours > random
+    record_property("against_random", ours / random)
+    assert result.metrics["evaluations"][-1] == budget
+    assert ours > random or (competition in UNTRAINED and "weights are untrained" in caplog.text)
     assert all(np.isfinite(column[1:]).all() for column in result.metrics.values())
     assert (result.metrics["invalid_evaluations"][-1] > 0) == own.failing
     again = own.evaluate(result.population.genotypes)[1]

@@ -59,7 +59,7 @@ def test_one_step_for_very_unequal_widths_is_fitted_to_them_and_said_once(caplog
     def spread(*given):
         parents = individuals(np.zeros(1), np.zeros((1, 1)), WIDTHS[None] / 2)
         operator = reproduction.gaussian(*given, bounds=(0, WIDTHS))
-        return sum(operator(KEY, parents, 4000).std(0) for _ in range(2)) / 2
+        return sum(np.float64(operator(KEY, parents, 4000)).std(0) for _ in range(2)) / 2
 
     np.testing.assert_allclose(spread(0.1) / WIDTHS, [0.05, 0.1, 0.05, 0.05], rtol=0.1)
     np.testing.assert_allclose(spread([0.001] * 4)[[0, 1, 3]], 0.001, rtol=0.1)

@@ -111,15 +111,14 @@ def _section(panel: Panel, number: int, pictures: _Pictures) -> dict[str, Any]:
 
 
 def _summary(run: Run) -> dict[str, Any]:
-    return {
-        "run": run.name,
-        **run.factors,
-        "seed": run.seed,
-        "status": run.status,
-        **{name: values[-1].item() for name, values in run.metrics.items()},
-        **{clock: run.record.get(clock, "") for clock in ("seconds", "cpu_seconds")},
-        "error": run.error,
-    }
+    row = {"run": run.name, **run.factors, "seed": run.seed, "status": run.status}
+    row |= {clock: run.record.get(clock, "") for clock in ("seconds", "cpu_seconds")}
+    row["error"] = run.error
+    for name, values in run.metrics.items():
+        while name in row:
+            name = f"metric_{name}"
+        row[name] = values[-1].item()
+    return row
 
 
 def _write_table(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:

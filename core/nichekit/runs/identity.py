@@ -52,7 +52,9 @@ def differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
 
     shared = (key for key in now if key in then)
     return [
-        f"{key} = {then[key]}, not {now[key]}" for key in shared if not same(then[key], now[key])
+        f"{key} = {then[key]!r}, not {now[key]!r}"
+        for key in shared
+        if not same(then[key], now[key])
     ]
 
 

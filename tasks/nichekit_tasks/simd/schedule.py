@@ -92,7 +92,10 @@ class Schedule:
         while waiting:
             node, ready = waiting.pop()
             if ready:
-                order.append(node)
+                # A loop's results follow it at once, before another loop can begin a new phase.
+                results = self.blocks[node.value.scope].results if node.op == "loop" else []
+                order += [node, *(result for result in results if result not in done)]
+                done.update(results)
             elif node.scope == scope and node.op not in _GIVEN and node not in done:
                 done.add(node)
                 waiting += [(node, True), *((need, False) for need in self._before(node)[::-1])]
