@@ -30,6 +30,7 @@ nav:
   - methods.md
   - tasks.md
   - python.md
+  - noise.md
   - gymnasium.md
   - robot.md
   - simd.md

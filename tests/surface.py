@@ -15,7 +15,7 @@ from nichekit.hooks import specs
 
 SNAPSHOT = Path(__file__).with_suffix(".txt")
 PACKAGES = ("nichekit", "nichekit_plugins", "nichekit_tasks", "nichekit_configs")
-KINDS = ("tasks", "competitions", "reproductions", "encoders", "metrics", "observers")
+KINDS = ("tasks", "competitions", "reproductions", "encoders", "metrics", "observers", "samplings")
 
 
 def public_modules():

@@ -2,7 +2,8 @@
 
 from nichekit.engine.contracts import asks, blame, brood, compete
 from nichekit.engine.devices import by_rows, make_mesh
-from nichekit.engine.selection import admit, contest, empty_like, join, survivors
+from nichekit.engine.sampling import pooled
+from nichekit.engine.selection import admit, contest, empty_like, join, rows, survivors, vacate
 from nichekit.engine.types import Row, Tree
 from nichekit.hooks.registry import component
 from nichekit.machine.foreign import foreign_call, foreign_refusal
@@ -23,5 +24,8 @@ __all__ = [
     "foreign_refusal",
     "join",
     "make_mesh",
+    "pooled",
+    "rows",
     "survivors",
+    "vacate",
 ]

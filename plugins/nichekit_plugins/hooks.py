@@ -4,7 +4,7 @@ from types import ModuleType
 from typing import Any
 
 import nichekit
-from nichekit_plugins import competition, encoders, metrics, reproduction
+from nichekit_plugins import competition, encoders, metrics, reproduction, sampling
 from nichekit_plugins.learned import commands, families
 from nichekit_plugins.tensorboard import tensorboard
 
@@ -35,6 +35,11 @@ def nichekit_metrics() -> dict[str, Any]:
 
 
 @nichekit.hookimpl
+def nichekit_samplings() -> dict[str, Any]:
+    return _factories(sampling)
+
+
+@nichekit.hookimpl
 def nichekit_observers() -> dict[str, Any]:
     return {"tensorboard": tensorboard}
 
@@ -51,6 +56,7 @@ def nichekit_former_defaults() -> dict[str, object]:
         "map_elites.scaled": False,
         "projected.scaled": False,
         "learned.edition": 1,
+        "cma_gradients.bounds": None,
     }
 
 

@@ -49,9 +49,13 @@ def sphere_benchmark(dimensions: int = 100) -> Task:
     )
 
 
-def arm(dimensions: int = 10) -> Task:
-    """A planar arm. The descriptor is where its tip is; the fitter, the more alike its angles."""
+def arm(dimensions: int = 10, noise: float = 0.0) -> Task:
+    """A planar arm. The descriptor is where its tip is; the fitter, the more alike its angles.
+
+    `noise` is the deviation of Gaussian noise on the fitness and on each descriptor.
+    """
     require.count("dimensions", dimensions, least=1)
+    require.number("noise", noise)
 
     @jax.jit
     def evaluate(key: Array, genotypes: Array) -> Evaluation:
@@ -59,14 +63,18 @@ def arm(dimensions: int = 10) -> Task:
         headings = jnp.cumsum(2 * jnp.pi * joints - jnp.pi, axis=1)
         tip = jnp.stack([_total(jnp.cos(headings)), _total(jnp.sin(headings))], axis=1) / dimensions
         variance = _total((joints - _total(joints)[:, None] / dimensions) ** 2) / dimensions
-        return Evaluation(-jnp.sqrt(variance), 0.5 + 0.5 * tip)
+        fitness, descriptors = -jnp.sqrt(variance), 0.5 + 0.5 * tip
+        if not noise:
+            return Evaluation(fitness, descriptors)
+        errors = noise * jax.random.normal(key, (len(fitness), 3))
+        return Evaluation(fitness + errors[:, 0], descriptors + errors[:, 1:])
 
     return Task(
         init=lambda key, count: jax.random.uniform(key, (count, dimensions)),
         evaluate=evaluate,
         bounds=(0.0, 1.0),
         fitness_offset=0.5,
-        deterministic=True,
+        deterministic=not noise,
         hints={"fitness_range": (-0.5, 0.0), "stable_rounding": True},
     )
 

@@ -12,5 +12,6 @@ def nichekit_tasks() -> dict[str, Any]:
 
 
 @nichekit.hookimpl
-def nichekit_former_defaults() -> dict[str, str]:
-    return {f"{name}.engine": "xla" for name in ("walker", "ant", "ant_blocks")}
+def nichekit_former_defaults() -> dict[str, object]:
+    engines = {f"{name}.engine": "xla" for name in ("walker", "ant", "ant_blocks")}
+    return {**engines, "brax_task.scale_actions": False, "arm.noise": 0.0}

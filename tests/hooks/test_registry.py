@@ -124,6 +124,8 @@ def nichekit_reproductions():
 def nichekit_metrics():
     return {"census": lambda: lambda population: {"heads": population.alive.sum()}}
 @nichekit.hookimpl
+def nichekit_samplings(): return {"half": lambda: nichekit.Sampling(offspring=lambda n: n // 2)}
+@nichekit.hookimpl
 def nichekit_observers(): return {"printer": Printer}
 @nichekit.hookimpl
 def nichekit_observe(row, folder, final): print("always", row["generation"], folder, final)
@@ -139,7 +141,8 @@ def nichekit_defaults(): return {"reproduction": "fresh", "unbounded_metric": "c
 """
     assert all(f"def {hook}(" in RULE + source for hook in HOOKS)
     install("everything", RULE + source)
-    output = nichekit("run mine my_rule --generations 10 --out a")
+    output = nichekit("run mine my_rule half --generations 10 --out a")
+    assert rows("a")[-1]["evaluations"] == 11 * 128
     assert all(line in output for line in ("always 0 a False", "always 10 a True", "listed 10"))
     assert rows("a")[-1]["heads"] == 1024
     assert "run.reproduction = @fresh()" in Path("a/config.gin").read_text()

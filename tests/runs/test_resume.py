@@ -182,7 +182,7 @@ def test_a_format_1_population_gains_ids_that_no_later_birth_repeats():
     nichekit("resume old --generations 22")
     own, record = library.load("old").population, json.loads(Path("old/run.json").read_text())
     assert len(set(own.ids)) == 16 and set(own.ids[own.born > 0] // 8) == {21, 22}
-    assert (record["format"], rows("old")[-1]["evaluations"]) == (2, 23 * 8)
+    assert (record["format"], rows("old")[-1]["evaluations"]) == (3, 23 * 8)
     assert "dns.ties = 'strict'" in Path("old/config.gin").read_text()
 
 

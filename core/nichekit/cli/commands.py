@@ -154,6 +154,19 @@ def report(folder: Path, row_files: tuple[Path, ...]) -> None:
 
 
 @main.command()
+@click.argument("folder", metavar="DIR", type=options.PATH)
+@click.option(
+    "--samples", type=click.IntRange(1), default=16, help="Of each survivor. By default 16."
+)
+def reevaluate(folder: Path, samples: int) -> None:
+    """Evaluate the survivors of a run or a sweep afresh, and store the corrected scores."""
+    process.set_up_jax()
+    from nichekit.cli import studies
+
+    studies.reevaluate(folder, samples)
+
+
+@main.command()
 @click.argument("files", metavar="[FILE.py]...", nargs=-1, type=options.PATH)
 def plugins(files: tuple[Path, ...]) -> None:
     """List every component and config, with parameters and defaults."""

@@ -1,5 +1,6 @@
 """What `nichekit sweep` and `nichekit report` do and print."""
 
+import dataclasses
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -89,6 +90,28 @@ def report(path: Path, row_files: Sequence[Path] = ()) -> None:
     click.echo(f"Wrote {path / 'report.html'}")
 
 
+def reevaluate(path: Path, samples: int) -> None:
+    """In a sweep, a run that has been corrected with as many samples is left as it is."""
+    if not folder.is_sweep(path):
+        _correct(Folder(path), samples, "")
+        return click.echo(f"Wrote {Folder(path).report}")
+    for _, own in folder.read(path):
+        record = own.folder.read_record() if own.finished_at() >= 0 else {}
+        if record and record.get("corrected", {}).get("samples") != samples:
+            _correct(own.folder, samples, f"{own.name}: ")
+    return report(path)
+
+
+def _correct(run: Folder, samples: int, lead: str) -> None:
+    with Journal(run.path) as journal:
+        stored = loading.load(run.path)
+        checked = stored.reevaluate(samples)
+        result.write_findings(dataclasses.replace(stored, corrected=checked), journal)
+        names = [name for name in journal.note()["scores"] if name in checked.metrics]
+    before, after = ({n: pages.number(x.metrics[n][-1]) for n in names} for x in (stored, checked))
+    click.echo(lead + ", ".join(f"{name} {before[name]} -> {after[name]}" for name in names))
+
+
 def _one_job(own: folder.Job, wanted: bool) -> int:
     error, warnings = job.work(own) if wanted and folder.missing([own]) else job.Outcome()
     for warning in warnings:
@@ -98,11 +121,16 @@ def _one_job(own: folder.Job, wanted: bool) -> int:
 
 
 def _print(panel: Panel) -> None:
-    score = panel.scores[0]
+    first = panel.scores[0]
+    for score in (name for name in panel.scores if name in (first, f"corrected_{first}")):
+        _print_score(panel, score)
+
+
+def _print_score(panel: Panel, score: str) -> None:
     click.echo(pages.heading(score) + (f", {panel.title}" if panel.title else ""))
     width = max(map(len, panel.groups))
     for name, cells in sweep_report.final_scores(panel).items():
-        click.echo(f"  {name:{width}}  {cells[0]}".replace("±", "+/-"))
+        click.echo(f"  {name:{width}}  {cells[panel.scores.index(score)]}".replace("±", "+/-"))
     if warning := sweep_report.too_few_seeds(panel):
         click.echo(f"  {warning}")
     elif len(tests := panel.comparisons[score]) <= _MOST_PRINTED_TESTS:

@@ -25,6 +25,7 @@ class Experiment:
     checkpoint_seconds: float
     observers: Sequence[object]
     initial: Any = None  # genotypes, or the path of a file of them
+    corrected_samples: int = 0
     observe: Callable[..., object] = lambda **_: None  # the observers, and every plugin's hook
     title: str = ""
     saved: snapshot.Snapshot = field(default_factory=snapshot.Snapshot)
@@ -47,10 +48,13 @@ def run(
     devices: int | str = 1,
     checkpoint_seconds: float = 60.0,
     initial: Any = None,
+    sampling: Any = None,
+    corrected_samples: int = 0,
 ) -> Experiment:
     """The settings of the run itself."""
     require.integer("seed", seed, least=0, most=2**32 - 1)
     require.count("generations", generations)
+    require.count("corrected_samples", corrected_samples)
     require.count("log_every", log_every, least=1)
     require.number("checkpoint_seconds", checkpoint_seconds)
     require.integer("population_size", population_size)
@@ -60,7 +64,9 @@ def run(
         if not isinstance(listed, list | tuple | None):
             raise SettingError(name, "must be a list, such as [@name()].")
     given = [("task", task), ("competition", competition), ("reproduction", reproduction)]
-    given += [("encoder", encoder)] * (encoder is not None)
+    given += [
+        pair for pair in (("encoder", encoder), ("sampling", sampling)) if pair[1] is not None
+    ]
     for name, value in given + [("metrics", metric) for metric in metrics or ()]:
         try:
             contracts.component(KINDS[name.removesuffix("s")], value)
@@ -77,6 +83,7 @@ def run(
         repeats=repeats,
         reevaluate=reevaluate,
         devices=devices,
+        sampling=sampling,
     )
     return Experiment(
         loop=loop,
@@ -86,6 +93,7 @@ def run(
         checkpoint_seconds=checkpoint_seconds,
         observers=observers or (),
         initial=initial,
+        corrected_samples=corrected_samples,
     )
 
 

@@ -17,8 +17,8 @@ from nichekit.files.text import read_text
 from nichekit.hooks.registry import Entry, Registry
 
 ARGUMENT = "An argument"  # where a setting is from if it was one of a Python call
-_ROLES = ("task", "competition", "reproduction", "encoder")
-_HARMLESS = ("run.generations", "run.checkpoint_seconds", "run.observers")
+_ROLES = ("task", "competition", "reproduction", "encoder", "sampling")
+_HARMLESS = ("run.generations", "run.checkpoint_seconds", "run.observers", "run.corrected_samples")
 _IN_EVERY_STORED_CONFIG = {
     "run.checkpoint_seconds",
     "run.log_every",
@@ -176,6 +176,7 @@ def former_defaults(stored: Mapping[str, Any], registry: Registry) -> list[State
 
 def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     """How two runs differ in what decides them. A key that one lacks does not count."""
+    then, now = ({"run.sampling": None, **each} for each in (then, now))  # newer than format 2
     shared = (key for key in now if key in then and key not in _HARMLESS)
     return [f"{key} = {then[key]!r}, not {now[key]!r}" for key in shared if then[key] != now[key]]
 

@@ -20,6 +20,7 @@ _OUR_FILES = (
     "run.json",
     "metrics.csv",
     "population.npz",
+    "corrected.npz",
     "report.html",
     "checkpoint",
 )

@@ -20,6 +20,7 @@ from nichekit.engine.types import (
     Evaluation,
     Metric,
     Reproduction,
+    Sampling,
     Task,
     Tree,
 )
@@ -54,7 +55,7 @@ _FROM_FUNCTION = {
     Reproduction: lambda f: Reproduction(reproduce=lambda state, *rest: f(*rest)),
     Metric: lambda f: Metric(measure=lambda state, population: f(population)),
 }
-Component = Competition | Reproduction | Encoder | Metric
+Component = Competition | Reproduction | Encoder | Metric | Sampling
 
 
 def component(kind: Any, value: Any, name: str = "") -> Any:

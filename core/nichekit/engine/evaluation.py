@@ -1,4 +1,4 @@
-"""Evaluating a batch: checked, spread over devices, and repeated."""
+"""Evaluating a batch: checked, and spread over devices."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from nichekit.engine.types import Evaluation, Task, Tree
 
 
 def evaluate(
-    task: Task, key: Array, genotypes: Tree, wanted: Array | None, repeats: int, mesh: Mesh | None
+    task: Task, key: Array, genotypes: Tree, wanted: Array | None, mesh: Mesh | None
 ) -> Evaluation:
     """Rows that are not `wanted` [n] are not computed if the task can leave them out."""
 
@@ -20,20 +20,8 @@ def evaluate(
             result = task.evaluate(key, rows[0], **mask)
             return contracts.evaluation(result, len(jax.tree.leaves(rows[0])[0]))
 
-    def once(key: Array) -> Evaluation:
-        spread = devices.by_rows if task.deterministic else devices.as_one_batch
-        return spread(checked, (genotypes, wanted), key, mesh)
-
-    if repeats == 1:
-        return once(key)
-    fitness, descriptors, extras = jax.lax.map(once, jax.random.split(key, repeats))
-    # The mean of two trajectories is no trajectory, and that of two labels no label.
-    firsts = jax.tree.map(lambda x: x[0], extras)
-    means = jax.tree.map(
-        lambda x: x.mean(0) if jnp.issubdtype(x.dtype, jnp.floating) else x[0], extras
-    )
-    extras = {name: (firsts if name == "observations" else means)[name] for name in extras}
-    return Evaluation(fitness.mean(0), descriptors.mean(0), extras)
+    spread = devices.by_rows if task.deterministic else devices.as_one_batch
+    return spread(checked, (genotypes, wanted), key, mesh)
 
 
 def counted(total: Array, more: Array) -> Array:

@@ -11,7 +11,8 @@ from jax import Array
 
 from nichekit.engine import contracts, require, selection
 from nichekit.engine import devices as sharding
-from nichekit.engine.errors import UserError
+from nichekit.engine import sampling as samplings
+from nichekit.engine.errors import SettingError, UserError
 from nichekit.engine.evaluation import counted, evaluate
 from nichekit.engine.types import (
     Brood,
@@ -19,9 +20,11 @@ from nichekit.engine.types import (
     Context,
     Encoder,
     Evaluation,
+    Merged,
     Metric,
     Population,
     Reproduction,
+    Sampling,
     State,
     Task,
     Tree,
@@ -31,7 +34,7 @@ from nichekit.engine.types import (
 class _Draw(enum.IntEnum):
     """The uses of randomness. The numbers are part of what a seed means."""
 
-    REPRODUCE, EVALUATE, REEVALUATE, ENCODE, COMPETE, UPDATE, MEASURE = range(7)
+    REPRODUCE, EVALUATE, REEVALUATE, ENCODE, COMPETE, UPDATE, MEASURE, CHOOSE, JUDGE = range(9)
 
 
 def _key(run_key: Array, generation: Array | int, draw: _Draw) -> Array:
@@ -60,6 +63,7 @@ class Loop:
         repeats: How many evaluations are averaged for each genotype.
         reevaluate: Whether survivors are evaluated afresh in every generation.
         devices: How many devices share the work, or `"all"`.
+        sampling: Who is evaluated in a generation, and how samples are merged.
     """
 
     def __init__(
@@ -75,6 +79,7 @@ class Loop:
         repeats: int = 1,
         reevaluate: bool = False,
         devices: int | str = 1,
+        sampling: Sampling | None = None,
     ) -> None:
         require.count("population_size", population_size, least=1)
         require.count("batch_size", batch_size, least=1)
@@ -88,6 +93,17 @@ class Loop:
         self.population_size, self.batch_size = population_size, batch_size
         self.repeats, self.reevaluate = repeats, reevaluate
         self.mesh = sharding.make_mesh(devices)
+        if sampling and reevaluate:
+            raise SettingError(
+                "reevaluate", "must be False: the sampling decides who is evaluated."
+            )
+        sampling = sampling or (samplings.afresh() if reevaluate else Sampling())
+        self.sampling = samplings.repeated(contracts.component(Sampling, sampling), repeats)
+        with contracts.blame(self.sampling):
+            if self.sampling.choose and not self.sampling.merge:
+                raise UserError("It has `choose`, and so needs `merge`.")
+            self.offspring_size = self.sampling.offspring(batch_size)
+            require.integer("The number of offspring", self.offspring_size, most=batch_size)
 
     def init(self, key: Array) -> State:
         """The state before generation 0, with nobody alive. The first `step` samples the task."""
@@ -102,14 +118,14 @@ class Loop:
             bounds=contracts.bounds(self.task.bounds, size),
             metrics=tuple(self.metrics),
             metrics_key=_key(run_key, -1, _Draw.MEASURE),
-            fixed_descriptors=not (self.encoder or self.reevaluate),
+            fixed_descriptors=not (self.encoder or self.sampling.merge),
             population=population,
             mesh=self.mesh,
         )
 
-        def start(part: contracts.Component, draw: _Draw) -> Tree:
+        def start(part: contracts.Component, draw: _Draw, **changes: Any) -> Tree:
             with contracts.blame(part):
-                return part.init(_key(run_key, -1, draw), context)
+                return part.init(_key(run_key, -1, draw), replace(context, **changes))
 
         metrics = tuple(start(metric, _Draw.MEASURE) for metric in self.metrics)
         encoder = ()
@@ -133,7 +149,10 @@ class Loop:
             invalid=jnp.int32(0),
             nan_scores=jnp.int32(0),
             competition=competition,
-            reproduction=start(self.reproduction, _Draw.REPRODUCE),
+            reproduction=start(self.reproduction, _Draw.REPRODUCE, batch_size=self.offspring_size),
+            sampling=start(
+                self.sampling, _Draw.CHOOSE, population=replace(population, encoded=None)
+            ),
             encoder=encoder,
             metrics=metrics,
         )
@@ -148,13 +167,11 @@ class Loop:
         brood = self.breed(state) if given is None else Brood(given)
         key = _key(state.key, state.generation + 1, _Draw.EVALUATE)
         evaluation = self._evaluate(key, brood.genotypes, wanted)
-        if self.reevaluate and given is None:
-            state = self._reevaluated(state)
-        return self.tell(state, brood, evaluation, wanted)
+        return self._end(state, brood, evaluation, wanted, sample_again=given is None)
 
     def breed(self, state: State) -> Brood:
         """The next generation: offspring, or random genotypes while nobody is alive."""
-        key, size = _key(state.key, state.generation + 1, _Draw.REPRODUCE), self.batch_size
+        key, size = _key(state.key, state.generation + 1, _Draw.REPRODUCE), self.offspring_size
 
         def offspring() -> Brood:
             parents = selection.as_parents(self.competition, state.competition, state.population)
@@ -181,52 +198,8 @@ class Loop:
         Genotypes from elsewhere come as `Brood(genotypes)`. Rows that are not `wanted` [B] only
         fill the batch: they neither compete nor count.
         """
-        generation, old = state.generation + 1, state.population
         brood = genotypes if isinstance(genotypes, Brood) else self._recalled(state, genotypes)
-        sampled = ~old.alive.any() | (brood.parents is None)
-        brood = contracts.brood(brood, state.reproduction, self.batch_size)
-        slots = jnp.asarray(brood.parents)
-        wanted = jnp.ones(self.batch_size, bool) if wanted is None else wanted
-        offspring = replace(
-            selection.admit(brood.genotypes, evaluation),
-            ids=state.births + jnp.cumsum(wanted, dtype=jnp.int32) - 1,
-            born=jnp.where(wanted, generation, -1),
-            parents=jnp.where(slots < 0, -1, jnp.asarray(old.ids)[slots]),
-        )
-        contracts.shape(
-            "descriptors", offspring.descriptors, (self.batch_size, old.descriptors.shape[1])
-        )
-        offspring = selection.vacate(offspring, wanted)
-        pool = selection.join(old, offspring)
-        if self.encoder:
-            state, pool = self._learn(self.encoder, state, pool, offspring)
-        key = _key(state.key, generation, _Draw.COMPETE)
-        population, pool, competition, nan_scores = selection.contest(
-            self.competition, state.competition, key, pool, self.population_size, generation
-        )
-        offspring, survived, notes = jax.tree.map(
-            lambda x: x[self.population_size :], (pool, pool.survived, pool.notes)
-        )
-        offspring = replace(offspring, survived=survived, notes=notes)
-        key = _key(state.key, generation, _Draw.UPDATE)
-        state = replace(
-            state,
-            generation=generation,
-            population=population,
-            invalid=state.invalid + (wanted & ~offspring.alive).sum(dtype=jnp.int32),
-            nan_scores=state.nan_scores + nan_scores,
-            competition=competition,
-            reproduction=_updated(
-                self.reproduction, brood.state, key, population, offspring, sampled
-            ),
-            metrics=tuple(
-                _updated(metric, own, population, offspring)
-                for metric, own in zip(self.metrics, state.metrics, strict=True)
-            ),
-            births=state.births + wanted.sum(dtype=jnp.int32),
-            evaluations=counted(state.evaluations, self.repeats * wanted.sum()),
-        )
-        return sharding.whole(state, self.mesh)
+        return self._end(state, brood, evaluation, wanted, sample_again=False)
 
     def measure(self, state: State) -> dict[str, Array]:
         """The metrics, and what the other components report."""
@@ -248,29 +221,130 @@ class Loop:
                     values |= contracts.numbers(part.report(own), taken=values)
         return values
 
+    def _end(
+        self,
+        state: State,
+        brood: Brood,
+        evaluation: Evaluation,
+        wanted: Array | None,
+        sample_again: bool,
+    ) -> State:
+        sampled = ~state.population.alive.any() | (brood.parents is None)
+        brood = contracts.brood(brood, state.reproduction, self.offspring_size)
+        state, offspring = self._born(state, brood, evaluation, wanted)
+        merged = Merged(state.sampling, state.population, offspring)
+        if sample_again and self.sampling.merge:
+            state, merged = self._merged(state, offspring)
+        generation, entrants = (
+            state.generation + 1,
+            selection.padded(merged.entrants, self.batch_size),
+        )
+        pool = selection.join(merged.survivors, entrants)
+        if self.encoder:
+            state, pool = self._learn(self.encoder, state, pool, entrants)
+        key = _key(state.key, generation, _Draw.COMPETE)
+        population, pool, competition, nan_scores = selection.contest(
+            self.competition, state.competition, key, pool, self.population_size, generation
+        )
+        judged = selection.rows(pool, slice(self.population_size, None))
+        offspring = merged.offspring or selection.rows(judged, slice(self.offspring_size))
+        key = _key(state.key, generation, _Draw.UPDATE)
+        state = replace(
+            state,
+            generation=generation,
+            population=population,
+            invalid=state.invalid + (entrants.alive & ~judged.alive).sum(dtype=jnp.int32),
+            nan_scores=state.nan_scores + nan_scores,
+            competition=competition,
+            reproduction=_updated(
+                self.reproduction, brood.state, key, population, offspring, sampled
+            ),
+            metrics=tuple(
+                _updated(metric, own, population, judged)
+                for metric, own in zip(self.metrics, state.metrics, strict=True)
+            ),
+            sampling=merged.state,
+        )
+        return sharding.whole(state, self.mesh)
+
+    def _born(
+        self, state: State, brood: Brood, evaluation: Evaluation, wanted: Array | None
+    ) -> tuple[State, Population]:
+        """The offspring as individuals, and the state that has counted them."""
+        old, size, slots = state.population, self.offspring_size, jnp.asarray(brood.parents)
+        wanted = jnp.ones(size, bool) if wanted is None else wanted
+        offspring = replace(
+            selection.admit(brood.genotypes, evaluation),
+            ids=state.births + jnp.cumsum(wanted, dtype=jnp.int32) - 1,
+            born=jnp.where(wanted, state.generation + 1, -1),
+            parents=jnp.where(slots < 0, -1, jnp.asarray(old.ids)[slots]),
+        )
+        contracts.shape("descriptors", offspring.descriptors, (size, old.descriptors.shape[1]))
+        state = replace(state, births=state.births + wanted.sum(dtype=jnp.int32))
+        return self._counted(state, offspring, wanted)
+
+    def _counted(self, state: State, new: Population, wanted: Array) -> tuple[State, Population]:
+        cost = self.sampling.cost
+        state = replace(
+            state,
+            invalid=state.invalid + (wanted & ~new.alive).sum(dtype=jnp.int32),
+            evaluations=counted(state.evaluations, cost * wanted.sum()),
+        )
+        return state, selection.vacate(
+            replace(new, samples=cost * wanted.astype(jnp.int32)), wanted
+        )
+
+    def _merged(self, state: State, offspring: Population) -> tuple[State, Merged]:
+        """Evaluates those that the sampling chooses, and has it merge what was found."""
+        sampling, own, fresh = self.sampling, state.sampling, None
+        generation, survivors = state.generation + 1, replace(state.population, encoded=None)
+
+        def again() -> Population:
+            key = _key(state.key, generation, _Draw.REEVALUATE)
+            new = selection.admit(
+                chosen.genotypes, self._evaluate(key, chosen.genotypes, chosen.alive)
+            )
+            kept = ("ids", "born", "parents", "samples")
+            return replace(new, **{name: getattr(chosen, name) for name in kept})
+
+        def judge(survivors: Population, others: Population) -> Population:
+            pool = selection.join(survivors, selection.padded(others, self.batch_size))
+            if self.encoder:
+                pool = selection.with_encoding(pool, self._encode(state.encoder, pool))
+            key, size = _key(state.key, generation, _Draw.JUDGE), self.population_size
+            pool = selection.contest(
+                self.competition, state.competition, key, pool, size, generation
+            )[1]
+            return selection.rows(
+                replace(pool, encoded=None), slice(size, size + len(others.alive))
+            )
+
+        if sampling.choose:
+            with contracts.blame(sampling):
+                own, chosen = sampling.choose(
+                    own, _key(state.key, generation, _Draw.CHOOSE), survivors
+                )
+            fresh = jax.lax.cond(chosen.alive.any(), again, lambda: chosen)
+            state, fresh = self._counted(state, fresh, chosen.alive)
+        with contracts.blame(sampling):
+            assert sampling.merge
+            merged = Merged(*sampling.merge(own, survivors, offspring, fresh, judge))
+            contracts.unchanged("state", state.sampling, merged.state)
+            contracts.unchanged("survivors", survivors, merged.survivors)
+            require.integer(
+                "The number of entrants", len(merged.entrants.alive), most=self.batch_size
+            )
+        return state, merged
+
     def _sample(self, key: Array) -> Tree:
         with contracts.blame(self.task):
-            genotypes = jax.tree.map(jnp.asarray, self.task.init(key, self.batch_size))
-            contracts.batch("genotypes", genotypes, self.batch_size)
+            genotypes = jax.tree.map(jnp.asarray, self.task.init(key, self.offspring_size))
+            contracts.batch("genotypes", genotypes, self.offspring_size)
         return genotypes
 
     def _evaluate(self, key: Array, genotypes: Tree, wanted: Array | None = None) -> Evaluation:
-        return evaluate(self.task, key, genotypes, wanted, self.repeats, self.mesh)
-
-    def _reevaluated(self, state: State) -> State:
-        old, key = state.population, _key(state.key, state.generation + 1, _Draw.REEVALUATE)
-
-        def again() -> Population:
-            new = selection.admit(old.genotypes, self._evaluate(key, old.genotypes, old.alive))
-            kept = {name: getattr(old, name) for name in ("encoded", "ids", "born", "parents")}
-            return selection.vacate(replace(new, **kept), old.alive)
-
-        new = jax.lax.cond(old.alive.any(), again, lambda: old)
-        return replace(
-            state,
-            population=new,
-            invalid=state.invalid + (old.alive & ~new.alive).sum(dtype=jnp.int32),
-            evaluations=counted(state.evaluations, self.repeats * old.alive.sum()),
+        return self.sampling.sample(
+            lambda own: evaluate(self.task, own, genotypes, wanted, self.mesh), key
         )
 
     def _recalled(self, state: State, genotypes: Tree) -> Brood:
@@ -310,7 +384,7 @@ class Loop:
             return own, self._encode(own, pool)
 
         def reuse() -> tuple[Tree, Array]:
-            if self.reevaluate:
+            if self.sampling.merge:
                 return state.encoder, self._encode(state.encoder, pool)
             new = self._encode(state.encoder, offspring)
             return state.encoder, jnp.vstack([jnp.asarray(state.population.encoded), new])

@@ -1,6 +1,7 @@
 """Who is admitted to a competition, and who survives it."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,24 @@ def empty_like(individuals: Population, size: int) -> Population:
     """`size` empty slots for individuals of these shapes."""
     zeros = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), individuals)
     return vacate(zeros, zeros.alive)
+
+
+def padded(individuals: Population, size: int) -> Population:
+    """With empty slots added, which look like rows that were never evaluated."""
+    if not (missing := size - len(individuals.alive)):
+        return individuals
+    empty = dataclasses.replace(
+        empty_like(individuals, missing), born=jnp.full(missing, -1, jnp.int32)
+    )
+    return jax.tree.map(lambda *both: jnp.concatenate(both), individuals, empty)
+
+
+def rows(judged: Population, chosen: Any) -> Population:
+    """Those rows, with their `survived` and `notes`."""
+    own, survived, notes = jax.tree.map(
+        lambda x: x[chosen], (judged, judged.survived, judged.notes)
+    )
+    return dataclasses.replace(own, survived=survived, notes=notes)
 
 
 def join(survivors: Population, offspring: Population) -> Population:

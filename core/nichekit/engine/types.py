@@ -4,6 +4,7 @@ N is the population's size, B the batch's, D the descriptor's. Components are fr
 pure functions. What they learn or remember is a pytree, their state, that the loop carries.
 """
 
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -94,6 +95,7 @@ class Population:
         ids: [N], the number of each one's evaluation as an offspring, from 0.
         born: [N], the generation of that evaluation, or -1 if it is unknown or never came.
         parents: [N, 2], their ids. -1 stands for no parent, or an unknown one.
+        samples: [N], how many evaluations each one's fitness and descriptor are the mean of.
         survived: [B], only for the offspring that an `update` gets: which of them have a slot.
         notes: Likewise, what else the competition said of them, by name, each [B, ...].
         chances: [N], only for the population that `reproduce` gets: each one's weight as a parent,
@@ -111,6 +113,7 @@ class Population:
     ids: Any = None
     born: Any = None
     parents: Any = None
+    samples: Any = None
     survived: Any = None
     notes: Any = None
     chances: Any = None
@@ -119,6 +122,8 @@ class Population:
         if self.ids is None and hasattr(self.alive, "shape"):
             for name, more in (("ids", ()), ("born", ()), ("parents", (2,))):
                 object.__setattr__(self, name, np.full((*self.alive.shape, *more), -1, np.int32))
+        if self.samples is None and hasattr(self.alive, "shape"):
+            object.__setattr__(self, "samples", np.ones(self.alive.shape, np.int32))
 
 
 # Without these, offspring and populations have one structure, and can be mapped together.
@@ -135,7 +140,7 @@ class Context:
     Attributes:
         task: The task.
         population_size: N.
-        batch_size: B.
+        batch_size: B. For reproduction, the number of offspring that it is asked for.
         descriptor_size: The size of the descriptors that this component will see.
         bounds: Their `(low, high)`, each [D]. None if unknown or learned.
         learned: Whether they come from an encoder.
@@ -144,7 +149,7 @@ class Context:
         metrics: The run's metrics.
         metrics_key: The key that every metric's `init` gets.
         population: The empty population, which shows all shapes.
-        centroids: For reproduction, the competition's grid [C, D] if it has one.
+        centroids: For reproduction and sampling, the competition's grid [C, D] if it has one.
         mesh: The devices to spread work over, along one axis. None on a single device.
     """
 
@@ -266,6 +271,48 @@ class Metric:
     name: str = ""
 
 
+class Merged(NamedTuple):
+    """What `Sampling.merge` returns.
+
+    `survivors` [N] and `entrants` [up to B] go into this generation's competition. If the entrants
+    do not begin with the offspring, `offspring` holds those as `judge` scored them.
+    """
+
+    state: Tree
+    survivors: Population
+    entrants: Population
+    offspring: Population | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sampling:
+    """Decides who is evaluated in a generation, and how an individual's samples are merged.
+
+    By default each offspring is evaluated once and competes at once.
+
+    Attributes:
+        offspring: The batch's size to how many of it are new offspring.
+        choose: `(state, key, survivors)` to `(state, individuals [m])`. The living among those are
+            evaluated again. They may come from the survivors, or from a reserve in the state.
+        merge: `(state, survivors, offspring, fresh, judge)` to a `Merged`. `fresh` [m] holds the
+            chosen with their new sample alone; one whose sample was invalid is not alive.
+            `judge(survivors, individuals)` returns those individuals with the `scores`, `survived`
+            and `notes` that the competition would give them. It learns nothing from that.
+        sample: `(evaluate, key)` to one sample, where `evaluate(key)` gives an `Evaluation`.
+        cost: How many evaluations `sample` makes.
+        init: `(key, context)` to the state.
+        name: What errors call it.
+    """
+
+    offspring: Callable[[int], int] = int
+    choose: Callable[[Tree, Array, Population], tuple[Tree, Population]] | None = None
+    merge: Callable[..., Merged] | None = None
+    sample: Callable[[Callable[[Array], Evaluation], Array], Evaluation] = operator.call
+    cost: int = 1
+    init: Callable[[Array, Context], Tree] = _no_state
+    name: str = ""
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class State:
@@ -283,6 +330,7 @@ class State:
         metrics: Each metric's state.
         births: How many offspring there have been, which is the next one's id.
         evaluations: How many there have been, as its low and high 32 bits.
+        sampling: The sampling's state.
     """
 
     generation: Array
@@ -296,3 +344,4 @@ class State:
     metrics: tuple[Tree, ...]
     births: Any = field(default_factory=lambda: np.zeros((), np.int32))
     evaluations: Any = field(default_factory=lambda: np.zeros(2, np.uint32))
+    sampling: Tree = ()

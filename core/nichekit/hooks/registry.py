@@ -22,6 +22,7 @@ KINDS = {
     "reproduction": types.Reproduction,
     "encoder": types.Encoder,
     "metric": types.Metric,
+    "sampling": types.Sampling,
     "observer": None,
 }
 HOOKS = [name for name in vars(specs) if name.startswith("nichekit_")]

@@ -43,6 +43,11 @@ def nichekit_metrics() -> Factories | None:
 
 
 @hookspec
+def nichekit_samplings() -> Factories | None:
+    """Factories that return a `Sampling`."""
+
+
+@hookspec
 def nichekit_observers() -> Factories | None:
     """Factories that return an object with `nichekit_observe`, for the runs that list it."""
 

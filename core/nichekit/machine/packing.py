@@ -1,6 +1,5 @@
 """A user's function on its way to another process. It imports no JAX."""
 
-import hashlib
 import io
 import marshal
 import os
@@ -17,8 +16,15 @@ from nichekit.engine.errors import UserError, describe
 
 
 class Packed(NamedTuple):
+    """The function's bytes, and what else decides what a worker makes of them."""
+
     data: bytes
-    digest: str  # of all that decides what a worker makes of the data
+    place: tuple[str, dict[str, str]]  # the working folder and the environment
+    edits: dict[str, int]  # when each of the user's modules was last changed
+
+    def is_like(self, older: "Packed") -> bool:
+        edited = any(self.edits.get(name, then) != then for name, then in older.edits.items())
+        return not edited and self[:2] == older[:2]
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -40,10 +46,7 @@ def pack(function: Callable[..., Any]) -> Packed:
     edits = {
         name: file.stat().st_mtime_ns for name, file in _own_modules().items() if file.exists()
     }
-    around = repr((os.getcwd(), sorted(os.environ.items()), edits))
-    digest = hashlib.sha256(buffer.getbuffer())
-    digest.update(around.encode(errors="replace"))
-    return Packed(buffer.getvalue(), digest.hexdigest())
+    return Packed(buffer.getvalue(), (os.getcwd(), dict(os.environ)), edits)
 
 
 def settings() -> dict[str, str]:

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import threading
 import time
+import uuid
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -31,7 +32,8 @@ class Pool:
         self._count = workers if isinstance(workers, int) else None
         self._cluster = None if isinstance(workers, int) else workers
         self._client: Any = None
-        self._digest, self._said = "", set[str]()
+        self._packed: packing.Packed | None = None
+        self._said: set[str] = set()
         self.signals: Callable[[], int] = int
 
     def refresh(self) -> None:
@@ -41,11 +43,13 @@ class Pool:
         packed, self._settings = packing.pack(self._function), packing.settings()
         if self._cluster and not (self._client and self._client.status == "running"):
             given = self._cluster
-            self._client, self._digest = dask_client(given) if isinstance(given, str) else given, ""
-        if packed.digest != self._digest:
-            self._digest, self._data, self._sent = packed.digest, packed.data, None
+            self._client = dask_client(given) if isinstance(given, str) else given
+            self._packed = None
+        if not (self._packed and packed.is_like(self._packed)):
+            self._data, self._sent, self._name = packed.data, None, uuid.uuid4().hex
             self._workers = [Worker(packed.data, self._timeout) for _ in range(self._count or 0)]
             self._streams: set[str] = set()
+        self._packed = packed._replace(data=self._data)
 
     def map(self, calls: Calls, seeded: bool = False) -> list[Any]:
         """Each call's value or `Failure`. If any cannot be made, it raises `Unreachable`.
@@ -104,7 +108,7 @@ class Pool:
             if not self._sent or self._sent.cancelled():
                 with warnings.catch_warnings(action="ignore"):  # of its size: it goes only once
                     self._sent = client.submit(bytes, self._data, pure=False)
-            given = self._sent, self._digest, self._timeout
+            given = self._sent, self._name, self._timeout
             sent = [
                 client.submit(_isolated, *given, cloudpickle.dumps(c), pure=False) for c in calls
             ]
@@ -154,10 +158,10 @@ class Pool:
             _log.warning("%s", message)
 
 
-def _isolated(data: bytes, digest: str, timeout: float | None, call: bytes) -> Reply:
+def _isolated(data: bytes, name: str, timeout: float | None, call: bytes) -> Reply:
     """Runs the call in this thread's own process, so that its end harms no other call."""
-    if getattr(_own, "key", None) != (digest, timeout):
-        _own.key, _own.worker = (digest, timeout), Worker(data, timeout)
+    if getattr(_own, "key", None) != (name, timeout):
+        _own.key, _own.worker = (name, timeout), Worker(data, timeout)
     return _own.worker.call(cloudpickle.loads(call))
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,18 @@ def write(path: Path, template: str, **values: Any) -> None:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["number"] = number
-    storage.write_text(path, environment.get_template(template).render(values, heading=heading))
+    storage.write_text(
+        path,
+        environment.get_template(template).render(
+            values, heading=heading, corrected_row=corrected_row
+        ),
+    )
+
+
+def corrected_row(record: Mapping[str, Any]) -> dict[str, float]:
+    """The corrected metrics in a run's record, if it has any. JSON holds an infinity as text."""
+    found = record.get("corrected", {}).get("metrics", {})
+    return {name: float(x) if isinstance(x, str) else x for name, x in found.items()}
 
 
 def heading(column: str) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from nichekit.reports import statistics
+from nichekit.reports import pages, statistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,16 @@ class Run:
     def name(self) -> str:
         return f"{self.variant}/seed-{self.seed}"
 
+    @functools.cached_property
+    def finals(self) -> dict[str, float]:
+        """The last value of each column, and the corrected scores."""
+        last = {name: values[-1].item() for name, values in self.metrics.items()}
+        checked = pages.corrected_row(self.record) if last else {}
+        kept = (
+            name for name in checked if name in self.record["scores"] or name.endswith("_spread")
+        )
+        return last | {f"corrected_{name}": checked[name] for name in kept} | last
+
 
 @dataclass(frozen=True, eq=False)
 class Panel:
@@ -38,14 +48,36 @@ class Panel:
     groups: Mapping[str, Sequence[Run]]  # each variant's seeds, by its label
 
     @functools.cached_property
-    def scores(self) -> list[str]:
+    def runs(self) -> list[Run]:
+        return [run for group in self.groups.values() for run in group]
+
+    @functools.cached_property
+    def logged(self) -> list[str]:
         """The columns that the metrics wrote, as opposed to an algorithm's own diagnostics."""
-        runs = [run for group in self.groups.values() for run in group]
-        return [n for n in runs[0].record["scores"] if all(n in run.metrics for run in runs)]
+        return [
+            n for n in self.runs[0].record["scores"] if all(n in run.metrics for run in self.runs)
+        ]
+
+    @functools.cached_property
+    def samples(self) -> int:
+        """How many all its runs were corrected with, or 0 if they were not, or not alike."""
+        counts = {run.record.get("corrected", {}).get("samples", 0) for run in self.runs}
+        return counts.pop() if len(counts) == 1 else 0
+
+    @functools.cached_property
+    def scores(self) -> list[str]:
+        """The logged scores, each followed by its corrected form."""
+        forms = ("", "corrected_") if self.samples else ("",)
+        names = (form + name for name in self.logged for form in forms)
+        return [name for name in names if all(name in run.finals for run in self.runs)]
+
+    @property
+    def unchecked(self) -> bool:
+        return not self.samples and any(run.record.get("noisy") for run in self.runs)
 
     def finals(self, score: str) -> dict[str, np.ndarray]:
         return {
-            label: np.array([run.metrics[score][-1] for run in group], float)
+            label: np.array([run.finals[score] for run in group], float)
             for label, group in self.groups.items()
         }
 

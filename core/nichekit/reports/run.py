@@ -50,6 +50,9 @@ def _sections(result: Any) -> list[tuple[str, float, Callable]]:
     found: list[Any] = [("Curves", 2.7 * rows, functools.partial(_curves, metrics))]
     if len(living.fitness):
         found.append(("Population", 5.0, functools.partial(population, task, living)))
+        if result.corrected and len(result.corrected.population.fitness):
+            draw = functools.partial(population, task, result.corrected.population)
+            found.append(("Population after a second look", 5.0, draw))
         if result.centroids is not None or living.descriptors.shape[1] > 2:
             found.append(("Archive", 4.2, functools.partial(_archive, result)))
         if living.encoded is not None:

@@ -114,10 +114,10 @@ def _summary(run: Run) -> dict[str, Any]:
     row = {"run": run.name, **run.factors, "seed": run.seed, "status": run.status}
     row |= {clock: run.record.get(clock, "") for clock in ("seconds", "cpu_seconds")}
     row["error"] = run.error
-    for name, values in run.metrics.items():
+    for name, value in run.finals.items():
         while name in row:
             name = f"metric_{name}"
-        row[name] = values[-1].item()
+        row[name] = value
     return row
 
 

@@ -20,7 +20,7 @@ _DASHES = ("-", "--", ":", "-.")
 
 def curves(panel: Panel) -> Figure:
     """Each variant's mean against evaluations, within its 95% interval."""
-    figure, axes = _grid(panel.scores)
+    figure, axes = _grid(panel.logged)
     for number, (name, runs) in enumerate(panel.groups.items()):
         shared = functools.reduce(np.intersect1d, (r.metrics["generation"] for r in runs))
         rows = [
@@ -58,7 +58,7 @@ def against(parameter: str, panels: Sequence[Panel], axes_varied: Sequence[str])
     for score, own in axes.items():
         for number, (name, line) in enumerate(lines.items()):
             shown = sorted(line, key=places.__getitem__)
-            finals = (np.array([r.metrics[score][-1] for r in line[v]], float) for v in shown)
+            finals = (np.array([r.finals[score] for r in line[v]], float) for v in shown)
             mean, half = np.array([statistics.interval(final) for final in finals]).T
             x = [places[value] for value in shown]
             own.errorbar(

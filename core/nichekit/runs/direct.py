@@ -42,6 +42,7 @@ def run(
     observers: Sequence[Any] | None = None,
     initial: Any = None,
     bindings: Sequence[str] = (),
+    sampling: Any = None,
     **options: Any,
 ) -> result.Result:
     """Runs a search and returns its result.
@@ -66,8 +67,9 @@ def run(
         initial: Generation 0, in place of random genotypes: any number of them, a `Result`, or the
             path of a run folder or a NumPy file. All are evaluated, and all compete.
         bindings: Settings as the command's `-b` takes them, such as `"dns.k=5"`.
-        **options: `population_size`, `batch_size`, `repeats`, `reevaluate`, `devices` and
-            `checkpoint_seconds`.
+        sampling: How a noisy task's evaluations are spent, such as `"probation"`.
+        **options: `population_size`, `batch_size`, `repeats`, `reevaluate`, `corrected_samples`,
+            `devices` and `checkpoint_seconds`.
     """
     known = {*inspect.signature(experiment.run).parameters, *inspect.signature(run).parameters}
     for name in sorted(options.keys() - known):
@@ -82,6 +84,7 @@ def run(
         competition=competition,
         reproduction=reproduction,
         encoder=encoder,
+        sampling=sampling,
         metrics=metrics,
         observers=observers,
     )

@@ -19,13 +19,14 @@ from nichekit.config import gin_files, gin_scope
 from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError, describe
-from nichekit.engine.types import Brood, Evaluation, Row, State
+from nichekit.engine.types import Brood, Evaluation, Row, State, Task
 from nichekit.runs import advice, checkpoint, identity, migration, warm_start
+from nichekit.runs.correction import Yardstick
 from nichekit.runs.folder import Folder, free_name
 from nichekit.runs.host import Attempt
 from nichekit.runs.journal import Halted, Interrupted, Journal
 from nichekit.runs.program import Program
-from nichekit.runs.result import Origin, Result, columns, living, write
+from nichekit.runs.result import Origin, Result, columns, living, write_findings, write_population
 
 _log = logging.getLogger("nichekit")
 _SECONDS_BETWEEN_STOPS = 2.0
@@ -57,6 +58,7 @@ class Driver:
         self.state: State | None = None
         self._advised: set[str] = set()
         self._logs = 0
+        self._corrected: Result | None = None
 
     def start(self, out: Path | None, shown: bool) -> Path | None:
         """A run in a new folder, by default under runs/. Returns the folder."""
@@ -102,8 +104,12 @@ class Driver:
         except (Interrupted, Halted) as stop:
             self._rescue(stop)
             raise
+        if path and leads:  # first, since a correction may take long
+            write_population(self.result(), self.journal)
+        if experiment.corrected_samples and leads and self.journal.rows[-1]["population_size"]:
+            self._corrected = self.result().reevaluate(experiment.corrected_samples)
         if path and leads:
-            write(self.result(), self.journal)
+            write_findings(self.result(), self.journal)
         return path if leads else None
 
     def tell(self, batches: Sequence[tuple[Brood, Evaluation, Any]]) -> Row:
@@ -123,6 +129,8 @@ class Driver:
             columns(self.journal.rows),
             state,
             self._origin,
+            self._corrected,
+            functools.partial(_same, Yardstick.of(self.experiment.loop, self.experiment.seed)),
         )
 
     @property
@@ -133,6 +141,7 @@ class Driver:
     def _origin(self) -> Origin:
         experiment, mesh = self.experiment, self.experiment.loop.mesh
         facts = {"devices": mesh.size if mesh else 1, "scores": self.program.scores()}
+        facts["noisy"] = not experiment.loop.task.deterministic
         if self._objects:
             facts["objects"] = self._objects
         return Origin(experiment.title, experiment.saved, facts)
@@ -169,7 +178,7 @@ class Driver:
 
     def _advanced(self, state: State, count: int) -> State:
         if self._initial is not None and int(state.generation) < 0:
-            batches = warm_start.batches(self._initial, self.experiment.loop.batch_size)
+            batches = warm_start.batches(self._initial, self.experiment.loop.offspring_size)
             state = _as_one_generation(self.program.step, state, batches)
         else:
             state = self.program.advance(state, count)
@@ -178,6 +187,7 @@ class Driver:
 
     def _on_host(self, state: State) -> State:
         """One generation. It is done again, from the same evaluations, if an extra changes type."""
+        assert self._host
         attempt = self._host.attempt = Attempt()
         while True:
             new = jax.block_until_ready(self._advanced(state, 1))
@@ -249,6 +259,10 @@ class Driver:
             if not self.journal.path:  # a caller in Python wants its own exception
                 raise
             raise UserError(f"An observer failed: {describe(error)}") from error
+
+
+def _same(yardstick: Yardstick, task: Task) -> Yardstick:
+    return yardstick
 
 
 def _as_one_generation(

@@ -1,4 +1,4 @@
-"""A run folder, format 2. docs/runs.md describes its files."""
+"""A run folder, format 3. docs/runs.md describes its files."""
 
 import contextlib
 import csv
@@ -19,7 +19,7 @@ from nichekit.engine.errors import UserError, from_command
 from nichekit.engine.types import Row
 from nichekit.files import storage
 
-FORMAT = 2
+FORMAT = 3
 _RECORDED_PACKAGES = ("nichekit", "jax", "jaxlib", "numpy", "flax", "optax", "brax", "kheperax")
 
 
@@ -29,6 +29,7 @@ class Folder:
         self.config = path / "config.gin"
         self.metrics = path / "metrics.csv"
         self.population = path / "population.npz"
+        self.corrected = path / "corrected.npz"
         self.checkpoints = path / "checkpoint"
         self.report = path / "report.html"
         self.record = path / "run.json"

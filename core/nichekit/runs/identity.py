@@ -26,6 +26,8 @@ def of(loop: Loop) -> dict[str, Any]:
         "reproduction": loop.reproduction,
         "encoder": loop.encoder,
     }
+    if loop.sampling.merge and not loop.reevaluate:
+        parts["sampling"] = loop.sampling
     found |= {"metrics": len(loop.metrics), "encoder given": bool(loop.encoder), _WHOLE: True}
     for role, part in [*parts.items(), *((f"metric {n}", m) for n, m in enumerate(loop.metrics))]:
         found |= {role: part.name} if part and part.name else {}

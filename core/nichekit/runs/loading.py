@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,11 +12,13 @@ import numpy as np
 
 from nichekit.config import experiment, gin_files, gin_scope, snapshot
 from nichekit.engine.errors import UserError, describe
-from nichekit.engine.types import Population, State
+from nichekit.engine.types import Population, State, Task
 from nichekit.files import arrays
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Registry
+from nichekit.reports.pages import corrected_row
 from nichekit.runs import checkpoint, migration
+from nichekit.runs.correction import Yardstick
 from nichekit.runs.folder import Folder, parse_rows
 from nichekit.runs.result import Origin, Result, absent_task, columns
 
@@ -24,6 +27,7 @@ _STAND_INS: dict[str, Any] = {
     "competition": max,
     "reproduction": max,
     "encoder": None,
+    "sampling": None,
     "metrics": [],
     "observers": [],
 }
@@ -44,7 +48,13 @@ def reopen(
     result, built = _open(Folder(path))
     if configs or bindings or not built:
         given = [str(Folder(path).config), *configs]
-        stand_ins = {"task": result.task, "reproduction": max, "metrics": [], "observers": []}
+        stand_ins = {
+            "task": result.task,
+            "reproduction": max,
+            "metrics": [],
+            "observers": [],
+            "sampling": None,
+        }
         objects = {} if built else stand_ins
         built = experiment.build(
             given, ["run.devices = 1", *bindings], Registry(), warn=False, objects=objects
@@ -55,15 +65,43 @@ def reopen(
 
 
 def _open(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
+    result, built = _uncorrected(folder)
+    result = dataclasses.replace(
+        result, _yardstick=functools.partial(_yardstick, folder.config.absolute())
+    )
+    if row := corrected_row(folder.read_record()):
+        stored = arrays.read_arrays(folder.corrected)
+        genotypes = arrays.unflatten(stored, {"genotypes": result.population.genotypes}, True)
+        own = _population(arrays.nested(stored) | genotypes)
+        checked = Result(result.task, own, columns([row]), _yardstick=result._yardstick)
+        result = dataclasses.replace(result, corrected=checked)
+    return result, built
+
+
+def _yardstick(config: Path, task: Task) -> Yardstick:
+    """Metrics that came from Python are not in the folder."""
+    objects = _STAND_INS | {"task": task}
+    if repr(gin_files.settings(config).get("run.metrics")) != gin_scope.FROM_PYTHON:
+        del objects["metrics"]
+    built = experiment.build(
+        [str(config)], ["run.devices = 1"], Registry(), warn=False, objects=objects
+    )
+    return Yardstick.of(built.loop, built.seed)
+
+
+def _uncorrected(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
     record = folder.read_record()
     if maker := record.get("command"):
         raise UserError(f"{folder.path} holds no run. `nichekit {maker}` made it, and its report.")
     if (status := record["status"]) != "finished":
         how = "nichekit.run(..., resume=True)" if "objects" in record else "`nichekit resume`"
         raise UserError(f"{folder.path} is {status}. {how} will finish it.")
-    stored = migration.population(arrays.read_arrays(folder.population))
+    repeats = gin_files.settings(folder.config).get("run.repeats")
+    stored = migration.population(
+        arrays.read_arrays(folder.population), repeats if isinstance(repeats, int) else 1
+    )
     facts: dict[str, Any] = {
-        name: record[name] for name in ("devices", "scores", "objects") if name in record
+        name: record[name] for name in ("devices", "scores", "noisy", "objects") if name in record
     }
     if "objects" in record:
         return _from_arrays(folder, stored, facts), None

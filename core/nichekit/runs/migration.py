@@ -10,18 +10,21 @@ from nichekit.files import arrays
 Arrays = dict[str, np.ndarray]
 
 
-def population(stored: Arrays, prefix: str = "") -> Arrays:
-    """Format 1 has no lineage. Slots serve as ids, as there have been at least as many births."""
-    alive = stored.get(f"{prefix}alive")
-    if alive is None or f"{prefix}ids" in stored:
+def population(stored: Arrays, repeats: int, prefix: str = "") -> Arrays:
+    """Format 2 has no counts of samples, and format 1 no lineage either.
+
+    Slots serve as ids, as there have been at least as many births.
+    """
+    if (alive := stored.get(f"{prefix}alive")) is None:
         return stored
-    unknown = np.full((len(alive), 2), -1, np.int32)
-    ids = np.where(alive, np.arange(len(alive)), -1).astype(np.int32)
-    return stored | {
-        f"{prefix}ids": ids,
-        f"{prefix}born": unknown[:, 0],
-        f"{prefix}parents": unknown,
+    unknown = np.full((*alive.shape, 2), -1, np.int32)
+    missing = {
+        "ids": np.where(alive, np.arange(alive.shape[-1]), -1).astype(np.int32),
+        "born": unknown[..., 0],
+        "parents": unknown,
+        "samples": np.full(alive.shape, repeats, np.int32),
     }
+    return {prefix + name: x for name, x in missing.items()} | stored
 
 
 def checkpoint(stored: Arrays, loop: Loop, like: Any) -> Arrays:
@@ -32,10 +35,14 @@ def checkpoint(stored: Arrays, loop: Loop, like: Any) -> Arrays:
     if "state/generation" in stored and "state/births" not in stored:
         generations = int(stored["state/generation"]) + 1
         each = loop.repeats * (loop.batch_size + loop.reevaluate * loop.population_size)
-        stored = population(stored, "state/population/") | {
+        stored = stored | {
             "state/births": np.array(generations * loop.batch_size).astype(np.int32),
             "state/evaluations": np.array(divmod(generations * each, 2**32)[::-1], np.uint32),
         }
     needed = arrays.by_name({"state": like})
+    for name in (
+        name for name in needed if name.endswith("/alive")
+    ):  # a component may hold one too
+        stored = population(stored, loop.repeats, name.removesuffix("alive"))
     optional = (name for name in needed if "/cached_" in name or "/added_" in name)
     return {name: np.zeros(needed[name].shape, needed[name].dtype) for name in optional} | stored

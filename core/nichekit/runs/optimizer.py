@@ -79,6 +79,11 @@ class Optimizer:
         )
         sizes = {"population_size": population_size, "batch_size": self._size, "seed": seed}
         self._experiment = direct.build(parts, sizes, bindings)
+        if (loop := self._experiment.loop).sampling.merge and not loop.reevaluate:
+            raise UserError(
+                f"An Optimizer cannot use {contracts.label(loop.sampling)}, since you decide what "
+                "is evaluated. Use nichekit.run with a host_task."
+            )
         self._types = jax.tree.map(lambda x: x.dtype, given)
         self._initial = self._held(jax.tree.map(lambda x: numbers.held("initial", x), given))
         self._arguments = self._identity()  # before tracing can change what a function holds

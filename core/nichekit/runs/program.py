@@ -89,14 +89,7 @@ class Program:
         )
 
     def row(self, state: State) -> dict[str, float]:
-        """A line of metrics.csv. Floats are rounded to the digits that their type holds."""
-        generation, measured = int(state.generation), self._function("measure")(state)
-        low, high = np.asarray(state.evaluations).tolist()
-        row: dict[str, float] = {"generation": generation, "evaluations": low + (high << 32)}
-        for name in _in_order(measured):
-            value = np.asarray(measured[name])
-            row[name] = int(value) if value.dtype.kind in "biu" else float(str(value))
-        return row
+        return as_row(state, self._function("measure")(state))
 
     def _function(self, name: str) -> Callable[..., Any]:
         if name not in self._compiled:
@@ -112,6 +105,16 @@ class Program:
         size, batch = self.loop.population_size, self.loop.batch_size
         what = f"A population of {size:,}, in batches of {batch:,}, on this task"
         limits.memory(3 * state + 2 * largest, what, limit)
+
+
+def as_row(state: State, measured: dict[str, Any]) -> dict[str, float]:
+    """A line of metrics.csv. Floats are rounded to the digits that their type holds."""
+    low, high = np.asarray(state.evaluations).tolist()
+    row: dict[str, float] = {"generation": int(state.generation), "evaluations": low + (high << 32)}
+    for name in _in_order(measured):
+        value = np.asarray(measured[name])
+        row[name] = int(value) if value.dtype.kind in "biu" else float(str(value))
+    return row
 
 
 def _in_order(names: Iterable[str]) -> list[str]:

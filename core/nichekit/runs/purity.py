@@ -57,7 +57,7 @@ def _place(one: Any, other: Any, differing: Iterable[bool]) -> str:
         inner = (core.jaxprs_in_params(each.params) for each in (mine, theirs))
         pairs = zip(*inner, strict=False)
         handed = operands if mine.primitive.name in ("cond", "while", "scan") else ()
-        if place := next(filter(None, (_place(*pair, handed) for pair in pairs)), ""):
+        if place := next(filter(None, (_place(a, b, handed) for a, b in pairs)), ""):
             return place
         if any(operands):
             return source_info_util.summarize(mine.source_info)

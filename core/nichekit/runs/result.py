@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,12 +13,14 @@ import numpy as np
 
 from nichekit.config.gin_scope import FROM_PYTHON
 from nichekit.config.snapshot import Snapshot
-from nichekit.engine import contracts
+from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Population, Row, State, Task, Tree
 from nichekit.files import arrays, storage
+from nichekit.machine import forks
 from nichekit.runs import checkpoint, identity, numbers
-from nichekit.runs.folder import Folder, format_rows
+from nichekit.runs.correction import Yardstick, corrected
+from nichekit.runs.folder import FORMAT, Folder, format_rows
 from nichekit.runs.journal import Journal
 
 if TYPE_CHECKING:
@@ -56,6 +58,7 @@ class Result:
         metrics: Each column of the log, such as `"generation"` or `"qd_score"`, as an array.
         state: The last `State`, as NumPy arrays. `state.competition` is the competition's own, such
             as its archive, and `state.metrics` each metric's. None if the checkpoints are gone.
+        corrected: What `reevaluate` gave, if the run or the command `reevaluate` stored that.
     """
 
     task: Task
@@ -63,6 +66,8 @@ class Result:
     metrics: dict[str, np.ndarray]
     state: State | None = field(default=None, repr=False)
     _origin: Origin | None = field(default=None, repr=False)
+    corrected: "Result | None" = field(default=None, repr=False)
+    _yardstick: Callable[[Task], Yardstick] | None = field(default=None, repr=False)
 
     @property
     def best(self) -> Individual:
@@ -83,6 +88,29 @@ class Result:
             raise UserError("`descriptor` must be finite.")
         return self._least(np.linalg.norm(self.population.descriptors - target, axis=1))
 
+    def reevaluate(self, samples: int = 16, task: Task | None = None) -> "Result":
+        """The survivors with the means of fresh evaluations, and one row of metrics for those.
+
+        On a noisy task, the survivors are partly the lucky, so this scores less than the run.
+        Their standard deviations are the extras `fitness_spread` and `descriptor_spread`. Invalid
+        samples are left out of the means, and so is a survivor that has no other.
+
+        Args:
+            samples: How many evaluations of each survivor it spends.
+            task: What evaluates them. By default the run's own, if this result has it.
+        """
+        require.count("samples", samples, least=1)
+        forks.refuse()
+        task, own = contracts.component(Task, task or self.task), self.population
+        if not len(own.alive):
+            raise UserError("Nobody survived this run.")
+        plain = Yardstick((), 0, len(own.alive), len(own.alive))
+        yardstick = self._yardstick(task) if self._yardstick else plain
+        state, row = corrected(task, own, yardstick, samples, int(self.metrics["generation"][-1]))
+        return Result(
+            task, living(state.population), columns([row]), state, _yardstick=self._yardstick
+        )
+
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each of the living: `fitness`, `descriptor_0`, ..., lineage, extras, genes."""
         import pandas
@@ -96,6 +124,7 @@ class Result:
             id=own.ids,
             born=own.born,
             parent=own.parents,
+            sample_count=own.samples,
         )
         table: dict[str, np.ndarray] = {}
         genes = arrays.flatten({"gene": own.genotypes})
@@ -144,10 +173,10 @@ class Result:
     def __reduce__(self) -> tuple[Any, ...]:
         """Its arrays always reach another process, and its task and state do if they can."""
         packed = {}
-        for name in ("task", "state"):
+        for name in ("task", "state", "_yardstick"):
             with contextlib.suppress(Exception):
                 packed[name] = cloudpickle.dumps(getattr(self, name))
-        plain = (self.population, self.metrics, None, self._origin)
+        plain = (self.population, self.metrics, None, self._origin, self.corrected)
         return _arrived, (packed, self.task.bounds, self.task.fitness_offset, plain)
 
     def __copy__(self) -> "Result":
@@ -166,9 +195,31 @@ def _spread_out(name: str, x: Any, taken: Mapping[str, Any], other: str) -> dict
 
 
 def write(result: Result, journal: Journal) -> None:
+    write_population(result, journal)
+    write_findings(result, journal)
+
+
+def write_population(result: Result, journal: Journal) -> None:
+    """Finishes the run in its folder. A correction of an earlier generation is dropped."""
     assert journal.path
-    arrays.write_arrays(Folder(journal.path).population, arrays.flatten(result.population))
+    folder, before = Folder(journal.path), journal.note().get("corrected")
+    if before and before["metrics"]["generation"] != result.metrics["generation"][-1]:
+        journal.note(corrected=None)
+        folder.corrected.unlink(missing_ok=True)
+    arrays.write_arrays(folder.population, arrays.flatten(result.population))
     journal.note(status="finished")
+
+
+def write_findings(result: Result, journal: Journal) -> None:
+    """The corrected scores, if any, and the report."""
+    assert journal.path
+    if own := result.corrected:
+        arrays.write_arrays(Folder(journal.path).corrected, arrays.flatten(own.population))
+        row = {
+            name: x[0].item() if np.isfinite(x[0]) else str(x[0]) for name, x in own.metrics.items()
+        }
+        samples = row["evaluations"] // len(result.population.alive)  # type: ignore
+        journal.note(format=FORMAT, corrected={"samples": samples, "metrics": row})
     try:
         write_report(result, journal)
     except Exception as error:
@@ -179,7 +230,13 @@ def write_report(result: Result, journal: Journal) -> None:
     from nichekit.reports import pages, run
 
     final = {pages.heading(name): values[-1].item() for name, values in result.metrics.items()}
-    journal.report(result._origin.title if result._origin else "run", final, run.figures(result))
+    title = result._origin.title if result._origin else "run"
+    journal.report(
+        title,
+        final,
+        run.figures(result),
+        noisy=journal.note().get("noisy", not result.task.deterministic),
+    )
 
 
 def _arrived(packed: dict[str, bytes], bounds: Any, offset: float, plain: Any) -> Result:

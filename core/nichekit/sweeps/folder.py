@@ -17,7 +17,7 @@ from nichekit.runs.folder import Folder
 from nichekit.sweeps.plan import Variant
 from nichekit.sweeps.rows import digest
 
-FORMAT = 2
+FORMAT = 3
 _log = logging.getLogger("nichekit")
 
 

@@ -17,7 +17,7 @@ _log = logging.getLogger("nichekit")
 
 
 def add(path: Path, runs: Sequence[Rows]) -> None:
-    """Of two runs with the same settings and seed the longer stays, or else the first."""
+    """Of two runs with the same settings and seed the longer stays, or else the corrected."""
     with filelock.FileLock(path / ".lock"):
         rows.write(path / _FILE, _placed(path, [*_stored(path), *runs]).values())
 
@@ -64,6 +64,6 @@ def _placed(path: Path, runs: Sequence[Rows]) -> dict[Job, Rows]:
             name = next(n for n in names if n not in taken and n not in homes)
             homes[name] = run.setup, run.factors
         job = Job(path.absolute() / name, run.seed)
-        if job not in placed or placed[job].generation < run.generation:
+        if job not in placed or placed[job].progress < run.progress:
             placed[job] = replace(run, variant=name, factors=homes[name][1])
     return placed

@@ -4,10 +4,12 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
-from nichekit.config import gin_files
+from nichekit.config import experiment, gin_files
 from nichekit.engine.errors import UserError
 from nichekit.files.text import read_text
+from nichekit.hooks.registry import Registry
 from nichekit.reports.panels import Run
 from nichekit.runs import loading
 from nichekit.sweeps import folder, given
@@ -16,11 +18,13 @@ from nichekit.sweeps.rows import Rows, Setup
 
 def read(path: Path) -> tuple[list[Run], list[Rows]]:
     """Every run, and the rows of those that have finished."""
-    setup = functools.cache(Setup.of)
-    found = {job: _read(job, factors, setup) for factors, job in folder.read(path.absolute())}
+    setup, noisy = functools.cache(Setup.of), functools.cache(_is_noisy)
+    found = {
+        job: _read(job, factors, setup, noisy) for factors, job in folder.read(path.absolute())
+    }
     for job, theirs in given.read(path).items():
         own = found[job][1] if job in found else None
-        if not own or own.generation < theirs.generation:
+        if not own or own.progress < theirs.progress:
             found[job] = _finished(theirs), theirs
     runs = [run for run, _ in found.values()]
     # A parameter that some run of the same component lacks is newer than it, and parts no runs.
@@ -39,16 +43,22 @@ def read(path: Path) -> tuple[list[Run], list[Rows]]:
 
 
 def _read(
-    job: folder.Job, factors: Mapping[str, str], setup: Callable[[Path], Setup]
+    job: folder.Job,
+    factors: Mapping[str, str],
+    setup: Callable[[Path], Setup],
+    noisy: Callable[[Path], bool],
 ) -> tuple[Run, Rows | None]:
     stored, run = job.folder, Run(job.variant.name, job.seed, factors)
     try:
+        record: dict[str, Any]
         record = stored.read_record() if stored.record.exists() else {"status": "not started"}
         if record["status"] != "finished":
             error = read_text(job.error_file).strip() if job.error_file.exists() else ""
             status = "failed" if error else record["status"]
             return dataclasses.replace(run, status=status, record=record, error=error), None
         own = Setup(read_text(stored.config), setup(job.variant).files)
+        if "noisy" not in record:  # format 2 does not say
+            record["noisy"] = noisy(job.variant)
         rows = Rows(run.variant, job.seed, factors, own, record, loading.read_metrics(stored))
         load = functools.partial(loading.load, stored.path)
         return dataclasses.replace(_finished(rows), load=load), rows
@@ -56,10 +66,23 @@ def _read(
         return dataclasses.replace(run, status="unreadable", error=str(error)), None
 
 
+def _is_noisy(variant: Path) -> bool:
+    try:
+        built = experiment.build(
+            [str(variant / "config.gin")], ["run.devices = 1"], Registry(), warn=False
+        )
+    except UserError:  # a report needs no plugin
+        return False
+    return not built.loop.task.deterministic
+
+
 def _finished(rows: Rows) -> Run:
     settings, budget = rows.setup.settings, int(rows.metrics["evaluations"][-1])
-    if settings.get("run.reevaluate"):  # then the count depends on how many lived
-        each = settings["run.batch_size"] + settings["run.population_size"]
+    if settings.get("run.reevaluate") or settings.get("run.sampling"):  # it varies with who lived
+        each = (
+            settings["run.batch_size"]
+            + settings["run.population_size"] * settings["run.reevaluate"]
+        )
         budget = (rows.generation + 1) * each * settings["run.repeats"]
     yardstick = gin_files.reachable(settings, ["run.task", "run.metrics"])
     return Run(

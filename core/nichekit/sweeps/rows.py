@@ -17,7 +17,7 @@ from nichekit.files import storage
 from nichekit.files.text import decoded, read_text
 from nichekit.hooks.registry import Registry
 
-FORMAT = 1
+FORMAT = 2
 _registry = functools.cache(Registry)
 
 
@@ -67,6 +67,10 @@ class Rows:
     @property
     def generation(self) -> int:
         return int(self.metrics["generation"][-1])
+
+    @property
+    def progress(self) -> tuple[int, bool]:
+        return self.generation, "corrected" in self.record
 
 
 def write(path: Path, runs: Iterable[Rows]) -> None:

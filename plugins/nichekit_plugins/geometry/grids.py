@@ -61,8 +61,7 @@ def make_grid(
 ) -> Grid:
     """If `scaled`, centroids are laid and compared as if every axis were equally wide."""
     low, high = bounds
-    traced = isinstance(low, jax.core.Tracer)
-    box = () if traced else tuple((float(str(a)), float(str(b))) for a, b in np.stack(bounds, 1))
+    box = _as_written(bounds)
     if kind == "regular":
         bins = _bins(count, len(low))
         places = jnp.stack(jnp.unravel_index(jnp.arange(count), (bins,) * len(low)), axis=1)
@@ -74,6 +73,17 @@ def make_grid(
         high - low if stretched else 1
     )
     return Grid((low + high) / 2 + points, low, high, 0, box if stretched else ())
+
+
+def round_centroids(centroids: Array, bounds: tuple[Array, Array]) -> Grid:
+    """The grid of these centroids [C, D], with each axis measured by its bounds."""
+    return Grid(centroids, *bounds, 0, _as_written(bounds))
+
+
+def _as_written(bounds: tuple[Array, Array]) -> tuple[tuple[float, float], ...]:
+    if isinstance(bounds[0], jax.core.Tracer):
+        return ()
+    return tuple((float(str(a)), float(str(b))) for a, b in np.stack(bounds, 1))
 
 
 def _edges(low: float, high: float, bins: int, dtype: np.dtype) -> np.ndarray:

@@ -115,7 +115,7 @@ class Box:
                 "genes step by %g%% of their own width. To choose, give a %s for each gene.",
                 *(known.min(), known.max(), name, unfit.sum(), 100 * share, name),
             )
-        return np.where(unfit, share * widths, given)
+        return np.where(unfit, share * widths, float(given))
 
     def limits(self, genotypes: Tree) -> tuple[Tree, Tree]:
         low, high = self.sides(genotypes)

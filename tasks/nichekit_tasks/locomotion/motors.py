@@ -53,12 +53,14 @@ def _ranges(env: Any) -> np.ndarray | None:
 def _command(env: Any, action: Array) -> Array:
     commands = []
 
+    def note(physics: Any, command: Array) -> Any:
+        commands.append(command)
+        return physics
+
     def spying(env: Any) -> Any:
         if "env" in vars(env):
             return environments.altered(env, env=spying(env.env))
-        return environments.altered(
-            env, pipeline_step=lambda physics, command: commands.append(command) or physics
-        )
+        return environments.altered(env, pipeline_step=note)
 
     spying(env).step(env.reset(jax.random.key(0)), action)
     return jnp.asarray(commands[0])

@@ -1,0 +1,6 @@
+"""Ways to spend a noisy task's evaluations. Each factory is registered under its name."""
+
+from nichekit_plugins.sampling.extraction import extraction
+from nichekit_plugins.sampling.probation import probation
+
+__all__ = ["extraction", "probation"]

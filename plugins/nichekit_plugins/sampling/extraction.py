@@ -1,0 +1,84 @@
+"""Extract-QD (Flageat et al., arXiv 2502.06585), on the grid of the run's competition.
+
+Each cell keeps its few best. A share of each batch takes individuals out, with weight exp(-rank in
+the cell), samples them again and puts them back by their means. Only the best of each cell is in
+the population, so only those breed and are measured.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Context, Merged, Population, Sampling, UserError, kit, require
+from nichekit_plugins.geometry import grids
+from nichekit_plugins.sampling import draws
+
+
+class _Depths(NamedTuple):
+    grid: grids.Grid
+    reserve: Population  # all but the best of each cell
+    ranks: Array  # theirs in their cells, from 1
+    chosen: Array  # the slots, among the survivors and then the reserve, that are being evaluated
+
+
+def extraction(depth: int = 8, share: float = 0.25) -> Sampling:
+    """Extract-QD: cells keep runners-up, and a share of the batch samples the leaders again.
+
+    Args:
+        depth: How many individuals each cell keeps.
+        share: The share of the batch that is spent on them.
+    """
+    require.count("depth", depth, least=2)
+    require.positive("share", share)
+    require.number("share", share, most=0.9)
+
+    def offspring(batch_size: int) -> int:
+        return batch_size - max(1, round(share * batch_size))
+
+    def init(key: Array, context: Context) -> _Depths:
+        assert context.population
+        if context.centroids is None or len(context.centroids) != context.population_size:
+            raise UserError("It needs a competition with a cell for each slot, such as map_elites.")
+        size, spent = context.population_size, context.batch_size - offspring(context.batch_size)
+        return _Depths(
+            grids.round_centroids(context.centroids, grids.bounds_of(context)),
+            kit.empty_like(context.population, size * (depth - 1)),
+            jnp.zeros(size * (depth - 1), jnp.int32),
+            jnp.zeros(min(spent, size * depth), jnp.int32),
+        )
+
+    def choose(own: _Depths, key: Array, living: Population) -> tuple[_Depths, Population]:
+        everyone, ranks = kit.join(living, own.reserve), jnp.pad(own.ranks, (len(living.alive), 0))
+        chosen = draws.drawn(key, everyone, -1.0 * ranks, len(own.chosen))
+        return own._replace(chosen=chosen), kit.rows(everyone, chosen)
+
+    def merge(
+        own: _Depths, living: Population, new: Population, fresh: Population, judge: Any
+    ) -> Merged:
+        old = draws.resampled(kit.join(living, own.reserve), own.chosen, fresh)
+        everyone, count = kit.join(old, new), len(old.alive)
+        ranks = _ranks(everyone, own.grid.cells(everyone.descriptors, everyone.alive), depth)
+        reserve, slots = _packed(everyone, (ranks > 0) & (ranks < depth), len(own.ranks))
+        leaders = _packed(old, ranks[:count] == 0, len(living.alive))[0]
+        leaders = kit.rows(leaders, jnp.argsort(jnp.where(leaders.alive, leaders.ids, 2**31 - 1)))
+        entrants = kit.vacate(new, ranks[count:] == 0)
+        return Merged(
+            own._replace(reserve=reserve, ranks=ranks[slots]), leaders, entrants, judge(living, new)
+        )
+
+    return Sampling(offspring=offspring, init=init, choose=choose, merge=merge, name="extraction")
+
+
+def _ranks(everyone: Population, cells: Array, depth: int) -> Array:
+    """Each one's place in its cell, from 0, or `depth` if it has none above that."""
+    fitness, ranks = everyone.fitness, jnp.full(len(cells), depth, jnp.int32)
+    for rank in range(depth):
+        leading = grids.elite_scores(fitness, cells, len(cells)) > -jnp.inf
+        fitness, ranks = jnp.where(leading, -jnp.inf, fitness), jnp.where(leading, rank, ranks)
+    return ranks
+
+
+def _packed(everyone: Population, kept: Array, size: int) -> tuple[Population, Array]:
+    slots = jnp.nonzero(kept, size=size)[0]
+    return kit.vacate(kit.rows(everyone, slots), jnp.arange(size) < kept.sum()), slots

@@ -1,0 +1,82 @@
+"""Probation: a newcomer has to repeat its result before it may displace anybody.
+
+Beside the population are some waiting places. Each generation evaluates all who wait, a few
+survivors, and new offspring with the rest of the batch. Whoever has enough samples enters the
+competition. The others are scored beside the survivors, to no effect on those, and the best of them
+wait on. So most bad offspring cost one evaluation, and a lucky one costs a few.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import Context, Merged, Population, Sampling, UserError, kit, require
+from nichekit_plugins.sampling import draws
+
+
+class _Room(NamedTuple):
+    waiting: Population
+    chosen: Array  # the slots, among the survivors and then the waiting, that are being evaluated
+
+
+def probation(samples: int = 4, waiting: float = 0.25, survivors: float = 0.125) -> Sampling:
+    """Newcomers wait for more samples before they compete. For any competition, at no extra cost.
+
+    Args:
+        samples: How many evaluations a newcomer needs before it competes.
+        waiting: The share of the batch that is spent on those who wait.
+        survivors: The share that is spent on survivors, and so is any of the first that is not
+            needed. They are drawn with weight 1 / samples squared.
+    """
+    require.count("samples", samples, least=2)
+    require.positive("waiting", waiting)
+    require.number("waiting", waiting, most=0.9)
+    require.number("survivors", survivors, most=0.9 - waiting)
+
+    def places(batch_size: int) -> int:
+        return max(1, round(waiting * batch_size))
+
+    def offspring(batch_size: int) -> int:
+        if (left := batch_size - places(batch_size) - round(survivors * batch_size)) < 1:
+            raise UserError(f"A batch of {batch_size} leaves no room for offspring.")
+        return left
+
+    def init(key: Array, context: Context) -> _Room:
+        assert context.population
+        size, spent = places(context.batch_size), context.batch_size - offspring(context.batch_size)
+        chosen = jnp.zeros(min(spent, context.population_size + size), jnp.int32)
+        return _Room(kit.empty_like(context.population, size), chosen)
+
+    def choose(room: _Room, key: Array, living: Population) -> tuple[_Room, Population]:
+        everyone = kit.join(living, room.waiting)
+        log_weights = -2 * jnp.log(jnp.maximum(everyone.samples, 1))
+        log_weights = log_weights.at[len(living.alive) :].set(jnp.inf)
+        chosen = draws.drawn(key, everyone, log_weights, len(room.chosen))
+        return room._replace(chosen=chosen), kit.rows(everyone, chosen)
+
+    def merge(
+        room: _Room, living: Population, new: Population, fresh: Population, judge: Any
+    ) -> Merged:
+        everyone = draws.resampled(kit.join(living, room.waiting), room.chosen, fresh)
+        size, count = len(living.alive), len(room.waiting.alive)
+        living, others = (
+            kit.rows(everyone, slice(size)),
+            kit.join(kit.rows(everyone, slice(size, None)), new),
+        )
+        ready = (
+            others.samples >= samples
+        ) | ~living.alive.any()  # then there is nobody to displace
+        # The newborn are always judged, since the operator learns from that.
+        judged = judge(living, kit.vacate(others, ~ready | (jnp.arange(len(ready)) >= count)))
+        best, real = kit.survivors(jnp.where(ready, -jnp.inf, judged.scores), count)
+        staying = kit.vacate(kit.rows(others, best), real)
+        entrants = replace(
+            kit.vacate(others, ready), born=jnp.where(ready & others.alive, others.born, -1)
+        )
+        return Merged(
+            room._replace(waiting=staying), living, entrants, kit.rows(judged, slice(count, None))
+        )
+
+    return Sampling(offspring=offspring, init=init, choose=choose, merge=merge, name="probation")

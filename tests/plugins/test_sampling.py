@@ -1,0 +1,150 @@
+"""Probation and Extract-QD: their accounts, their rules, and whether they beat luck."""
+
+import collections
+
+import jax
+import numpy as np
+import pytest
+
+import nichekit
+from commands import SMALL, assert_same_run
+from commands import nichekit as command
+from nichekit import kit
+from nichekit.hooks.registry import Registry
+from nichekit_plugins import sampling
+from nichekit_plugins.competition import map_elites
+from nichekit_plugins.reproduction import gaussian
+
+KEY = jax.random.key(0)
+
+
+def lottery(genes, key):
+    """The worse the genes, the larger the noise."""
+    gap = jax.numpy.abs(genes[2:] - 0.5).mean()
+    return 2 - gap + 2 * gap * jax.random.normal(key), genes[:2]
+
+
+def true_fitness(rule, how, operator=None):
+    task = nichekit.function_task(lottery, 8, bounds=(0, 1))
+    operator = operator or gaussian(bounds=(0, 1))
+    loop = nichekit.Loop(task, rule, operator, sampling=how, population_size=36, batch_size=64)
+    own = jax.jit(
+        lambda: jax.lax.fori_loop(0, 300, lambda _, s: loop.step(s), loop.init(KEY))
+    )().population
+    return -np.abs(own.genotypes[own.alive, 2:] - 0.5).mean()
+
+
+@pytest.mark.parametrize(("rule", "how"), [("dns", "probation"), ("map_elites", "extract_qd")])
+def test_every_evaluation_is_counted_and_each_estimate_is_the_mean_of_its_own(rule, how):
+    samples = collections.defaultdict(list)
+
+    def function(genes, seed):
+        values = genes + 0.05 * np.random.default_rng(seed).normal(size=3)
+        samples[genes.tobytes()].append(values)
+        return None if seed % 50 == 0 else values[2], values[:2]
+
+    task = nichekit.host_task(function, 3, bounds=(0, 1), workers=0)
+    task.hints["host"].probe()
+    samples.clear()
+    sizes = {"population_size": 16, "batch_size": 16, "generations": 30, "log_every": 1}
+    result = nichekit.run(task, [rule, how], gaussian(), metrics=[], **sizes)
+    own, spent = result.population, result.metrics["evaluations"]
+    assert spent[-1] == sum(map(len, samples.values())) and set(np.diff(spent)[3:]) == {16}
+    assert len(set(own.ids)) == len(own.ids) and own.samples.max() > 4
+    for genes, count, *estimate in zip(
+        own.genotypes, own.samples, *own.descriptors.T, own.fitness, strict=True
+    ):
+        assert count == len(samples[genes.tobytes()])
+        np.testing.assert_allclose(estimate, np.mean(samples[genes.tobytes()], 0), atol=1e-5)
+    assert how != "probation" or own.samples[own.born > 0].min() >= 4
+
+
+@pytest.mark.cases(
+    "name",
+    ["dns", "annealed_grid"],
+    [
+        n
+        for n in Registry().names("competition")
+        if n
+        not in (
+            "mome",
+            "novelty_search",
+            "learned_attention",
+            "learned_neighbours",
+            "map_elites_optimistic",
+        )
+    ],
+)
+def test_probation_finds_what_is_truly_fit_where_one_sample_finds_the_lucky(name):
+    rule = kit.component("competition", name)
+    assert true_fitness(rule, sampling.probation()) > true_fitness(rule, None) + 0.03
+
+
+def test_so_does_extract_qd_and_probation_under_an_evolution_strategy():
+    plain = true_fitness(map_elites("regular"), None)
+    assert true_fitness(map_elites("regular"), sampling.extraction()) > plain + 0.03
+    rule, operator = (
+        kit.component("competition", "annealed_dns"),
+        kit.component("reproduction", "cma"),
+    )
+    assert true_fitness(rule, sampling.probation(), operator) > plain + 0.03
+
+
+def test_a_competition_learns_nothing_from_the_provisional_scoring():
+    counting = nichekit.Competition(
+        init=lambda key, context: 0, compete=lambda count, key, fitness, _: (fitness, count + 1)
+    )
+    sizes = {"population_size": 8, "batch_size": 8, "generations": 5, "metrics": []}
+    assert nichekit.run("arm", counting, sampling="probation", **sizes).state.competition == 6
+
+
+def test_extract_qd_keeps_each_cells_best_in_the_population_and_the_next_in_reserve():
+    seen = []
+
+    def function(genes):
+        seen.append(genes)
+        return genes[1], genes[:1]
+
+    task = nichekit.host_task(function, 2, bounds=(0, 1), workers=0)
+    task.hints["host"].probe()
+    seen.clear()
+    sizes = {"population_size": 4, "batch_size": 8, "generations": 20, "metrics": []}
+    result = nichekit.run(
+        task, map_elites("regular"), gaussian(0.2), sampling=sampling.extraction(3), **sizes
+    )
+    everyone, reserve = np.unique(seen, axis=0), result.state.sampling.reserve
+    cells = np.clip(everyone[:, 0] * 4 // 1, 0, 3)
+    tops = np.array([np.sort(everyone[cells == cell, 1])[-3:] for cell in range(4)])
+    assert sorted(result.population.fitness) == sorted(tops[:, 2])
+    assert sorted(reserve.fitness[reserve.alive]) == sorted(tops[:, :2].ravel())
+
+
+def test_probation_resumes_exactly_beside_an_encoder_repeats_and_a_warm_start():
+    command(f"run maze_unsupervised pca {SMALL} -b maze.steps=30 --generations 0 --out first")
+    line = f"run maze_unsupervised pca probation {SMALL} -b maze.steps=30 -b run.repeats=2"
+    line += """ -b "run.initial='first'" """
+    command(f"{line} --out whole")
+    command(f"{line} --generations 10 --out halves")
+    command("resume halves --generations 20")
+    assert_same_run("whole", "halves")
+    assert set(nichekit.load("whole").population.samples % 2) == {0}
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [
+        (lambda: nichekit.run("arm", "dns", sampling="extraction"), "a cell for each slot"),
+        (
+            lambda: nichekit.run("arm", sampling="probation", reevaluate=True),
+            "reevaluate must be False",
+        ),
+        (lambda: nichekit.run("arm", sampling="probation", batch_size=1), "no room for offspring"),
+        (
+            lambda: nichekit.Optimizer(np.ones((8, 2)), ["dns", "probation"]),
+            "cannot use the sampling",
+        ),
+    ],
+)
+def test_a_sampling_that_cannot_work_is_refused(start, message):
+    with pytest.raises(nichekit.UserError, match=message):
+        start()
