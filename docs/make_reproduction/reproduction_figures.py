@@ -18,6 +18,7 @@ from reproduction_runs import (
     panels,
     read,
     robots,
+    unsupervised_panel,
 )
 
 from nichekit.reports import statistics
@@ -73,7 +74,7 @@ def thresholds() -> Figure:
 
 
 def unsupervised() -> Figure:
-    return _strips(by("algorithm", read("unsupervised")))
+    return _strips(unsupervised_panel())
 
 
 def k_ablation() -> Figure:

@@ -55,6 +55,14 @@ def robots() -> dict[str, Panel]:
     return found
 
 
+def unsupervised_panel() -> Panel:
+    older = {"algorithm": "DNS, default ties"}
+    runs = [
+        {**run, **(older if run["dns.ties"] == "older" else {})} for run in read("unsupervised")
+    ]
+    return by("algorithm", runs)
+
+
 def by(column: str, runs: Runs) -> Panel:
     groups = defaultdict(list)
     for run in runs:

@@ -15,6 +15,7 @@ from reproduction_runs import (
     panels,
     read,
     robots,
+    unsupervised_panel,
 )
 
 from nichekit.reports import statistics
@@ -69,7 +70,7 @@ def checks() -> str:
 
 
 def unsupervised() -> str:
-    panel = by("algorithm", read("unsupervised"))
+    panel = unsupervised_panel()
     rows = [[heading, *_against_first(panel, score)] for score, heading in SCORES.items()]
     return timed(table([["", *panel], *rows]), "unsupervised")
 

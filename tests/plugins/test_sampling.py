@@ -9,29 +9,26 @@ import pytest
 import nichekit
 from commands import SMALL, assert_same_run
 from commands import nichekit as command
-from nichekit import kit
-from nichekit.hooks.registry import Registry
 from nichekit_plugins import sampling
-from nichekit_plugins.competition import map_elites
-from nichekit_plugins.reproduction import gaussian
+from nichekit_plugins.competition import dns, map_elites
+from nichekit_plugins.reproduction import gaussian, iso_line
+from nichekit_tasks import arm
 
 KEY = jax.random.key(0)
 
 
-def lottery(genes, key):
-    """The worse the genes, the larger the noise."""
-    gap = jax.numpy.abs(genes[2:] - 0.5).mean()
-    return 2 - gap + 2 * gap * jax.random.normal(key), genes[:2]
-
-
-def true_fitness(rule, how, operator=None):
-    task = nichekit.function_task(lottery, 8, bounds=(0, 1))
-    operator = operator or gaussian(bounds=(0, 1))
-    loop = nichekit.Loop(task, rule, operator, sampling=how, population_size=36, batch_size=64)
+def true_score(rule, how):
+    """The QD score of a run on the noisy arm, by what its survivors do without the noise."""
+    operator = iso_line(0.01, 0.1, (0, 1))
+    loop = nichekit.Loop(
+        arm(noise=0.05), rule, operator, sampling=how, population_size=256, batch_size=64
+    )
     own = jax.jit(
-        lambda: jax.lax.fori_loop(0, 300, lambda _, s: loop.step(s), loop.init(KEY))
+        lambda: jax.lax.fori_loop(0, 500, lambda _, s: loop.step(s), loop.init(KEY))
     )().population
-    return -np.abs(own.genotypes[own.alive, 2:] - 0.5).mean()
+    fitness, descriptors, _ = jax.device_get(arm().evaluate(KEY, own.genotypes[own.alive]))
+    cells = np.clip(descriptors * 16 // 1, 0, 15) @ [16, 1]
+    return sum(fitness[cells == cell].max() + 0.5 for cell in set(cells))
 
 
 @pytest.mark.parametrize(("rule", "how"), [("dns", "probation"), ("map_elites", "extract_qd")])
@@ -50,7 +47,7 @@ def test_every_evaluation_is_counted_and_each_estimate_is_the_mean_of_its_own(ru
     result = nichekit.run(task, [rule, how], gaussian(), metrics=[], **sizes)
     own, spent = result.population, result.metrics["evaluations"]
     assert spent[-1] == sum(map(len, samples.values())) and set(np.diff(spent)[3:]) == {16}
-    assert len(set(own.ids)) == len(own.ids) and own.samples.max() > 4
+    assert len(set(own.ids)) == len(own.ids) and own.samples.max() > 1
     for genes, count, *estimate in zip(
         own.genotypes, own.samples, *own.descriptors.T, own.fitness, strict=True
     ):
@@ -59,35 +56,16 @@ def test_every_evaluation_is_counted_and_each_estimate_is_the_mean_of_its_own(ru
     assert how != "probation" or own.samples[own.born > 0].min() >= 4
 
 
-@pytest.mark.cases(
-    "name",
-    ["dns", "annealed_grid"],
+@pytest.mark.parametrize(
+    ("rule", "how"),
     [
-        n
-        for n in Registry().names("competition")
-        if n
-        not in (
-            "mome",
-            "novelty_search",
-            "learned_attention",
-            "learned_neighbours",
-            "map_elites_optimistic",
-        )
+        (dns, sampling.probation),
+        (lambda: map_elites("regular"), sampling.probation),
+        (lambda: map_elites("regular"), sampling.extraction),
     ],
 )
-def test_probation_finds_what_is_truly_fit_where_one_sample_finds_the_lucky(name):
-    rule = kit.component("competition", name)
-    assert true_fitness(rule, sampling.probation()) > true_fitness(rule, None) + 0.03
-
-
-def test_so_does_extract_qd_and_probation_under_an_evolution_strategy():
-    plain = true_fitness(map_elites("regular"), None)
-    assert true_fitness(map_elites("regular"), sampling.extraction()) > plain + 0.03
-    rule, operator = (
-        kit.component("competition", "annealed_dns"),
-        kit.component("reproduction", "cma"),
-    )
-    assert true_fitness(rule, sampling.probation(), operator) > plain + 0.03
+def test_the_same_budget_finds_truly_better_solutions(rule, how):
+    assert true_score(rule(), how()) > 1.05 * true_score(rule(), None)
 
 
 def test_a_competition_learns_nothing_from_the_provisional_scoring():

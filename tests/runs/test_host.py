@@ -231,7 +231,7 @@ def test_dask_gets_the_function_once_is_waited_for_and_may_be_lost(caplog, monke
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
     cluster = LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **local)
-    table, large, submit = np.zeros(100_000), [], Client.submit
+    table, large, sent, submit = np.zeros(100_000), [], [], Client.submit
 
     def spy(client, function, *args, **more):
         large.extend(arg for arg in args if isinstance(arg, bytes) and len(arg) > table.nbytes)
@@ -239,6 +239,11 @@ def test_dask_gets_the_function_once_is_waited_for_and_may_be_lost(caplog, monke
 
     def join(record):
         return "has no workers" not in record.getMessage() or cluster.scale(1) or True
+
+    def lose(row):
+        if row["generation"]:
+            sent.append(len(large))
+            cluster.close()
 
     def run(workers, **more):
         task = nichekit.host_task(lambda g: (g.sum() + table[0], g), 2, workers=workers)
@@ -251,9 +256,9 @@ def test_dask_gets_the_function_once_is_waited_for_and_may_be_lost(caplog, monke
         run(
             cluster.scheduler_address,
             out="lost",
-            observers=[lambda row: row["generation"] and cluster.close()],
+            observers=[lose],
         )
-    assert len(large) == 1 and caplog.text.count("has no workers") == 1
+    assert sent == [1] and caplog.text.count("has no workers") == 1
     run(0, out="lost", resume=True)
     run(0, out="whole")
     assert_same_run("lost", "whole")

@@ -18,11 +18,11 @@ class Watch:
     """Tells which of the generators that exist now are drawn from later."""
 
     def __init__(self, pythons_too: bool = False) -> None:
-        """Libraries use a `random.Random` of their own for such things as the names of files."""
+        """Libraries draw from Python's, in threads too, for such things as the names of files."""
         kinds = {*np.random.BitGenerator.__subclasses__(), *[random.Random] * pythons_too}
         found = [each for each in gc.get_objects() if type(each) in kinds]
         self._globals = np.random.get_bit_generator(), random.random.__self__  # type: ignore
-        self._states = {each: _state(each) for each in (*found, *self._globals)}
+        self._states = {each: _state(each) for each in (*found, *self._globals[: 1 + pythons_too])}
 
     def used(self) -> list[Used]:
         return [
