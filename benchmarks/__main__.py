@@ -10,7 +10,7 @@ import jax
 from nichekit.runs.folder import versions
 
 ON_A_CPU = (
-    *("maze", "dns", "scaling", "release", "generation", "competitions"),
+    *("maze", "dns", "scaling", "release", "unchanged", "generation", "competitions"),
     *("runs", "host", "strategies", "locomotion"),
 )
 NAMES = (*ON_A_CPU, "gpu")

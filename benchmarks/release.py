@@ -22,11 +22,15 @@ START = "run maze dns --generations 10"
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        source = f"git+{Path(__file__).resolve().parents[1].as_uri()}@{COMMIT}"
-        flags = ["--quiet", "--no-deps", "--no-build-isolation", "--target", f"{folder}/release"]
-        subprocess.run([sys.executable, "-m", "pip", "install", *flags, source], check=True)
+        install(COMMIT, f"{folder}/release")
         header = ["Work", "The release", "Now", "Ratio", "Peak memory now"]
         table(f"Against {COMMIT}", header, _rows(folder))
+
+
+def install(commit: str, folder: str) -> None:
+    source = f"git+{Path(__file__).resolve().parents[1].as_uri()}@{commit}"
+    flags = ["--quiet", "--no-deps", "--no-build-isolation", "--target", folder]
+    subprocess.run([sys.executable, "-m", "pip", "install", *flags, source], check=True)
 
 
 def _rows(folder: str) -> Iterator[list[str]]:

@@ -9,7 +9,7 @@ import pytest
 
 import nichekit
 from nichekit_plugins import competition, metrics, reproduction
-from populations import individuals
+from populations import Started, individuals
 
 KEY = jax.random.key(0)
 WIDTHS = np.array([1200, 1, 20000, 0.01])
@@ -97,3 +97,11 @@ def test_mome_draws_a_parent_by_cell_and_then_by_member(wrap):
     state = replace(loop.init(KEY), population=living)
     shares = np.bincount(jax.jit(loop.breed)(state).parents[:, 0], minlength=20) / 4000
     np.testing.assert_allclose(shares, [1 / 32] * 16 + [0.5, 0, 0, 0], atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["annealed_grid", "annealed_dns"])
+def test_the_default_lowest_threshold_moves_below_a_first_batch_that_it_would_shut_out(name):
+    rule, points = Started(getattr(competition, name)(), size=2, batch=3), np.zeros((5, 2), "f4")
+    for offspring, gains in (([-7, -5, 1], [8, 10, 16]), ([-7, 5, 1], [-7, 5, 1])):
+        notes = rule.compete(rule.state, np.float32([-np.inf, -np.inf, *offspring]), points)[2]
+        assert notes["improvement"][2:].tolist() == gains

@@ -31,7 +31,7 @@ def started(name, **settings):
 @given(seed=seeds)
 def test_the_annealed_grid_follows_the_definition(rate, seed):
     rule, (fitness, descriptors) = (
-        started("annealed_grid", rate=rate, centroids="regular"),
+        started("annealed_grid", rate=rate, lowest=0, centroids="regular"),
         population(seed),
     )
     thresholds = np.random.default_rng(seed).normal(size=25).astype("f4")
@@ -49,7 +49,7 @@ def test_the_annealed_grid_follows_the_definition(rate, seed):
 @given(seeds)
 def test_the_annealed_field_follows_the_definition_and_leaves_survival_to_dns(seed):
     settings = {"rate": 0.2, "width": 0.8, "nearest": 4, "emptiness": 0.3}
-    rule, both = started("annealed_dns", **settings), population(seed)
+    rule, both = started("annealed_dns", lowest=0, **settings), population(seed)
     heights = np.random.default_rng(seed).random(40, "f4")
     scores, state, notes = rule.compete(replace(rule.state, heights=heights), *both)
     improvement, after = references.annealed_field(*both, heights, 25, *settings.values())
