@@ -7,6 +7,7 @@ from hypothesis import given
 from scipy.spatial.distance import cdist
 from tensorboardX.proto.event_pb2 import Event
 
+import nichekit as library
 import references
 from commands import SMALL, nichekit, rows
 from nichekit_plugins import metrics
@@ -65,3 +66,11 @@ def test_tensorboard_gets_every_logged_row(tmp_path):
         for value in (v for v in event.summary.value if v.tag == "qd_score"):
             logged[event.step] = value.simple_value
     assert logged == pytest.approx({row["generation"]: row["qd_score"] for row in rows("run")})
+
+
+def test_the_cells_of_a_line_are_equal():
+    task = library.function_task(lambda genes: (1.0, 0.5 * genes), 1, bounds=(0, 1))
+    found = library.run(
+        task, "ga", metrics=[metrics.projected(100)], generations=0, batch_size=1024
+    )
+    assert found.metrics["coverage"].tolist() == [0.5]

@@ -105,3 +105,11 @@ def test_the_default_lowest_threshold_moves_below_a_first_batch_that_it_would_sh
     for offspring, gains in (([-7, -5, 1], [8, 10, 16]), ([-7, 5, 1], [-7, 5, 1])):
         notes = rule.compete(rule.state, np.float32([-np.inf, -np.inf, *offspring]), points)[2]
         assert notes["improvement"][2:].tolist() == gains
+
+
+def test_a_mix_says_if_only_some_of_its_operators_have_bounds(caplog):
+    for bounds in ((0, 1), None):
+        assert not caplog.text
+        parts = [reproduction.gaussian(bounds=(0, 1)), reproduction.iso_line(bounds=bounds)]
+        Started(reproduction.mix(parts))
+    assert "Only some operators" in caplog.text

@@ -176,9 +176,10 @@ def test_a_module_that_workers_import_anew_is_watched_for_settings_and_generator
     )
     monkeypatch.syspath_prepend(Path.cwd())
     module = importlib.import_module("my_simulator")
-    module.WEIGHT = 5.0
-    nichekit.run(nichekit.host_task(module.simulate, 2, workers=2), "ga", **ONCE)
-    assert caplog.text.count("my_simulator.WEIGHT is 5.0 here") == 1
+    task = nichekit.host_task(module.simulate, 2, workers=2)
+    for module.WEIGHT in (5.0, 6.0):  # the second run keeps the workers
+        nichekit.run(task, "ga", **ONCE)
+        assert caplog.text.count(f"my_simulator.WEIGHT is {module.WEIGHT} here") == 1
     assert caplog.text.count("parameter named `seed`") == 1
 
 

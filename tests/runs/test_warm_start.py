@@ -19,6 +19,7 @@ TABLES = {
     "tabs": "0.5\t\N{MINUS SIGN}1.25\t3\t\n0.0025\t4\t1000.5\t\n",
     "pandas": pandas.DataFrame(GENES).to_csv(),
     "pandas without index": pandas.DataFrame(GENES).to_csv(index=False),
+    "results": "x,y,Fitness,z,descriptor_0\n0.5,-1.25,9,3,1\n0.0025,4,8,1000.5,1\n",
     "named": "note,gene_2,fitness,gene_0,gene_1\nfine,3,9,0.5,-1.25\n,1000.5,,0.0025,4\n",
 }
 

@@ -49,6 +49,7 @@ class Pool:
             self._data, self._sent, self._name = packed.data, None, uuid.uuid4().hex
             self._workers = [Worker(packed.data, self._timeout) for _ in range(self._count or 0)]
             self._streams: set[str] = set()
+            self._theirs: dict[str, str] = {}  # the settings that the workers have
         self._packed = packed._replace(data=self._data)
 
     def map(self, calls: Calls, seeded: bool = False) -> list[Any]:
@@ -60,7 +61,9 @@ class Pool:
             return [self._here(call) for call in calls]
         replies = self._on_dask(calls) if self._cluster else self._locally(calls)
         for reply in replies:
-            self._compare(reply, seeded)
+            self._theirs |= reply.settings
+            self._compare_generators(reply, seeded)
+        self._compare_settings()
         return [reply.value for reply in replies]
 
     def _here(self, call: Sequence[Any]) -> Any:
@@ -136,13 +139,15 @@ class Pool:
             if idle:
                 self._say("The Dask cluster has no workers. The run waits until one joins.")
 
-    def _compare(self, reply: Reply, seeded: bool) -> None:
-        for name, theirs in reply.settings.items():
+    def _compare_settings(self) -> None:
+        for name, theirs in self._theirs.items():
             if (ours := self._settings.get(name, theirs)) != theirs:
                 self._say(
                     f"{name} is {ours:.40} here, and has another value in the workers, which "
                     "import that module anew. Pass the value to the function, or say workers=0."
                 )
+
+    def _compare_generators(self, reply: Reply, seeded: bool) -> None:
         for used in (each for each in reply.drawn_from if not (seeded and each.is_global)):
             if used.state in self._streams:
                 self._say(

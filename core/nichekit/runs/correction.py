@@ -1,5 +1,6 @@
 """Evaluates a run's survivors afresh, to see how much of its score was luck."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -11,9 +12,11 @@ import numpy as np
 from jax import Array
 
 from nichekit.engine import sampling, selection
+from nichekit.engine.errors import UserError
 from nichekit.engine.evaluation import evaluate
 from nichekit.engine.loop import Loop
-from nichekit.engine.types import Metric, Population, Row, State, Task
+from nichekit.engine.types import Metric, Population, Row, State, Task, Tree
+from nichekit.files import arrays
 from nichekit.runs.program import as_row
 
 _APART = 2**32 - 1  # no run folds this into its key
@@ -26,18 +29,23 @@ class Yardstick(NamedTuple):
     seed: int
     population_size: int
     batch_size: int
+    places: tuple[int, ...] = ()  # the metrics', among the run's
 
     @staticmethod
     def of(loop: Loop, seed: int) -> "Yardstick":
         """A metric of all that was ever born cannot be taken again, and is left out."""
-        metrics = tuple(metric for metric in loop.metrics if metric.update is Metric.update)
-        return Yardstick(metrics, seed, loop.population_size, loop.batch_size)
+        kept = {n: each for n, each in enumerate(loop.metrics) if each.update is Metric.update}
+        sizes = loop.population_size, loop.batch_size
+        return Yardstick(tuple(kept.values()), seed, *sizes, tuple(kept))
 
 
 def corrected(
-    task: Task, living: Population, yardstick: Yardstick, samples: int, generation: int
+    task: Task, living: Population, yardstick: Yardstick, samples: int, generation: int, grids: Tree
 ) -> tuple[State, Row]:
-    """A state whose population has the means of fresh samples, and its row of metrics."""
+    """A state whose population has the means of fresh samples, and its row of metrics.
+
+    `grids` holds the metrics' states in the run, where they are known.
+    """
     loop = Loop(
         task,
         lambda fitness, descriptors: fitness,
@@ -48,6 +56,10 @@ def corrected(
     )
     key, size = jax.random.key(yardstick.seed), loop.batch_size
     state = jax.jit(loop.init)(key)
+    with contextlib.suppress(UserError):
+        like = dict(zip(yardstick.places, state.metrics, strict=True))
+        found = arrays.unflatten(arrays.flatten(grids), like)
+        state = dataclasses.replace(state, metrics=tuple(found.values()))
     slots = -(-loop.population_size // size) * size
     everyone = jax.device_get(selection.padded(dataclasses.replace(living, encoded=None), slots))
     once, parts, invalid = jax.jit(functools.partial(_sampled, task)), [], 0

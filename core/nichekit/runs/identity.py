@@ -52,9 +52,12 @@ def differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
     def same(old: Any, new: Any) -> bool:
         return old == new or (_WHOLE not in then and isinstance(new, list) and old in new)
 
+    def shown(value: Any) -> str:
+        return value if isinstance(value, str) and value[:1] in "[{" else repr(value)
+
     shared = (key for key in now if key in then)
     return [
-        f"{key} = {then[key]!r}, not {now[key]!r}"
+        f"{key} = {shown(then[key])}, not {shown(now[key])}"
         for key in shared
         if not same(then[key], now[key])
     ]

@@ -106,7 +106,8 @@ class Result:
             raise UserError("Nobody survived this run.")
         plain = Yardstick((), 0, len(own.alive), len(own.alive))
         yardstick = self._yardstick(task) if self._yardstick else plain
-        state, row = corrected(task, own, yardstick, samples, int(self.metrics["generation"][-1]))
+        generation, grids = int(self.metrics["generation"][-1]), self.state and self.state.metrics
+        state, row = corrected(task, own, yardstick, samples, generation, grids)
         return Result(
             task, living(state.population), columns([row]), state, _yardstick=self._yardstick
         )

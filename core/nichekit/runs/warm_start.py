@@ -4,6 +4,7 @@ import io
 import math
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ from nichekit.runs import numbers
 
 _PYRIBS = {"solution", "objective", "measures"}
 _GENE = re.compile(r"(gene|solution)([_ ]?(?P<number>\d+)|(_\d+)*|/.+)", re.I)
-_INDEX = re.compile(r"|Unnamed: \d+")  # what pandas calls the column of its index
+# What pandas calls the column of its index, and what results are called.
+_NO_GENE = re.compile(r"|Unnamed: \d+|(fitness|objective|score|descriptor|measure)s?[_ ]?\d*", re.I)
 
 
 def named(initial: Any) -> dict[str, np.ndarray]:
@@ -28,7 +30,8 @@ def named(initial: Any) -> dict[str, np.ndarray]:
     if hasattr(initial, "solution_dim"):  # an archive of pyribs
         initial = initial.data("solution")
     elif hasattr(initial, "iloc") and hasattr(initial, "columns"):
-        initial = initial.iloc[:, _genes(list(map(str, initial.columns))) or slice(None)].to_numpy()
+        names = list(map(str, initial.columns))
+        initial = initial.iloc[:, _genes(names, range(len(names)))].to_numpy()
     elif isinstance(initial, dict) and initial.keys() >= _PYRIBS:
         initial = initial["solution"]
     genotypes = getattr(getattr(initial, "population", initial), "genotypes", initial)
@@ -69,7 +72,10 @@ def fitted(found: dict[str, np.ndarray], like: Tree, name: str = "initial") -> T
         given = given[None] if given.shape == shape else given
         if given.shape[1:] != shape or not given.ndim or not len(given):
             wanted = str(("n", *shape)).replace("'", "")
-            raise UserError(f"`{name}` must have shape {wanted}, not {given.shape} in its {part}.")
+            raise UserError(
+                f"`{name}` must have shape {wanted}, not {given.shape} in its {part}."
+                + " In a table, name the genes' columns gene_0, gene_1, ..." * (given.ndim == 2)
+            )
         with np.errstate(all="ignore"):
             cast = given.astype(dtype)
         if not np.isfinite(cast).all() or (dtype.kind in "biu" and (cast != given).any()):
@@ -100,9 +106,11 @@ def _unrolled(rows: np.ndarray, needed: dict[str, Any]) -> dict[str, np.ndarray]
     return {name: part.reshape(len(rows), *like.shape[1:]) for (name, like), part in parts}
 
 
-def _genes(names: list[str]) -> list[int]:
-    """The columns that `to_frame` or pyribs names as genes, in the genes' order."""
+def _genes(names: list[str], filled: Iterable[int]) -> list[int]:
+    """The columns named as genes, in the genes' order, or else all that may be genes."""
     found = {i: m for i, name in enumerate(names) if (m := _GENE.fullmatch(name.strip()))}
+    if not found:
+        return [i for i in filled if not (names and _NO_GENE.fullmatch(names[i].strip()))]
     if all(match["number"] for match in found.values()):
         return sorted(found, key=lambda i: int(found[i]["number"]))
     return list(found)
@@ -130,10 +138,7 @@ def _read(path: Path) -> dict[str, np.ndarray]:
         raise UserError(f"{path} is a workbook. Save its sheet as a CSV file.")
     if not (start.startswith(b"PK") or path.suffix == ".npz"):
         table = tables.Table(path)
-        named = [
-            i for i in table.filled() if not table.names or not _INDEX.fullmatch(table.names[i])
-        ]
-        return {"genotypes": table.numbers(_genes(table.names) or named)}
+        return {"genotypes": table.numbers(_genes(table.names, table.filled()))}
     stored = arrays.read_arrays(path)
     if stored.keys() >= _PYRIBS:
         return {"genotypes": stored["solution"]}

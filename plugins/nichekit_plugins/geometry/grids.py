@@ -66,6 +66,8 @@ def make_grid(
         bins = _bins(count, len(low))
         places = jnp.stack(jnp.unravel_index(jnp.arange(count), (bins,) * len(low)), axis=1)
         return Grid(low + (places + 0.5) / bins * (high - low), low, high, bins, box)
+    if kind == "cvt" and len(low) == 1:  # on a line, Lloyd's steps come nowhere near the optimum
+        return Grid(low + (jnp.arange(count)[:, None] + 0.5) / count * (high - low), low, high)
     stretched = scaled and len({np.float32(b - a) for a, b in box}) > 1
     size = count if kind == "random" else max(samples, 2 * count)
     points = (jax.random.uniform(key, (size, len(low))) - 0.5) * (1 if stretched else high - low)

@@ -112,7 +112,7 @@ class Box:
             self._warned = True
             _log.warning(
                 "The genes' bounds are from %g to %g wide, and no one %s suits them all. So %d "
-                "genes step by %g%% of their own width. To choose, give a %s for each gene.",
+                "genes step by %g%% of their own width. To choose, set %s for each gene.",
                 *(known.min(), known.max(), name, unfit.sum(), 100 * share, name),
             )
         return np.where(unfit, share * widths, float(given))

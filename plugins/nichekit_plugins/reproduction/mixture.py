@@ -1,5 +1,6 @@
 """Several operators that share each batch."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,6 +13,8 @@ from jax import Array
 from nichekit import Brood, Context, Population, Reproduction, UserError, kit, require
 from nichekit.kit import Tree
 from nichekit.require import SettingError
+
+_log = logging.getLogger("nichekit")
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +55,10 @@ def mix(
     first = np.array(weights) / sum(weights)
 
     def init(key: Array, context: Context) -> _Mixture:
+        assert context.population
+        bounded = [_has_bounds(part, context.population.genotypes) for part in parts]
+        if any(bounded) and any(p.limits and not b for p, b in zip(parts, bounded, strict=True)):
+            _log.warning("Only some operators of the mix have bounds. The others can leave them.")
         counts = np.diff(np.round(np.cumsum(first) * context.batch_size), prepend=0).astype(int)
         if not (bandit or counts.all()):
             raise UserError(f"A batch of {context.batch_size} leaves an operator no offspring.")
@@ -125,6 +132,11 @@ def mix(
     return Reproduction(
         reproduce=reproduce, init=init, update=update, report=report, limits=limits, name="mix"
     )
+
+
+def _has_bounds(part: Reproduction, genotypes: Tree) -> bool:
+    sides = jax.tree.leaves(part.limits(genotypes)) if part.limits else []
+    return any(np.isfinite(side).any() for side in sides)
 
 
 def _only(batch: Population, rows: Array, made: Array) -> Population:
