@@ -3,7 +3,7 @@ BIN := .venv/bin
 QUICK := tests/test_surface.py tests/config tests/hooks tests/plots tests/reports \
 	tests/engine/test_contracts.py tests/engine/test_loop.py tests/engine/test_selection.py \
 	tests/plugins/test_competitions.py tests/plugins/test_reproduction.py \
-	tests/runs/test_messages.py tests/runs/test_purity.py tests/runs/test_warm_start.py \
+	tests/runs/test_messages.py tests/runs/test_purity.py tests/problems/test_warm_start.py \
 	tests/sweeps/test_plan.py tests/tasks/simd/test_corners.py
 
 .PHONY: run quick test nets lint docs notebooks benchmarks

@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-from nichekit.runs.folder import versions
+from nichekit.store.folder import versions
 
 ON_A_CPU = (
     *("maze", "dns", "scaling", "release", "unchanged", "generation", "competitions"),

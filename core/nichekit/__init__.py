@@ -8,6 +8,7 @@ from nichekit.hooks.specs import hookimpl
 from nichekit.machine import forks as _forks  # noqa: F401  It has to see every fork.
 
 if TYPE_CHECKING:
+    from nichekit.ask_tell.optimizer import Optimizer
     from nichekit.engine.loop import Loop
     from nichekit.engine.types import (
         Brood,
@@ -23,11 +24,10 @@ if TYPE_CHECKING:
         State,
         Task,
     )
+    from nichekit.problems.functions import function_task
+    from nichekit.problems.host import host_task
     from nichekit.runs.direct import run
-    from nichekit.runs.functions import function_task
-    from nichekit.runs.host import host_task
     from nichekit.runs.loading import load
-    from nichekit.runs.optimizer import Optimizer
     from nichekit.runs.result import Result
 
 __all__ = [
@@ -57,10 +57,10 @@ __all__ = [
 # These names need JAX, which `nichekit --help` must not wait for. The rest are types.
 _MODULES = {
     "Loop": "engine.loop",
-    "Optimizer": "runs.optimizer",
+    "Optimizer": "ask_tell.optimizer",
     "Result": "runs.result",
-    "function_task": "runs.functions",
-    "host_task": "runs.host",
+    "function_task": "problems.functions",
+    "host_task": "problems.host",
     "load": "runs.loading",
     "run": "runs.direct",
 }

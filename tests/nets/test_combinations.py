@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import nichekit
+from awkward import GENES, PROBLEMS
 from commands import nichekit as command
 from nichekit.hooks.registry import Registry
-from problems import GENES, PROBLEMS
 
 SIZE, BATCH, GENERATIONS, BINS = 64, 36, 400, 5
 REGISTRY = Registry()
@@ -29,11 +29,11 @@ REFUSED = {
 }
 UNTRAINED = ("learned_attention", "learned_neighbours")  # random rules, there to be trained
 PLUGIN = """
-import nichekit, problems
+import nichekit, awkward
 
 @nichekit.hookimpl
 def nichekit_tasks():
-    return {"mine": lambda: problems.PROBLEMS[%r].task()}
+    return {"mine": lambda: awkward.PROBLEMS[%r].task()}
 """
 
 

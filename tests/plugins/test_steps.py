@@ -111,5 +111,6 @@ def test_a_mix_says_if_only_some_of_its_operators_have_bounds(caplog):
     for bounds in ((0, 1), None):
         assert not caplog.text
         parts = [reproduction.gaussian(bounds=(0, 1)), reproduction.iso_line(bounds=bounds)]
-        Started(reproduction.mix(parts))
+        task = nichekit.function_task(lambda genes: (genes.sum(), genes), 2)
+        nichekit.Loop(task, competition.ga(), reproduction.mix(parts)).init(KEY)
     assert "Only some operators" in caplog.text

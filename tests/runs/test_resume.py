@@ -12,7 +12,7 @@ import pytest
 
 import nichekit as library
 from commands import ROOT, SMALL, assert_same_run, finish, nichekit, rows, start
-from nichekit.runs.folder import Folder
+from nichekit.store.folder import Folder
 
 # A stateful competition, an encoder and a QDax emitter, with a saboteur that strikes on request.
 PLUGIN = """
@@ -158,7 +158,7 @@ def test_checkpoints_follow_the_clock(monkeypatch):
         "monotonic": lambda: next(ticks), "process_time": time.process_time,
     }))  # fmt: skip
     saved = []
-    monkeypatch.setattr("nichekit.runs.checkpoint.save", lambda _, at, *rest: saved.append(at))
+    monkeypatch.setattr("nichekit.store.checkpoint.save", lambda _, at, *rest: saved.append(at))
     nichekit(f"run sphere ga {SMALL} -b run.log_every=1 --generations 12")
     assert saved[-1] == 12 and 3 <= len(saved) <= 6
 

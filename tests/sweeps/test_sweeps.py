@@ -20,7 +20,7 @@ from commands import (
     wait_for,
 )
 from nichekit.config import gin_files
-from nichekit.runs.folder import Folder
+from nichekit.store.folder import Folder
 
 RULE = """
 import os, pathlib, signal, time, nichekit

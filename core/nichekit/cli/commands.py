@@ -95,7 +95,7 @@ def resume(folder: Path, generations: int | None, distributed: str | None) -> No
     from nichekit.config import experiment
     from nichekit.hooks.registry import Registry
     from nichekit.runs.driver import Driver
-    from nichekit.runs.folder import Folder
+    from nichekit.store.folder import Folder
 
     total = [] if generations is None else [str(generations)]
     if maker := Folder(folder).read_record().get("command"):  # a plugin's command made the folder

@@ -9,13 +9,13 @@ import click
 
 from nichekit.engine.errors import UserError
 from nichekit.machine import signals
-from nichekit.machine.pools import dask_client
+from nichekit.problems.pools import dask_client
 from nichekit.reports import pages
 from nichekit.reports import sweep as sweep_report
 from nichekit.reports.panels import Panel
 from nichekit.runs import loading, progress, result
-from nichekit.runs.folder import Folder
 from nichekit.runs.journal import Journal
+from nichekit.store.folder import Folder
 from nichekit.sweeps import dispatch, folder, given, job, plan, results, rows
 
 _MOST_PRINTED_TESTS = 10

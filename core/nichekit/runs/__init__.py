@@ -1,1 +1,1 @@
-"""Takes an experiment to its result, through one driver."""
+"""Advancing a search, and its result."""

@@ -13,10 +13,11 @@ from nichekit.engine.errors import UserError, suggest
 from nichekit.engine.types import Task
 from nichekit.files import arrays
 from nichekit.hooks.registry import Registry
-from nichekit.runs import identity, result, warm_start
+from nichekit.problems import warm_start
+from nichekit.runs import identity, result
 from nichekit.runs import progress as bars
 from nichekit.runs.driver import Driver
-from nichekit.runs.folder import Folder
+from nichekit.store.folder import Folder
 
 
 class _Default(int):

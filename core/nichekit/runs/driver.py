@@ -20,13 +20,15 @@ from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Brood, Evaluation, Row, State, Task
-from nichekit.runs import advice, checkpoint, identity, migration, warm_start
+from nichekit.problems import warm_start
+from nichekit.problems.host import Attempt
+from nichekit.runs import advice, identity
 from nichekit.runs.correction import Yardstick
-from nichekit.runs.folder import Folder, free_name
-from nichekit.runs.host import Attempt
 from nichekit.runs.journal import Halted, Interrupted, Journal
 from nichekit.runs.program import Program
 from nichekit.runs.result import Origin, Result, columns, living, write_findings, write_population
+from nichekit.store import checkpoint, migration
+from nichekit.store.folder import Folder, free_name
 
 _log = logging.getLogger("nichekit")
 _SECONDS_BETWEEN_STOPS = 2.0

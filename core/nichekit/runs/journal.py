@@ -15,8 +15,9 @@ from nichekit.engine.types import Row, Tree
 from nichekit.files import storage, text
 from nichekit.machine import signals
 from nichekit.reports import pages
-from nichekit.runs import checkpoint, progress
-from nichekit.runs.folder import FORMAT, Folder, format_rows, free_name
+from nichekit.runs import progress
+from nichekit.store import checkpoint
+from nichekit.store.folder import FORMAT, Folder, format_rows, free_name
 
 _log = logging.getLogger("nichekit")
 _CLOCKS = {"seconds": "monotonic", "cpu_seconds": "process_time"}

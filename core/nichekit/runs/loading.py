@@ -17,10 +17,10 @@ from nichekit.files import arrays
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Registry
 from nichekit.reports.pages import corrected_row
-from nichekit.runs import checkpoint, migration
 from nichekit.runs.correction import Yardstick
-from nichekit.runs.folder import Folder, parse_rows
 from nichekit.runs.result import Origin, Result, absent_task, columns
+from nichekit.store import checkpoint, migration
+from nichekit.store.folder import Folder, parse_rows
 
 # Stand-ins for what came from Python. Only the task of such a run is ever used.
 _STAND_INS: dict[str, Any] = {

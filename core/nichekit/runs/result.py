@@ -18,10 +18,12 @@ from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Population, Row, State, Task, Tree
 from nichekit.files import arrays, storage
 from nichekit.machine import forks
-from nichekit.runs import checkpoint, identity, numbers
+from nichekit.problems import numbers
+from nichekit.runs import identity
 from nichekit.runs.correction import Yardstick, corrected
-from nichekit.runs.folder import FORMAT, Folder, format_rows
 from nichekit.runs.journal import Journal
+from nichekit.store import checkpoint
+from nichekit.store.folder import FORMAT, Folder, format_rows
 
 if TYPE_CHECKING:
     import pandas

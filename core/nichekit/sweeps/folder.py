@@ -13,7 +13,7 @@ import filelock
 from nichekit.config import gin_files
 from nichekit.engine.errors import UserError
 from nichekit.files import storage
-from nichekit.runs.folder import Folder
+from nichekit.store.folder import Folder
 from nichekit.sweeps.plan import Variant
 from nichekit.sweeps.rows import digest
 

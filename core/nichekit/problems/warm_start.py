@@ -14,7 +14,7 @@ import numpy as np
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Tree
 from nichekit.files import arrays, tables
-from nichekit.runs import numbers
+from nichekit.problems import numbers
 
 _PYRIBS = {"solution", "objective", "measures"}
 _GENE = re.compile(r"(gene|solution)([_ ]?(?P<number>\d+)|(_\d+)*|/.+)", re.I)

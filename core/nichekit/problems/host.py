@@ -18,9 +18,9 @@ from nichekit.engine import require
 from nichekit.engine.errors import SettingError, UserError
 from nichekit.engine.types import Evaluation, Task, Tree
 from nichekit.files import arrays
-from nichekit.machine import limits, pools
-from nichekit.machine.workers import Failure, Unreachable, with_seed
-from nichekit.runs import functions, numbers
+from nichekit.machine import limits
+from nichekit.problems import functions, numbers, pools
+from nichekit.problems.workers import Failure, Unreachable, with_seed
 
 _log = logging.getLogger("nichekit")
 _PROBES, _MOST_FAILED_BATCHES, _MOST_KINDS_SHOWN = (1, 4, 16, 64), 3, 5

@@ -10,7 +10,7 @@ import numpy as np
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Row, Tree
 from nichekit.files import arrays
-from nichekit.runs.folder import Folder, format_rows, parse_rows
+from nichekit.store.folder import Folder, format_rows, parse_rows
 
 _log = logging.getLogger("nichekit")
 

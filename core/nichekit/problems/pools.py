@@ -14,8 +14,8 @@ from typing import Any
 import cloudpickle
 
 from nichekit.engine.errors import UserError, describe
-from nichekit.machine import packing
-from nichekit.machine.workers import Failure, Reply, Unreachable, Worker, guarded
+from nichekit.problems import packing
+from nichekit.problems.workers import Failure, Reply, Unreachable, Worker, guarded
 
 _log = logging.getLogger("nichekit")
 _PATIENCE = 5.0  # seconds, after which a cluster with no workers is reported

@@ -16,9 +16,11 @@ from nichekit.engine.loop import Loop
 from nichekit.engine.types import Brood, Evaluation, Task, Tree
 from nichekit.files import arrays
 from nichekit.machine import forks
-from nichekit.runs import direct, identity, migration, numbers, result, warm_start
+from nichekit.problems import numbers, warm_start
+from nichekit.runs import direct, identity, result
 from nichekit.runs.driver import Driver
-from nichekit.runs.folder import FORMAT, format_rows, parse_rows
+from nichekit.store import migration
+from nichekit.store.folder import FORMAT, format_rows, parse_rows
 
 
 class Optimizer:

@@ -6,7 +6,7 @@ import pandas
 import pytest
 
 import nichekit
-from nichekit.runs import warm_start
+from nichekit.problems import warm_start
 
 GENES = np.array([[0.5, -1.25, 3], [2.5e-3, 4, 1000.5]])
 LIKE = np.zeros((1, 3), "f4")

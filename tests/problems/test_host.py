@@ -11,7 +11,7 @@ import pytest
 import nichekit
 from commands import SMALL, assert_same_run, rows
 from commands import nichekit as command
-from nichekit.machine import pools, workers
+from nichekit.problems import pools, workers
 
 SIZES = {"population_size": 16, "batch_size": 8, "generations": 3, "log_every": 1}
 PLUGIN = """

@@ -16,7 +16,8 @@ import cloudpickle
 import psutil
 
 from nichekit.engine.errors import describe
-from nichekit.machine import generators, packing
+from nichekit.machine import generators
+from nichekit.problems import packing
 
 # One thread each, or the result of a sum could depend on how many workers share the cores.
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

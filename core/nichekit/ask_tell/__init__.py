@@ -1,0 +1,1 @@
+"""A search whose evaluations happen outside, as a ledger of trials."""

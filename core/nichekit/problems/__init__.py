@@ -1,0 +1,1 @@
+"""The user's own code and data, on their way in."""
