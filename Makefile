@@ -31,7 +31,7 @@ docs: .venv/installed-dev
 	$(BIN)/mkdocs build --strict --quiet
 
 notebooks: .venv/installed-dev
-	$(BIN)/jupytext --quiet --update --to ipynb docs/gymnasium.md docs/robot.md
+	$(BIN)/jupytext --quiet --update --to ipynb docs/gymnasium.md docs/text.md docs/programs.md docs/robot.md
 
 benchmarks: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(ONLY)

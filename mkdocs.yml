@@ -30,8 +30,12 @@ nav:
   - methods.md
   - tasks.md
   - python.md
+  - ask_tell.md
+  - objects.md
   - noise.md
   - gymnasium.md
+  - text.md
+  - programs.md
   - robot.md
   - simd.md
   - plugins.md

@@ -1,12 +1,15 @@
-"""Functions that are not JAX: ask and tell against pyribs, and the gain from a second worker."""
+"""Functions that are not JAX: ask and tell against pyribs, and how well workers are used."""
 
 import functools
+import itertools
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent import futures
 from typing import Any
 
 import jax
+import loky
 import numpy as np
 from ribs import archives, emitters, schedulers
 
@@ -15,6 +18,7 @@ from benchmarks.timing import duration, ratio, side_by_side, table
 
 GENES, SIZE, BATCH, WARM_UP = 100, 1024, 256, 30
 SLOW_SECONDS, SLOW_BATCH = 0.02, 64
+UNEVEN_SECONDS, UNEVEN_COUNT = 0.1, 400
 
 
 def main() -> None:
@@ -32,6 +36,14 @@ def main() -> None:
             [name, duration(t.seconds), f"{timings['0'].seconds / t.seconds:.2f}x"]
             for name, t in timings.items()
         ),
+    )
+    table(
+        f"{UNEVEN_COUNT} evaluations of {duration(UNEVEN_SECONDS)} on average, on two workers",
+        ["Driven by", "Time", "Workers busy"],
+        [
+            _uneven("`propose`, told as they return", _by_trials),
+            _uneven("`ask`, 8 at a time", _by_batches),
+        ],
     )
 
 
@@ -77,3 +89,48 @@ def _slow_batch(workers: int) -> Callable[[], Any]:
 
     task, key = nichekit.host_task(slow, 2, workers=workers), jax.random.key(0)
     return functools.partial(task.evaluate, key, task.init(key, SLOW_BATCH))
+
+
+def _uneven(name: str, drive: Callable[[Any, Any, Iterator[float]], list[float]]) -> list[str]:
+    """The lengths are log-normal, and span a thousandfold. Busy means that a worker computes."""
+    lengths = np.random.default_rng(0).lognormal(0, 1.3, UNEVEN_COUNT)
+    optimizer = nichekit.Optimizer(np.random.default_rng(0).random((8, GENES)))
+    with loky.ProcessPoolExecutor(2) as pool:
+        drive(optimizer, pool, iter([0.01] * 64))  # compiles, and starts the workers
+        began = time.perf_counter()
+        spent = drive(optimizer, pool, iter(lengths * UNEVEN_SECONDS / lengths.mean()))
+        seconds = time.perf_counter() - began
+    return [name, duration(seconds), f"{sum(spent) / (2 * seconds):.0%}"]
+
+
+def _by_trials(optimizer: Any, pool: Any, lengths: Iterator[float]) -> list[float]:
+    out: dict[Any, Any] = {}
+    spent = []
+    while True:
+        for seconds in itertools.islice(lengths, 4 - len(out)):
+            out[pool.submit(_compute(), seconds)] = optimizer.propose(1)[0]
+        if not out:
+            return spent
+        for future in futures.wait(out, return_when=futures.FIRST_COMPLETED).done:
+            trial = out.pop(future)
+            optimizer.tell(-trial.genotype.var(), trial.genotype[:2], trials=trial)
+            spent.append(future.result())
+
+
+def _by_batches(optimizer: Any, pool: Any, lengths: Iterator[float]) -> list[float]:
+    spent: list[float] = []
+    while batch := list(itertools.islice(lengths, 8)):
+        genes = optimizer.ask()
+        spent += pool.map(_compute(), batch)
+        optimizer.tell(-genes.var(1), genes[:, :2])
+    return spent
+
+
+def _compute() -> Callable[[float], float]:
+    def compute(seconds: float) -> float:  # a closure, so that a worker imports nothing for it
+        began = time.thread_time()
+        while time.thread_time() < began + seconds:
+            pass
+        return time.thread_time() - began
+
+    return compute

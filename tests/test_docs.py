@@ -5,6 +5,7 @@ A block that begins with `# file: NAME` is saved. Python is executed. In `bash` 
 settings are checked.
 """
 
+import importlib.util
 import os
 import re
 import runpy
@@ -57,13 +58,17 @@ def test_a_tutorial_is_its_notebook_which_ends_in_a_picture(page):
     notebook = jupytext.read(page.with_suffix(".ipynb"))
     written = [cell.source for cell in jupytext.read(page).cells]
     assert [cell.source for cell in notebook.cells] == written, "Run make notebooks"
+    if page.stem == "text" and not importlib.util.find_spec("sentence_transformers"):
+        pytest.skip("The extra `text` is not installed")
     for cell in notebook.cells:
         cell.source = re.sub(r"GENERATIONS = \d+", "GENERATIONS = 2", cell.source)
+        cell.source = re.sub(r"TRIALS = \d+", "TRIALS = 100", cell.source)
     nbclient.NotebookClient(notebook, timeout=300).execute(
         env=os.environ | {"MPLBACKEND": "inline"}
     )
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert "image/png" in outputs[-1]["data"] and "2/2" in str(outputs)
+    assert "image/png" in outputs[-1]["data"]
+    assert "2/2" in str(outputs) or "nichekit.run(" not in str(written)
 
 
 def test_each_recipe_has_under_25_lines():

@@ -8,6 +8,7 @@ from nichekit.hooks.specs import hookimpl
 from nichekit.machine import forks as _forks  # noqa: F401  It has to see every fork.
 
 if TYPE_CHECKING:
+    from nichekit.ask_tell.ledger import Trial
     from nichekit.ask_tell.optimizer import Optimizer
     from nichekit.engine.loop import Loop
     from nichekit.engine.types import (
@@ -24,8 +25,10 @@ if TYPE_CHECKING:
         State,
         Task,
     )
+    from nichekit.files.objects import Objects
     from nichekit.problems.functions import function_task
-    from nichekit.problems.host import host_task
+    from nichekit.problems.host_operators import host_operator
+    from nichekit.problems.host_tasks import host_task
     from nichekit.runs.direct import run
     from nichekit.runs.loading import load
     from nichekit.runs.result import Result
@@ -39,6 +42,7 @@ __all__ = [
     "Loop",
     "Merged",
     "Metric",
+    "Objects",
     "Optimizer",
     "Population",
     "Reproduction",
@@ -46,9 +50,11 @@ __all__ = [
     "Sampling",
     "State",
     "Task",
+    "Trial",
     "UserError",
     "function_task",
     "hookimpl",
+    "host_operator",
     "host_task",
     "load",
     "run",
@@ -59,8 +65,11 @@ _MODULES = {
     "Loop": "engine.loop",
     "Optimizer": "ask_tell.optimizer",
     "Result": "runs.result",
+    "Objects": "files.objects",
+    "Trial": "ask_tell.ledger",
+    "host_operator": "problems.host_operators",
     "function_task": "problems.functions",
-    "host_task": "problems.host",
+    "host_task": "problems.host_tasks",
     "load": "runs.loading",
     "run": "runs.direct",
 }

@@ -116,6 +116,93 @@ def asking_and_telling(operator):
     return Machine
 
 
+def proposing(kind):
+    def new():
+        if kind != "texts":
+            return nichekit.Optimizer(
+                FIRST, "ga", OPERATORS[kind](), population_size=ROOM, metrics=[]
+            )
+        vary = nichekit.host_operator(lambda text, rng: text + "ab"[rng.integers(3)])  # may fail
+        return nichekit.Optimizer(
+            nichekit.Objects(["abcd"]), "ga", vary, population_size=ROOM, batch_size=4
+        )
+
+    class Machine(stateful.RuleBasedStateMachine):
+        """`out` and `kept` map an id to its genotype and parents. A fitness is its trial's id."""
+
+        def __init__(self):
+            super().__init__()
+            self.optimizer, self.out, self.kept, self.told, self.saved = new(), {}, {}, 0, []
+
+        @stateful.rule(count=st.sampled_from([1, 3, 6]))
+        def propose(self, count):
+            if count > self.optimizer.available:
+                assert kind == "cma"
+                with pytest.raises(nichekit.UserError, match="whole batch"):
+                    self.optimizer.propose(count)
+                count = self.optimizer.available
+                assert count or self.out
+            for trial in self.optimizer.propose(count):
+                assert trial.id == self.told + len(self.out) and {*trial.parents} <= {*self.kept}
+                self.out[trial.id] = np.array(trial.genotype).tolist(), trial.parents
+
+        @stateful.precondition(lambda self: self.out)
+        @stateful.rule(data=st.data(), kinds=outcomes)
+        def tell(self, data, kinds):
+            ids = data.draw(
+                st.lists(st.sampled_from(sorted(self.out)), min_size=1, max_size=9, unique=True)
+            )
+            trials = {trial.id: trial for trial in self.optimizer.pending}
+            fitness = [None if own == "failed" else n for n, own in zip(ids, kinds, strict=False)]
+            notes = ["text" if own == "fraction" else 1 for own in kinds[: len(ids)]]
+            with pytest.raises(nichekit.UserError, match="twice"):
+                self.optimizer.tell([0, 0], [0, 0], trials=ids[:1] * 2)
+            self.optimizer.tell(fitness, fitness, extras={"note": notes}, trials=ids)
+            for number, value, note in zip(ids, fitness, notes, strict=True):
+                entry, self.told = self.out.pop(number), self.told + 1
+                assert trials[number].survived == (value is not None)
+                self.kept |= {} if value is None else {number: (*entry, note)}
+
+        @stateful.rule()
+        def save(self):
+            self.optimizer.save(path := Path(tempfile.mkdtemp(dir="."), "saved.npz"))
+            self.saved.append((path, dict(self.out), dict(self.kept), self.told))
+
+        @stateful.precondition(lambda self: self.saved)
+        @stateful.rule(which=st.integers(0, 9))
+        def restore(self, which):
+            path, out, kept, self.told = self.saved[which % len(self.saved)]
+            self.optimizer.restore(path)
+            self.out, self.kept = dict(out), dict(kept)
+
+        @stateful.invariant()
+        def each_trial_is_out_or_told_once(self):
+            pending = {
+                t.id: (np.array(t.genotype).tolist(), t.parents) for t in self.optimizer.pending
+            }
+            assert pending == self.out
+            assert not self.told or self.optimizer.result.metrics["evaluations"][-1] == self.told
+            if self.kept:
+                own = self.optimizer.result.population
+                parents = [tuple(int(p) for p in pair if p >= 0) for pair in own.parents]
+                found = zip(
+                    np.array(own.genotypes).tolist(), parents, own.extras["note"], strict=True
+                )
+                assert dict(zip(own.ids.tolist(), found, strict=True)) == self.kept
+                assert own.ids.tolist() == own.fitness.tolist()
+
+    return Machine
+
+
+@pytest.mark.cases("examples", [3], [30])
+@pytest.mark.parametrize("kind", [*OPERATORS, "texts"])
+def test_trials_come_back_in_any_order(kind, examples):
+    limits = settings(
+        max_examples=examples, stateful_step_count=20, suppress_health_check=list(HealthCheck)
+    )
+    stateful.run_state_machine_as_test(proposing(kind), settings=limits)
+
+
 @pytest.mark.cases("examples", [3], [60])
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_an_optimizer_keeps_each_evaluation_once(operator, examples):
@@ -165,7 +252,9 @@ class Workers(stateful.RuleBasedStateMachine):
     @stateful.rule(troubles=st.lists(st.sampled_from(["", "", "bloats", *dict(KINDS)]), max_size=4))
     def batch(self, troubles):
         calls = list(enumerate(troubles, start=self.calls))
-        for (number, trouble), found in zip(calls, self.pool.map(calls), strict=True):
+        self.pool.map(calls, (results := {}).__setitem__)
+        for place, (number, trouble) in enumerate(calls):
+            found = results[place]
             if kind := dict(self.KINDS).get(trouble):
                 assert isinstance(found, Failure) and found.kind.startswith(kind)
             else:

@@ -35,9 +35,7 @@ def as_on_a_gpu(function):
 
 @functools.cache
 def fitter(ties):
-    return as_on_a_gpu(
-        lambda *both: neighbours.to_fitter(*both, 3 + (ties == "inclusive"), ties)[:, -3:]
-    )
+    return as_on_a_gpu(lambda *both: neighbours.to_fitter(*both, 3, ties))
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,7 @@
 """A search whose evaluations happen outside JAX."""
 
-import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,28 +9,29 @@ from typing import Any
 import jax
 import numpy as np
 
+from nichekit.ask_tell import saving, told
+from nichekit.ask_tell.ledger import Ledger, Status, Trial
+from nichekit.ask_tell.rounds import Judged
+from nichekit.ask_tell.search import Books, Search
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError
-from nichekit.engine.loop import Loop
-from nichekit.engine.types import Brood, Evaluation, Task, Tree
-from nichekit.files import arrays
+from nichekit.engine.types import Evaluation, Task
+from nichekit.files import arrays, objects
 from nichekit.machine import forks
 from nichekit.problems import numbers, warm_start
 from nichekit.runs import direct, identity, result
-from nichekit.runs.driver import Driver
-from nichekit.store import migration
-from nichekit.store.folder import FORMAT, format_rows, parse_rows
 
 
 class Optimizer:
-    """Ask for genotypes, evaluate them any way you like, and tell the outcome.
+    """Get genotypes, evaluate them any way you like, and tell the outcome.
 
-    Values are held in 32 bits unless JAX's 64-bit mode is on. `ask` returns the types of
-    `initial`, and every genotype it returns is exactly the one that is kept.
+    `ask` gives one batch at a time. `propose` gives trials, which can be told in any order.
+    Values are held in 32 bits unless JAX's 64-bit mode is on. Genotypes come in the types of
+    `initial`, and each is exactly the one that is kept.
 
     Args:
-        initial: The first batch of genotypes [B, ...], as an array, a list, or a dict of those.
-            Every later batch has the same shape and type: floats, integers or booleans.
+        initial: The first genotypes [B, ...], as an array, a list, a dict of those, or `Objects`.
+            All later ones have the same shape and type: floats, integers or booleans.
         competition: A name, a `Competition` or a function. By default `"dns"`.
         reproduction: Likewise. By default `"iso_line"`.
         population_size: The most individuals that survive a generation.
@@ -41,6 +41,7 @@ class Optimizer:
         seed: The same seed and the same evaluations give the same search.
         encoder: Learns the descriptors that compete, from `extras["observations"]`.
         bindings: Settings for components that are given by name, such as `"dns.k=5"`.
+        batch_size: How many `ask` gives, and how many compete at once. By default B.
     """
 
     def __init__(
@@ -56,22 +57,16 @@ class Optimizer:
         seed: int = 0,
         encoder: Any = None,
         bindings: Sequence[str] = (),
+        batch_size: int | None = None,
     ) -> None:
         require.number("fitness_offset", fitness_offset, least=-math.inf)
-        given = numbers.tree("initial", initial)
-        leaves = jax.tree.leaves(given)
-        if not leaves or leaves[0].ndim == 0 or not len(leaves[0]):
-            raise UserError("`initial` must be a batch of genotypes, of shape (B, ...).")
-        self._size = len(leaves[0])
-        contracts.batch("initial", given, self._size)
-        if not all(np.isfinite(leaf).all() for leaf in leaves):
-            raise UserError("`initial` must be finite.")
+        initial, types = numbers.first_batch("initial", initial)
         task = Task(
             init=_by_the_user, evaluate=_by_the_user, bounds=bounds, fitness_offset=fitness_offset
         )
         sides = task.bounds if np.iterable(task.bounds) else ()
-        self._least_size = max(map(np.size, sides or ()), default=1)  # of a descriptor
-        contracts.bounds(task.bounds, self._least_size)  # now, and not after a costly batch
+        least_size = max(map(np.size, sides or ()), default=1)  # of a descriptor
+        contracts.bounds(task.bounds, least_size)  # now, and not after a costly batch
         parts = dict(
             task=task,
             competition=competition,
@@ -79,30 +74,66 @@ class Optimizer:
             metrics=metrics,
             encoder=encoder,
         )
-        sizes = {"population_size": population_size, "batch_size": self._size, "seed": seed}
-        self._experiment = direct.build(parts, sizes, bindings)
-        if (loop := self._experiment.loop).sampling.merge and not loop.reevaluate:
+        size = len(jax.tree.leaves(initial)[0]) if batch_size is None else batch_size
+        sizes = {"population_size": population_size, "batch_size": size, "seed": seed}
+        experiment = direct.build(parts, sizes, bindings)
+        if (loop := experiment.loop).sampling.merge and not loop.reevaluate:
             raise UserError(
                 f"An Optimizer cannot use {contracts.label(loop.sampling)}, since you decide what "
                 "is evaluated. Use nichekit.run with a host_task."
             )
-        self._types = jax.tree.map(lambda x: x.dtype, given)
-        self._initial = self._held(jax.tree.map(lambda x: numbers.held("initial", x), given))
-        self._arguments = self._identity()  # before tracing can change what a function holds
-        self._rounded = numbers.Rounder()
-        self._driver: Any = None
-        self._last = self._initial  # the batch that was told last
-        self._brood: Brood | None = None  # the batch that is out
-        self._asked = self._initial_told = 0
+        shapes = {n: list(x.shape) for n, x in arrays.by_name({"initial": initial}).items()}
+        # Before tracing can change what a function holds.
+        self._arguments = {
+            "population_size": loop.population_size,
+            "seed": experiment.seed,
+            **shapes,
+            "batch_size": loop.batch_size,
+            **identity.of(loop),
+        }
+        self._search, self._rounded = (
+            Search(experiment, initial, types, least_size),
+            numbers.Rounder(),
+        )
+        self._trials: dict[int, Trial] = {}  # those that the user may hold
+        if types is None:
+            self._search.prepare()  # an operator for numbers is refused before anything is spent
 
     def ask(self, count: int | None = None) -> Any:
         """The next batch, or its first `count`, as NumPy arrays. It is the same until you tell."""
         forks.refuse()
-        require.integer("count", self._size if count is None else count, most=self._size)
-        self._brood, self._asked = self._brood or self._breed(), count or self._size
-        return jax.tree.map(
-            lambda x, t: np.array(x[: self._asked], t), self._brood.genotypes, self._types
+        search = self._search
+        require.integer("count", count := search.size if count is None else count, most=search.size)
+        asked = search.books.ledger.having(Status.ASKED)
+        more = search.ready(max(0, count - len(asked)))
+        rows, ledger = np.concatenate([asked[:count], more]), search.books.ledger
+        ledger = ledger.marked(asked, Status.READY).marked(rows, Status.ASKED)
+        search.books = replace(search.books, ledger=ledger)
+        return search.shown(jax.tree.map(lambda x: x[np.sort(rows)], ledger.genotypes))
+
+    def propose(self, count: int) -> list[Trial]:
+        """That many new trials, however many are out already.
+
+        An operator that learns from whole batches, such as `cma`, has only so many `available`.
+        """
+        forks.refuse()
+        require.integer("count", count, least=0)
+        search = self._search
+        rows = search.ready(count)
+        search.books = replace(
+            search.books, ledger=search.books.ledger.marked(rows, Status.PROPOSED)
         )
+        return self._as_trials(rows)
+
+    @property
+    def pending(self) -> list[Trial]:
+        """The trials that are out, oldest first."""
+        return self._as_trials(np.flatnonzero(self._search.books.ledger.status != Status.READY))
+
+    @property
+    def available(self) -> float:
+        """How many trials `propose` can give now. For most operators that is `math.inf`."""
+        return self._search.available
 
     def tell(
         self,
@@ -111,245 +142,187 @@ class Optimizer:
         *,
         extras: Mapping[str, Any] | None = None,
         genotypes: Any = None,
+        trials: Any = None,
+        jacobians: Any = None,
     ) -> dict[str, float]:
         """Takes `fitness` [n] and `descriptors` [n, D] for what was asked, and returns the metrics.
 
-        Report a failed evaluation as NaN, None or masked. After an error, it can be told again.
+        Each call is a generation. Report a failed evaluation as NaN, None or masked. After an
+        error, it can be told again.
 
         Args:
-            extras: Arrays [n, ...] by name, which stay with the individuals. Always the same names.
+            extras: By name, arrays [n, ...] or lists of texts or other JSON values, which stay with
+                the individuals. Always the same names.
             genotypes: Any number that were evaluated without an `ask`. One that is out stays so.
+            trials: Any that are out, or their ids, in any order. For a single one that is in no
+                list, the other arguments have no first axis either.
+            jacobians: For `cma_mega`, [n, 1 + D, genes]: the gradients of fitness and of each
+                descriptor. They are kept as the extra of that name.
         """
         forks.refuse()
-        if genotypes is not None:
-            named = warm_start.named(genotypes)
-            given = warm_start.fitted(named, self._initial, "genotypes")
-            told = self._evaluation(fitness, descriptors, extras, len(jax.tree.leaves(given)[0]))
-            rows = warm_start.batches((given, told), self._size)
-            return self._tell([(Brood(own), scored, wanted) for (own, scored), wanted in rows])
-        if self._brood is None:
-            raise UserError(
-                "This batch has been told already. Call ask() for the next one."
-                if self._driver
-                else "tell() came before ask(). Call ask() for a batch to evaluate."
+        if trials is not None and genotypes is not None:
+            raise UserError("Give `trials` or `genotypes`, not both.")
+        if isinstance(trials, Trial | int | np.integer):
+            fitness, descriptors, trials = [fitness], [descriptors], [trials]
+            extras = (
+                {n: _one_row(x) for n, x in extras.items()}
+                if isinstance(extras, Mapping)
+                else extras
             )
-        told = self._evaluation(fitness, descriptors, extras, self._asked)
-        row = self._tell([(self._brood, *warm_start.batches(told, self._size)[0])])
-        self._initial_told = min(self._size, self._initial_told + self._asked)
-        self._last, self._brood = self._brood.genotypes, None
-        return row
+            jacobians = None if jacobians is None else [jacobians]
+        trials = None if trials is None else _listed(trials)
+        if genotypes is not None:
+            books, back = self._from_elsewhere(genotypes)
+        else:
+            books, back = self._asked() if trials is None else self._returned(trials)
+        evaluation = self._evaluation(fitness, descriptors, extras, jacobians, len(back))
+        row, outcomes = self._search.tell(books, back, evaluation)
+        if self._trials or trials:
+            self._inform(back.ids.tolist(), trials or (), outcomes)
+        return dict(row)
+
+    def replace_descriptors(self, descriptors: Any) -> dict[str, float]:
+        """Gives the living new descriptors [n, D], in the order of `result.population`.
+
+        They compete again at once, so a grid may drop some. It returns the metrics, and logs none.
+        """
+        forks.refuse()
+        search = self._search
+        if not (search.rounds and search.settled):
+            raise UserError("Nobody is alive yet, so there are no descriptors to replace.")
+        state = search.rounds.state
+        alive, column = np.asarray(state.population.alive), np.array(state.population.descriptors)
+        given = numbers.array("descriptors", descriptors)
+        given = given[:, None] if given.ndim == 1 == column.shape[1] else given
+        contracts.shape("descriptors", given, (int(alive.sum()), column.shape[1]))
+        column[alive] = self._rounded("descriptors", given)
+        if not np.isfinite(column).all():
+            raise UserError("`descriptors` must be finite.")
+        return dict(search.rounds.driver.take(*search.rounds.rejudge(state, column)))
 
     @property
     def result(self) -> result.Result:
         """The population and the metrics so far."""
-        if not self._driver:
+        if not (self._search.rounds and self._search.rows):
             raise UserError("There is no result before the first tell().")
-        return self._driver.result()
+        return self._search.rounds.driver.result()
 
     def save(self, path: str | Path) -> None:
-        """Writes all that it knows to one NumPy archive, with no pickle. A batch may be out."""
-        counts = {"asked": self._asked, "initial_told": self._initial_told}
-        header = {"format": FORMAT, "arguments": self._arguments, **counts}
-        rows = format_rows(self._driver.journal.rows if self._driver else [])
-        texts = {
-            n: np.frombuffer(t.encode(), np.uint8)
-            for n, t in (("header", json.dumps(header)), ("rows", rows))
-        }
-        parts = {
-            "initial": self._initial,
-            "last": self._last,
-            "brood": self._brood,
-            "state": self._driver and self._driver.state,
-        }
-        arrays.write_arrays(Path(path), arrays.flatten(texts | parts))
+        """Writes all that it knows to one NumPy archive, with no pickle. Trials may be out."""
+        saving.save(Path(path), self._search, self._arguments)
 
     def restore(self, path: str | Path) -> None:
         """Goes back to what `save` wrote. This optimizer must have the same arguments."""
-        stored = arrays.read_arrays(Path(path))
-        header = json.loads(bytes(stored.get("header", b"{}")))
-        if "arguments" not in header:
-            raise UserError(f"{path} was not written by Optimizer.save.")
-        if header["format"] > FORMAT:
-            raise UserError(f"{path} is in format {header['format']}. Upgrade nichekit.")
-        if changes := identity.differences(header["arguments"], self._arguments):
-            raise UserError(f"{path} was saved with {changes[0]}. Give this optimizer the same.")
-        like, driver = {"initial": self._initial, "last": self._initial}, None
-        if "state/key" in stored:
-            slots = arrays.nested(stored)["state"]["population"]
-            driver = self._start(
-                Evaluation(slots["fitness"], slots["descriptors"], slots.get("extras", {}))
-            )
-            like["state"] = driver.program.shapes
-            stored = migration.checkpoint(stored, driver.experiment.loop, like["state"])
-        if "brood/parents" in stored:
-            like["brood"] = Brood(
-                self._initial,
-                jax.numpy.asarray(stored["brood/parents"]),
-                like["state"].reproduction,
-            )
-        elif any(name.startswith("brood/") for name in stored):
-            like["brood"] = Brood(self._initial)
-        try:
-            found = arrays.unflatten(stored, like)
-        except UserError as error:
-            raise UserError(f"{path} does not fit this optimizer. {error}") from None
-        if driver:
-            driver.state = jax.device_put(found["state"])
-            driver.journal.rows = parse_rows(bytes(stored["rows"]).decode())
-        self._driver, self._brood = driver, found.get("brood")
-        self._initial, self._last = found["initial"], found["last"]
-        self._asked, self._initial_told = header["asked"], header["initial_told"]
+        saving.restore(Path(path), self._search, self._arguments)
+        self._trials = {}
 
-    def _identity(self) -> dict[str, Any]:
-        loop = self._experiment.loop
-        shapes = {
-            f"initial/{n}".rstrip("/"): list(x.shape)
-            for n, x in arrays.by_name(self._initial).items()
-        }
-        return {
-            "population_size": loop.population_size,
-            "seed": self._experiment.seed,
-            **shapes,
-            **identity.of(loop),
-        }
+    def _as_trials(self, rows: np.ndarray) -> list[Trial]:
+        search = self._search
+        ledger, next_id = search.books.ledger.numbered(rows, search.books.next_id)
+        search.books = replace(search.books, ledger=ledger, next_id=next_id)
+        new = ledger[rows[[number not in self._trials for number in ledger.ids[rows].tolist()]]]
+        genotypes = search.shown(new.genotypes)
+        for row, (number, parents) in enumerate(
+            zip(new.ids.tolist(), new.parents.tolist(), strict=True)
+        ):
+            genotype = jax.tree.map(lambda x, row=row: x[row], genotypes)
+            self._trials[number] = Trial(number, genotype, tuple(p for p in parents if p >= 0))
+        return [self._trials[number] for number in ledger.ids[rows].tolist()]
 
-    def _breed(self) -> Brood:
-        """What is left of `initial` comes first. While nobody lives, the last batch is varied."""
-        if not self._initial_told:
-            return Brood(self._initial)
-        state, left = self._driver.state, self._size - self._initial_told
-        if nobody := not np.asarray(state.population.alive).any():
-            places = np.arange(len(state.population.alive))
-            genotypes = jax.tree.map(lambda x: x[places % self._size], self._last)
-            scores = np.zeros_like(state.population.scores)
-            everyone = replace(
-                state.population,
-                genotypes=genotypes,
-                fitness=scores,
-                scores=scores,
-                alive=places < self._size,
+    def _asked(self) -> tuple[Books, Ledger]:
+        """What was asked leaves the ledger, and so does the rest of its batch."""
+        books = self._search.books
+        if not len(rows := books.ledger.having(Status.ASKED)):
+            raise UserError(
+                "Say which `trials` these evaluations are of."
+                if len(books.ledger.having(Status.PROPOSED))
+                else "This batch has been told already. Call ask() for the next one."
+                if self._search.rows
+                else "tell() came before ask(). Call ask() for a batch to evaluate."
             )
-            state = replace(state, population=everyone)
-        brood = self._driver.program.breed(state)
-        genotypes = self._held(jax.tree.map(np.asarray, brood.genotypes))
-        if left:
-            genotypes = jax.tree.map(
-                lambda x, y: np.concatenate([x[-left:], y[left:]]), self._initial, genotypes
-            )
-        return Brood(genotypes) if left or nobody else brood._replace(genotypes=genotypes)
+        ledger, next_id = books.ledger.numbered(rows, books.next_id)
+        first = ledger.given & (ledger.status == Status.READY)
+        staying = first | (ledger.status == Status.PROPOSED)
+        cursor = np.count_nonzero(first) % self._search.size
+        books = replace(books, ledger=ledger[staying], next_id=next_id, cursor=int(cursor))
+        return replace(books, last=ledger.genotypes), ledger if len(rows) == len(
+            ledger
+        ) else ledger[rows]
 
-    def _held(self, genotypes: Tree) -> Tree:
-        """A bound that rounds outward in 32 bits would be passed in the 64 that `ask` returns."""
-
-        def inside(x: np.ndarray, dtype: np.dtype, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-            if dtype.kind != "f" or dtype == x.dtype:
-                return x
-            for side, outside, inward in ((low, np.less, np.inf), (high, np.greater, -np.inf)):
-                if (on_it := x == side.astype(x.dtype)).any():
-                    x = np.where(on_it & outside(x, side), np.nextafter(x, x.dtype.type(inward)), x)
-            return x
-
-        limits = self._experiment.loop.reproduction.limits
-        return (
-            jax.tree.map(inside, genotypes, self._types, *limits(genotypes))
-            if limits
-            else genotypes
-        )
-
-    def _evaluation(self, fitness: Any, descriptors: Any, extras: Any, count: int) -> Evaluation:
-        fitness, descriptors = (
-            numbers.array("fitness", fitness),
-            numbers.array("descriptors", descriptors),
-        )
-        slots = self._driver and self._driver.program.shapes.population
-        if descriptors.shape == (count,) and np.isnan(descriptors).all():
-            descriptors = np.full(
-                (count, slots.descriptors.shape[1] if slots else self._least_size), np.nan
-            )
-        contracts.shape("fitness", fitness, (count,))
-        contracts.shape(
-            "descriptors",
-            descriptors,
-            (count, slots.descriptors.shape[1] if self._settled() else "D"),
-        )
-        if not isinstance(extras, Mapping | None):
-            raise UserError(f"`extras` must be a dict of arrays, not a {type(extras).__name__}.")
-        extras = jax.tree.map(
-            lambda x: numbers.held("extras", x), numbers.tree("extras", dict(extras or {}))
-        )
-        contracts.batch("extras", extras, count)
-        if self._settled():
-            known, given = (
-                jax.tree.map(lambda x: x.shape[1:], each) for each in (slots.extras, extras)
-            )
-            if known != given:
-                raise UserError(
-                    f"Each individual's `extras` must be as before, {known}, not {given}."
+    def _returned(self, trials: list[Any]) -> tuple[Books, Ledger]:
+        books = self._search.books
+        out = np.flatnonzero((books.ledger.status != Status.READY) & (books.ledger.ids >= 0))
+        known, rows = dict(zip(books.ledger.ids[out].tolist(), out.tolist(), strict=True)), []
+        for trial in trials:
+            number = trial.id if isinstance(trial, Trial) else trial
+            if number not in known:
+                why = (
+                    "has been told already" if 0 <= number < books.next_id else "was never proposed"
                 )
-            valid = np.isfinite(fitness) & np.isfinite(descriptors).all(1)
-            with np.errstate(invalid="ignore"):  # a failed evaluation's extras may be NaN
-                extras = jax.tree.map(
-                    lambda x, like: x.astype(numbers.holding(like.dtype, x[valid])),
-                    extras,
-                    slots.extras,
-                )
+                twice = number in books.ledger.ids[rows]
+                raise UserError(f"Trial {number} {'is listed twice' if twice else why}.")
+            rows.append(known.pop(number))
+        staying = np.ones(len(books.ledger), bool)
+        staying[rows] = False
+        return replace(books, ledger=books.ledger[staying]), books.ledger[np.array(rows)]
+
+    def _from_elsewhere(self, genotypes: Any) -> tuple[Books, Ledger]:
+        search = self._search
+        named = warm_start.named(genotypes, search.shelf)
+        back = Ledger.of(warm_start.fitted(named, search.initial, "genotypes"), given=True)
+        back, next_id = back.numbered(np.arange(len(back)), search.books.next_id)
+        return replace(search.books, next_id=next_id), back
+
+    def _evaluation(
+        self, fitness: Any, descriptors: Any, extras: Any, jacobians: Any, count: int
+    ) -> Evaluation:
+        search = self._search
+        fitness, descriptors = told.scores(
+            fitness, descriptors, count, search.descriptor_size, search.settled
+        )
+        if jacobians is not None:
+            if search.shelf:
+                raise UserError("`jacobians` need genotypes that are arrays.")
+            genes = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(search.initial))
+            if isinstance(extras, Mapping | None) and told.valid(fitness, descriptors).any():
+                found = told.jacobians(jacobians, count, 1 + descriptors.shape[1], genes)
+                extras = {**(extras or {}), "jacobians": found}
+        slots = search.rounds.slots if search.rounds and search.settled else None
+        extras = told.extras(extras, told.valid(fitness, descriptors), slots)
         return Evaluation(
             self._rounded("fitness", fitness), self._rounded("descriptors", descriptors), extras
         )
 
-    def _settled(self) -> bool:
-        """Whether a valid evaluation has fixed the shapes."""
-        last = self._driver and self._driver.journal.rows[-1]
-        return bool(last) and last["evaluations"] > last["invalid_evaluations"]
-
-    def _tell(self, batches: list[tuple[Brood, Evaluation, np.ndarray]]) -> dict[str, float]:
-        old = driver = self._driver
-        told = batches[0][1]
-        if not (old and _outline(old.program.shapes.population) == _outline(told)):
-            driver = self._start(told)
-            if self._settled():  # an extra needs a wider type
-                driver.state = driver.program.cast(old.state)
-            elif old:  # every evaluation so far was invalid, so only the counts need carrying over
-                counts = {
-                    n: getattr(old.state, n)
-                    for n in ("generation", "invalid", "births", "evaluations")
-                }
-                driver.state = replace(driver.program.start(self._experiment.seed), **counts)
-            driver.journal.rows = list(old.journal.rows) if old else []
-        before = old and old.state.population.ids
-        row = driver.tell(batches)
-        self._driver = driver
-        if self._brood and self._brood.parents is not None and self._brood is not batches[0][0]:
-            slots = {
-                number: slot for slot, number in enumerate(driver.state.population.ids.tolist())
-            }
-            moved = np.array([slots.get(number, -1) for number in before.tolist()] + [-1], np.int32)
-            self._brood = self._brood._replace(parents=moved[np.asarray(self._brood.parents)])
-        return dict(row)
-
-    def _start(self, told: Evaluation) -> Driver:
-        """Completes the task, which has to wait for the first evaluation to learn its shapes."""
-        return Driver(
-            replace(self._experiment, loop=_Told(self._experiment.loop, self._initial, told))
+    def _inform(
+        self, ids: list[int], given: Sequence[Any], outcomes: list[tuple[Judged, np.ndarray]]
+    ) -> None:
+        """Each trial learns its outcome, and so does any copy of it that was told."""
+        assert self._search.rounds
+        living = np.isin(ids, self._search.rounds.state.population.ids)
+        scores, notes = jax.tree.map(
+            lambda *x: np.concatenate(x),
+            *((each.offspring.scores, each.notes) for each, _ in outcomes),
         )
+        for row, number in enumerate(ids):
+            for trial in (self._trials.pop(number, None), *given[row : row + 1]):
+                if isinstance(trial, Trial):
+                    trial.survived, trial.score = bool(living[row]), float(scores[row])
+                    trial.notes = jax.tree.map(
+                        lambda x, row=row: x[row].item() if x.ndim == 1 else x[row], notes
+                    )
 
 
-class _Told(Loop):
-    """A loop that knows the shapes of an evaluation. A component that tries to make one fails."""
-
-    def __init__(self, loop: Loop, initial: Tree, like: Evaluation) -> None:
-        vars(self).update(vars(loop))
-        self.task, self._like = replace(loop.task, init=lambda key, count: initial), like
-
-    def _evaluate(self, key: Any, genotypes: Tree, wanted: Any = None) -> Evaluation:
-        zeros = jax.tree.map(
-            lambda x: np.zeros((self.batch_size, *x.shape[1:]), x.dtype), self._like
-        )
-        return contracts.evaluation(zeros, self.batch_size)
+def _listed(trials: Any) -> list[Any]:
+    found = list(trials) if isinstance(trials, Iterable) else []
+    if not found or not all(isinstance(each, Trial | int | np.integer) for each in found):
+        raise UserError(f"`trials` must list trials or their ids, not {trials!r:.60}.")
+    return found
 
 
-def _outline(rows: Any) -> Tree:
-    return jax.tree.map(lambda x: (x.shape[1:], x.dtype), (rows.descriptors, rows.extras))
+def _one_row(value: Any) -> Any:
+    if isinstance(value, dict) and any(hasattr(x, "shape") for x in value.values()):
+        return {name: _one_row(part) for name, part in value.items()}
+    return value if isinstance(value, objects.Objects) else [value]
 
 
 def _by_the_user(*_: Any) -> Any:

@@ -19,6 +19,7 @@ from nichekit.engine.types import (
     Encoder,
     Evaluation,
     Metric,
+    Population,
     Reproduction,
     Sampling,
     Task,
@@ -26,7 +27,8 @@ from nichekit.engine.types import (
 )
 
 _OURS = ("nichekit.", "nichekit_plugins.", "nichekit_tasks.")  # no user can mend a line of these
-DETAILS = ("genotypes", "extras", "age")
+DETAILS = ("genotypes", "extras", "age", "ids", "parents")
+UNMADE = -(2**31)  # as a parent's slot: the operator made no offspring in this row
 
 
 def _asked(function: Any, skipped: int, offered: Sequence[str]) -> tuple[str, ...]:
@@ -88,7 +90,11 @@ def blame(part: Component | Task) -> Iterator[None]:
                 where = f" ({trace.tb_frame.f_code.co_filename}, line {trace.tb_lineno})"
             trace = trace.tb_next
         untraceable = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
-        problem = not_jax(error) if untraceable and isinstance(part, Task) else describe(error)
+        problem = describe(error)
+        if untraceable and isinstance(part, Task):
+            problem = not_jax(error)
+        elif untraceable and isinstance(part, Reproduction):
+            problem += "\nWrite it with jax.numpy, or give plain Python to nichekit.host_operator."
         raise UserError(f"In {label(part)}{where}: {problem}") from error
 
 
@@ -130,7 +136,7 @@ def evaluation(result: Any, count: int) -> Evaluation:
 
 
 def asks(competition: Competition) -> tuple[str, ...]:
-    """Which of `genotypes`, `extras` and `age` it needs."""
+    """Which of `genotypes`, `extras`, `age`, `ids` and `parents` it needs."""
     return competition.asks or _asked(competition.compete, 4, DETAILS)
 
 
@@ -169,12 +175,27 @@ def brood(made: Any, state: Tree, count: int) -> Brood:
     return Brood(genotypes, slots, state if new is None else new)
 
 
-def takes_mask(task: Task) -> bool:
+def reproduce(
+    part: Reproduction, state: Tree, key: Array, parents: Population, count: int, wanted: Any = None
+) -> Brood:
+    """Its offspring, checked. It is told which rows are `wanted` [count], if it takes that."""
+    mask = {"wanted": wanted} if wanted is not None and takes_mask(part.reproduce) else {}
+    with blame(part):
+        return brood(part.reproduce(state, key, parents, count, **mask), state, count)
+
+
+def takes_mask(function: Any) -> bool:
+    """Whether a task's `evaluate` or an operator's `reproduce` can leave out unwanted rows."""
     try:
-        wanted = inspect.signature(task.evaluate).parameters["wanted"]
+        wanted = inspect.signature(function).parameters["wanted"]
     except (KeyError, TypeError, ValueError):
         return False
     return wanted.kind is wanted.KEYWORD_ONLY
+
+
+def learns(part: Reproduction | Metric) -> bool:
+    """Whether it has an `update`."""
+    return part.update is not type(part).update
 
 
 def unchanged(name: str, before: Tree, after: Tree) -> None:

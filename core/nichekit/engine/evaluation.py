@@ -15,7 +15,8 @@ def evaluate(
     """Rows that are not `wanted` [n] are not computed if the task can leave them out."""
 
     def checked(rows: tuple[Tree, Array | None], key: Array) -> Evaluation:
-        mask = {} if rows[1] is None or not contracts.takes_mask(task) else {"wanted": rows[1]}
+        masked = rows[1] is not None and contracts.takes_mask(task.evaluate)
+        mask = {"wanted": rows[1]} if masked else {}
         with contracts.blame(task):
             result = task.evaluate(key, rows[0], **mask)
             return contracts.evaluation(result, len(jax.tree.leaves(rows[0])[0]))

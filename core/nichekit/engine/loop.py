@@ -166,18 +166,25 @@ class Loop:
         """
         brood = self.breed(state) if given is None else Brood(given)
         key = _key(state.key, state.generation + 1, _Draw.EVALUATE)
-        evaluation = self._evaluate(key, brood.genotypes, wanted)
+        made = wanted
+        if given is None and contracts.takes_mask(self.reproduction.reproduce):
+            made = jnp.asarray(brood.parents)[:, 0] != contracts.UNMADE
+        evaluation = self._evaluate(key, brood.genotypes, made)
         return self._end(state, brood, evaluation, wanted, sample_again=given is None)
 
-    def breed(self, state: State) -> Brood:
-        """The next generation: offspring, or random genotypes while nobody is alive."""
+    def breed(self, state: State, wanted: Array | None = None) -> Brood:
+        """The next generation: offspring, or random genotypes while nobody is alive.
+
+        A costly operator makes only the rows that are `wanted` [B].
+        """
         key, size = _key(state.key, state.generation + 1, _Draw.REPRODUCE), self.offspring_size
 
         def offspring() -> Brood:
             parents = selection.as_parents(self.competition, state.competition, state.population)
+            brood = contracts.reproduce(
+                self.reproduction, state.reproduction, key, parents, size, wanted
+            )
             with contracts.blame(self.reproduction):
-                made = self.reproduction.reproduce(state.reproduction, key, parents, size)
-                brood = contracts.brood(made, state.reproduction, size)
                 contracts.unchanged("genotypes", jax.eval_shape(self._sample, key), brood.genotypes)
             return brood
 
@@ -235,10 +242,13 @@ class Loop:
         merged = Merged(state.sampling, state.population, offspring)
         if sample_again and self.sampling.merge:
             state, merged = self._merged(state, offspring)
-        generation, entrants = (
-            state.generation + 1,
-            selection.padded(merged.entrants, self.batch_size),
-        )
+        state, offspring = self._competed(state, merged)
+        return sharding.whole(self._taught(state, brood.state, offspring, sampled), self.mesh)
+
+    def _competed(self, state: State, merged: Merged) -> tuple[State, Population]:
+        """The state after selection, and the offspring as they were judged."""
+        generation = state.generation + 1
+        entrants = selection.padded(merged.entrants, self.batch_size)
         pool = selection.join(merged.survivors, entrants)
         if self.encoder:
             state, pool = self._learn(self.encoder, state, pool, entrants)
@@ -247,8 +257,6 @@ class Loop:
             self.competition, state.competition, key, pool, self.population_size, generation
         )
         judged = selection.rows(pool, slice(self.population_size, None))
-        offspring = merged.offspring or selection.rows(judged, slice(self.offspring_size))
-        key = _key(state.key, generation, _Draw.UPDATE)
         state = replace(
             state,
             generation=generation,
@@ -256,16 +264,19 @@ class Loop:
             invalid=state.invalid + (entrants.alive & ~judged.alive).sum(dtype=jnp.int32),
             nan_scores=state.nan_scores + nan_scores,
             competition=competition,
-            reproduction=_updated(
-                self.reproduction, brood.state, key, population, offspring, sampled
-            ),
             metrics=tuple(
                 _updated(metric, own, population, judged)
                 for metric, own in zip(self.metrics, state.metrics, strict=True)
             ),
             sampling=merged.state,
         )
-        return sharding.whole(state, self.mesh)
+        return state, merged.offspring or selection.rows(judged, slice(self.offspring_size))
+
+    def _taught(self, state: State, own: Tree, offspring: Population, sampled: Array) -> State:
+        """The operator, as it was after breeding, learns how its offspring fared."""
+        key = _key(state.key, state.generation, _Draw.UPDATE)
+        own = _updated(self.reproduction, own, key, state.population, offspring, sampled)
+        return replace(state, reproduction=own)
 
     def _born(
         self, state: State, brood: Brood, evaluation: Evaluation, wanted: Array | None
@@ -280,6 +291,7 @@ class Loop:
             parents=jnp.where(slots < 0, -1, jnp.asarray(old.ids)[slots]),
         )
         contracts.shape("descriptors", offspring.descriptors, (size, old.descriptors.shape[1]))
+        offspring = selection.vacate(offspring, slots[:, 0] != contracts.UNMADE)
         state = replace(state, births=state.births + wanted.sum(dtype=jnp.int32))
         return self._counted(state, offspring, wanted)
 

@@ -133,6 +133,8 @@ def contest(
             genotypes=pool.genotypes,
             extras=pool.extras,
             age=age,
+            ids=pool.ids,
+            parents=pool.parents,
         )
         faulty = pool.alive & jnp.isnan(scores)
         pool = dataclasses.replace(pool, scores=jnp.where(pool.alive & ~faulty, scores, -jnp.inf))

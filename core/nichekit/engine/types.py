@@ -85,7 +85,7 @@ class Population:
     """Individuals along the first axis: the living oldest first, then the empty slots.
 
     Attributes:
-        genotypes: A pytree of arrays [N, ...].
+        genotypes: A pytree of arrays [N, ...]. In a `Result`, it may be `Objects`.
         fitness: [N], -inf in an empty slot.
         descriptors: The task's descriptors [N, D], finite in every slot.
         extras: The task's extras, each [N, ...].
@@ -176,7 +176,8 @@ class Competition:
     """Turns fitness and descriptors into survival scores. A plain function of the two will do.
 
     Either kind of function can ask for more by naming it, with no default: `genotypes`, `extras`,
-    or `age`, the generations since birth, each [n, ...]. A plain one can ask for a `key` too.
+    `ids`, `parents`, or `age`, the generations since birth, each [n, ...]. A plain one can ask for
+    a `key` too.
 
     Attributes:
         compete: `(state, key, fitness [n], descriptors [n, D])` to `(scores [n], state)`.
@@ -214,11 +215,13 @@ class Reproduction:
     """Makes offspring. A plain function `(key, population, count)` to genotypes will do.
 
     Attributes:
-        reproduce: `(state, key, population, count)` to `count` genotypes, or a `Brood`.
+        reproduce: `(state, key, population, count)` to `count` genotypes, or a `Brood`. If it has a
+            keyword-only parameter `wanted`, that may get a mask [count] of the rows that count.
         init: `(key, context)` to the state.
         update: `(state, key, population, offspring, sampled)` to the state, after selection.
             The offspring have their `scores`, `survived` and `notes`. `sampled` says that they did
-            not come from `reproduce`: nobody was alive, or the user gave them.
+            not come from `reproduce`: nobody was alive, or the user gave them. An operator that
+            has an `update` makes no new batch until it has learned from the last.
         report: The state to named numbers that are logged with the metrics.
         limits: Genotypes to the `(low, high)` that it keeps them within, each a tree of NumPy
             arrays for one genotype. None if it has none.

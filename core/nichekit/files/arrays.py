@@ -4,27 +4,47 @@ import functools
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import jax
 import numpy as np
 
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Tree
+from nichekit.files import objects
+from nichekit.files.objects import Numbers, Objects
 from nichekit.files.storage import replacing
+
+_JSON = ".json"  # ends the name under which objects are kept, as the bytes of their JSON
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """Saves named arrays as one archive."""
     with replacing(path) as file:
-        np.savez(file, allow_pickle=False, **arrays)
+        write_to(file, arrays)
+
+
+def write_to(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
+    np.savez(file, allow_pickle=False, **dict(map(_packed, arrays, arrays.values())))
+
+
+def _packed(name: str, value: Any) -> tuple[str, Any]:
+    if not isinstance(value, Objects):
+        return name, value
+    return name + _JSON, np.frombuffer(objects.as_bytes(value), np.uint8)
+
+
+def _unpacked(name: str, array: np.ndarray) -> tuple[str, Any]:
+    if not (name.endswith(_JSON) and array.tobytes().startswith(b'{"shape"')):
+        return name, array
+    return name.removesuffix(_JSON), objects.from_bytes(array.tobytes())
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
     """Every array of the archive. Reading them all verifies the archive's checksums."""
     try:
         with path.expanduser().open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return {name: archive[name] for name in archive.files}
+            return dict(_unpacked(name, np.asarray(archive[name])) for name in archive.files)
     except FileNotFoundError:
         raise UserError(f"{path} does not exist.") from None
     except (
@@ -41,14 +61,16 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 
 def flatten(tree: Tree) -> dict[str, np.ndarray]:
     """The leaves by their paths, such as `genotypes/params/Dense_0/bias`."""
-    return {
-        name: np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
-        for name, leaf in by_name(tree).items()
-    }
+    named = by_name(objects.revealed(tree))
+    return {name: x if isinstance(x, Objects) else _as_array(x) for name, x in named.items()}  # type: ignore
+
+
+def _as_array(leaf: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
 
 def by_name(tree: Tree) -> dict[str, Any]:
-    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    return {_name(path): x for path, x in jax.tree.leaves_with_path(tree, objects.is_objects)}
 
 
 def nested(arrays: Mapping[str, Any]) -> dict[str, Any]:
@@ -77,7 +99,9 @@ def unflatten(arrays: Mapping[str, np.ndarray], like: Tree, any_length: bool = F
     def fetch(path: Any, leaf: Any) -> Any:
         if (name := _name(path)) not in arrays:
             raise UserError(f"It holds no '{name}'.")
-        array = arrays[name]
+        array: Any = arrays[name]
+        if objects.is_objects(leaf) or isinstance(array, Objects):
+            return _objects(name, array, leaf, any_length)
         if _is_key(leaf):
             return jax.random.wrap_key_data(jax.numpy.asarray(array))
         if array.dtype.kind == "V":  # NumPy stores bfloat16 as raw bytes
@@ -91,7 +115,19 @@ def unflatten(arrays: Mapping[str, np.ndarray], like: Tree, any_length: bool = F
             )
         return array
 
-    return jax.tree.map_with_path(fetch, like)
+    return jax.tree.map_with_path(fetch, like, is_leaf=objects.is_objects)
+
+
+def _objects(name: str, found: Any, like: Any, any_length: bool) -> Any:
+    have, need = (
+        f"{'objects' if objects.is_objects(x) else x.dtype}{list(x.shape[any_length:])}"
+        for x in (found, like)
+    )
+    if have != need:
+        raise UserError(f"Its '{name}' is {have}, where {need} is needed.")
+    if isinstance(like, Numbers):
+        return like.shelf.put(found)
+    return objects.of(objects.texts_of(found), objects.codec_of(like))
 
 
 def _name(path: Any) -> str:

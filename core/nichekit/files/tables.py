@@ -1,8 +1,9 @@
-"""Reads a table of numbers as people, pandas and spreadsheets save one."""
+"""Tables as people, pandas and spreadsheets save and open them."""
 
 import csv
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -91,3 +92,13 @@ def _is_number(cell: str) -> bool:
 
 def _value(cell: str) -> float:
     return float({"true": "1", "false": "0"}.get(cell.lower(), cell))
+
+
+def inert(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula, unless a quote leads it."""
+    if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@"):
+        try:
+            float(value)
+        except ValueError:
+            return f"'{value}"
+    return value

@@ -30,6 +30,15 @@ def any_text(path: Path) -> str:
         raise UserError(f"{path} cannot be read: {error.strerror}.") from None
 
 
+def whole_text(path: Path) -> str:
+    """The same for a file in which every letter counts."""
+    if "\0" in (text := any_text(path)) or (
+        "\ufffd" in text and b"\xef\xbf\xbd" not in path.read_bytes()
+    ):
+        raise UserError(f"{path} is not UTF-8 or UTF-16. Save it as UTF-8.")
+    return text
+
+
 def decoded(data: bytes, path: Path) -> str:
     """The same for the bytes of a config or a script."""
     text = _decoded(data)

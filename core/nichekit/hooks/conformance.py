@@ -58,7 +58,12 @@ def _details(case: _Case) -> dict[str, Any]:
         cost=points.sum(1), objectives=jnp.cos(9 * points), observations=points[:, None]
     )
     age = np.maximum(_SURVIVORS - np.arange(_COUNT), 0)
-    return {"genotypes": points, "extras": extras, "age": jnp.asarray(age, jnp.int32)}
+    ids = jnp.where(case.fitness > -jnp.inf, jnp.arange(_COUNT), -1)
+    parents = np.c_[np.arange(_COUNT) // 2 - 1, np.full(_COUNT, -1)]
+    lineage = {"age": age, "ids": ids, "parents": parents}
+    return {"genotypes": points, "extras": extras} | {
+        name: jnp.asarray(x, jnp.int32) for name, x in lineage.items()
+    }
 
 
 class _Trial:

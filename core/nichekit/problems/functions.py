@@ -12,6 +12,7 @@ from jax import Array
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Evaluation, Task, Tree
+from nichekit.files.objects import Objects
 
 _GROUP = 32
 
@@ -84,11 +85,16 @@ def sampler(init: int | Callable[[Array], Tree]) -> Callable[[Array, int], Tree]
             ) from error
         for leaf in jax.tree.leaves(genotype):
             if not isinstance(leaf, Array) and np.asarray(leaf).dtype.kind in "OSU":
-                raise UserError(f"`init` must return arrays of numbers, and not {leaf!r:.40}.")
+                raise UserError(
+                    f"`init` must return arrays of numbers, and not {leaf!r:.40}. "
+                    "A host_task takes texts and trees, as a list in nichekit.Objects."
+                )
         return genotype
 
     if callable(init):
         return lambda key, count: jax.vmap(one)(jax.random.split(key, count))
+    if isinstance(init, Objects):
+        raise UserError("JAX cannot evaluate objects. Use nichekit.host_task.")
     require.integer("init", init)
     return lambda key, count: jax.random.uniform(key, (count, init))
 

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nichekit.engine import contracts
 from nichekit.engine.errors import UserError
+from nichekit.files.objects import Objects
 
 _log = logging.getLogger("nichekit")
 
@@ -58,6 +60,34 @@ def tree(name: str, values: Any) -> Any:
         values,
         is_leaf=lambda x: x is None or type(x) in (list, tuple),
     )
+
+
+def first_batch(name: str, values: Any) -> tuple[Any, Any]:
+    """Genotypes as they are held, and the types that they came in."""
+    if isinstance(values, Objects):
+        given = values
+    else:
+        try:
+            given = tree(name, values)
+        except UserError as error:
+            raise UserError(f"{error} Give texts and trees as nichekit.Objects([...]).") from None
+    leaves = jax.tree.leaves(given)
+    if not leaves or not leaves[0].shape or not len(leaves[0]):
+        raise UserError(f"`{name}` must be a batch of genotypes, of shape (B, ...).")
+    if given is values and isinstance(given, Objects):
+        return given, None
+    contracts.batch(name, given, len(leaves[0]))
+    if not all(np.isfinite(leaf).all() for leaf in leaves):
+        raise UserError(f"`{name}` must be finite.")
+    return jax.tree.map(lambda x: held(name, x), given), jax.tree.map(lambda x: x.dtype, given)
+
+
+def as_genes(name: str, values: np.ndarray, dtype: Any) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        cast = values.astype(dtype)
+    if not np.isfinite(cast).all() or (dtype.kind in "biu" and (cast != values).any()):
+        raise UserError(f"`{name}` must be finite, and fit the genotypes' type, {dtype}.")
+    return cast
 
 
 class Rounder:

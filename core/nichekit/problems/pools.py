@@ -1,4 +1,4 @@
-"""Calls a user's function on a batch of arguments: here, in local processes, or on Dask."""
+"""Calls a user's function on a batch of arguments: here, on threads, in processes or on Dask."""
 
 import collections
 import contextlib
@@ -22,13 +22,16 @@ _PATIENCE = 5.0  # seconds, after which a cluster with no workers is reported
 _own = threading.local()  # on Dask, each thread's worker
 
 Calls = Sequence[Sequence[Any]]
+Done = Callable[[int, Reply], None]
 
 
 class Pool:
     """`workers` is a count, a Dask client or its address. `signals` counts the requests to stop."""
 
-    def __init__(self, function: Callable[..., Any], workers: Any, timeout: float | None) -> None:
-        self._function, self._timeout = function, timeout
+    def __init__(
+        self, function: Callable[..., Any], workers: Any, timeout: float | None, threads: int = 0
+    ) -> None:
+        self._function, self._timeout, self._threads = function, timeout, threads
         self._count = workers if isinstance(workers, int) else None
         self._cluster = None if isinstance(workers, int) else workers
         self._client: Any = None
@@ -52,27 +55,38 @@ class Pool:
             self._theirs: dict[str, str] = {}  # the settings that the workers have
         self._packed = packed._replace(data=self._data)
 
-    def map(self, calls: Calls, seeded: bool = False) -> list[Any]:
-        """Each call's value or `Failure`. If any cannot be made, it raises `Unreachable`.
+    def map(self, calls: Calls, done: Callable[[int, Any], None], seeded: bool = False) -> None:
+        """Gives `done` each call's place and its value or `Failure`, at once and from any thread.
 
-        A `seeded` function may well seed the global generators itself.
+        If any call cannot be made, it raises `Unreachable`. A `seeded` function may well seed the
+        global generators itself.
         """
+        replies = []
+
+        def arrived(place: int, reply: Reply) -> None:
+            replies.append(reply._replace(value=None))
+            done(place, reply.value)
+
         if self._count == 0:
-            return [self._here(call) for call in calls]
-        replies = self._on_dask(calls) if self._cluster else self._locally(calls)
+            self._here(calls, done)
+            return
+        (self._on_dask if self._cluster else self._locally)(calls, arrived)
         for reply in replies:
             self._theirs |= reply.settings
             self._compare_generators(reply, seeded)
         self._compare_settings()
-        return [reply.value for reply in replies]
 
-    def _here(self, call: Sequence[Any]) -> Any:
-        if self.signals() > 1:
-            raise Unreachable("The batch was abandoned.")
-        return guarded(self._function, call)
+    def _here(self, calls: Calls, done: Callable[[int, Any], None]) -> None:
+        def make(place: int) -> None:
+            if self.signals() > 1:
+                raise Unreachable("The batch was abandoned.")
+            done(place, guarded(self._function, calls[place]))
 
-    def _locally(self, calls: Calls) -> list[Reply]:
-        waiting, replies, ended = collections.deque(enumerate(calls)), {}, threading.Event()
+        with ThreadPoolExecutor(self._threads or 1, "nichekit-host") as threads:
+            list((threads.map if self._threads else map)(make, range(len(calls))))
+
+    def _locally(self, calls: Calls, done: Done) -> None:
+        waiting, ended = collections.deque(enumerate(calls)), threading.Event()
 
         def abandoned() -> bool:
             return ended.is_set() or self.signals() > 1
@@ -84,7 +98,7 @@ class Pool:
                 except IndexError:
                     return None
                 try:
-                    replies[row] = worker.call(call, abandoned)
+                    done(row, worker.call(call, abandoned))
                 except Unreachable as error:
                     waiting.appendleft((row, call))
                     return error
@@ -103,39 +117,42 @@ class Pool:
                 if not able or abandoned():
                     raise error
                 self._say(f"The other workers go on without one. {error}")
-        return [replies[row] for row in range(len(calls))]
 
-    def _on_dask(self, calls: Calls) -> list[Reply]:
+    def _on_dask(self, calls: Calls, done: Done) -> None:
         client = self._client
         try:
             if not self._sent or self._sent.cancelled():
                 with warnings.catch_warnings(action="ignore"):  # of its size: it goes only once
                     self._sent = client.submit(bytes, self._data, pure=False)
             given = self._sent, self._name, self._timeout
-            sent = [
-                client.submit(_isolated, *given, cloudpickle.dumps(c), pure=False) for c in calls
-            ]
-            return [self._awaited(future) for future in sent]
-        except Unreachable:
+            sent = {
+                client.submit(_isolated, *given, cloudpickle.dumps(call), pure=False): place
+                for place, call in enumerate(calls)
+            }
+            while sent:
+                self._await(next(iter(sent)))
+                for future in [each for each in sent if each.done()]:
+                    done(sent.pop(future), _reply(future))
+        except (Unreachable, UserError):
             raise
         except (Exception, CancelledError) as error:
             raise Unreachable(f"The Dask scheduler was lost ({describe(error)}).") from None
 
-    def _awaited(self, future: Any) -> Reply:
-        from distributed import KilledWorker
-
+    def _await(self, future: Any) -> None:
+        """For a second, or for as long as the cluster has no workers."""
         began = time.monotonic()
         while True:
-            try:
-                with contextlib.suppress(TimeoutError):
-                    return future.result(timeout=1)
-            except KilledWorker as error:
-                return Reply(Failure("died", describe(error)))
+            with contextlib.suppress(TimeoutError):
+                future.exception(timeout=1)
+                return
             if self._client.status != "running":
                 raise ConnectionError(f"its client is {self._client.status}")
-            idle = time.monotonic() - began > _PATIENCE and not self._client.nthreads()
+            empty = not self._client.nthreads()
+            idle = empty and time.monotonic() - began > _PATIENCE
             if self.signals() > (not idle):
                 raise Unreachable("The batch was abandoned.")
+            if not empty:
+                return
             if idle:
                 self._say("The Dask cluster has no workers. The run waits until one joins.")
 
@@ -161,6 +178,15 @@ class Pool:
         if message not in self._said:
             self._said.add(message)
             _log.warning("%s", message)
+
+
+def _reply(future: Any) -> Reply:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker as error:
+        return Reply(Failure("died", describe(error)))
 
 
 def _isolated(data: bytes, name: str, timeout: float | None, call: bytes) -> Reply:

@@ -1,9 +1,11 @@
 """The genotypes that a run begins with, where the user gives them."""
 
 import io
+import json
 import math
 import os
 import re
+import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,8 @@ import numpy as np
 
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Tree
-from nichekit.files import arrays, tables
+from nichekit.files import arrays, objects, tables, text
+from nichekit.files.objects import Codec, Objects, Shelf
 from nichekit.problems import numbers
 
 _PYRIBS = {"solution", "objective", "measures"}
@@ -22,8 +25,13 @@ _GENE = re.compile(r"(gene|solution)([_ ]?(?P<number>\d+)|(_\d+)*|/.+)", re.I)
 _NO_GENE = re.compile(r"|Unnamed: \d+|(fitness|objective|score|descriptor|measure)s?[_ ]?\d*", re.I)
 
 
-def named(initial: Any) -> dict[str, np.ndarray]:
-    """The arrays of a batch, a list of genotypes, a `Result`, a table, a run folder or a file."""
+def named(initial: Any, shelf: Shelf | None = None) -> dict[str, Any]:
+    """The arrays of a batch, a list of genotypes, a `Result`, a table, a run folder or a file.
+
+    Given the `shelf` of a task's objects, they are objects.
+    """
+    if shelf is not None:
+        return {"genotypes": _objects(initial, shelf.codec)}
     if isinstance(initial, str | os.PathLike):
         path = Path(initial).expanduser()
         return _read(path / "population.npz" if path.is_dir() else path)
@@ -35,6 +43,8 @@ def named(initial: Any) -> dict[str, np.ndarray]:
     elif isinstance(initial, dict) and initial.keys() >= _PYRIBS:
         initial = initial["solution"]
     genotypes = getattr(getattr(initial, "population", initial), "genotypes", initial)
+    if isinstance(genotypes, Objects):
+        return {"genotypes": genotypes}
     if isinstance(genotypes, list) and genotypes and isinstance(genotypes[0], dict):
         genotypes = jax.tree.map(lambda *each: np.stack(each), *genotypes)
     if genotypes is initial and not isinstance(initial, tuple):
@@ -48,13 +58,20 @@ def named(initial: Any) -> dict[str, np.ndarray]:
 
 def as_file(found: dict[str, Any]) -> bytes:
     file = io.BytesIO()
-    np.savez(file, allow_pickle=False, **found)
+    arrays.write_to(file, found)
     return file.getvalue()
 
 
 def fitted(found: dict[str, np.ndarray], like: Tree, name: str = "initial") -> Tree:
     """As a batch of the structure and types of `like`. One genotype may come without a batch."""
     needed, counts = arrays.by_name({"genotypes": like}), set()
+    if objects.holds_objects(found) != objects.holds_objects(like):
+        kinds = ["objects", "arrays"][:: 1 if objects.holds_objects(found) else -1]
+        raise UserError(f"`{name}` holds {kinds[0]}, and the genotypes here are {kinds[1]}.")
+    if objects.holds_objects(like):
+        if not len(found["genotypes"]):
+            raise UserError(f"`{name}` holds no genotypes.")
+        return found["genotypes"]
     if found.keys() == {"genotypes"}:
         found = _unrolled(found["genotypes"], needed) or found
     if found.keys() != needed.keys():
@@ -76,12 +93,8 @@ def fitted(found: dict[str, np.ndarray], like: Tree, name: str = "initial") -> T
                 f"`{name}` must have shape {wanted}, not {given.shape} in its {part}."
                 + " In a table, name the genes' columns gene_0, gene_1, ..." * (given.ndim == 2)
             )
-        with np.errstate(all="ignore"):
-            cast = given.astype(dtype)
-        if not np.isfinite(cast).all() or (dtype.kind in "biu" and (cast != given).any()):
-            raise UserError(f"`{name}` must be finite, and fit the genotypes' type, {dtype}.")
-        counts.add(len(cast))
-        return cast
+        counts.add(len(given))
+        return numbers.as_genes(name, given, dtype)
 
     leaves = [fit(part) for part in needed]
     if len(counts) > 1:
@@ -92,8 +105,45 @@ def fitted(found: dict[str, np.ndarray], like: Tree, name: str = "initial") -> T
 def batches(rows: Tree, size: int) -> list[tuple[Tree, np.ndarray]]:
     """Batches of `size`, the last filled with copies, and which rows of each are wanted."""
     count = len(jax.tree.leaves(rows)[0])
+    if count == size:
+        return [(rows, np.ones(size, bool))]
     places = np.arange(-(-count // size) * size).reshape(-1, size)
     return [(jax.tree.map(lambda x, own=own: x[own % count], rows), own < count) for own in places]
+
+
+def _objects(initial: Any, codec: Codec) -> Any:
+    if isinstance(initial, str | os.PathLike):
+        path = Path(initial).expanduser()
+        if path.suffix.lower() in (".json", ".jsonl", ".txt"):
+            return _written_objects(path)
+        if path.is_file() and not zipfile.is_zipfile(path):
+            raise UserError(
+                f"{path} holds no objects. Give a run folder, or .json, .jsonl or .txt."
+            )
+        return arrays.nested(named(path))["genotypes"]
+    if hasattr(initial, "columns"):
+        if "genotype" not in initial.columns:
+            raise UserError("A table of objects needs them in a column named `genotype`.")
+        initial = initial["genotype"]
+    found = getattr(getattr(initial, "population", initial), "genotypes", initial)
+    return found if isinstance(found, Objects) else Objects(found, *codec)
+
+
+def _written_objects(path: Path) -> Objects:
+    """A JSON list, or a JSON value on each line, or a text on each. They count as encoded."""
+    content, kind = text.whole_text(path), path.suffix.lower()
+    lines = [line for line in content.split("\n") if line.strip()]
+    try:
+        values = (
+            lines
+            if kind == ".txt"
+            else list(map(json.loads, lines if kind == ".jsonl" else [content]))
+        )
+    except ValueError as error:
+        raise UserError(f"{path} is not JSON ({error}).") from None
+    if kind == ".json" and not isinstance(values := values[0], list):
+        raise UserError(f"{path} must hold a list of genotypes.")
+    return Objects(values)
 
 
 def _unrolled(rows: np.ndarray, needed: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
 import psutil
 
 from nichekit.engine.errors import describe
@@ -177,8 +178,10 @@ def guarded(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         return Failure(kind, message, tuple((f.filename, f.lineno, f.name) for f in theirs))
 
 
-def with_seed(function: Callable[..., Any], seeded: bool, genotype: Any, seed: int) -> Any:
-    return function(genotype, seed=seed) if seeded else function(genotype)
+def with_seed(function: Callable[..., Any], names: Sequence[str], seed: int, *given: Any) -> Any:
+    """The function gets the seed, or a generator made from it, under each of these names."""
+    drawn = {name: np.random.default_rng(seed) if name == "rng" else seed for name in names}
+    return function(*given, **drawn)
 
 
 def _stop(process: Any, pipe: Any) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib import rc_context
 
 from nichekit.engine.errors import UserError
-from nichekit.files import storage
+from nichekit.files import storage, tables
 from nichekit.reports import pages, panels, statistics
 from nichekit.reports import sweep_figures as figures
 from nichekit.reports.panels import Panel, Run
@@ -127,15 +127,5 @@ def _write_table(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequenc
     names.sort(key=lambda name: name in ("seconds", "cpu_seconds", "error"))
     writer = csv.DictWriter(text, names, lineterminator="\n")
     writer.writeheader()
-    writer.writerows({name: _inert(value) for name, value in row.items()} for row in rows)
+    writer.writerows({name: tables.inert(value) for name, value in row.items()} for row in rows)
     storage.write_text(path, text.getvalue())
-
-
-def _inert(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula, unless a quote leads it."""
-    if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@"):
-        try:
-            float(value)
-        except ValueError:
-            return f"'{value}"
-    return value

@@ -9,6 +9,7 @@ from nichekit.engine.loop import Loop
 from nichekit.engine.types import Population, Row
 
 _MOST_UNEQUAL_BOUNDS, _MOST_UNEQUAL_SPREADS, _MOST_OUTSIDE = 30, 300, 0.2
+_FEW = 32
 
 
 def on_population(loop: Loop, population: Population, row: Row) -> Iterator[str]:
@@ -38,7 +39,11 @@ def on_population(loop: Loop, population: Population, row: Row) -> Iterator[str]
                     else ""
                 )
             )
-    unequal = widths.max() > most * widths.min(where=widths > 0, initial=np.inf)
+    # Of many, as in an embedding, a few may well be next to constant.
+    narrow = (
+        np.median(widths) if len(widths) > _FEW else widths.min(where=widths > 0, initial=np.inf)
+    )
+    unequal = widths.max() > most * narrow > 0
     if unequal and not (loop.competition.scale_free or loop.encoder):
         yield (
             "The descriptors' ranges are very unequal, so in a distance the small ones count for "

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit.engine import sampling, selection
+from nichekit.engine import contracts, sampling, selection
 from nichekit.engine.errors import UserError
 from nichekit.engine.evaluation import evaluate
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import Metric, Population, Row, State, Task, Tree
-from nichekit.files import arrays
+from nichekit.files import arrays, objects
+from nichekit.problems import extras
 from nichekit.runs.program import as_row
 
 _APART = 2**32 - 1  # no run folds this into its key
@@ -34,7 +35,7 @@ class Yardstick(NamedTuple):
     @staticmethod
     def of(loop: Loop, seed: int) -> "Yardstick":
         """A metric of all that was ever born cannot be taken again, and is left out."""
-        kept = {n: each for n, each in enumerate(loop.metrics) if each.update is Metric.update}
+        kept = {n: each for n, each in enumerate(loop.metrics) if not contracts.learns(each)}
         sizes = loop.population_size, loop.batch_size
         return Yardstick(tuple(kept.values()), seed, *sizes, tuple(kept))
 
@@ -61,7 +62,7 @@ def corrected(
         found = arrays.unflatten(arrays.flatten(grids), like)
         state = dataclasses.replace(state, metrics=tuple(found.values()))
     slots = -(-loop.population_size // size) * size
-    everyone = jax.device_get(selection.padded(dataclasses.replace(living, encoded=None), slots))
+    everyone = jax.device_get(selection.padded(_held(living, state.population), slots))
     once, parts, invalid = jax.jit(functools.partial(_sampled, task)), [], 0
     for start in range(0, slots, size):
         own = jax.tree.map(lambda x, start=start: x[start : start + size], everyone)
@@ -82,6 +83,19 @@ def corrected(
     return jax.device_get(state), as_row(state, measured)
 
 
+def _held(living: Population, like: Population) -> Population:
+    """With numbers for its objects. Extras that the task does not give as objects are left out."""
+    genotypes, own = living.genotypes, dict(living.extras)
+    if isinstance(like.genotypes, objects.Numbers):
+        genotypes = extras.cast(genotypes, like.genotypes)
+    for name in [name for name, x in own.items() if objects.holds_objects(x)]:
+        if isinstance(known := like.extras.get(name), objects.Numbers):
+            own[name] = extras.cast(own[name], known)
+        else:
+            del own[name]
+    return dataclasses.replace(living, genotypes=genotypes, extras=own, encoded=None)
+
+
 def _sampled(task: Task, key: Array, own: Population) -> Population:
     fresh = selection.admit(own.genotypes, evaluate(task, key, own.genotypes, own.alive, None))
     return selection.vacate(fresh, own.alive)
@@ -95,8 +109,8 @@ def _means(
     for key in keys:
         fresh = jax.device_get(once(key, own))
         if pool is None:  # extras that have no mean stay the survivor's own
-            extras = own.extras if _outline(own.extras) == _outline(fresh.extras) else fresh.extras
-            pool = dataclasses.replace(own, extras=extras, samples=0 * own.samples)
+            kept = own.extras if _outline(own.extras) == _outline(fresh.extras) else fresh.extras
+            pool = dataclasses.replace(own, extras=kept, samples=0 * own.samples)
         pool = _pooled(pool, fresh)
         values.append(
             np.where(fresh.alive[:, None], np.c_[fresh.fitness, fresh.descriptors], np.nan)
@@ -114,8 +128,8 @@ def _mean(spreads: np.ndarray) -> Any:
     return known.mean() if known.size else np.nan
 
 
-def _outline(extras: Any) -> Any:
-    return jax.tree.map(lambda x: (x.shape, jnp.result_type(x)), dict(extras))
+def _outline(named: Any) -> Any:
+    return jax.tree.map(lambda x: (x.shape, jnp.result_type(x)), dict(named))
 
 
 _pooled = jax.jit(sampling.pooled)

@@ -92,10 +92,9 @@ def run(
     options |= {"generations": generations, "seed": seed, "log_every": log_every}
     built = build(parts, options, bindings, stored)
     if initial is not None and not stored:
-        files = {
-            **built.saved.files,
-            "initial.npz": warm_start.as_file(found := warm_start.named(initial)),
-        }
+        host = built.loop.task.hints.get("host")
+        found = warm_start.named(initial, host and host.start.shelf)
+        files = {**built.saved.files, "initial.npz": warm_start.as_file(found)}
         config = gin_scope.with_setting(built.saved.config, "run.initial", "'initial.npz'")
         built = replace(
             built,

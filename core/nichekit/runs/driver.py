@@ -6,12 +6,13 @@ import logging
 import math
 import signal
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
@@ -19,16 +20,17 @@ from nichekit.config import gin_files, gin_scope
 from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError, describe
-from nichekit.engine.types import Brood, Evaluation, Row, State, Task
-from nichekit.problems import warm_start
-from nichekit.problems.host import Attempt
+from nichekit.engine.types import Row, State, Task, Tree
+from nichekit.files import objects
+from nichekit.problems import calls, extras, warm_start
 from nichekit.runs import advice, identity
 from nichekit.runs.correction import Yardstick
 from nichekit.runs.journal import Halted, Interrupted, Journal
-from nichekit.runs.program import Program
+from nichekit.runs.program import Program, as_row
 from nichekit.runs.result import Origin, Result, columns, living, write_findings, write_population
 from nichekit.store import checkpoint, migration
 from nichekit.store.folder import Folder, free_name
+from nichekit.store.receipts import Receipts
 
 _log = logging.getLogger("nichekit")
 _SECONDS_BETWEEN_STOPS = 2.0
@@ -49,26 +51,29 @@ class Driver:
             if gin_scope.FROM_PYTHON in experiment.saved.config
             else None
         )
-        self._host, self._initial = (program or experiment).loop.task.hints.get("host"), None
-        if experiment.initial is not None:
-            with contracts.blame(experiment.loop.task):
-                like = jax.eval_shape(lambda: experiment.loop.task.init(jax.random.key(0), 1))
-            self._initial = warm_start.fitted(warm_start.named(experiment.initial), like)
-        if self._host:
-            self._host.probe(self._initial)
-        self.program, self.journal = program or Program(experiment.loop), Journal()
+        self._shared, self._loop = program, (program or experiment).loop
+        self._host = self._loop.task.hints.get("host")
+        self._initial = self._first_genotypes()
+        self.journal, self._receipts = Journal(), Receipts()
+        self._attempt = calls.Attempt(self._receipts)
         self.state: State | None = None
         self._advised: set[str] = set()
         self._logs = 0
         self._corrected: Result | None = None
 
+    @functools.cached_property
+    def program(self) -> Program:
+        if self._host:
+            with calls.driven([self._host.caller], self._attempt):
+                self._host.probe(self._initial)
+        return self._shared or Program(self._loop)
+
     def start(self, out: Path | None, shown: bool) -> Path | None:
         """A run in a new folder, by default under runs/. Returns the folder."""
+        facts = self._origin.facts  # a run that cannot work is refused before it has a folder
         self.journal = Journal(out or Path("runs", self._stem), writes=False)
         if jax.process_index() == 0:
-            self.journal = Journal.create(
-                out, self._stem, self.experiment.saved, **self._origin.facts
-            )
+            self.journal = Journal.create(out, self._stem, self.experiment.saved, **facts)
         with self.journal:
             return self.finish(shown)
 
@@ -79,6 +84,7 @@ class Driver:
         with self.journal:
             total = gin_files.settings(Folder(path).config).get("run.generations")
             config = experiment.saved.config if leads and total != experiment.generations else ""
+            self._receipts.read(Folder(path).calls)
             self._adopt_types(Folder(path))
             state = stored.restore(
                 self.program.shapes, experiment.generations, config, self._migrated
@@ -92,15 +98,19 @@ class Driver:
         """Runs to the last generation, and leaves the result in the folder if there is one."""
         experiment, path, leads = self.experiment, self.journal.path, jax.process_index() == 0
         last, seconds = experiment.generations, experiment.checkpoint_seconds
-        driven = self._host and self._host.driven(lambda: len(self.journal.signals))
+        file = Folder(path).calls if path and leads and self.program.callers else None
+        self._receipts.write(file)
         try:
-            with driven or contextlib.nullcontext():
+            with calls.driven(
+                self.program.callers, self._attempt, lambda: len(self.journal.signals)
+            ):
                 self.journal.follow(
                     self._stops(),
                     last,
                     seconds,
                     shown=shown and leads,
                     on_row=self._observe,
+                    on_save=lambda state: self._receipts.write(file),
                     stop=self._signal,
                 )
         except (Interrupted, Halted) as stop:
@@ -114,12 +124,9 @@ class Driver:
             write_findings(self.result(), self.journal)
         return path if leads else None
 
-    def tell(self, batches: Sequence[tuple[Brood, Evaluation, Any]]) -> Row:
-        """One generation that was evaluated elsewhere. After an error nothing has changed."""
-        state = self.state or self.program.start(self.experiment.seed)
-        row = self._arrive(_as_one_generation(self.program.tell, state, batches), logged=True)
-        assert row
-        self.journal.log(row)
+    def take(self, state: State, measured: Mapping[str, Any]) -> Row:
+        """A state that was reached elsewhere. After an error nothing has changed."""
+        self._arrive(state, row := as_row(state, measured))
         return row
 
     def result(self) -> Result:
@@ -129,7 +136,7 @@ class Driver:
             self.experiment.loop.task,
             living(state.population),
             columns(self.journal.rows),
-            state,
+            objects.revealed(state),
             self._origin,
             self._corrected,
             functools.partial(_same, Yardstick.of(self.experiment.loop, self.experiment.seed)),
@@ -154,6 +161,7 @@ class Driver:
             stop.result, stop.folder = self.result(), self.journal.path
             if not stop.folder:
                 stop.folder = stop.result.save(free_name(self._stem))
+                self._receipts.write(Folder(stop.folder).calls)
             if type(stop) is Halted:
                 stop.args = (
                     f"{stop.args[0]}\nThe run is saved in {stop.folder}, and can be resumed.",
@@ -165,56 +173,81 @@ class Driver:
         state = self.program.compile(None if self.state else self.experiment.seed) or self.state
         assert state
         generation, most = int(state.generation), 1
-        yield generation, state, self._arrive(state, logged=generation == last and last % every > 0)
+        yield generation, state, self._stop_at(state, generation == last and last % every > 0)
         while generation < last:
             next_log = min(last, (generation // every + 1) * every)
             # Several processes must all stop at the same generations, whatever their clocks say.
             count = min(next_log - generation, most if jax.process_count() == 1 else every)
             began = time.perf_counter()
-            state = self._on_host(state) if self._host else self._advanced(state, count)
+            state = self._on_host(state) if self.program.callers else self._advanced(state, count)
             generation = int(state.generation)
             most = math.ceil(_SECONDS_BETWEEN_STOPS * count / (time.perf_counter() - began))
-            yield generation, state, self._arrive(state, logged=generation == next_log)
-            if self._host and (reason := self._host.halt()):
+            yield generation, state, self._stop_at(state, generation == next_log)
+            for reason in filter(None, (caller.halt() for caller in self.program.callers)):
                 raise Halted(reason)
+
+    def _stop_at(self, state: State, logged: bool) -> Row | None:
+        self._arrive(state, row := self.program.row(state) if logged else None)
+        if self.program.callers:
+            self._receipts.settle(int(state.generation))
+            objects.forget_all_but(state)
+        if self._host and int(state.generation) >= 0:
+            self._host.forget_the_probe()
+        return row
+
+    def _first_genotypes(self) -> Tree:
+        """Generation 0, if the user gave it."""
+        start, task = self._host and self._host.start, self._loop.task
+        if self.experiment.initial is None:
+            return start and start.given
+        with contracts.blame(task):
+            like = jax.eval_shape(lambda: task.init(jax.random.key(0), 1))
+        found = warm_start.named(self.experiment.initial, start and start.shelf)
+        return warm_start.fitted(found, like)
 
     def _advanced(self, state: State, count: int) -> State:
         if self._initial is not None and int(state.generation) < 0:
-            batches = warm_start.batches(self._initial, self.experiment.loop.offspring_size)
-            state = _as_one_generation(self.program.step, state, batches)
+            given = self._host.start.held(self._initial) if self._host else self._initial
+            start = state
+            for number, batch in enumerate(warm_start.batches(given, self._loop.offspring_size)):
+                own = replace(state, generation=start.generation, key=apart(start.key, number))
+                state = replace(self.program.step(own, *batch), key=start.key)
         else:
             state = self.program.advance(state, count)
         jax.block_until_ready(state.generation)  # unlike `int`, this lets signals through
         return state
 
     def _on_host(self, state: State) -> State:
-        """One generation. It is done again, from the same evaluations, if an extra changes type."""
-        assert self._host
-        attempt = self._host.attempt = Attempt()
+        """One generation. It is done again, from the same calls, if an extra changes type."""
         while True:
             new = jax.block_until_ready(self._advanced(state, 1))
-            if attempt.lost:
-                raise Halted(attempt.lost)
-            if not attempt.cramped:
+            if self._attempt.lost:
+                raise Halted(self._attempt.lost)
+            if not self._attempt.cramped:
                 return new
-            attempt.cramped, self.program = False, Program(self.program.loop)
-            state = self.program.cast(state)
+            self._attempt.cramped, self.program = False, Program(self._loop)
+            state = extras.cast(state, self.program.shapes)
 
     def _adopt_types(self, folder: Folder) -> None:
         """A host's extras keep the types that they had come to in the stored run."""
-        if self._host:
-            before = self._host.like
-            with contextlib.suppress(UserError):  # `restore` will say what is wrong
-                self._host.adopt(checkpoint.newest(folder, whole=True), "state/population/")
-            if jax.tree.map(np.result_type, before) != jax.tree.map(
-                np.result_type, self._host.like
-            ):
-                self.program = Program(self.program.loop)
+        if not self._host:
+            return
+        stored: dict[str, Any] = {}
+        with contextlib.suppress(UserError):  # `restore` will say what is wrong
+            stored = checkpoint.newest(folder, whole=True)
+        flat = all(name.count("/") == 3 for name in stored if "/population/extras/" in name)
+        if not (self._host.start.shelf and stored and flat):  # objects are costly to evaluate
+            with calls.driven([self._host.caller], self._attempt):
+                self._host.probe(self._initial)
+        before = jax.tree.flatten(jax.tree.map(np.result_type, self._host.like))
+        self._host.adopt(stored, "state/population/")
+        if before != jax.tree.flatten(jax.tree.map(np.result_type, self._host.like)):
+            self._shared = None
 
     def _migrated(self, stored: dict[str, Any]) -> dict[str, Any]:
         return migration.checkpoint(stored, self.experiment.loop, self.program.shapes)
 
-    def _arrive(self, state: State, logged: bool) -> Row | None:
+    def _arrive(self, state: State, row: Row | None) -> None:
         """Takes the state as the current one, unless it shows a fault."""
         competition = self.experiment.loop.competition
         if faults := int(state.nan_scores):
@@ -223,13 +256,11 @@ class Driver:
                 f"by generation {int(state.generation)}. Empty slots have fitness -inf, so mask "
                 "them before any arithmetic. `nichekit check` tries the usual causes."
             )
-        row = self.program.row(state) if logged else None
         for warning in self._warnings(state, row) if row else ():
             if warning and warning not in self._advised:
                 self._advised.add(warning)
                 _log.warning("Generation %d: %s", state.generation, warning)
         self.state = state
-        return row
 
     def _warnings(self, state: State, row: Row) -> Iterator[str | None]:
         advised = self.experiment.loop.competition.advise
@@ -267,16 +298,7 @@ def _same(yardstick: Yardstick, task: Task) -> Yardstick:
     return yardstick
 
 
-def _as_one_generation(
-    advance: Callable[..., State], state: State, batches: Sequence[Any]
-) -> State:
-    """The batches compete one after the other, each with random numbers of its own."""
-    generation, key = state.generation, state.key
-    for number, batch in enumerate(batches):
-        if number:
-            own = jax.random.key_data(
-                jax.random.fold_in(jax.random.wrap_key_data(key), 2**31 + number)
-            )
-            state = replace(state, generation=generation, key=own)
-        state = advance(state, *batch)
-    return replace(state, key=key)
+def apart(key: Any, number: Any) -> Any:
+    """A run's key, or from 1 on one with random numbers of its own, for one more batch."""
+    own = jax.random.fold_in(jax.random.wrap_key_data(key), jnp.uint32(2**31) + jnp.uint32(number))
+    return jnp.where(number > 0, jax.random.key_data(own), key)

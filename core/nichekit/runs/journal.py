@@ -5,7 +5,7 @@ import itertools
 import logging
 import signal
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -191,9 +191,17 @@ class Journal:
                 _log.warning("%s It is written once it is free, or by `nichekit resume`.", error)
 
     def report(
-        self, title: str, final: Mapping[str, float], figures: Mapping[str, Any], **facts: Any
+        self,
+        title: str,
+        final: Mapping[str, float],
+        figures: Mapping[str, Any],
+        table: Sequence[Mapping[str, str]] = (),
+        **facts: Any,
     ) -> None:
-        """Writes report.html, of numbers and Matplotlib figures by their names, and notes facts."""
+        """Writes report.html, of numbers and Matplotlib figures by their names, and notes facts.
+
+        A `table` lists individuals, as rows of texts.
+        """
         assert self._folder
         record, config = self.note() | facts, text.read_text(self._folder.config)
         images = {name: pages.embed(figure) for name, figure in figures.items()}
@@ -203,6 +211,7 @@ class Journal:
             title=title,
             final=final,
             figures=images,
+            table=table,
             record=record,
             config=config,
         )

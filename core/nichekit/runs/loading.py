@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from nichekit.config import experiment, gin_files, gin_scope, snapshot
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Population, State, Task
-from nichekit.files import arrays
+from nichekit.files import arrays, objects
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Registry
 from nichekit.reports.pages import corrected_row
@@ -33,12 +33,25 @@ _STAND_INS: dict[str, Any] = {
 }
 
 
-def load(folder: str | Path) -> Result:
+def load(folder: str | Path, decode: Callable[[Any], Any] | None = None) -> Result:
     """The result of a finished run. Any local plugin file saved in its folder is executed.
 
     If the task was a Python object, the result has its bounds and offset, and cannot evaluate.
+    Genotypes that it encoded are then JSON values, unless you give their `decode`.
     """
-    return _open(Folder(Path(folder)))[0]
+    result = _open(Folder(Path(folder)))[0]
+    return _decoded(result, objects.Codec(None, decode)) if decode else result
+
+
+def _decoded(result: Result, codec: objects.Codec) -> Result:
+    if not isinstance(own := result.population.genotypes, objects.Objects):
+        raise UserError("`decode` is for objects, and this run's genotypes are arrays.")
+    own = objects.of(objects.texts_of(own), codec)
+    return dataclasses.replace(
+        result,
+        population=dataclasses.replace(result.population, genotypes=own),
+        corrected=result.corrected and _decoded(result.corrected, codec),
+    )
 
 
 def reopen(
@@ -55,9 +68,9 @@ def reopen(
             "observers": [],
             "sampling": None,
         }
-        objects = {} if built else stand_ins
+        parts = {} if built else stand_ins
         built = experiment.build(
-            given, ["run.devices = 1", *bindings], Registry(), warn=False, objects=objects
+            given, ["run.devices = 1", *bindings], Registry(), warn=False, objects=parts
         )
         typed = tuple(s for s in built.saved.unused if not s.where.startswith(given[0]))
         dataclasses.replace(built.saved, unused=typed).warn_of_unused()
@@ -80,11 +93,11 @@ def _open(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
 
 def _yardstick(config: Path, task: Task) -> Yardstick:
     """Metrics that came from Python are not in the folder."""
-    objects = _STAND_INS | {"task": task}
+    parts = _STAND_INS | {"task": task}
     if repr(gin_files.settings(config).get("run.metrics")) != gin_scope.FROM_PYTHON:
-        del objects["metrics"]
+        del parts["metrics"]
     built = experiment.build(
-        [str(config)], ["run.devices = 1"], Registry(), warn=False, objects=objects
+        [str(config)], ["run.devices = 1"], Registry(), warn=False, objects=parts
     )
     return Yardstick.of(built.loop, built.seed)
 
@@ -117,16 +130,17 @@ def _uncorrected(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
         whole = migration.checkpoint(checkpoint.newest(folder), built.loop, like)
         state = arrays.unflatten(whole, {"state": like})["state"]
     origin = Origin(built.title, built.saved, facts)
+    population, state = objects.revealed((population, state))
     return Result(built.loop.task, population, read_metrics(folder), state, origin), built
 
 
 def _from_arrays(folder: Folder, stored: dict[str, Any], facts: dict[str, Any]) -> Result:
     """For a run with parts that came from Python. Their pytrees become dicts and tuples."""
-    objects, saved = facts["objects"], snapshot.Snapshot(read_text(folder.config))
+    known, saved = facts["objects"], snapshot.Snapshot(read_text(folder.config))
     task = absent_task(
         "came from Python",
-        objects["bounds"] and tuple(objects["bounds"]),
-        objects["fitness_offset"],
+        known["bounds"] and tuple(known["bounds"]),
+        known["fitness_offset"],
     )
     if repr(gin_files.parse_settings(saved.config)["run.task"]) != gin_scope.FROM_PYTHON:
         built = experiment.build(
@@ -140,7 +154,9 @@ def _from_arrays(folder: Folder, stored: dict[str, Any], facts: dict[str, Any]) 
         stateless = dict.fromkeys(("competition", "reproduction", "encoder", "metrics"), ())
         state = State(**stateless | parts | {"population": _population(parts["population"])})
     origin = Origin(folder.path.resolve().name, saved, facts)
-    return Result(task, _population(arrays.nested(stored)), read_metrics(folder), state, origin)
+    result = Result(task, _population(arrays.nested(stored)), read_metrics(folder), state, origin)
+    shelf = (host := task.hints.get("host")) and host.start.shelf
+    return _decoded(result, shelf.codec) if shelf else result
 
 
 def _population(parts: dict[str, Any]) -> Population:

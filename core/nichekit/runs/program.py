@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -14,6 +14,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import State
 from nichekit.machine import compilation, generators, limits
+from nichekit.problems import calls
 from nichekit.runs import purity
 
 _FIRST_COLUMNS = ("qd_score", "coverage", "max_fitness")
@@ -45,14 +46,16 @@ class Program:
         jit: Any = functools.partial(jax.jit, compiler_options=compilation.options(loop))
         if self.sharding:
             jit = functools.partial(jit, in_shardings=self.sharding, out_shardings=self.sharding)
-        self.breed, self.tell, self.step = jit(loop.breed), jit(loop.tell), jit(loop.step)
+        self.jit, self.step = jit, jit(lambda *given: loop.step(*given))
         watch = generators.Watch()
         self._traced = {"start": jit(start).trace(np.uint32(0))}
         self.shapes: State = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._traced["start"].out_info
         )
         self._check_memory()
-        self._traced |= trace()
+        with calls.announced() as callers:
+            self._traced |= trace()
+        self.callers = list(callers)  # of the user's own functions
         self._check_memory()
         purity.warn_of_frozen_values(self._traced, trace(), watch)
         self._compiled: dict[str, Callable[..., Any]] = {}
@@ -82,12 +85,6 @@ class Program:
         """`count` generations in one call, with no transfer to or from the host."""
         return self._function("advance")(state, np.int32(count) if type(count) is int else count)
 
-    def cast(self, state: State) -> State:
-        """The state of a program whose extras had narrower types."""
-        return jax.tree.map(
-            lambda x, like: x.astype(like.dtype) if x.dtype != like.dtype else x, state, self.shapes
-        )
-
     def row(self, state: State) -> dict[str, float]:
         return as_row(state, self._function("measure")(state))
 
@@ -107,7 +104,7 @@ class Program:
         limits.memory(3 * state + 2 * largest, what, limit)
 
 
-def as_row(state: State, measured: dict[str, Any]) -> dict[str, float]:
+def as_row(state: State, measured: Mapping[str, Any]) -> dict[str, float]:
     """A line of metrics.csv. Floats are rounded to the digits that their type holds."""
     low, high = np.asarray(state.evaluations).tolist()
     row: dict[str, float] = {"generation": int(state.generation), "evaluations": low + (high << 32)}

@@ -16,7 +16,7 @@ from nichekit.config.snapshot import Snapshot
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Population, Row, State, Task, Tree
-from nichekit.files import arrays, storage
+from nichekit.files import arrays, objects, storage
 from nichekit.machine import forks
 from nichekit.problems import numbers
 from nichekit.runs import identity
@@ -56,7 +56,7 @@ class Result:
 
     Attributes:
         task: The task, ready to evaluate genotypes again.
-        population: The living, as NumPy arrays.
+        population: The living, as NumPy arrays and `Objects`.
         metrics: Each column of the log, such as `"generation"` or `"qd_score"`, as an array.
         state: The last `State`, as NumPy arrays. `state.competition` is the competition's own, such
             as its archive, and `state.metrics` each metric's. None if the checkpoints are gone.
@@ -111,11 +111,18 @@ class Result:
         generation, grids = int(self.metrics["generation"][-1]), self.state and self.state.metrics
         state, row = corrected(task, own, yardstick, samples, generation, grids)
         return Result(
-            task, living(state.population), columns([row]), state, _yardstick=self._yardstick
+            task,
+            living(state.population),
+            columns([row]),
+            objects.revealed(state),
+            _yardstick=self._yardstick,
         )
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each of the living: `fitness`, `descriptor_0`, ..., lineage, extras, genes."""
+        """A row for each of the living: `fitness`, `descriptor_0`, ..., lineage, extras, genes.
+
+        Objects have one column, and as genotypes it is called `genotype`.
+        """
         import pandas
 
         own = self.population
@@ -130,7 +137,8 @@ class Result:
             sample_count=own.samples,
         )
         table: dict[str, np.ndarray] = {}
-        genes = arrays.flatten({"gene": own.genotypes})
+        stem = "genotype" if objects.holds_objects(own.genotypes) else "gene"
+        genes = arrays.flatten({stem: own.genotypes})
         for name, x in [*((n, x) for n, x in parts.items() if x is not None), *genes.items()]:
             table |= _spread_out(name, x, table, "{}_")
         extras: dict[str, np.ndarray] = {}
@@ -188,8 +196,9 @@ class Result:
 
 def _spread_out(name: str, x: Any, taken: Mapping[str, Any], other: str) -> dict[str, np.ndarray]:
     """A column for each element of `x` [n, ...], under `other` names if any is `taken`."""
+    x = np.asarray(x)
     found = {
-        "_".join([name, *map(str, place)]): np.asarray(x)[(slice(None), *place)]
+        "_".join([name, *map(str, place)]): x[(slice(None), *place)]
         for place in np.ndindex(x.shape[1:])
     }
     return (
@@ -230,14 +239,17 @@ def write_findings(result: Result, journal: Journal) -> None:
 
 
 def write_report(result: Result, journal: Journal) -> None:
-    from nichekit.reports import pages, run
+    from nichekit.reports import listing, pages, run
 
     final = {pages.heading(name): values[-1].item() for name, values in result.metrics.items()}
     title = result._origin.title if result._origin else "run"
+    if (listed := listing.rows(result.population)) and journal.path:
+        listing.write(Folder(journal.path).listing, listed)
     journal.report(
         title,
         final,
         run.figures(result),
+        listing.excerpt(listed),
         noisy=journal.note().get("noisy", not result.task.deterministic),
     )
 
@@ -261,7 +273,7 @@ def absent_task(why: str, bounds: Any, fitness_offset: float) -> Task:
 
 def living(population: Population) -> Any:
     alive = np.asarray(population.alive)
-    return jax.tree.map(lambda x: np.asarray(x)[alive], population)
+    return objects.revealed(jax.tree.map(lambda x: np.asarray(x)[alive], population))
 
 
 def columns(rows: Sequence[Row]) -> dict[str, np.ndarray]:

@@ -31,6 +31,8 @@ class Folder:
         self.population = path / "population.npz"
         self.corrected = path / "corrected.npz"
         self.checkpoints = path / "checkpoint"
+        self.calls = self.checkpoints / "calls.jsonl"
+        self.listing = path / "population.csv"
         self.report = path / "report.html"
         self.record = path / "run.json"
 

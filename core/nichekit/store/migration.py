@@ -28,10 +28,7 @@ def population(stored: Arrays, repeats: int, prefix: str = "") -> Arrays:
 
 
 def checkpoint(stored: Arrays, loop: Loop, like: Any) -> Arrays:
-    """Format 1 has no counts either: all its generations cost the same.
-
-    A part of a component's state whose name begins with `cached_` or `added_` may start at zero.
-    """
+    """Format 1 has no counts either: all its generations cost the same."""
     if "state/generation" in stored and "state/births" not in stored:
         generations = int(stored["state/generation"]) + 1
         each = loop.repeats * (loop.batch_size + loop.reevaluate * loop.population_size)
@@ -44,5 +41,11 @@ def checkpoint(stored: Arrays, loop: Loop, like: Any) -> Arrays:
         name for name in needed if name.endswith("/alive")
     ):  # a component may hold one too
         stored = population(stored, loop.repeats, name.removesuffix("alive"))
+    return added(stored, {"state": like})
+
+
+def added(stored: Arrays, like: Any) -> Arrays:
+    """A part of a component's state whose name begins with `cached_` or `added_` may start at 0."""
+    needed = arrays.by_name(like)
     optional = (name for name in needed if "/cached_" in name or "/added_" in name)
     return {name: np.zeros(needed[name].shape, needed[name].dtype) for name in optional} | stored

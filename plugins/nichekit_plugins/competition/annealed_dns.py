@@ -17,7 +17,8 @@ from nichekit import Competition, Context, require
 from nichekit.kit import Row
 from nichekit_plugins.competition.annealing import lowered
 from nichekit_plugins.competition.dns import dominated_novelty
-from nichekit_plugins.geometry import neighbours
+from nichekit_plugins.geometry import measures, neighbours
+from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +36,7 @@ def annealed_dns(
     nearest: int = 8,
     emptiness: float = 0.1,
     lowest: float | None = None,
+    distance: Distance = EUCLIDEAN,
 ) -> Competition:
     """DNS whose survivors carry slowly rising thresholds. It notes each offspring's improvement.
 
@@ -45,7 +47,9 @@ def annealed_dns(
         nearest: How many survivors make the field at a point.
         emptiness: The weight of the lowest threshold in that mean.
         lowest: As for `annealed_grid`.
+        distance: As for `dns`, but never negative.
     """
+    measures.check(distance)
     require.integer("k", k)
     require.number("rate", rate, most=1)
     require.positive("width", width)
@@ -64,7 +68,7 @@ def annealed_dns(
         state: _Field, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, _Field, dict[str, Array]]:
         scores, alive, old = (
-            dominated_novelty(fitness, descriptors, k, "older"),
+            dominated_novelty(fitness, descriptors, k, "older", distance),
             fitness > -jnp.inf,
             state.survivors,
         )
@@ -75,7 +79,7 @@ def annealed_dns(
             jnp.where(typical, jnp.log(scores[:old]), 0).sum() / jnp.maximum(typical.sum(), 1)
         )
         near = neighbours.nearest_of(
-            descriptors[old:], descriptors[:old], nearest, alive[old:], alive[:old]
+            descriptors[old:], descriptors[:old], nearest, alive[old:], alive[:old], distance
         )
         weights = jnp.exp(-0.5 * near.squared / (width * spacing) ** 2)
         heights, total = jnp.asarray(state.heights), weights.sum(1, keepdims=True)
@@ -111,5 +115,6 @@ def annealed_dns(
         keep=lambda state, indices: replace(
             state, heights=state.heights.at[: len(indices)].set(state.heights[indices])
         ),
+        scale_free=measures.is_scale_free(distance),
         name="annealed_dns",
     )

@@ -15,6 +15,7 @@ from jax import Array
 from nichekit import Competition, Context, require
 from nichekit.kit import Row
 from nichekit_plugins.geometry import grids
+from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 
 
 @jax.tree_util.register_dataclass
@@ -26,7 +27,11 @@ class _Annealed:
 
 
 def annealed_grid(
-    rate: float = 0.01, lowest: float | None = None, centroids: str = "cvt", samples: int = 50_000
+    rate: float = 0.01,
+    lowest: float | None = None,
+    centroids: Centroids = "cvt",
+    samples: int = 50_000,
+    shape: Shape = None,
 ) -> Competition:
     """MAP-Elites whose cells' thresholds rise slowly. It notes each offspring's improvement.
 
@@ -35,20 +40,21 @@ def annealed_grid(
             and an empty cell accepts anybody, who is noted as `new`.
         lowest: Below a rate of 1, the first threshold. By default minus the task's offset, or
             less if that would shut out most of the first batch.
-        centroids: As for `projected`. There are as many cells as slots.
+        centroids: As for `map_elites`.
         samples: Likewise.
+        shape: Likewise.
     """
     require.number("rate", rate, most=1)
     if lowest is not None:
         require.number("lowest", lowest, least=-math.inf)
-    grids.require_settings(centroids, samples)
+    layout = Layout(centroids, samples, shape)
     elitist = not isinstance(rate, jax.core.Tracer) and rate == 1
 
     def init(key: Array, context: Context) -> _Annealed:
         size = context.population_size
         first = -math.inf if elitist else -context.task.fitness_offset if lowest is None else lowest
-        grid = grids.make_grid(key, centroids, size, grids.bounds_of(context), samples)
-        return _Annealed(grid, jnp.full(size, first, float), size)
+        grid = layout.archive(key, size, context)
+        return _Annealed(grid, jnp.full(len(grid.centroids), first, float), size)
 
     def compete(
         state: _Annealed, key: Array, fitness: Array, descriptors: Array

@@ -5,6 +5,7 @@ crowded are dropped, one at a time, until N are left. The best of each centroid'
 fitness, and the rest get -inf. Crowding is the mean distance to the k nearest other centroids.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import jax
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, Context, require
-from nichekit_plugins.geometry import dispatch, distances, grids, neighbours
+from nichekit_plugins.geometry import grids, measures, neighbours, removal
+from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 
 
 @jax.tree_util.register_dataclass
@@ -22,8 +24,12 @@ class _Centroids:
     used: Array  # [N]
 
 
-def cluster_elites(k: int = 2) -> Competition:
-    """Cluster-Elites: MAP-Elites on centroids that spread over the descriptors found so far."""
+def cluster_elites(k: int = 2, distance: Distance = EUCLIDEAN) -> Competition:
+    """Cluster-Elites: MAP-Elites on centroids that spread over the descriptors found so far.
+
+    `distance` is as for `dns`.
+    """
+    measures.check(distance)
     require.integer("k", k)
 
     def init(key: Array, context: Context) -> _Centroids:
@@ -43,30 +49,28 @@ def cluster_elites(k: int = 2) -> Competition:
             .set(jnp.where(old.used.any(), old.points, descriptors[:size]))
         )
         used = jnp.asarray(alive).at[:size].set(jnp.where(old.used.any(), old.used, alive[:size]))
-        (used,) = dispatch.call(
-            "removal.thin", _thin, [(used.shape, bool)], points, used, size=size, k=min(k, size)
-        )
+        used = removal.left("thin", _thin, distance, points, used, size=size, k=min(k, size))
         new = _Centroids(points[jnp.nonzero(used, size=size)[0]], jnp.arange(size) < used.sum())
-        cells = neighbours.nearest_of(descriptors, new.points, 1, alive, new.used).indices
+        cells = neighbours.nearest_of(descriptors, new.points, 1, alive, new.used, distance).indices
         return grids.elite_scores(fitness, cells[:, 0], size), new
 
     return Competition(
         compete=compete,
         init=init,
         forget=lambda old: replace(old, used=jnp.zeros_like(old.used)),
+        scale_free=measures.is_scale_free(distance),
         name="cluster_elites",
     )
 
 
-def _thin(points: Array, used: Array, size: int, k: int) -> tuple[Array]:
+def _thin(squares: Callable[[Array], Array], used: Array, size: int, k: int) -> Array:
     """Which points [n] are left when the most crowded, or the later of equals, go one by one.
 
     `geometry.compiled` does so on a CPU.
     """
-    index = jnp.arange(len(points))
-    gaps = jnp.where(
-        index == index[:, None], jnp.inf, jnp.sqrt(distances.squared_to_all(points, points))
-    )
+    index = jnp.arange(len(used))
+    squared = jax.lax.map(squares, index, batch_size=min(64, len(used)))
+    gaps = jnp.where(index == index[:, None], jnp.inf, measures.root(squared))
 
     def drop(_: Array, used: Array) -> Array:
         nearest = -jax.lax.top_k(jnp.where(used, -gaps, -jnp.inf), k)[0]
@@ -74,4 +78,4 @@ def _thin(points: Array, used: Array, size: int, k: int) -> tuple[Array]:
         room = jnp.where(used, jnp.minimum(nearest, 1e30).sum(1), jnp.inf)
         return used & ((index != index[::-1][room[::-1].argmin()]) | (used.sum() <= size))
 
-    return (jax.lax.fori_loop(size, len(points), drop, used),)
+    return jax.lax.fori_loop(size, len(used), drop, used)

@@ -18,13 +18,18 @@ from jax.typing import ArrayLike
 
 from nichekit import Competition, Population, require
 from nichekit.kit import Row
-from nichekit_plugins.geometry import neighbours
+from nichekit_plugins.geometry import measures, neighbours
+from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 
 _TIES = ("strict", "inclusive", "older")
 
 
 def dominated_novelty(
-    fitness: ArrayLike, descriptors: ArrayLike, k: int = 3, ties: str = "strict"
+    fitness: ArrayLike,
+    descriptors: ArrayLike,
+    k: int = 3,
+    ties: str = "strict",
+    distance: Distance = EUCLIDEAN,
 ) -> Array:
     """The exact DNS scores [N] of `fitness` [N] and `descriptors` [N, D].
 
@@ -32,14 +37,17 @@ def dominated_novelty(
     an empty slot, which scores -inf and is nobody's neighbour. `ties` says who counts as fitter at
     equal fitness: `"strict"` nobody, `"inclusive"` everybody else, `"older"` the lower index.
     A dict of arrays [N, ...], such as a policy's genotypes, counts as their elements side by side.
+
+    `distance` is `"euclidean"`, `"cosine"`, `"manhattan"` or `"hamming"`, as SciPy defines them, or
+    a JAX function `(mine, theirs)` of two descriptors, which need not be symmetric.
     """
-    _check(k, ties)
+    _check(k, ties, distance)
     fitness, descriptors = _as_array(fitness), _as_array(_as_rows(descriptors))
     if fitness.shape == (0,):
         return fitness.astype(float)
     require.shape("fitness", fitness, ("N",))
     require.shape("descriptors", descriptors, (len(fitness), "D"))
-    return _scores(fitness, descriptors, k, ties)
+    return _scores(fitness, descriptors, k, ties, distance)
 
 
 def _as_rows(descriptors: Any) -> Any:
@@ -55,14 +63,18 @@ def _as_array(values: Any) -> Array:
     return jnp.asarray(np.ma.filled(values.astype(float), np.nan) if masked else values, float)
 
 
-@functools.partial(jax.jit, static_argnames=("k", "ties", "mesh"))
+@functools.partial(jax.jit, static_argnames=("k", "ties", "distance", "mesh"))
 def _scores(
-    fitness: Array, descriptors: Array, k: int, ties: str, mesh: Mesh | None = None
+    fitness: Array,
+    descriptors: Array,
+    k: int,
+    ties: str,
+    distance: Distance,
+    mesh: Mesh | None = None,
 ) -> Array:
     fitness, descriptors = fitness.astype(float), descriptors.astype(float)
-    itself = int(ties == "inclusive")
-    squared = neighbours.to_fitter(fitness, descriptors, min(k, len(fitness)) + itself, ties, mesh)
-    return jnp.where(fitness > -jnp.inf, neighbours.mean_distance(squared[:, itself:]), -jnp.inf)
+    squared = neighbours.to_fitter(fitness, descriptors, min(k, len(fitness)), ties, mesh, distance)
+    return jnp.where(fitness > -jnp.inf, neighbours.mean_distance(squared, distance), -jnp.inf)
 
 
 @jax.tree_util.register_dataclass
@@ -71,17 +83,18 @@ class _Devices:
     mesh: Mesh | None = field(metadata={"static": True})
 
 
-def dns(k: int = 3, ties: str = "older") -> Competition:
+def dns(k: int = 3, ties: str = "older", distance: Distance = EUCLIDEAN) -> Competition:
     """Dominated Novelty Search: the mean distance to the k nearest fitter individuals.
 
-    `ties` is as for `dominated_novelty`. Under `"strict"`, a plateau can stop the search.
+    `ties` and `distance` are as for `dominated_novelty`. Under `"strict"`, a plateau can stop the
+    search.
     """
-    _check(k, ties)
+    _check(k, ties, distance)
 
     def compete(
         own: _Devices, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, _Devices]:
-        return _scores(fitness, descriptors, k, ties, own.mesh), own
+        return _scores(fitness, descriptors, k, ties, distance, own.mesh), own
 
     def report(own: _Devices, population: Population) -> dict[str, Array]:
         best = (population.alive & (population.fitness == population.fitness.max())).sum()
@@ -100,10 +113,12 @@ def dns(k: int = 3, ties: str = "older") -> Competition:
         init=lambda key, context: _Devices(context.mesh),
         report=report,
         advise=advise,
+        scale_free=measures.is_scale_free(distance),
         name="dns",
     )
 
 
-def _check(k: int, ties: str) -> None:
+def _check(k: int, ties: str, distance: Distance) -> None:
+    measures.check(distance)
     require.integer("k", k)
     require.choice("ties", ties, _TIES)

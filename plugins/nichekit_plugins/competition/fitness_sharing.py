@@ -9,17 +9,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, Context, UserError, require
-from nichekit_plugins.geometry import distances
+from nichekit_plugins.geometry import measures
+from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 
 
-def fitness_sharing(radius: float | None = None, alpha: float = 1.0) -> Competition:
+def fitness_sharing(
+    radius: float | None = None, alpha: float = 1.0, distance: Distance = EUCLIDEAN
+) -> Competition:
     """Fitness sharing: fitness divided by how crowded it is within the radius.
 
-    By default the radius is a tenth of the diagonal of the task's bounds.
+    By default the radius is a tenth of the diagonal of the task's bounds. Any other `distance`, as
+    for `dns`, needs a radius of yours.
     """
     if radius is not None:
         require.positive("radius", radius)
     require.positive("alpha", alpha)
+    measures.check(distance)
+    measures.require_length("radius", radius, distance)
 
     def init(key: Array, context: Context) -> Array:
         if radius is not None:
@@ -36,11 +42,16 @@ def fitness_sharing(radius: float | None = None, alpha: float = 1.0) -> Competit
         alive = fitness > -jnp.inf
 
         def niche_counts(squared: Array) -> Array:
-            share = 1 - (jnp.sqrt(squared) / reach) ** alpha
+            share = 1 - (jnp.sqrt(jnp.maximum(squared, 0)) / reach) ** alpha
             return jnp.where(alive & (share > 0), share, 0).sum(1)
 
         merit = fitness - jnp.where(alive, fitness, jnp.inf).min()
-        shared = merit / distances.map_squared(niche_counts, descriptors, descriptors)
+        shared = merit / measures.by_blocks(niche_counts, distance, descriptors, descriptors)
         return jnp.where(alive, shared, -jnp.inf), reach
 
-    return Competition(compete=compete, init=init, name="fitness_sharing")
+    return Competition(
+        compete=compete,
+        init=init,
+        scale_free=measures.is_scale_free(distance),
+        name="fitness_sharing",
+    )

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit import Competition, Context, UserError, require
+from nichekit import Competition, Context, UserError
 from nichekit_plugins.geometry import grids
+from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 from nichekit_plugins.metrics import projected
 
 
@@ -28,27 +29,28 @@ class _Archive:
     survivors: int = field(metadata={"static": True})
 
 
-def map_elites(centroids: str = "cvt", samples: int = 50_000, scaled: bool = True) -> Competition:
+def map_elites(
+    centroids: Centroids = "cvt", samples: int = 50_000, scaled: bool = True, shape: Shape = None
+) -> Competition:
     """MAP-Elites: the best of each cell survives. There are as many cells as slots.
 
-    The grid's parameters are those of `projected`.
+    The grid's parameters are those of `projected`. With a `shape` or centroids of your own, there
+    may be fewer cells.
     """
-    require.flag("scaled", scaled)
-    grids.require_settings(centroids, samples)
+    layout = Layout(centroids, samples, shape, scaled)
 
     def make(key: Array, context: Context) -> grids.Grid:
-        assert context.bounds
-        return grids.make_grid(
-            key, centroids, context.population_size, context.bounds, samples, scaled
-        )
+        return layout.archive(key, context.population_size, context)
 
-    return _on_grid(make, "map_elites")
+    return replace(_on_grid(make, "map_elites"), scale_free=not layout.given)
 
 
 def map_elites_optimistic() -> Competition:
     """MAP-Elites on the very grid that the run's first metric measures it on."""
 
     def make(key: Array, context: Context) -> grids.Grid:
+        if context.learned:
+            grids.bounds_of(context)
         measured = next(iter(context.metrics), None) or projected(context.population_size)
         grid = getattr(measured.init(context.metrics_key, context), "grid", None)
         if not isinstance(grid, grids.Grid):
@@ -65,7 +67,6 @@ def map_elites_optimistic() -> Competition:
 
 def _on_grid(make: Callable[[Array, Context], grids.Grid], name: str) -> Competition:
     def init(key: Array, context: Context) -> _Archive:
-        grids.bounds_of(context)
         count = context.population_size + context.batch_size
         grid, none = make(key, context), jnp.zeros(count, jnp.int32)
         cache = (none - 1, none) if context.fixed_descriptors and not grid.bins else (None, None)

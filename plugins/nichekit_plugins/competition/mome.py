@@ -14,6 +14,7 @@ from jax import Array
 
 from nichekit import Competition, Context, require
 from nichekit_plugins.geometry import fronts, grids
+from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 
 
 @jax.tree_util.register_dataclass
@@ -23,21 +24,20 @@ class _Fronts:
     longest: int = field(metadata={"static": True})
 
 
-def mome(cells: int = 64, centroids: str = "cvt", samples: int = 50_000) -> Competition:
+def mome(
+    cells: int = 64, centroids: Centroids = "cvt", samples: int = 50_000, shape: Shape = None
+) -> Competition:
     """MOME: each cell keeps its Pareto front over `extras["objectives"]`, which are maximised.
 
     The grid's parameters are those of `projected`. It is the grid of a `hypervolume` with the same
     ones, and has at most as many cells as there are slots.
     """
     require.count("cells", cells, least=1)
-    grids.require_settings(centroids, samples)
+    layout = Layout(centroids, samples, shape)
 
     def init(key: Array, context: Context) -> _Fronts:
-        count = min(cells, context.population_size)
-        grid = grids.make_grid(
-            context.metrics_key, centroids, count, grids.bounds_of(context), samples
-        )
-        return _Fronts(grid, context.population_size // count)
+        grid = layout.archive(context.metrics_key, min(cells, context.population_size), context)
+        return _Fronts(grid, context.population_size // len(grid.centroids))
 
     def compete(
         state: _Fronts, key: Array, fitness: Array, descriptors: Array, extras: Mapping[str, Array]

@@ -77,5 +77,6 @@ def container_size_control(
         keep=lambda state, indices: replace(state, inner=wrapped.keep(state.inner, indices)),
         forget=lambda state: replace(state, generation=jnp.zeros_like(state.generation)),
         report=report,
+        scale_free=wrapped.scale_free,
         name="container_size_control",
     )

@@ -9,7 +9,8 @@ from jax import Array
 from nichekit import Competition, require
 from nichekit.kit import Tree
 from nichekit_plugins.competition.dns import dominated_novelty
-from nichekit_plugins.geometry import neighbours, standing
+from nichekit_plugins.geometry import measures, neighbours, standing
+from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 
 
 def spaced_dns(
@@ -19,6 +20,7 @@ def spaced_dns(
     power: float = 0.5,
     edge: float = 0.5,
     rank: float = 0.1,
+    distance: Distance = EUCLIDEAN,
 ) -> Competition:
     """DNS in which a crowded individual counts as less fit, and room and the edge are rewarded.
 
@@ -32,7 +34,9 @@ def spaced_dns(
         power: The exponent of novelty, the mean distance to those neighbours.
         edge: The weight of E: 0 amid those neighbours, and 1 if they all lie in one direction.
         rank: The weight of R, which falls from 1 for the best to -1 for the worst.
+        distance: As for DNS, but never negative.
     """
+    measures.check(distance)
     require.integer("k", k)
     require.integer("nearest", nearest)
     for name, value in (("spacing", spacing), ("power", power), ("edge", edge), ("rank", rank)):
@@ -40,15 +44,19 @@ def spaced_dns(
 
     def compete(own: Tree, key: Array, fitness: Array, descriptors: Array) -> tuple[Array, Tree]:
         alive, ranks = fitness > -jnp.inf, standing.rank(fitness)
-        around = neighbours.nearest_others(descriptors, alive, min(nearest, len(fitness)))
+        around = neighbours.nearest_others(descriptors, alive, min(nearest, len(fitness)), distance)
         merit = jnp.where(alive, ranks - spacing * standing.crowding(around), -jnp.inf)
-        dominated = dominated_novelty(jax.lax.stop_gradient(merit), descriptors, k, "older")
+        dominated = dominated_novelty(
+            jax.lax.stop_gradient(merit), descriptors, k, "older", distance
+        )
         scores = _log(dominated) + power * _log(neighbours.mean_distance(around.squared))
-        scores += edge * standing.edge(descriptors, around) + rank * ranks
+        scores += edge * standing.edge(descriptors, around, distance) + rank * ranks
         scores = jnp.where(dominated < jnp.inf, scores, jnp.inf).at[fitness.argmax()].set(jnp.inf)
         return jnp.where(alive, scores, -jnp.inf), own
 
-    return Competition(compete=compete, name="spaced_dns")
+    return Competition(
+        compete=compete, scale_free=measures.is_scale_free(distance), name="spaced_dns"
+    )
 
 
 def _log(distance: Array) -> Array:

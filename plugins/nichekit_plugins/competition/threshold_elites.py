@@ -5,6 +5,7 @@ farther than the threshold, both live. Otherwise the newcomer replaces it or is 
 Survivors keep their fitness as their score.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,8 @@ from jax import Array
 
 from nichekit import Competition, Context, UserError, require
 from nichekit.kit import Row
-from nichekit_plugins.geometry import dispatch, distances, neighbours, tiles
+from nichekit_plugins.geometry import measures, neighbours, removal, tiles
+from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 
 _RULES = ("paper", "authors", "epsilon")
 LEARNED_THRESHOLD = 0.2  # the paper's, for an encoder's latent space
@@ -29,7 +31,11 @@ class ThresholdState:
 
 
 def threshold_elites(
-    threshold: float | None = None, rule: str = "paper", k: int | None = None, epsilon: float = 0.1
+    threshold: float | None = None,
+    rule: str = "paper",
+    k: int | None = None,
+    epsilon: float = 0.1,
+    distance: Distance = EUCLIDEAN,
 ) -> Competition:
     """Threshold-Elites: of two individuals within the threshold, only one survives.
 
@@ -40,7 +46,10 @@ def threshold_elites(
             epsilon-dominance.
         k: Novelty is the mean distance to this many neighbours: 3, or 15 under `"epsilon"`.
         epsilon: The relative loss that `"epsilon"` tolerates in fitness or novelty.
+        distance: As for `dns`. Any but the Euclidean needs a threshold of yours.
     """
+    measures.check(distance)
+    measures.require_length("threshold", threshold, distance)
     if threshold is not None:
         require.positive("threshold", threshold)
     require.choice("rule", rule, _RULES)
@@ -57,11 +66,9 @@ def threshold_elites(
     ) -> tuple[Array, ThresholdState]:
         require.shape("descriptors", descriptors, (len(fitness), "D"))
         numbers = jnp.asarray(state.threshold, float), state.settled, jnp.asarray(epsilon, float)
-        given = (jnp.asarray(fitness, float), jnp.asarray(descriptors, float), *numbers)
         settings: dict[str, Any] = {"rule": _RULES.index(rule), "k": min(count, len(fitness))}
-        (alive,) = dispatch.call(
-            "removal.threshold_filter", _filter, [(fitness.shape, bool)], *given, **settings
-        )
+        given = jnp.asarray(descriptors, float), jnp.asarray(fitness, float), *numbers
+        alive = removal.left("threshold_filter", _filter, distance, *given, **settings)
         return jnp.where(alive, fitness, -jnp.inf), replace(
             state, passed=alive.sum(dtype=jnp.int32)
         )
@@ -79,6 +86,7 @@ def threshold_elites(
         init=init,
         report=lambda state, population: {"cut_by_fitness": state.passed - population.alive.sum()},
         advise=advise,
+        scale_free=measures.is_scale_free(distance),
         name="threshold_elites",
     )
 
@@ -96,26 +104,25 @@ def _default_threshold(context: Context) -> float | Array:
 
 
 def _filter(
+    squares: Callable[[Array], Array],
     fitness: Array,
-    descriptors: Array,
     threshold: Array,
     settled: Array,
     epsilon: Array,
     rule: int,
     k: int,
-) -> tuple[Array]:
+) -> Array:
     """Who is alive [n] once everybody has had their turn. `geometry.compiled` does so on a CPU."""
     index = jnp.arange(len(fitness))
 
     def around(i: Array, among: Array, count: int) -> tiles.Neighbours:
-        squared = distances.squared(descriptors, descriptors[i])
-        return tiles.smallest(jnp.where(among, squared, jnp.inf), count)
+        return tiles.smallest(jnp.where(among, squares(i), jnp.inf), count)
 
     def take_turn(i: Array, alive: Array) -> Array:
         near = around(i, alive & (index < i), 2)
-        rival, (gap, second) = near.indices[0], jnp.sqrt(near.squared)
+        rival, (gap, second) = near.indices[0], measures.root(near.squared)
         others = alive & (index < i) & (index != rival)
-        own, theirs = (neighbours.mean_distance(around(j, others, k).squared) for j in (i, rival))
+        own, theirs = (neighbours.signed_mean(around(j, others, k).squared) for j in (i, rival))
         gain, change = _relative_change(fitness[i], fitness[rival]), _relative_change(own, theirs)
         fitter, tolerable = fitness[i] > fitness[rival], (gain >= -epsilon) & (change >= -epsilon)
         wins = {
@@ -126,7 +133,7 @@ def _filter(
         meets = alive[i] & (i >= settled) & (gap <= threshold)
         return alive & ~(meets & (index == jnp.where(wins, rival, i)))
 
-    return (jax.lax.fori_loop(0, len(fitness), take_turn, fitness > -jnp.inf),)
+    return jax.lax.fori_loop(0, len(fitness), take_turn, fitness > -jnp.inf)
 
 
 def _relative_change(new: Array, old: Array) -> Array:

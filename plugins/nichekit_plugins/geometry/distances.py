@@ -78,6 +78,11 @@ def _symmetric(blocks: list[Array]) -> Array:
 
 def squared_to_all(queries: Array, candidates: Array) -> Array:
     """Exact squared distances [Q, M], for a rule that needs every one of them."""
+    return summed(lambda a, b: (a - b) ** 2, queries, candidates)
+
+
+def summed(term: Callable[[Array, Array], Array], queries: Array, candidates: Array) -> Array:
+    """For all pairs [Q, M], the sum over the axes of a term that is 0 for two zeros."""
     width = min(queries.shape[1], 32)
 
     def slabs(points: Array) -> Array:
@@ -85,20 +90,10 @@ def squared_to_all(queries: Array, candidates: Array) -> Array:
         return padded.reshape(-1, width, len(points))
 
     def add(total: Array, slab: tuple[Array, Array]) -> tuple[Array, None]:
-        return sum(((q[:, None] - c) ** 2 for q, c in zip(*slab, strict=True)), total), None
+        return sum((term(q[:, None], c) for q, c in zip(*slab, strict=True)), total), None
 
     zeros = jnp.zeros((len(queries), len(candidates)), queries.dtype)
     return jax.lax.scan(add, zeros, (slabs(queries), slabs(candidates)))[0]
-
-
-def map_squared(function: Callable[[Array], Array], queries: Array, candidates: Array) -> Array:
-    """`function` of each block [q, M] of exact squared distances, joined along the queries."""
-    rows = min(len(queries), max(1, 4 * _CACHED_ELEMENTS // len(candidates)))
-    blocks = jnp.pad(queries, ((0, -len(queries) % rows), (0, 0))).reshape(
-        -1, rows, queries.shape[1]
-    )
-    results = jax.lax.map(lambda block: function(squared_to_all(block, candidates)), blocks)
-    return results.reshape(-1, *results.shape[2:])[: len(queries)]
 
 
 def squared_where(query: Array, candidates: Array, wanted: Array) -> Array:

@@ -1,6 +1,5 @@
 """Grids over a box of descriptors, and the best individual of each cell."""
 
-import functools
 import math
 from dataclasses import dataclass, field
 
@@ -9,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit import Context, UserError, require
+from nichekit import Context, UserError
 from nichekit_plugins.geometry import distances, neighbours, tiles
 
-_KINDS = ("cvt", "random", "regular")
 _MOST_LLOYD_STEPS = 25
 _LLOYD_BUDGET = 3.1e11  # multiplications. In thousands of dimensions a few steps settle the cells.
 
@@ -23,7 +21,9 @@ class Grid:
     centroids: Array  # [C, D]
     low: Array  # [D]
     high: Array  # [D]
-    bins: int = field(default=0, metadata={"static": True})  # along each axis, if regular
+    bins: tuple[int, ...] = field(
+        default=(), metadata={"static": True}
+    )  # along each axis, if regular
     # The bounds as written, where they decide cells: if it is regular, or its widths differ.
     box: tuple[tuple[float, float], ...] = field(default=(), metadata={"static": True})
 
@@ -31,7 +31,7 @@ class Grid:
         """The cell [n] of each living descriptor."""
         if self.bins:
             places = (self._place(axis, column) for axis, column in enumerate(descriptors.T))
-            return functools.reduce(lambda cell, place: cell * self.bins + place, places)
+            return jnp.ravel_multi_index(tuple(places), self.bins, mode="clip")
         centroids, everyone = self.centroids, jnp.ones(len(self.centroids), bool)
         if self.box:
             descriptors, centroids = (
@@ -41,14 +41,13 @@ class Grid:
 
     def _place(self, axis: int, values: Array) -> Array:
         """Arithmetic finds a value's bin to within one, and the bin's edges settle it."""
-        along = jnp.floor((values - self.low[axis]) / (self.high - self.low)[axis] * self.bins)
-        place = jnp.clip(along, 0, self.bins - 1).astype(jnp.int32)
+        bins = self.bins[axis]
+        along = jnp.floor((values - self.low[axis]) / (self.high - self.low)[axis] * bins)
+        place = jnp.clip(along, 0, bins - 1).astype(jnp.int32)
         if not self.box:
             return place
-        edges = jnp.asarray(_edges(*self.box[axis], self.bins, values.dtype))
-        return jnp.clip(
-            place + (values >= edges[place + 1]) - (values < edges[place]), 0, self.bins - 1
-        )
+        edges = jnp.asarray(_edges(*self.box[axis], bins, values.dtype))
+        return jnp.clip(place + (values >= edges[place + 1]) - (values < edges[place]), 0, bins - 1)
 
 
 def make_grid(
@@ -58,14 +57,21 @@ def make_grid(
     bounds: tuple[Array, Array],
     samples: int,
     scaled: bool = True,
+    shape: tuple[int, ...] = (),
 ) -> Grid:
     """If `scaled`, centroids are laid and compared as if every axis were equally wide."""
     low, high = bounds
     box = _as_written(bounds)
     if kind == "regular":
-        bins = _bins(count, len(low))
-        places = jnp.stack(jnp.unravel_index(jnp.arange(count), (bins,) * len(low)), axis=1)
-        return Grid(low + (places + 0.5) / bins * (high - low), low, high, bins, box)
+        bins = shape or (_bins(count, len(low)),) * len(low)
+        places = jnp.stack(jnp.unravel_index(jnp.arange(count), bins), axis=1)
+        return Grid(
+            low + (places + 0.5) / (np.array(bins) if shape else bins[0]) * (high - low),
+            low,
+            high,
+            bins,
+            box,
+        )
     if kind == "cvt" and len(low) == 1:  # on a line, Lloyd's steps come nowhere near the optimum
         return Grid(low + (jnp.arange(count)[:, None] + 0.5) / count * (high - low), low, high)
     stretched = scaled and len({np.float32(b - a) for a, b in box}) > 1
@@ -74,12 +80,12 @@ def make_grid(
     points = (points if kind == "random" else _lloyd(points, count)) * (
         high - low if stretched else 1
     )
-    return Grid((low + high) / 2 + points, low, high, 0, box if stretched else ())
+    return Grid((low + high) / 2 + points, low, high, (), box if stretched else ())
 
 
 def round_centroids(centroids: Array, bounds: tuple[Array, Array]) -> Grid:
     """The grid of these centroids [C, D], with each axis measured by its bounds."""
-    return Grid(centroids, *bounds, 0, _as_written(bounds))
+    return Grid(centroids, *bounds, (), _as_written(bounds))
 
 
 def _as_written(bounds: tuple[Array, Array]) -> tuple[tuple[float, float], ...]:
@@ -95,11 +101,6 @@ def _edges(low: float, high: float, bins: int, dtype: np.dtype) -> np.ndarray:
     held = exact % (2**8 * np.spacing(np.array(largest, dtype))) == 0
     slack = min(np.finfo(dtype).eps * largest, 0.01 * (high - low) / bins)
     return np.where(held, exact, exact - slack).astype(dtype)
-
-
-def require_settings(centroids: str, samples: int) -> None:
-    require.choice("centroids", centroids, _KINDS)
-    require.integer("samples", samples)
 
 
 def bounds_of(context: Context) -> tuple[Array, Array]:
@@ -137,7 +138,7 @@ def _bins(count: int, dimensions: int) -> int:
     fewer, more = (side**dimensions for side in (math.floor(root), math.ceil(root)))
     raise UserError(
         f"A regular grid in {dimensions} dimensions cannot have {count} cells. "
-        f"Use {fewer} or {more}, or 'cvt'."
+        f"Use {fewer} or {more}, or 'cvt', or give its `shape`."
     )
 
 

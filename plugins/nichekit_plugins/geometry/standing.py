@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit_plugins.geometry import neighbours
+from nichekit_plugins.geometry import measures, neighbours
+from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 from nichekit_plugins.geometry.tiles import Neighbours
 
 
@@ -14,12 +15,17 @@ def rank(fitness: Array) -> Array:
     return 1 - 2 * places / jnp.maximum((fitness > -jnp.inf).sum(), 1)
 
 
-def edge(points: Array, around: Neighbours) -> Array:
+def edge(points: Array, around: Neighbours, distance: Distance = EUCLIDEAN) -> Array:
     """The distance to the neighbours' centre, as a share of the mean distance to them.
 
-    It is 0 in their middle, and 1 if they all lie in one direction.
+    It is 0 in their middle, and 1 if they all lie in one direction. Only a Euclidean space has
+    directions, so under any other `distance` this is still Euclidean, or for cosine on the sphere.
     """
     found = around.squared < jnp.inf
+    if distance != EUCLIDEAN:
+        points = measures.on_sphere(points) if distance == "cosine" else points
+        squared = ((points[around.indices] - points[:, None]) ** 2).sum(-1)
+        around = around._replace(squared=jnp.where(found, squared, jnp.inf))
     offset = jnp.where(found[..., None], points[around.indices] - points[:, None], 0).sum(1)
     total = jnp.maximum(found.sum(1), 1) * neighbours.mean_distance(around.squared)
     return jnp.linalg.norm(offset, axis=1) / jnp.where(total > 0, total, 1)

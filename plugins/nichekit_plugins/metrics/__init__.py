@@ -2,7 +2,14 @@
 
 from nichekit_plugins.metrics.continuous import continuous_qd_score
 from nichekit_plugins.metrics.projection import best_ever, projected
-from nichekit_plugins.metrics.spread import nearest_neighbour
+from nichekit_plugins.metrics.spread import nearest_neighbour, vendi
 from nichekit_plugins.metrics.volume import hypervolume
 
-__all__ = ["best_ever", "continuous_qd_score", "hypervolume", "nearest_neighbour", "projected"]
+__all__ = [
+    "best_ever",
+    "continuous_qd_score",
+    "hypervolume",
+    "nearest_neighbour",
+    "projected",
+    "vendi",
+]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Context, Metric, Population, UserError, require
-from nichekit_plugins.geometry import distances
+from nichekit_plugins.geometry import measures
 
 
 class _Scale(NamedTuple):
@@ -54,7 +54,9 @@ def continuous_qd_score(
             weights = jnp.linspace(0, 1, penalties)
             return jax.lax.map(lambda weight: (merit - weight * gaps).max(1), weights).mean(0)
 
-        worth = distances.map_squared(served, scale.targets, population.descriptors)
+        worth = measures.by_blocks(
+            served, measures.EUCLIDEAN, scale.targets, population.descriptors
+        )
         return {"continuous_qd_score": jnp.where(population.alive.any(), worth.mean(), 0)}
 
     return Metric(measure=measure, init=init, name="continuous_qd_score")

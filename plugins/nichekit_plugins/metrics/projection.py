@@ -9,6 +9,7 @@ from jax import Array
 from nichekit import Context, Metric, Population, require
 from nichekit.kit import Tree
 from nichekit_plugins.geometry import grids
+from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 
 
 class _Best(NamedTuple):
@@ -27,7 +28,11 @@ class _Projection(NamedTuple):
 
 
 def projected(
-    cells: int = 1024, centroids: str = "cvt", samples: int = 50_000, scaled: bool = True
+    cells: int = 1024,
+    centroids: Centroids = "cvt",
+    samples: int = 50_000,
+    scaled: bool = True,
+    shape: Shape = None,
 ) -> Metric:
     """`qd_score` and `coverage`, on a grid that depends only on the task and the seed.
 
@@ -36,16 +41,18 @@ def projected(
 
     Args:
         cells: How many there are.
-        centroids: `"cvt"`, `"random"`, or `"regular"`, whose cells own their lower edges.
+        centroids: `"cvt"`, `"random"`, or `"regular"`, whose cells own their lower edges. Or
+            your own [C, D], which need no bounds, and are never scaled.
         samples: The random points that a CVT is made from.
         scaled: Whether each axis counts by its share of the bounds, so that units do not matter.
+        shape: The bins of a regular grid along each axis, such as `(3, 20)`, in place of `cells`.
     """
-    require.flag("scaled", scaled)
     require.count("cells", cells, least=1)
-    grids.require_settings(centroids, samples)
+    layout = Layout(centroids, samples, shape, scaled)
+    cells = layout.count(cells)
 
     def init(key: Array, context: Context) -> _Projection:
-        grid = grids.make_grid(key, centroids, cells, grids.bounds_of(context), samples, scaled)
+        grid = layout.grid(key, cells, context)
         return _Projection(grid, jnp.asarray(context.task.fitness_offset, float))
 
     def measure(state: _Projection, population: Population) -> dict[str, Array]:
@@ -55,13 +62,16 @@ def projected(
     return Metric(measure=measure, init=init, name="projected")
 
 
-def best_ever(cells: int = 1024, centroids: str = "cvt", samples: int = 50_000) -> Metric:
+def best_ever(
+    cells: int = 1024, centroids: Centroids = "cvt", samples: int = 50_000, shape: Shape = None
+) -> Metric:
     """`best_ever_qd_score` and `best_ever_coverage`, of all offspring, survivors or not.
 
     Its state is that archive: the `fitness`, `descriptors` and `genotypes` of each cell's best. The
     parameters are those of `projected`, and the same ones give the same grid.
     """
-    lay = projected(cells, centroids, samples).init
+    lay = projected(cells, centroids, samples, shape=shape).init
+    cells = Layout(centroids, samples, shape).count(cells)
 
     def init(key: Array, context: Context) -> _Best:
         assert context.population

@@ -9,6 +9,7 @@ from jax import Array
 
 from nichekit import Context, Metric, Population, UserError, require
 from nichekit_plugins.geometry import fronts, grids
+from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 
 
 class _Frame(NamedTuple):
@@ -19,8 +20,9 @@ class _Frame(NamedTuple):
 def hypervolume(
     reference: Sequence[float] | None = None,
     cells: int = 64,
-    centroids: str = "cvt",
+    centroids: Centroids = "cvt",
     samples: int = 50_000,
+    shape: Shape = None,
 ) -> Metric:
     """`moqd_score`, the sum of each cell's hypervolume, and `hypervolume`, that of all the living.
 
@@ -28,7 +30,7 @@ def hypervolume(
     Both are exact. Each objective past the second multiplies their cost by the population's size.
     """
     require.count("cells", cells, least=1)
-    grids.require_settings(centroids, samples)
+    layout = Layout(centroids, samples, shape)
     for number in () if reference is None else np.ravel(reference).tolist():
         require.number("reference", number, least=-np.inf)
 
@@ -42,9 +44,7 @@ def hypervolume(
                 f"'hypervolume.reference={[0] * size}'."
             )
         require.shape("reference", np.array(point), (size,))
-        grid = grids.make_grid(
-            key, centroids, min(cells, context.population_size), grids.bounds_of(context), samples
-        )
+        grid = layout.grid(key, min(cells, context.population_size), context)
         return _Frame(grid, jnp.asarray(point, float))
 
     def measure(frame: _Frame, population: Population) -> dict[str, Array]:

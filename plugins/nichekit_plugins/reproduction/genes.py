@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit import require
+from nichekit import UserError, kit, require
 from nichekit.kit import Tree
 from nichekit.require import SettingError
 
@@ -123,6 +123,11 @@ class Box:
 
 
 def count(genotypes: Tree) -> int:
+    if kit.holds_objects(genotypes):
+        raise UserError(
+            "It varies numbers, and these genotypes are objects. "
+            "Give an operator from nichekit.host_operator."
+        )
     return sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(genotypes))
 
 

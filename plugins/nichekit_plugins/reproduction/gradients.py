@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from nichekit import Brood, Context, Population, Reproduction, UserError, require
-from nichekit_plugins.reproduction import covariance, genes, streams
+from nichekit_plugins.reproduction import covariance, genes, parents, streams
 from nichekit_plugins.reproduction.streams import Streams
 
 _LONGEST_STEP = 0.1  # as a share of the diagonal of the bounds
@@ -27,6 +27,10 @@ def cma_gradients(
 
     A stream's first offspring is its search point, where JAX differentiates the task. Where no
     gradient gives a direction, random directions take their place.
+
+    A task that JAX cannot differentiate gives each individual's gradients [1 + D, genes] as the
+    extra `jacobians`. A point that has just moved has none yet, and takes the mean of those of the
+    branches that it moved toward.
 
     Args:
         sigma: The first step size of the coefficients. The gradients have length 1.
@@ -48,19 +52,28 @@ def cma_gradients(
         outputs = 1 + context.population.descriptors.shape[1]
         state = streams.idle(context.batch_size, stream_size, outputs, first)
         points = jnp.zeros((len(state.spent), size))
-        return replace(
-            state, noise=state.noise[:, 1:], points=points, evaluate=context.task.evaluate
-        )
+        state = replace(state, noise=state.noise[:, 1:], points=points)
+        if (given := context.population.extras.get("jacobians")) is None:
+            return replace(state, evaluate=context.task.evaluate)
+        require.shape("jacobians", given, (context.population_size, outputs, size))
+        return replace(state, slopes=jnp.zeros((len(points), outputs, size)))
 
     def reproduce(state: Streams, key: Array, population: Population, count: int) -> Brood:
         (choose, vary, evaluate), like = jax.random.split(key, 3), population.genotypes
         fresh = streams.survivors(choose, population, len(state.spent))
         points = jnp.clip(jnp.where(state.spent[:, None], fresh, state.points), *box.sides(like))
+        if state.slopes is not None:
+            slots = parents.choose(choose, population, state.spent.shape, "uniform", 1)
+            theirs = _finite(population.extras["jacobians"][slots])
+            state = replace(
+                state, slopes=jnp.where(state.spent[:, None, None], theirs, state.slopes)
+            )
         state = streams.restarted(state, jnp.zeros_like(state.gaussians.mean))
         state = replace(state, points=points, noise=jax.random.normal(vary, state.noise.shape))
-        found = _gradients(
-            lambda x: state.evaluate(evaluate, streams.as_genotypes(x, like)), points
-        )
+        if (found := state.slopes) is None:
+            found = _gradients(
+                lambda x: state.evaluate(evaluate, streams.as_genotypes(x, like)), points
+            )
         scales = _scales(box.widths(like))
         directions = _directions(jax.random.fold_in(vary, 1), found * scales) * scales
         mixes = jax.vmap(covariance.sample)(state.gaussians, state.noise)
@@ -76,6 +89,12 @@ def cma_gradients(
         new, shares = streams.learned(state, offspring, sampled, "half", True, 1)
         rows = streams.by_stream(genes.as_rows(offspring.genotypes), state, 1, 0.0)
         moves = (shares[..., None] * (rows - state.points[:, None])).sum(1)
+        if state.slopes is not None:
+            theirs = streams.by_stream(_finite(offspring.extras["jacobians"]), state, 0, 0.0)
+            exact = streams.by_stream(offspring.alive & ~sampled, state, 0, False)[:, 0, None, None]
+            here = jnp.where(exact, theirs[:, 0], state.slopes)
+            change = (shares[..., None, None] * (theirs[:, 1:] - here[:, None])).sum(1)
+            new = replace(new, slopes=here + step * change)
         return replace(new, points=state.points + step * moves)
 
     return Reproduction(
@@ -109,12 +128,17 @@ def _gradients(evaluate: Callable[[Array], Any], points: Array) -> Array:
         found = jax.jacrev(lambda x: outputs(x).sum(0))(points).swapaxes(0, 1)
     except (TypeError, ValueError) as error:
         raise UserError(
-            f"It needs a task that JAX can differentiate. {str(error).splitlines()[0]}"
+            "It needs a task that JAX can differentiate, or else `jacobians`, from `tell` or as an "
+            f"extra. {str(error).splitlines()[0]}"
         ) from error
     # Going backward, one output's infinite slope times another's zero is NaN in all of them.
     with contextlib.suppress(TypeError):  # a task with a backward rule of its own
         found = jax.lax.cond(jnp.isfinite(found).all(), lambda: found, forward)
-    return jnp.where(jnp.isfinite(found), found, 0)
+    return _finite(found)
+
+
+def _finite(gradients: Array) -> Array:
+    return jnp.where(jnp.isfinite(gradients), gradients, 0.0)
 
 
 def _directions(key: Array, gradients: Array) -> Array:

@@ -69,7 +69,9 @@ def mix(
         )
         return _Mixture(tuple(states), jnp.asarray(counts, jnp.int32), jnp.asarray(first), sizes)
 
-    def reproduce(state: _Mixture, key: Array, population: Population, count: int) -> Brood:
+    def reproduce(
+        state: _Mixture, key: Array, population: Population, count: int, *, wanted: Any = None
+    ) -> Brood:
         counts, broods = state.counts, []
         if bandit:
             shares = (
@@ -79,9 +81,12 @@ def mix(
         for number, (part, own, size) in enumerate(
             zip(parts, state.states, state.sizes, strict=True)
         ):
-            with kit.blame(part):
-                made = part.reproduce(own, jax.random.fold_in(key, number), population, size)
-                broods.append(kit.brood(made, own, size))
+            its = jnp.arange(size) < counts[number]
+            if wanted is not None:
+                its &= wanted[(counts[:number].sum() + jnp.arange(size)) % count]
+            broods.append(
+                kit.reproduce(part, own, jax.random.fold_in(key, number), population, size, its)
+            )
         rows = jnp.arange(count)
         owners = (rows[:, None] >= jnp.cumsum(counts)[:-1]).sum(1)
         rows += (jnp.asarray(np.cumsum(state.sizes) - state.sizes) - jnp.cumsum(counts) + counts)[
@@ -129,13 +134,20 @@ def mix(
         )
 
     limits = widest if all(part.limits for part in parts) else None
-    return Reproduction(
-        reproduce=reproduce, init=init, update=update, report=report, limits=limits, name="mix"
+    costly = any(kit.takes_mask(part.reproduce) for part in parts)
+    made = Reproduction(
+        reproduce=reproduce if costly else lambda *given: reproduce(*given),
+        init=init,
+        report=report,
+        limits=limits,
+        name="mix",
     )
+    return replace(made, update=update) if bandit or any(map(kit.learns, parts)) else made
 
 
 def _has_bounds(part: Reproduction, genotypes: Tree) -> bool:
-    sides = jax.tree.leaves(part.limits(genotypes)) if part.limits else []
+    with kit.blame(part):
+        sides = jax.tree.leaves(part.limits(genotypes)) if part.limits else []
     return any(np.isfinite(side).any() for side in sides)
 
 

@@ -110,6 +110,7 @@ def _operator(
     require.integer("tournament_size", tournament_size)
 
     def reproduce(state: Tree, key: Array, population: Population, count: int) -> Brood:
+        genes.count(population.genotypes)  # which refuses objects
         choose, vary, rounding = jax.random.split(key, 3)
         chosen = parenthood.choose(choose, population, (2, count), parents, tournament_size)
         first, second = (

@@ -30,6 +30,7 @@ class Streams:
     first_sigma: Array
     added_log_scales: Array  # [n], of each axis's first step, in units of `first_sigma`
     points: Any = None  # [S, genes], where gradients are taken
+    slopes: Any = None  # [S, 1 + D, genes], the gradients there, if the task gives jacobians
     evaluate: Any = field(default=None, metadata={"static": True})
 
     @property
@@ -131,10 +132,11 @@ def as_genotypes(rows: Array, like: Tree) -> Tree:
 
 def gene_count(context: Context) -> int:
     assert context.population
+    count = genes.count(context.population.genotypes)
     leaves = jax.tree.leaves(context.population.genotypes)
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
         raise UserError("An evolution strategy needs genes that are floats.")
-    return genes.count(leaves)
+    return count
 
 
 def report(state: Streams) -> dict[str, Array]:

@@ -14,20 +14,24 @@ FAR = 1e30  # stands for a neighbour that is missing
 
 
 def threshold_filter(
-    fitness: np.ndarray,
     points: np.ndarray,
+    fitness: np.ndarray,
     threshold: np.ndarray,
     settled: np.ndarray,
     epsilon: np.ndarray,
     *,
     rule: int,
     k: int,
+    cosine: bool = False,
 ) -> tuple[np.ndarray]:
     """Who is alive once everybody from `settled` on has met its nearest earlier neighbour."""
     alive, index = fitness > -np.inf, np.arange(len(fitness), dtype=np.int32)
     tree = trees.build(points, index, alive, surface.find(points, alive))
     with np.errstate(over="ignore"):
-        reach = np.maximum(threshold**2 * points.dtype.type(1.001), np.finfo(points.dtype).tiny)
+        reach = np.maximum(
+            (2 * threshold if cosine else threshold**2) * points.dtype.type(1.001),
+            np.finfo(points.dtype).tiny,
+        )
     listed = search.within(tree, np.where(index >= settled, index, 0), _LISTED, True, reach)
     spare = np.empty((2, max(k, 2)), points.dtype), np.empty(max(k, 2), np.int32)
     numbers = threshold[()], epsilon[()], points.dtype.type(1)
@@ -40,13 +44,16 @@ def threshold_filter(
         *numbers,
         rule,
         k,
+        cosine,
         *spare,
         scratch(points.dtype),
     )
     return (alive,)
 
 
-def thin(points: np.ndarray, used: np.ndarray, *, size: int, k: int) -> tuple[np.ndarray]:
+def thin(
+    points: np.ndarray, used: np.ndarray, *, size: int, k: int, cosine: bool = False
+) -> tuple[np.ndarray]:
     """Which points are left when the most crowded, or the later of equals, go one by one."""
     used = used.copy()
     if (surplus := np.count_nonzero(used) - size) > 0:
@@ -61,7 +68,7 @@ def thin(points: np.ndarray, used: np.ndarray, *, size: int, k: int) -> tuple[np
             np.empty(k + 1, np.int32),
             scratch(points.dtype),
         )
-        _drop(tree, _places(tree), used, surplus, *listed, room, winners, *spare)
+        _drop(tree, _places(tree), used, surplus, *listed, room, winners, cosine, *spare)
     return (used,)
 
 
@@ -70,7 +77,7 @@ def try_out(precision: np.dtype) -> None:
     points, number = np.array([[0], [0], [5]], precision), np.array(1, precision)
     found = (
         *threshold_filter(
-            np.ones(3, precision), points, number, np.array(0), number, rule=PAPER, k=1
+            points, np.ones(3, precision), number, np.array(0), number, rule=PAPER, k=1
         ),
         *thin(points, np.ones(3, bool), size=2, k=1),
     )
@@ -105,11 +112,17 @@ def _around(
 
 
 @kernel(inline="always")
-def _novelty(squared: np.ndarray) -> float:
+def _length(squared: float, cosine: bool) -> float:
+    """On the unit sphere, a cosine distance is half the square of the Euclidean."""
+    return squared * np.float32(0.5) if cosine else np.sqrt(squared)
+
+
+@kernel(inline="always")
+def _novelty(squared: np.ndarray, cosine: bool) -> float:
     total, count = squared.dtype.type(0), 0
     for each in squared:
         if each < np.inf:
-            total, count = total + np.sqrt(each), count + 1
+            total, count = total + _length(each, cosine), count + 1
     return total / squared.dtype.type(count) if count else squared.dtype.type(np.inf)
 
 
@@ -131,23 +144,28 @@ def _take_turns(
     one: float,
     rule: int,
     k: int,
+    cosine: bool,
     best: np.ndarray,
     found: np.ndarray,
     spare: Scratch,
 ) -> None:
     for i in range(len(alive)):
         # Turns only ever remove neighbours, so whoever has none in reach now needs no turn.
-        if not (alive[i] and np.sqrt(squared[i, 0]) <= threshold):
+        if not (alive[i] and _length(squared[i, 0], cosine) <= threshold):
             continue
         standing, best[0, 0], best[0, 1] = 0, np.inf, np.inf
         for place in range(squared.shape[1]):
-            if standing < 2 and np.sqrt(squared[i, place]) <= threshold and alive[listed[i, place]]:
+            if (
+                standing < 2
+                and _length(squared[i, place], cosine) <= threshold
+                and alive[listed[i, place]]
+            ):
                 best[0, standing], found[standing] = squared[i, place], listed[i, place]
                 standing += 1
-        if standing < 1 + (rule != PAPER) and np.sqrt(squared[i, -1]) <= threshold:
+        if standing < 1 + (rule != PAPER) and _length(squared[i, -1], cosine) <= threshold:
             _around(tree, i, i, True, best[0, :2], found[:2], spare)
-        rival, second = np.int64(found[0]), np.sqrt(best[0, 1])
-        if not np.sqrt(best[0, 0]) <= threshold:
+        rival, second = np.int64(found[0]), _length(best[0, 1], cosine)
+        if not _length(best[0, 0], cosine) <= threshold:
             continue
         gain = _change(fitness[i], fitness[rival], one)
         wins = fitness[i] > fitness[rival] and (rule == PAPER or second > threshold)
@@ -158,7 +176,7 @@ def _take_turns(
             _around(tree, i, i, False, best[0, :k], found[:k], spare)
             _around(tree, rival, i, False, best[1, :k], found[:k], spare)
             _set_rank(tree, places[rival], rival)
-            own, theirs = _novelty(best[0, :k]), _novelty(best[1, :k])
+            own, theirs = _novelty(best[0, :k], cosine), _novelty(best[1, :k], cosine)
             change = _change(own, theirs, one)
             wins = (
                 own > theirs or own == np.inf
@@ -180,6 +198,7 @@ def _drop(
     listed: np.ndarray,
     room: np.ndarray,
     winners: np.ndarray,
+    cosine: bool,
     best: np.ndarray,
     found: np.ndarray,
     spare: Scratch,
@@ -190,12 +209,12 @@ def _drop(
     """
     for i in range(len(used)):
         if used[i]:
-            room[i] = _room(tree, i, used, squared[i], listed[i], best, found, spare)
+            room[i] = _room(tree, i, used, squared[i], listed[i], cosine, best, found, spare)
     for match in range(len(room) - 1, 0, -1):
         _play(winners, room, match)
     while surplus:
         i = winners[1]
-        now = _room(tree, i, used, squared[i], listed[i], best, found, spare)
+        now = _room(tree, i, used, squared[i], listed[i], cosine, best, found, spare)
         if not now > room[i]:
             used[i], now, surplus = False, np.inf, surplus - 1
             _set_rank(tree, places[i], NOBODY)
@@ -218,6 +237,7 @@ def _room(
     used: np.ndarray,
     squared: np.ndarray,
     listed: np.ndarray,
+    cosine: bool,
     best: np.ndarray,
     found: np.ndarray,
     spare: Scratch,
@@ -231,5 +251,5 @@ def _room(
         _around(tree, i, 1, False, best, found, spare)
     total, far = best.dtype.type(0), best.dtype.type(FAR)
     for each in best:
-        total += min(np.sqrt(each), far)
+        total += min(_length(each, cosine), far)
     return total

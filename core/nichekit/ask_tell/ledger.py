@@ -1,0 +1,95 @@
+"""The genotypes that an optimizer has made and not yet heard back about."""
+
+import dataclasses
+import enum
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from nichekit.engine.types import Tree
+from nichekit.files import objects
+
+
+@dataclass(eq=False)
+class Trial:
+    """A genotype that is out to be evaluated. `tell` fills in the last three.
+
+    Attributes:
+        id: Its number, which it keeps in the population's `ids`.
+        genotype: Your own copy.
+        parents: Their ids, whether they still live or not.
+        survived: Whether it had a slot after that `tell`.
+        score: What the competition gave it, or -inf if its evaluation failed.
+        notes: What else the competition said of it, by name.
+    """
+
+    id: int
+    genotype: Any
+    parents: tuple[int, ...] = ()
+    survived: bool | None = None
+    score: float | None = None
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+class Status(enum.IntEnum):
+    READY, ASKED, PROPOSED = range(3)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Ledger:
+    """A row for each, in the order in which they were made. It is replaced, never changed."""
+
+    genotypes: Tree
+    parents: np.ndarray  # [n, 2], their ids
+    ids: np.ndarray  # -1 until it needs one
+    status: np.ndarray
+    given: np.ndarray  # whether it is from the user, and not from the operator
+    places: np.ndarray  # its row in a batch that the operator waits to learn from, or -1
+
+    @staticmethod
+    def of(
+        genotypes: Tree, parents: Any = None, places: Any = None, given: bool = False
+    ) -> "Ledger":
+        count = len(jax.tree.leaves(genotypes)[0])
+        return Ledger(
+            genotypes,
+            np.full((count, 2), -1, np.int32) if parents is None else parents,
+            np.full(count, -1, np.int32),
+            np.full(count, Status.READY, np.int8),
+            np.full(count, given),
+            np.full(count, -1, np.int32) if places is None else places.astype(np.int32),
+        )
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, rows: Any) -> "Ledger":
+        genotypes = jax.tree.map(lambda x: x[rows], self.genotypes)
+        columns = self.parents, self.ids, self.status, self.given, self.places
+        return Ledger(genotypes, *(column[rows] for column in columns))
+
+    def __add__(self, later: "Ledger") -> "Ledger":
+        return jax.tree.map(joined, self, later) if len(self) else later
+
+    def having(self, status: Status) -> np.ndarray:
+        return np.flatnonzero(self.status == status)
+
+    def marked(self, rows: np.ndarray, status: Status) -> "Ledger":
+        column = self.status.copy()
+        column[rows] = status
+        return dataclasses.replace(self, status=column)
+
+    def numbered(self, rows: np.ndarray, next_id: int) -> tuple["Ledger", int]:
+        """With an id for each of these rows that has none, and the next id after those."""
+        ids, rows = self.ids.copy(), rows[self.ids[rows] < 0]
+        ids[rows] = next_id + np.arange(len(rows))
+        return dataclasses.replace(self, ids=ids), next_id + len(rows)
+
+
+def joined(first: Any, second: Any) -> Any:
+    if not isinstance(first, objects.Objects):
+        return np.concatenate([first, second])
+    return objects.of(joined(*map(objects.texts_of, (first, second))), objects.codec_of(first))

@@ -1,0 +1,285 @@
+"""A search as a ledger of trials: rows are bred into it, handed out, and told in any order."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from nichekit.ask_tell import told
+from nichekit.ask_tell.ledger import Ledger, Status
+from nichekit.ask_tell.rounds import Entries, Judged, Rounds
+from nichekit.config.experiment import Experiment
+from nichekit.engine import contracts
+from nichekit.engine.errors import UserError
+from nichekit.engine.types import Evaluation, Row, State, Tree
+from nichekit.files import objects
+from nichekit.problems import calls, extras, warm_start
+
+_MOST_FAILURES = 16  # in a row, of an operator, or three times as many as were wanted
+
+
+class Lesson(NamedTuple):
+    """A batch that the operator will learn from: its state since, and what is known so far."""
+
+    own: Tree
+    judged: Judged
+
+
+@dataclass(frozen=True)
+class Books:
+    """All that a search knows beside the loop's state. It changes in one step or not at all."""
+
+    ledger: Ledger
+    last: Tree  # the genotypes that are varied while nobody is alive
+    lesson: Lesson | None = None
+    next_id: int = 0
+    cursor: int = 0  # the row of a batch that is made next
+    broods: int = 0  # how many have been bred in this generation
+
+
+class Search:
+    """`rounds` waits for the first evaluation, which shows the shapes."""
+
+    def __init__(self, experiment: Experiment, initial: Tree, types: Tree, least_size: int) -> None:
+        self.experiment, self.initial, self._types = experiment, initial, types
+        self.size, self._least_size = experiment.loop.batch_size, least_size
+        self.shelf = objects.Shelf(objects.codec_of(initial), initial) if types is None else None
+        self.rounds: Rounds | None = None
+        ledger = Ledger.of(self._inside(initial), given=True)
+        self.books = Books(ledger, ledger.genotypes, cursor=len(ledger) % self.size)
+        self._operator = experiment.loop.reproduction
+
+    @property
+    def rows(self) -> list[Row]:
+        return self.rounds.driver.journal.rows if self.rounds else []
+
+    @property
+    def settled(self) -> bool:
+        """Whether a valid evaluation has fixed the shapes."""
+        return any(row["evaluations"] > row["invalid_evaluations"] for row in self.rows[-1:])
+
+    @property
+    def descriptor_size(self) -> int:
+        return (
+            self.rounds.slots.descriptors.shape[1]
+            if self.rounds and self.settled
+            else self._least_size
+        )
+
+    @property
+    def available(self) -> float:
+        """How many more rows it can hand out before any comes back."""
+        if not (contracts.learns(self._operator) and self._alive()):
+            return math.inf
+        rest = -self.books.cursor % self.size + self.size * (not self.books.lesson)
+        return len(self.books.ledger.having(Status.READY)) + rest
+
+    def ready(self, count: int) -> np.ndarray:
+        """The first rows that are not out, bred now if need be. Failures may leave it short."""
+        if count > (available := self.available):
+            out = np.count_nonzero(self.books.ledger.status != Status.READY)
+            raise UserError(
+                f"{contracts.label(self._operator).capitalize()} learns from each whole batch of "
+                f"{self.size} before it makes the next. So it can hand out {available} more, not "
+                f"{count}, until the {out} that are out have been told. See `available`."
+            )
+        failures = 0
+        while len(rows := self.books.ledger.having(Status.READY)) < count and self.available > len(
+            rows
+        ):
+            wanted, made = self._breed(count - len(rows))
+            failures = 0 if made else failures + wanted
+            if failures >= max(_MOST_FAILURES, 3 * count):
+                assert self.rounds
+                cause = "\n".join(filter(None, (c.last.text for c in self.rounds.program.callers)))
+                raise UserError(f"The operator has failed {failures} times running.\n{cause}")
+        return rows[:count]
+
+    def tell(
+        self, books: Books, back: Ledger, evaluation: Evaluation
+    ) -> tuple[Row, list[tuple[Judged, np.ndarray]]]:
+        """A generation of rows that have left the ledger in `books`, and how each batch fared."""
+        rounds, state, rows = self._suiting(evaluation)
+        lesson, outcomes = books.lesson, []
+        if rounds.bare:
+            blank = jax.tree.map(
+                lambda x: np.zeros((len(back), *x.shape[1:]), x.dtype), rounds.slots
+            )
+            evaluation = Evaluation(blank.fitness + np.nan, blank.descriptors, blank.extras)
+        if lesson and rounds is not self.rounds:
+            lesson = Lesson(lesson.own, extras.cast(lesson.judged, rounds.unjudged()))
+        numbers = np.column_stack([np.ones(len(back), np.int32), back.ids, back.parents])
+        everything = Entries(self.held(back.genotypes), evaluation, numbers), back.places
+        for number, ((entries, places), wanted) in enumerate(
+            warm_start.batches(everything, self.size)
+        ):
+            entries.numbers[:, 0] = wanted
+            counts = np.array([number, books.next_id], np.int32)
+            state, judged, measured = rounds.enter(state, entries, counts)
+            outcomes.append((judged, wanted))
+            if lesson and (own := np.flatnonzero(wanted & (places >= 0))).size:
+                lesson = Lesson(lesson.own, _copied(judged, own, lesson.judged, places[own]))
+            if rounds.learns and (own := np.flatnonzero(wanted & (places < 0))).size:
+                given = _copied(judged, own, rounds.unjudged(), own)
+                state, measured = _taught(
+                    rounds, state, state.reproduction, given, measured, number, True
+                )
+        if lesson and (books.ledger.places < 0).all():
+            state, measured = _taught(rounds, state, *lesson, measured, 0, False)
+            lesson = None
+        row = rounds.driver.take(state, measured)
+        if rounds is not self.rounds:  # bare rounds did not measure everything
+            rounds.driver.journal.rows = [{n: old.get(n, math.nan) for n in row} for old in rows]
+        rounds.driver.journal.log(row)
+        self.rounds, self.books = rounds, replace(books, lesson=lesson, broods=0)
+        objects.forget_all_but((state, lesson))
+        return row, outcomes
+
+    def held(self, genotypes: Tree) -> Tree:
+        """As the engine holds them."""
+        return self.shelf.put(genotypes) if self.shelf else genotypes
+
+    def shown(self, genotypes: Tree) -> Tree:
+        """As the user gave the first ones. They must be a copy already."""
+        if self.shelf:
+            return genotypes
+        return jax.tree.map(lambda x, dtype: x.astype(dtype, copy=False), genotypes, self._types)
+
+    def start(self, like: Evaluation, bare: bool = False) -> Rounds:
+        return Rounds(self.experiment, self.held(self.initial), like, bare)
+
+    def prepare(self) -> Rounds:
+        """Rounds that can breed, even before anything has been told."""
+        self.rounds = self.rounds or self._bare()
+        return self.rounds
+
+    def _alive(self) -> bool:
+        return any(row["population_size"] for row in self.rows[-1:])
+
+    def _bare(self) -> Rounds:
+        """An operator that follows gradients then finds none, and steps at random."""
+        more = {}
+        if not self.shelf:
+            genes = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(self.initial))
+            more["jacobians"] = np.zeros((1, 1 + self._least_size, genes), np.float32)
+        like = Evaluation(
+            np.zeros(1, np.float32), np.zeros((1, self._least_size), np.float32), more
+        )
+        return self.start(like, bare=True)
+
+    def _suiting(self, evaluation: Evaluation) -> tuple[Rounds, State, list[Row]]:
+        """Rounds that can take this evaluation, with the state and the rows to go on from."""
+        old = self.rounds
+        if old and not old.bare and told.outline(old.slots) == told.outline(evaluation):
+            return old, old.state, self.rows
+        try:
+            new = self.start(evaluation)
+        except UserError:
+            if told.valid(*evaluation[:2]).any():
+                raise
+            new = old if old and old.bare else self._bare()  # failures show too little
+        if old and self.settled:  # an extra needs a wider type
+            return new, extras.cast(old.state, new.program.shapes), self.rows
+        names = ("generation", "invalid", "evaluations") if old else ()
+        return new, replace(new.state, **{n: getattr(old.state, n) for n in names}), self.rows  # type: ignore
+
+    def _breed(self, needed: int) -> tuple[int, int]:
+        """Adds the rest of a batch to the ledger, and says how many rows were tried and made.
+
+        A costly operator makes only as many as are `needed`, unless it learns from batches.
+        """
+        rounds = self.prepare()
+        books, state, alive = self.books, rounds.state, self._alive()
+        learning = rounds.learns and alive and not books.cursor
+        costly = contracts.takes_mask(self._operator.reproduce) and not (rounds.learns and alive)
+        end = min(self.size, books.cursor + needed) if costly else self.size
+        wanted = np.zeros(self.size, bool)
+        wanted[books.cursor : end] = True
+        with calls.driven(rounds.program.callers, attempt := calls.Attempt()):
+            parents = state if alive else self._stand_ins(state)
+            brood, made = rounds.breed(parents, np.int32(books.broods), wanted)
+            rows = np.flatnonzero(made)
+        if attempt.lost:
+            raise UserError(attempt.lost)
+        batch = self._inside(objects.revealed(jax.tree.map(np.asarray, brood.genotypes)))
+        new = Ledger.of(
+            batch, np.asarray(brood.parents), np.arange(self.size) if learning else None
+        )
+        lesson = books.lesson
+        if learning and len(rows):
+            judged = rounds.unjudged()
+            offspring = replace(judged.offspring, genotypes=self.held(batch))
+            lesson = Lesson(brood.state, judged._replace(offspring=offspring))
+        elif alive and not rounds.learns and jax.tree.leaves(brood.state):
+            rounds.driver.state = replace(state, reproduction=brood.state)
+        self.books = replace(
+            books,
+            ledger=books.ledger + (new if len(rows) == self.size else new[rows]),
+            lesson=lesson,
+            cursor=end % self.size,
+            broods=books.broods + 1,
+        )
+        return end - books.cursor, len(rows)
+
+    def _stand_ins(self, state: State) -> State:
+        """A state in which the last genotypes are alive, and equally fit."""
+        places, count = (
+            np.arange(len(state.population.alive)),
+            len(jax.tree.leaves(self.books.last)[0]),
+        )
+        scores = np.zeros_like(state.population.scores)
+        everyone = replace(
+            state.population,
+            genotypes=jax.tree.map(lambda x: x[places % count], self.held(self.books.last)),
+            fitness=scores,
+            scores=scores,
+            alive=places < count,
+        )
+        return replace(state, population=everyone)
+
+    def _inside(self, genotypes: Tree) -> Tree:
+        """A bound that rounds outward in 32 bits would be passed in the 64 that the user gets."""
+
+        def inside(x: np.ndarray, dtype: np.dtype, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+            if dtype.kind != "f" or dtype == x.dtype:
+                return x
+            for side, outside, inward in ((low, np.less, np.inf), (high, np.greater, -np.inf)):
+                if outside(rounded := side.astype(x.dtype), side).any():
+                    passed = (x == rounded) & outside(x, side)
+                    x = np.where(passed, np.nextafter(x, x.dtype.type(inward)), x)
+            return x
+
+        limits = self.experiment.loop.reproduction.limits
+        if self.shelf or not limits:
+            return genotypes
+        if not hasattr(self, "_limits"):
+            self._limits = limits(genotypes)
+        return jax.tree.map(inside, genotypes, self._types, *self._limits)
+
+
+def _taught(
+    rounds: Rounds,
+    state: State,
+    own: Tree,
+    judged: Judged,
+    measured: Any,
+    number: int,
+    sampled: bool,
+) -> tuple[State, Any]:
+    own, reported = rounds.learn(state, own, judged, np.int32(number), np.bool_(sampled))
+    return replace(state, reproduction=own), measured | reported
+
+
+def _copied(source: Judged, rows: np.ndarray, target: Judged, places: np.ndarray) -> Judged:
+    """The target, with these rows of the source in these places."""
+    if np.array_equal(rows, places) and len(rows) == len(target.survived):
+        return source
+
+    def copied(x: Any, into: Any) -> np.ndarray:
+        into = np.array(into)
+        into[places] = np.asarray(x)[rows]
+        return into
+
+    return jax.tree.map(copied, source, target)

@@ -1,0 +1,55 @@
+"""A population that has objects, as rows that people can read."""
+
+import csv
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nichekit.engine.types import Population
+from nichekit.files import arrays, objects, storage, tables
+from nichekit.reports import pages
+
+_MOST_DESCRIPTORS, _SHOWN, _LONGEST = 8, 30, 600
+
+Rows = list[dict[str, Any]]
+
+
+def rows(living: Population) -> Rows:
+    """The fittest first. A text stays as it is, and any other object is written as JSON."""
+    named = arrays.by_name({"genotype": living.genotypes, "extras": living.extras})
+    written = {name: objects.texts_of(x) for name, x in named.items() if objects.is_objects(x)}
+    if not written:
+        return []
+    table = {"id": living.ids.tolist(), "fitness": _numbers(living.fitness)}
+    if living.descriptors.shape[1] <= _MOST_DESCRIPTORS:
+        table |= {f"descriptor_{n}": _numbers(x) for n, x in enumerate(living.descriptors.T)}
+    for name, texts in written.items():
+        table[name] = [json.loads(text) if text[0] == '"' else text for text in texts]
+    order = np.argsort(-living.fitness, stable=True)
+    return [{name: column[row] for name, column in table.items()} for row in order]
+
+
+def write(path: Path, listed: Rows) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerows(map(tables.inert, row) for row in [listed[0], *(r.values() for r in listed)])
+    storage.write_text(path, "\ufeff" + text.getvalue())  # by which a spreadsheet knows UTF-8
+
+
+def excerpt(listed: Rows) -> list[dict[str, str]]:
+    """A few for a page, from the fittest to the least fit."""
+
+    def shown(value: Any) -> str:
+        if not isinstance(value, str):
+            return pages.number(value)
+        return value[:_LONGEST] + "..." * (len(value) > _LONGEST)
+
+    places = np.linspace(0, len(listed) - 1, min(_SHOWN, len(listed))).round().astype(int)
+    return [{name: shown(value) for name, value in listed[place].items()} for place in places]
+
+
+def _numbers(values: Any) -> list[float]:
+    return [float(str(value)) for value in values]

@@ -1,0 +1,89 @@
+"""A component's settings for its grid, checked."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit import Context, UserError, require
+from nichekit.require import SettingError
+from nichekit_plugins.geometry import grids
+
+Centroids = Any  # the name of a kind, or an array [C, D]
+Shape = Sequence[int] | None
+_KINDS = ("cvt", "random", "regular")
+
+
+@dataclass
+class Layout:
+    """The parameters are those of `projected`."""
+
+    centroids: Centroids
+    samples: int
+    shape: Shape
+    scaled: bool = True
+
+    def __post_init__(self) -> None:
+        require.integer("samples", self.samples)
+        require.flag("scaled", self.scaled)
+        if self.given:
+            self.centroids = _as_table(self.centroids)
+        else:
+            require.choice("centroids", self.centroids, _KINDS)
+        if self.shape is None:
+            return
+        if self.given or self.centroids == "random":
+            raise SettingError("shape", "is for a regular grid. Set centroids='regular'.")
+        if np.ndim(self.shape) != 1 or not len(self.shape):
+            raise SettingError(
+                "shape", f"must list each axis's bins, as (3, 20), not {self.shape!r}."
+            )
+        for bins in self.shape:
+            require.count("shape", bins, least=1)
+        self.centroids, self.shape = "regular", tuple(map(int, self.shape))
+        require.count("The number of cells in `shape`", math.prod(self.shape))
+
+    @property
+    def given(self) -> bool:
+        """Whether the centroids are the user's own."""
+        return np.iterable(self.centroids) and not isinstance(self.centroids, str)
+
+    def count(self, usual: int) -> int:
+        """How many cells it has."""
+        return len(self.centroids) if self.given else math.prod(self.shape or (usual,))
+
+    def grid(self, key: Array, usual: int, context: Context) -> grids.Grid:
+        if self.given:
+            require.shape("centroids", self.centroids, ("C", context.descriptor_size))
+            points = jnp.asarray(self.centroids, float)
+            return grids.Grid(points, points.min(0), points.max(0))
+        bounds, shape = grids.bounds_of(context), tuple(self.shape or ())
+        if len(shape) not in (0, size := context.descriptor_size):
+            raise UserError(f"`shape` has {len(shape)} axes, and a descriptor has {size}.")
+        count = self.count(usual)
+        return grids.make_grid(key, self.centroids, count, bounds, self.samples, self.scaled, shape)
+
+    def archive(self, key: Array, usual: int, context: Context) -> grids.Grid:
+        """The same for a competition, which needs a slot for each cell."""
+        if (count := self.count(usual)) > context.population_size:
+            raise UserError(
+                f"The grid has {count:,} cells, and the population only "
+                f"{context.population_size:,} slots. Set population_size to {count:,} or more."
+            )
+        return self.grid(key, usual, context)
+
+
+def _as_table(centroids: Any) -> np.ndarray:
+    try:
+        table = np.array(centroids, float)
+    except (TypeError, ValueError):
+        table = np.empty(0)
+    if table.ndim not in (1, 2) or not table.size or not np.isfinite(table).all():
+        raise SettingError(
+            "centroids", "must be a kind's name, or a table [C, D] of finite numbers."
+        )
+    return table.reshape(len(table), -1)
