@@ -8,7 +8,7 @@ import reproduction_figures
 import reproduction_tables
 from reproduction_runs import DOCS
 
-PAGES = (DOCS / "reproduction.md", DOCS / "methods.md", DOCS / "learned.md")
+PAGES = [DOCS / f"{name}.md" for name in ("reproduction", "methods", "learned", "text")]
 TABLES = reproduction_tables.ALL | {"learned": learned_table.learned}
 
 

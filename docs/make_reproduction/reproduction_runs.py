@@ -14,6 +14,7 @@ DOCS = Path(__file__).parents[1]
 SCORES = {"qd_score": "QD score", "coverage": "Coverage, %"}
 NAMES = {
     "dns": "DNS",
+    "ga": "GA",
     "map_elites": "MAP-Elites",
     "threshold_elites": "Threshold-Elites",
     "threshold_elites_csc": "Threshold-Elites, size control",

@@ -104,11 +104,22 @@ def elsewhere() -> str:
     return timed(table(rows), "strategies_elsewhere")
 
 
+def text() -> str:
+    panel = by("algorithm", read("text"))
+    scores = {
+        "vendi_score": "Vendi score",
+        "mean_fitness": "Mean fitness",
+        "max_fitness": "Best fitness",
+    }
+    rows = [[heading, *_against_first(panel, score)] for score, heading in scores.items()]
+    return f"{table([['', *panel], *rows])}\n\nThe runs: [text.csv](results/text.csv)."
+
+
 ALL = {
     make.__name__: make
     for make in (
         *(maze, thresholds, checks, unsupervised, k, locomotion, robot_thresholds),
-        *(strategies, elsewhere),
+        *(strategies, elsewhere, text),
     )
 }
 

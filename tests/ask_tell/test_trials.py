@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import nichekit
+from commands import ROOT
 from nichekit import files
 from nichekit_plugins import competition
 from nichekit_plugins.reproduction import cma, cma_gradients, gaussian, mix
@@ -177,3 +178,17 @@ def test_replaced_descriptors_are_the_ones_that_compete(rule, left):
     best = [half.max() for half in np.split(before.fitness, 2)]
     assert sorted(own.fitness[np.argsort(-own.scores)[:2]]) == sorted(best)
     assert tell(search, late)["generation"] == 1
+
+
+def test_format_3_optimizers_are_restored_with_their_trials():
+    (search := optimizer("dns", cma())).restore(ROOT / "tests/format-3/optimizer.npz")
+    assert [trial.id for trial in search.pending] == [11, 12, 13] and search.available == 2
+    trials = search.pending + search.propose(2)
+    search.tell(np.arange(5), np.ones((5, 2)), extras={"note": ["new"] * 5}, trials=trials)
+    assert search.result.population.extras["note"] == ["é"] * 11 + ["new"] * 5
+    assert search.result.state.reproduction.gaussians.age == 1
+
+    first, nest = nichekit.Objects(["a", ["b", 1]]), nichekit.host_operator(lambda x: [x])
+    search = nichekit.Optimizer(first, "ga", nest, population_size=4, metrics=[])
+    search.restore(ROOT / "tests/format-3/optimizer-objects.npz")
+    assert search.result.population.genotypes == first and search.pending[0].genotype[0] in first

@@ -25,7 +25,7 @@ FACTORS = [
 ]
 REFUSED = {
     ("cma_gradients", "host_task"): "JAX can differentiate",
-    ("cma_gradients", "Optimizer"): "JAX can differentiate.*your own code",
+    ("cma_gradients", "Optimizer"): "JAX can differentiate.*`jacobians`",
 }
 UNTRAINED = ("learned_attention", "learned_neighbours")  # random rules, there to be trained
 PLUGIN = """

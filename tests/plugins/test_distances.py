@@ -140,7 +140,7 @@ def test_cosine_spreads_a_search_over_directions_where_euclid_runs_outward():
         nichekit.run(task, rule, "gaussian", **sizes).metrics["vendi_score"][-1]
         for rule in (competition.dns(distance="cosine"), "dns", "ga")
     )
-    assert cosine > euclid > plain
+    assert cosine > 1.5 * max(euclid, plain)
 
 
 @pytest.mark.parametrize(

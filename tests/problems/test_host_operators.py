@@ -19,7 +19,7 @@ def judge(genes):
 
 
 def blend(one, other, rng):
-    one += rng.normal(size=one.shape) * 0.1  # its own copy
+    one += rng.normal(size=one.shape) * 0.4  # its own copy
     return (one + other) / 2
 
 
@@ -31,7 +31,7 @@ def test_an_operator_is_seeded_whatever_it_runs_on_and_its_lineage_is_kept():
     )
     for other in others:
         np.testing.assert_array_equal(other.population.genotypes, first.population.genotypes)
-    assert first.best.fitness > 0.2 * first.metrics["max_fitness"][0]
+    assert first.best.fitness > 0.4 * first.metrics["max_fitness"][0]
     own = first.population
     assert (
         (own.parents >= 0).all() and (own.ids > own.parents.T).all() and len(set(own.fitness)) == 16

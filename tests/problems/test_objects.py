@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 import nichekit
-from commands import SMALL, assert_same_run, finish, start
+from commands import ROOT, SMALL, assert_same_run, finish, start
 from commands import nichekit as command
 from nichekit.hooks.registry import Registry
+from nichekit.store.receipts import Receipts
 from nichekit_plugins import metrics
 
 SIZES = {"population_size": 16, "batch_size": 8, "generations": 12, "log_every": 4}
@@ -71,7 +72,11 @@ def test_every_competition_searches_among_texts(rule):
     settings = [
         f"{name}.samples=200" for name in ("projected", "map_elites", "annealed_grid", "mome")
     ]
-    more = SIZES | {"generations": 40, "bindings": [*settings, "projected.cells=16"]}
+    more = SIZES | {
+        "generations": 40,
+        "bindings": [*settings, "projected.cells=16"],
+        "metrics": ["projected"],
+    }
     result = nichekit.run(words(bounds=(0, 1)), rule, VARY, **more)
     own = result.population
     assert [judge(text)[0] for text in own.genotypes] == own.fitness.tolist()
@@ -214,7 +219,7 @@ def test_a_kill_loses_only_the_call_in_flight():
     assert Path("calls").read_text().splitlines() == needed[:30] + needed[29:59] + needed[58:]
     assert_same_run("whole", "cut")
     assert not Path("cut/checkpoint/calls.jsonl").exists()
-    command(f"run {line} --out again -b run.initial='cut' --generations 0")
+    command(f"run {line} --out again -b \"run.initial='cut'\" --generations 0")
     assert nichekit.load("again").population.genotypes == nichekit.load("cut").population.genotypes
 
 
@@ -271,3 +276,11 @@ def test_an_optimizer_proposes_texts_pays_for_no_more_and_restores_them():
 def test_what_cannot_work_is_refused_with_what_to_do(attempt, message):
     with pytest.raises(nichekit.UserError, match=message):
         attempt()
+
+
+def test_the_calls_of_a_format_3_run_are_read():
+    (receipts := Receipts()).read(ROOT / "tests/format-3/calls.jsonl")
+    judged, made, failed = (rows[0] for rows in receipts.batches.values())
+    assert (judged.fitness, judged.descriptor.tolist()) == (1.5, [1, 2])
+    assert judged.extras["text"] == ["é"] and judged.extras["plain"] == {"a": [1, None]}
+    assert made[0].tolist() == [0.5, 2] and failed.text == "KeyError: 3"

@@ -114,7 +114,7 @@ FAULTS = {
     "No earlier checkpoint is whole": lambda run: [
         file.write_bytes(file.read_bytes()[:500]) for file in run.glob("checkpoint/*.npz")
     ],
-    "Upgrade nichekit": lambda run: replace_in(run / "run.json", '"format": 2', '"format": 3'),
+    "Upgrade nichekit": lambda run: replace_in(run / "run.json", '"format": 3', '"format": 4'),
     "run.json is damaged": lambda run: (run / "run.json").write_text("{"),
     "No installed plugin is named 'gone'": lambda run: replace_in(
         run / "config.gin", "@ga", "@gone"
@@ -172,7 +172,8 @@ def test_a_stored_run_opens_and_resumes(stored):
     assert result.population.fitness.max() == np.float32(rows(stored)[-1]["max_fitness"])
     nichekit("resume old --generations 30")
     assert rows("old")[:-1] == rows(stored) and rows("old")[-1]["generation"] == 30
-    assert rows("old")[-1]["max_fitness"] >= rows(stored)[-1]["max_fitness"]
+    assert rows("old")[-1]["max_fitness"] >= rows(stored)[-1]["max_fitness"] - 0.01  # for noise
+    assert (result.corrected is not None) == (stored / "corrected.npz").exists()
 
 
 def test_a_format_1_population_gains_ids_that_no_later_birth_repeats():

@@ -34,7 +34,7 @@ def test_the_folder_holds_what_is_promised(folder):
     ]  # fmt: skip
     record = json.loads((folder / "run.json").read_text())
     assert (record["format"], record["status"], record["versions"]["jax"]) == (
-        2,
+        3,
         "finished",
         jax.__version__,
     )

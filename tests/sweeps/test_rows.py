@@ -62,7 +62,9 @@ def test_numbers_that_json_lacks_and_a_plugins_source_come_through():
     item["metrics"]["max_fitness"][:2] = "-inf", "nan"
     save("a.jsonl", [item])
     rows.write(Path("b.jsonl"), rows.read(Path("a.jsonl")))
-    assert json.loads(Path("b.jsonl").read_text(), parse_constant=pytest.fail) == item
+    assert json.loads(Path("b.jsonl").read_text(), parse_constant=pytest.fail) == item | {
+        "format": 2
+    }
     assert rows.read(Path("b.jsonl"))[0].metrics["max_fitness"][0] == -np.inf
 
     def setup(source):
@@ -88,3 +90,11 @@ def test_a_bad_file_is_named_before_anything_is_made(spoil, message):
     for command in ("report x", f"{LINE} --out x"):
         assert message in nichekit(f"{command} --rows bad.jsonl", 2)
     assert not Path("x").exists()
+
+
+def test_a_format_3_sweep_and_its_rows_keep_their_corrected_scores():
+    nichekit(f"report {shutil.copytree(ROOT / 'tests/format-3/sweep', 'stored')}")
+    nichekit(f"report given --rows {ROOT / 'tests/format-3/sweep/rows.jsonl'}")
+    assert summary("stored") == summary("given") and len(summary("given")) == 2
+    for row in summary("given").values():
+        assert float(row["corrected_qd_score"]) == pytest.approx(float(row["qd_score"]))

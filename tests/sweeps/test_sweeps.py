@@ -58,7 +58,8 @@ def test_a_sweep_shares_compilations_outlives_failures_and_does_only_what_is_mis
     assert "seed-1: Its process was killed by signal 9" in output and "RuntimeError: =1+1" in output
     assert [row["status"] for row in table("out/summary.csv")] == ["failed"] * 4 + ["finished"] * 2
     assert "=1+1 &lt;i&gt;" in Path("out/report.html").read_text(encoding="utf-8")
-    assert Path("traces").read_text().count("traced") == 3  # two crashes, and one for both seeds
+    # Two crashes, and one program, which is traced twice, for both seeds.
+    assert Path("traces").read_text().count("traced") == 4
 
     done = Path("out/mine.fault=none/seed-0/run.json")
     line, before = f"{line} --vary mine.fault=none".replace("--workers 1", ""), done.stat()

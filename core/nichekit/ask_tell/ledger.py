@@ -1,7 +1,6 @@
 """The genotypes that an optimizer has made and not yet heard back about."""
 
 import dataclasses
-import enum
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +9,8 @@ import numpy as np
 
 from nichekit.engine.types import Tree
 from nichekit.files import objects
+
+READY, ASKED, PROPOSED = range(3)  # a row's status
 
 
 @dataclass(eq=False)
@@ -33,10 +34,6 @@ class Trial:
     notes: dict[str, Any] = field(default_factory=dict)
 
 
-class Status(enum.IntEnum):
-    READY, ASKED, PROPOSED = range(3)
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Ledger:
@@ -58,7 +55,7 @@ class Ledger:
             genotypes,
             np.full((count, 2), -1, np.int32) if parents is None else parents,
             np.full(count, -1, np.int32),
-            np.full(count, Status.READY, np.int8),
+            np.full(count, READY, np.int8),
             np.full(count, given),
             np.full(count, -1, np.int32) if places is None else places.astype(np.int32),
         )
@@ -74,13 +71,13 @@ class Ledger:
     def __add__(self, later: "Ledger") -> "Ledger":
         return jax.tree.map(joined, self, later) if len(self) else later
 
-    def having(self, status: Status) -> np.ndarray:
-        return np.flatnonzero(self.status == status)
+    def having(self, status: int) -> np.ndarray:
+        return (self.status == status).nonzero()[0]
 
-    def marked(self, rows: np.ndarray, status: Status) -> "Ledger":
+    def marked(self, rows: np.ndarray, status: int) -> "Ledger":
         column = self.status.copy()
         column[rows] = status
-        return dataclasses.replace(self, status=column)
+        return Ledger(self.genotypes, self.parents, self.ids, column, self.given, self.places)
 
     def numbered(self, rows: np.ndarray, next_id: int) -> tuple["Ledger", int]:
         """With an id for each of these rows that has none, and the next id after those."""

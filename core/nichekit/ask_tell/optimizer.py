@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from nichekit.ask_tell import saving, told
-from nichekit.ask_tell.ledger import Ledger, Status, Trial
+from nichekit.ask_tell.ledger import ASKED, PROPOSED, READY, Ledger, Trial
 from nichekit.ask_tell.rounds import Judged
 from nichekit.ask_tell.search import Books, Search
 from nichekit.engine import contracts, require
@@ -104,12 +104,14 @@ class Optimizer:
         forks.refuse()
         search = self._search
         require.integer("count", count := search.size if count is None else count, most=search.size)
-        asked = search.books.ledger.having(Status.ASKED)
+        asked = search.books.ledger.having(ASKED)
         more = search.ready(max(0, count - len(asked)))
         rows, ledger = np.concatenate([asked[:count], more]), search.books.ledger
-        ledger = ledger.marked(asked, Status.READY).marked(rows, Status.ASKED)
+        ledger = (ledger.marked(asked, READY) if len(asked) else ledger).marked(rows, ASKED)
         search.books = replace(search.books, ledger=ledger)
-        return search.shown(jax.tree.map(lambda x: x[np.sort(rows)], ledger.genotypes))
+        return search.shown(
+            ledger.genotypes, slice(None) if len(rows) == len(ledger) else np.sort(rows)
+        )
 
     def propose(self, count: int) -> list[Trial]:
         """That many new trials, however many are out already.
@@ -120,15 +122,13 @@ class Optimizer:
         require.integer("count", count, least=0)
         search = self._search
         rows = search.ready(count)
-        search.books = replace(
-            search.books, ledger=search.books.ledger.marked(rows, Status.PROPOSED)
-        )
+        search.books = replace(search.books, ledger=search.books.ledger.marked(rows, PROPOSED))
         return self._as_trials(rows)
 
     @property
     def pending(self) -> list[Trial]:
         """The trials that are out, oldest first."""
-        return self._as_trials(np.flatnonzero(self._search.books.ledger.status != Status.READY))
+        return self._as_trials(np.flatnonzero(self._search.books.ledger.status != READY))
 
     @property
     def available(self) -> float:
@@ -176,7 +176,7 @@ class Optimizer:
         else:
             books, back = self._asked() if trials is None else self._returned(trials)
         evaluation = self._evaluation(fitness, descriptors, extras, jacobians, len(back))
-        row, outcomes = self._search.tell(books, back, evaluation)
+        row, outcomes = self._search.tell(books, back, evaluation, trials is None)
         if self._trials or trials:
             self._inform(back.ids.tolist(), trials or (), outcomes)
         return dict(row)
@@ -221,7 +221,7 @@ class Optimizer:
         ledger, next_id = search.books.ledger.numbered(rows, search.books.next_id)
         search.books = replace(search.books, ledger=ledger, next_id=next_id)
         new = ledger[rows[[number not in self._trials for number in ledger.ids[rows].tolist()]]]
-        genotypes = search.shown(new.genotypes)
+        genotypes = search.shown(new.genotypes, slice(None))
         for row, (number, parents) in enumerate(
             zip(new.ids.tolist(), new.parents.tolist(), strict=True)
         ):
@@ -232,27 +232,26 @@ class Optimizer:
     def _asked(self) -> tuple[Books, Ledger]:
         """What was asked leaves the ledger, and so does the rest of its batch."""
         books = self._search.books
-        if not len(rows := books.ledger.having(Status.ASKED)):
+        if not len(rows := books.ledger.having(ASKED)):
             raise UserError(
                 "Say which `trials` these evaluations are of."
-                if len(books.ledger.having(Status.PROPOSED))
+                if len(books.ledger.having(PROPOSED))
                 else "This batch has been told already. Call ask() for the next one."
                 if self._search.rows
                 else "tell() came before ask(). Call ask() for a batch to evaluate."
             )
         ledger, next_id = books.ledger.numbered(rows, books.next_id)
-        first = ledger.given & (ledger.status == Status.READY)
-        staying = first | (ledger.status == Status.PROPOSED)
+        first = ledger.given & (ledger.status == READY)
+        staying = first | (ledger.status == PROPOSED)
         cursor = np.count_nonzero(first) % self._search.size
-        books = replace(books, ledger=ledger[staying], next_id=next_id, cursor=int(cursor))
-        return replace(books, last=ledger.genotypes), ledger if len(rows) == len(
-            ledger
-        ) else ledger[rows]
+        books = Books(ledger[staying], ledger.genotypes, books.lesson, next_id, int(cursor))
+        return books, ledger if len(rows) == len(ledger) else ledger[rows]
 
     def _returned(self, trials: list[Any]) -> tuple[Books, Ledger]:
         books = self._search.books
-        out = np.flatnonzero((books.ledger.status != Status.READY) & (books.ledger.ids >= 0))
-        known, rows = dict(zip(books.ledger.ids[out].tolist(), out.tolist(), strict=True)), []
+        out = np.flatnonzero((books.ledger.status != READY) & (books.ledger.ids >= 0))
+        known = dict(zip(books.ledger.ids[out].tolist(), out.tolist(), strict=True))
+        rows: list[int] = []
         for trial in trials:
             number = trial.id if isinstance(trial, Trial) else trial
             if number not in known:
@@ -288,9 +287,12 @@ class Optimizer:
                 found = told.jacobians(jacobians, count, 1 + descriptors.shape[1], genes)
                 extras = {**(extras or {}), "jacobians": found}
         slots = search.rounds.slots if search.rounds and search.settled else None
-        extras = told.extras(extras, told.valid(fitness, descriptors), slots)
+        if extras is not None or (slots and slots.extras):
+            extras = told.extras(extras, told.valid(fitness, descriptors), slots)
         return Evaluation(
-            self._rounded("fitness", fitness), self._rounded("descriptors", descriptors), extras
+            self._rounded("fitness", fitness),
+            self._rounded("descriptors", descriptors),
+            extras or {},
         )
 
     def _inform(

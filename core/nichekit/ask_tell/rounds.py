@@ -1,6 +1,9 @@
 """The halves of a generation, compiled apart: breeding, competing, and the operator's learning."""
 
-from dataclasses import replace
+import collections
+import functools
+import itertools
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,17 +13,23 @@ from jax import Array
 
 from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts, selection
+from nichekit.engine.errors import UserError
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import Brood, Competition, Evaluation, Merged, Population, State, Tree
+from nichekit.files import objects
+from nichekit.problems import calls
 from nichekit.runs.driver import Driver, apart
 
 
 class Entries(NamedTuple):
-    """A batch that has been evaluated. Rows that are not `wanted` only fill it."""
+    """A batch that has been evaluated, in few arrays, since each takes time to hand to JAX."""
 
     genotypes: Tree
-    evaluation: Evaluation
-    numbers: Any  # [B, 4]: whether it is wanted, its id, and its parents'
+    scores: Any  # [B, 1 + D]: the fitness and the descriptor
+    extras: Tree
+    # [B, 5]: the id, or -1 if the row only fills the batch; the parents'; and in every row the
+    # batch's number among those told at once, and the next id.
+    numbers: Any
 
 
 class Judged(NamedTuple):
@@ -41,16 +50,42 @@ class Rounds:
         self.driver, self.bare = Driver(replace(experiment, loop=loop)), bare
         self.program = program = self.driver.program
         self.slots: Population = program.shapes.population
-        self.breed, self.learn = program.jit(loop.bred), program.jit(loop.taught)
-        self.enter, self.rejudge = program.jit(loop.entered), program.jit(loop.rejudged)
+        self._breed, self.learn = program.jit(loop.bred), program.jit(loop.taught)
+        self._enter = [program.jit(functools.partial(loop.entered, ahead=a)) for a in (False, True)]
+        self.rejudge = program.jit(loop.rejudged)
         self.learns = contracts.learns(loop.reproduction)
+        self.costly = contracts.takes_mask(loop.reproduction.reproduce)
+        self.objects = objects.holds_objects(self.slots)
         self._loop = loop
+        self._ahead: tuple[Any, Any] = None, None
+
+    def enter(self, state: State, entries: Entries, ahead: bool) -> tuple[State, Judged, Any]:
+        """One batch competes. The next can be bred `ahead` in the same call, if that is free."""
+        ahead = ahead and not (self.learns or self.costly or self.program.callers)
+        state, judged, stacks, brood = self._enter[ahead](state, entries)
+        self._ahead = (state, brood) if ahead else (None, None)
+        named = (zip(names, np.asarray(x), strict=True) for names, x in stacks.items())
+        return state, judged, dict(itertools.chain(*named))
+
+    def breed(self, state: State, number: int, wanted: np.ndarray) -> tuple[Brood, Array]:
+        """A generation's `number`th batch, with its parents' ids, and which rows were made."""
+        if state is self._ahead[0] and not number and wanted.all():
+            return self._ahead[1]
+        with calls.driven(self.program.callers, attempt := calls.Attempt()):
+            found = jax.block_until_ready(self._breed(state, np.int32(number), wanted))
+        if attempt.lost:
+            raise UserError(attempt.lost)
+        return found
 
     @property
     def state(self) -> State:
         if not self.driver.state:
             self.driver.state = self.program.start(self.driver.experiment.seed)
         return self.driver.state
+
+    def forget_ahead(self) -> None:
+        """So that what follows is bred exactly as it will be after restoring."""
+        self._ahead = None, None
 
     def unjudged(self) -> Judged:
         """A batch of rows that look as the loop shows those that were never evaluated."""
@@ -59,8 +94,11 @@ class Rounds:
                 jax.eval_shape(self._loop.task.init, None, None),
                 self._loop.batch_size,
             )
-            blank = Entries(genotypes, self._loop.blank, np.zeros((size, 4), np.int32))
-            traced = self.enter.trace(self.program.shapes, blank, np.zeros(2, np.int32))
+            fitness, descriptors, extras = self._loop.blank
+            blank = Entries(
+                genotypes, np.c_[fitness, descriptors], extras, np.zeros((size, 5), np.int32)
+            )
+            traced = self._enter[0].trace(self.program.shapes, blank)
             self._shapes = traced.out_info[1]
         found = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._shapes)
         for name in ("fitness", "scores"):
@@ -86,26 +124,37 @@ class _Told(Loop):
     def _evaluate(self, key: Any, genotypes: Tree, wanted: Any = None) -> Evaluation:
         return contracts.evaluation(self.blank, self.batch_size)
 
-    def bred(self, state: State, number: Array, wanted: Array) -> tuple[Brood, Array]:
-        """A generation's `number`th batch, with its parents' ids, and which rows were made."""
-        brood = self.breed(replace(state, key=apart(state.key, number)), wanted)
+    def bred(self, state: State, number: Any, wanted: Array) -> tuple[Brood, Array]:
+        brood = self._offspring(replace(state, key=apart(state.key, number)), None, wanted)
         slots = jnp.asarray(brood.parents)
         ids = jnp.where(slots < 0, -1, state.population.ids[slots])
         return brood._replace(parents=ids), wanted & (slots[:, 0] != contracts.UNMADE)
 
-    def entered(self, state: State, entries: Entries, counts: Array) -> tuple[State, Judged, Any]:
-        """One batch competes. `counts`: its number among those told at once, and the next id."""
-        number, wanted = counts[0], entries.numbers[:, 0] > 0
+    def entered(self, state: State, entries: Entries, ahead: bool) -> tuple[Any, ...]:
+        ids, (number, next_id) = entries.numbers[:, 0], entries.numbers[0, 3:]
         own = replace(
             state, key=apart(state.key, number), generation=state.generation - (number > 0)
         )
         brood = contracts.brood(entries.genotypes, own.reproduction, self.batch_size)
-        own, offspring = self._born(own, brood, entries.evaluation, wanted)
-        ids = jnp.where(offspring.alive, entries.numbers[:, 1], -1)
-        offspring = replace(offspring, ids=ids, parents=entries.numbers[:, 2:])
+        evaluation = Evaluation(entries.scores[:, 0], entries.scores[:, 1:], entries.extras)
+        own, offspring = self._born(own, brood, evaluation, ids >= 0)
+        offspring = replace(
+            offspring, ids=jnp.where(offspring.alive, ids, -1), parents=entries.numbers[:, 1:3]
+        )
         own, judged = self._competed(own, Merged(own.sampling, own.population, offspring))
-        own = replace(own, key=state.key, births=counts[1])
-        return own, Judged(judged, judged.survived, judged.notes), self.measure(own)
+        own = replace(own, key=state.key, births=next_id)
+        outcome = Judged(judged, judged.survived, judged.notes)
+        if not contracts.learns(self.reproduction):  # then only the trials look at it
+            nothing: dict[str, Any] = {field.name: None for field in fields(Population)}
+            outcome = Judged(
+                replace(Population(**nothing), scores=judged.scores), None, judged.notes
+            )
+        measured, kinds = self.measure(own), collections.defaultdict(list)
+        for name, value in measured.items():
+            kinds[value.dtype].append(name)
+        stacks = {tuple(names): jnp.stack([measured[n] for n in names]) for names in kinds.values()}
+        everyone = jnp.ones(self.batch_size, bool)
+        return own, outcome, stacks, self.bred(own, 0, everyone) if ahead else None
 
     def taught(self, state: State, own: Tree, judged: Judged, number: Array, sampled: Array) -> Any:
         """The operator's next state, and what it reports."""

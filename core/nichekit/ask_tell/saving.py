@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nichekit.ask_tell.ledger import Ledger, Status, joined
+from nichekit.ask_tell.ledger import ASKED, Ledger, joined
 from nichekit.ask_tell.rounds import Rounds
 from nichekit.ask_tell.search import Books, Lesson, Search
 from nichekit.engine.errors import UserError
@@ -24,6 +24,8 @@ _COUNTS = ("next_id", "cursor", "broods")
 
 def save(path: Path, search: Search, arguments: dict[str, Any]) -> None:
     books, rounds = search.books, search.rounds
+    if rounds:
+        rounds.forget_ahead()
     header = {"format": FORMAT, "arguments": arguments, "bare": bool(rounds and rounds.bare)}
     header |= {name: getattr(books, name) for name in _COUNTS}
     texts = {"header": json.dumps(header), "rows": format_rows(search.rows)}
@@ -92,7 +94,7 @@ def _format_2(stored: dict[str, Any], header: Any, search: Search, rounds: Round
         brood = arrays.unflatten(stored, {"brood": like})["brood"]
         given = joined(np.ones(left, bool), np.zeros(size - left, bool))
         ledger = replace(Ledger.of(brood["genotypes"]), given=given)
-        ledger, left = ledger.marked(np.arange(header["asked"]), Status.ASKED), 0
+        ledger, left = ledger.marked(np.arange(header["asked"]), ASKED), 0
         if rounds and "parents" in brood:
             ids = np.append(rounds.state.population.ids, np.int32(-1))
             ledger = replace(ledger, parents=ids[brood["parents"]])

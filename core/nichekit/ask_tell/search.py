@@ -1,5 +1,6 @@
 """A search as a ledger of trials: rows are bred into it, handed out, and told in any order."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,14 +9,14 @@ import jax
 import numpy as np
 
 from nichekit.ask_tell import told
-from nichekit.ask_tell.ledger import Ledger, Status
+from nichekit.ask_tell.ledger import READY, Ledger
 from nichekit.ask_tell.rounds import Entries, Judged, Rounds
 from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError
-from nichekit.engine.types import Evaluation, Row, State, Tree
+from nichekit.engine.types import Evaluation, Reproduction, Row, State, Tree
 from nichekit.files import objects
-from nichekit.problems import calls, extras, warm_start
+from nichekit.problems import extras, warm_start
 
 _MOST_FAILURES = 16  # in a row, of an operator, or three times as many as were wanted
 
@@ -47,6 +48,7 @@ class Search:
         self.size, self._least_size = experiment.loop.batch_size, least_size
         self.shelf = objects.Shelf(objects.codec_of(initial), initial) if types is None else None
         self.rounds: Rounds | None = None
+        self._edges = _rounded_outward(experiment.loop.reproduction, initial, types)
         ledger = Ledger.of(self._inside(initial), given=True)
         self.books = Books(ledger, ledger.genotypes, cursor=len(ledger) % self.size)
         self._operator = experiment.loop.reproduction
@@ -74,21 +76,19 @@ class Search:
         if not (contracts.learns(self._operator) and self._alive()):
             return math.inf
         rest = -self.books.cursor % self.size + self.size * (not self.books.lesson)
-        return len(self.books.ledger.having(Status.READY)) + rest
+        return len(self.books.ledger.having(READY)) + rest
 
     def ready(self, count: int) -> np.ndarray:
         """The first rows that are not out, bred now if need be. Failures may leave it short."""
         if count > (available := self.available):
-            out = np.count_nonzero(self.books.ledger.status != Status.READY)
+            out = np.count_nonzero(self.books.ledger.status != READY)
             raise UserError(
                 f"{contracts.label(self._operator).capitalize()} learns from each whole batch of "
                 f"{self.size} before it makes the next. So it can hand out {available} more, not "
                 f"{count}, until the {out} that are out have been told. See `available`."
             )
         failures = 0
-        while len(rows := self.books.ledger.having(Status.READY)) < count and self.available > len(
-            rows
-        ):
+        while len(rows := self.books.ledger.having(READY)) < count and self.available > len(rows):
             wanted, made = self._breed(count - len(rows))
             failures = 0 if made else failures + wanted
             if failures >= max(_MOST_FAILURES, 3 * count):
@@ -98,9 +98,12 @@ class Search:
         return rows[:count]
 
     def tell(
-        self, books: Books, back: Ledger, evaluation: Evaluation
+        self, books: Books, back: Ledger, evaluation: Evaluation, ahead: bool
     ) -> tuple[Row, list[tuple[Judged, np.ndarray]]]:
-        """A generation of rows that have left the ledger in `books`, and how each batch fared."""
+        """A generation of rows that have left the ledger in `books`, and how each batch fared.
+
+        `ahead` says that a whole batch is likely to be asked for next.
+        """
         rounds, state, rows = self._suiting(evaluation)
         lesson, outcomes = books.lesson, []
         if rounds.bare:
@@ -110,14 +113,14 @@ class Search:
             evaluation = Evaluation(blank.fitness + np.nan, blank.descriptors, blank.extras)
         if lesson and rounds is not self.rounds:
             lesson = Lesson(lesson.own, extras.cast(lesson.judged, rounds.unjudged()))
-        numbers = np.column_stack([np.ones(len(back), np.int32), back.ids, back.parents])
-        everything = Entries(self.held(back.genotypes), evaluation, numbers), back.places
-        for number, ((entries, places), wanted) in enumerate(
-            warm_start.batches(everything, self.size)
-        ):
-            entries.numbers[:, 0] = wanted
-            counts = np.array([number, books.next_id], np.int32)
-            state, judged, measured = rounds.enter(state, entries, counts)
+        numbers = np.empty((len(back), 5), np.int32)
+        numbers[:, 0], numbers[:, 1:3], numbers[:, 4] = back.ids, back.parents, books.next_id
+        scores = np.concatenate([evaluation.fitness[:, None], evaluation.descriptors], 1)
+        everything = Entries(self.held(back.genotypes), scores, evaluation.extras, numbers)
+        batches = warm_start.batches((everything, back.places), self.size)
+        for number, ((entries, places), wanted) in enumerate(batches):
+            entries.numbers[~wanted, 0], entries.numbers[:, 3] = -1, number
+            state, judged, measured = rounds.enter(state, entries, ahead)
             outcomes.append((judged, wanted))
             if lesson and (own := np.flatnonzero(wanted & (places >= 0))).size:
                 lesson = Lesson(lesson.own, _copied(judged, own, lesson.judged, places[own]))
@@ -134,18 +137,19 @@ class Search:
             rounds.driver.journal.rows = [{n: old.get(n, math.nan) for n in row} for old in rows]
         rounds.driver.journal.log(row)
         self.rounds, self.books = rounds, replace(books, lesson=lesson, broods=0)
-        objects.forget_all_but((state, lesson))
+        if rounds.objects:
+            objects.forget_all_but((state, lesson))
         return row, outcomes
 
     def held(self, genotypes: Tree) -> Tree:
         """As the engine holds them."""
         return self.shelf.put(genotypes) if self.shelf else genotypes
 
-    def shown(self, genotypes: Tree) -> Tree:
-        """As the user gave the first ones. They must be a copy already."""
+    def shown(self, genotypes: Tree, rows: Any) -> Tree:
+        """A copy of these rows, in the types that the user gave the first ones."""
         if self.shelf:
-            return genotypes
-        return jax.tree.map(lambda x, dtype: x.astype(dtype, copy=False), genotypes, self._types)
+            return genotypes[rows]
+        return jax.tree.map(lambda x, dtype: x[rows].astype(dtype), genotypes, self._types)
 
     def start(self, like: Evaluation, bare: bool = False) -> Rounds:
         return Rounds(self.experiment, self.held(self.initial), like, bare)
@@ -164,10 +168,8 @@ class Search:
         if not self.shelf:
             genes = sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(self.initial))
             more["jacobians"] = np.zeros((1, 1 + self._least_size, genes), np.float32)
-        like = Evaluation(
-            np.zeros(1, np.float32), np.zeros((1, self._least_size), np.float32), more
-        )
-        return self.start(like, bare=True)
+        zeros: Any = np.zeros((1, self._least_size), np.float32)
+        return self.start(Evaluation(zeros[:, 0], zeros, more), bare=True)
 
     def _suiting(self, evaluation: Evaluation) -> tuple[Rounds, State, list[Row]]:
         """Rounds that can take this evaluation, with the state and the rows to go on from."""
@@ -193,17 +195,14 @@ class Search:
         rounds = self.prepare()
         books, state, alive = self.books, rounds.state, self._alive()
         learning = rounds.learns and alive and not books.cursor
-        costly = contracts.takes_mask(self._operator.reproduce) and not (rounds.learns and alive)
+        costly = rounds.costly and not (rounds.learns and alive)
         end = min(self.size, books.cursor + needed) if costly else self.size
         wanted = np.zeros(self.size, bool)
         wanted[books.cursor : end] = True
-        with calls.driven(rounds.program.callers, attempt := calls.Attempt()):
-            parents = state if alive else self._stand_ins(state)
-            brood, made = rounds.breed(parents, np.int32(books.broods), wanted)
-            rows = np.flatnonzero(made)
-        if attempt.lost:
-            raise UserError(attempt.lost)
-        batch = self._inside(objects.revealed(jax.tree.map(np.asarray, brood.genotypes)))
+        brood, made = rounds.breed(state if alive else self._stand_ins(state), books.broods, wanted)
+        rows = np.flatnonzero(np.asarray(made))
+        batch = jax.tree.map(np.asarray, brood.genotypes)
+        batch = self.shelf.get(batch) if self.shelf else self._inside(batch)
         new = Ledger.of(
             batch, np.asarray(brood.parents), np.arange(self.size) if learning else None
         )
@@ -229,34 +228,50 @@ class Search:
             np.arange(len(state.population.alive)),
             len(jax.tree.leaves(self.books.last)[0]),
         )
-        scores = np.zeros_like(state.population.scores)
+        scores: Any = np.zeros_like(state.population.scores)
+        alive: Any = places < count
         everyone = replace(
             state.population,
             genotypes=jax.tree.map(lambda x: x[places % count], self.held(self.books.last)),
             fitness=scores,
             scores=scores,
-            alive=places < count,
+            alive=alive,
         )
         return replace(state, population=everyone)
 
     def _inside(self, genotypes: Tree) -> Tree:
         """A bound that rounds outward in 32 bits would be passed in the 64 that the user gets."""
+        if not self._edges:
+            return genotypes
 
-        def inside(x: np.ndarray, dtype: np.dtype, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-            if dtype.kind != "f" or dtype == x.dtype:
-                return x
-            for side, outside, inward in ((low, np.less, np.inf), (high, np.greater, -np.inf)):
-                if outside(rounded := side.astype(x.dtype), side).any():
-                    passed = (x == rounded) & outside(x, side)
-                    x = np.where(passed, np.nextafter(x, x.dtype.type(inward)), x)
+        def inside(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+            for side, inward in ((low, np.inf), (high, -np.inf)):
+                x = (
+                    np.where(x == side, np.nextafter(x, x.dtype.type(inward)), x)
+                    if side.size
+                    else x
+                )
             return x
 
-        limits = self.experiment.loop.reproduction.limits
-        if self.shelf or not limits:
-            return genotypes
-        if not hasattr(self, "_limits"):
-            self._limits = limits(genotypes)
-        return jax.tree.map(inside, genotypes, self._types, *self._limits)
+        return jax.tree.map(inside, genotypes, *self._edges)
+
+
+def _rounded_outward(reproduction: Reproduction, genotypes: Tree, types: Tree) -> list[Tree]:
+    """The low and the high bounds that do so, with NaN for the others. Nothing, if none does."""
+
+    def edge(outside: Any, x: np.ndarray, dtype: np.dtype, side: np.ndarray) -> np.ndarray:
+        if dtype.kind != "f" or dtype == x.dtype:
+            return np.empty(0)
+        passing = outside(rounded := side.astype(x.dtype), side)
+        return np.where(passing, rounded, np.nan) if passing.any() else np.empty(0)
+
+    if types is None or not reproduction.limits:
+        return []
+    sides = zip((np.less, np.greater), reproduction.limits(genotypes), strict=True)
+    edges = [
+        jax.tree.map(functools.partial(edge, how), genotypes, types, side) for how, side in sides
+    ]
+    return edges if any(map(np.size, jax.tree.leaves(edges))) else []
 
 
 def _taught(

@@ -32,7 +32,7 @@ def scores(
     return fitness, descriptors
 
 
-def valid(fitness: np.ndarray, descriptors: np.ndarray) -> np.ndarray:
+def valid(fitness: Any, descriptors: Any) -> np.ndarray:
     return np.isfinite(fitness) & np.isfinite(descriptors).all(1)
 
 

@@ -172,26 +172,14 @@ class Loop:
         evaluation = self._evaluate(key, brood.genotypes, made)
         return self._end(state, brood, evaluation, wanted, sample_again=given is None)
 
-    def breed(self, state: State, wanted: Array | None = None) -> Brood:
-        """The next generation: offspring, or random genotypes while nobody is alive.
-
-        A costly operator makes only the rows that are `wanted` [B].
-        """
+    def breed(self, state: State) -> Brood:
+        """The next generation: offspring, or random genotypes while nobody is alive."""
         key, size = _key(state.key, state.generation + 1, _Draw.REPRODUCE), self.offspring_size
-
-        def offspring() -> Brood:
-            parents = selection.as_parents(self.competition, state.competition, state.population)
-            brood = contracts.reproduce(
-                self.reproduction, state.reproduction, key, parents, size, wanted
-            )
-            with contracts.blame(self.reproduction):
-                contracts.unchanged("genotypes", jax.eval_shape(self._sample, key), brood.genotypes)
-            return brood
-
-        def sampled() -> Brood:
-            return contracts.brood(self._sample(key), state.reproduction, size)
-
-        return jax.lax.cond(state.population.alive.any(), offspring, sampled)
+        return jax.lax.cond(
+            state.population.alive.any(),
+            lambda: self._offspring(state, key, None),
+            lambda: contracts.brood(self._sample(key), state.reproduction, size),
+        )
 
     def ask(self, state: State) -> Tree:
         """The genotypes of `breed`."""
@@ -227,6 +215,16 @@ class Loop:
                 with contracts.blame(part):
                     values |= contracts.numbers(part.report(own), taken=values)
         return values
+
+    def _offspring(self, state: State, key: Array | None, wanted: Array | None) -> Brood:
+        key = _key(state.key, state.generation + 1, _Draw.REPRODUCE) if key is None else key
+        parents = selection.as_parents(self.competition, state.competition, state.population)
+        brood = contracts.reproduce(
+            self.reproduction, state.reproduction, key, parents, self.offspring_size, wanted
+        )
+        with contracts.blame(self.reproduction):
+            contracts.unchanged("genotypes", jax.eval_shape(self._sample, key), brood.genotypes)
+        return brood
 
     def _end(
         self,

@@ -95,7 +95,11 @@ def survivors(scores: Array, size: int) -> tuple[Array, Array]:
         raised = cutoff | (top >> i.astype(bits.dtype))
         return jnp.where((keys >= raised).sum() >= size, raised, cutoff)
 
-    cutoff = jax.lax.fori_loop(0, width, refine, jnp.zeros_like(top))
+    def searched() -> Array:
+        return jax.lax.fori_loop(0, width, refine, jnp.zeros_like(top))
+
+    crowded = (scores > -jnp.inf).sum() > size  # which a grid never is
+    cutoff = jax.lax.cond(crowded, searched, lambda: jnp.zeros_like(top))
     above, tied = keys > cutoff, keys == cutoff
     kept = (above | (tied & (jnp.cumsum(tied) <= size - above.sum()))) & (scores > -jnp.inf)
     return jnp.nonzero(kept, size=size)[0], jnp.arange(size) < kept.sum()

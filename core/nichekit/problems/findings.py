@@ -33,7 +33,8 @@ def checked(values: Any, count: int | None) -> list[Any]:
         raise UserError(f"The function's extras must be a dict, not a {type(more).__name__}.")
     if count is None:
         return [_finding(values[0], values[1], more)]
-    parts, results = {"fitness": values[0], "descriptors": values[1], "extras": more}, []
+    parts = {"fitness": values[0], "descriptors": values[1], "extras": more}
+    results: list[Any] = []
     for row in range(count):
         own = _row("result", parts, row, count)
         try:

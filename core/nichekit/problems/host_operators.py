@@ -94,7 +94,7 @@ def _checked(like: Tree, value: Any, count: int | None) -> list[Any]:
             each = [value] if isinstance(value, str | dict) else list(value)
         else:
             parts, structure = jax.tree.flatten(value)
-            each = [structure.unflatten(row) for row in zip(*parts, strict=True)]
+            each = [jax.tree.unflatten(structure, row) for row in zip(*parts, strict=True)]
     except (TypeError, ValueError):
         each = []
     if len(each) != count:
@@ -114,15 +114,15 @@ def _genotype(like: Tree, value: Any) -> Any:
         raise UserError("The operator returned None, and no genotype.")
     if isinstance(like, Numbers):
         return objects.of([like.shelf.codec.text(value)])
-    columns, structure = jax.tree.flatten(like)
+    pairs = []
     try:
-        parts = structure.flatten_up_to(value)
+        jax.tree.map(lambda *both: pairs.append(both), like, value)
     except ValueError:
         raise UserError(
             f"The operator must return a genotype like its parent, not {value!r:.60}."
         ) from None
     found = []
-    for column, part in zip(columns, parts, strict=True):
+    for column, part in pairs:
         part = numbers.array("offspring", part)
         contracts.shape("offspring", part, column.shape[1:])
         found.append(numbers.as_genes("offspring", part, column.dtype))

@@ -126,7 +126,7 @@ class Host:
         if "descriptors" not in own:
             return
         known = arrays.by_name({"extras": self.like.extras} if self.like else {})
-        one = {
+        one: dict[str, Any] = {
             name: extras.shelved(Objects([None]), known.get(name))
             if isinstance(x, Objects)
             else np.zeros((1, *x.shape[1:]), x.dtype)
@@ -145,7 +145,7 @@ class Host:
             leaves = [
                 x if objects.is_objects(x) else x.astype(one.get(n, x).dtype) for n, x in named
             ]
-            return jax.tree.structure(like, objects.is_objects).unflatten(leaves)
+            return jax.tree.unflatten(jax.tree.structure(like, objects.is_objects), leaves)
 
         self.like = self.like._replace(
             extras={n: adopted(n, x) for n, x in self.like.extras.items()}

@@ -103,7 +103,7 @@ class Rounder:
             not self._warned
             and values.size
             and (values.itemsize > narrow.itemsize or values.dtype.kind in "iu")
-            and len(np.unique(narrow.reshape(len(narrow), -1)[:, 0])) < 0.9 * len(narrow)
+            and _distinct(narrow.reshape(len(narrow), -1)[:, 0]) < 0.9 * len(narrow)
         ):
             valid = np.isfinite(narrow).reshape(len(narrow), -1).all(1)
             before, after = (len({row.tobytes() for row in x[valid]}) for x in (values, narrow))
@@ -115,6 +115,11 @@ class Rounder:
                     *(name, after, before),
                 )
         return narrow
+
+
+def _distinct(values: np.ndarray) -> int:
+    ordered = np.sort(values)
+    return 1 + int(np.count_nonzero(ordered[1:] > ordered[:-1]))
 
 
 def _stacked(rows: list[np.ndarray]) -> np.ndarray:

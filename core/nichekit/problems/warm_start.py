@@ -134,7 +134,7 @@ def _written_objects(path: Path) -> Objects:
     content, kind = text.whole_text(path), path.suffix.lower()
     lines = [line for line in content.split("\n") if line.strip()]
     try:
-        values = (
+        values: Any = (
             lines
             if kind == ".txt"
             else list(map(json.loads, lines if kind == ".jsonl" else [content]))

@@ -104,6 +104,10 @@ def _archive(result: Any, figure: Any) -> None:
     """The pictures that fit the descriptors' number, and the metric's grid if there is one."""
     points, fitness = result.population.descriptors, result.population.fitness
     bounds, centroids, size = result.task.bounds, result.centroids, points.shape[1]
+    if bounds is None and centroids is not None:  # the user's own, which are not scaled
+        both = np.r_[points, centroids]
+        middle, reach = (both.min(0) + both.max(0)) / 2, 0.55 * np.ptp(both, axis=0).max() or 1
+        bounds = middle - reach, middle + reach
     panels = iter(figure.subplots(1, (size > 1) + (centroids is not None), squeeze=False).flat)
     if size == 2:
         plots.heatmap(axes := next(panels), points, fitness, bounds, centroids)

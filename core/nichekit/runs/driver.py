@@ -250,7 +250,7 @@ class Driver:
     def _arrive(self, state: State, row: Row | None) -> None:
         """Takes the state as the current one, unless it shows a fault."""
         competition = self.experiment.loop.competition
-        if faults := int(state.nan_scores):
+        if faults := np.asarray(state.nan_scores).item():
             raise UserError(
                 f"In {contracts.label(competition)}: {faults} living individuals got NaN scores "
                 f"by generation {int(state.generation)}. Empty slots have fitness -inf, so mask "

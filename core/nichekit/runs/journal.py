@@ -5,7 +5,7 @@ import itertools
 import logging
 import signal
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -195,13 +195,13 @@ class Journal:
         title: str,
         final: Mapping[str, float],
         figures: Mapping[str, Any],
-        table: Sequence[Mapping[str, str]] = (),
         **facts: Any,
     ) -> None:
-        """Writes report.html, of numbers and Matplotlib figures by their names, and notes facts.
+        """Writes report.html, of numbers and Matplotlib figures by their names, and notes facts."""
+        self._report(title, final, figures, (), facts)
 
-        A `table` lists individuals, as rows of texts.
-        """
+    def _report(self, title: str, final: Any, figures: Any, table: Any, facts: Any) -> None:
+        """The same with a `table` of individuals, as rows of texts."""
         assert self._folder
         record, config = self.note() | facts, text.read_text(self._folder.config)
         images = {name: pages.embed(figure) for name, figure in figures.items()}

@@ -107,7 +107,10 @@ class Program:
 def as_row(state: State, measured: Mapping[str, Any]) -> dict[str, float]:
     """A line of metrics.csv. Floats are rounded to the digits that their type holds."""
     low, high = np.asarray(state.evaluations).tolist()
-    row: dict[str, float] = {"generation": int(state.generation), "evaluations": low + (high << 32)}
+    row: dict[str, float] = {
+        "generation": np.asarray(state.generation).item(),
+        "evaluations": low + (high << 32),
+    }
     for name in _in_order(measured):
         value = np.asarray(measured[name])
         row[name] = int(value) if value.dtype.kind in "biu" else float(str(value))

@@ -245,13 +245,8 @@ def write_report(result: Result, journal: Journal) -> None:
     title = result._origin.title if result._origin else "run"
     if (listed := listing.rows(result.population)) and journal.path:
         listing.write(Folder(journal.path).listing, listed)
-    journal.report(
-        title,
-        final,
-        run.figures(result),
-        listing.excerpt(listed),
-        noisy=journal.note().get("noisy", not result.task.deterministic),
-    )
+    facts = {"noisy": journal.note().get("noisy", not result.task.deterministic)}
+    journal._report(title, final, run.figures(result), listing.excerpt(listed), facts)
 
 
 def _arrived(packed: dict[str, bytes], bounds: Any, offset: float, plain: Any) -> Result:

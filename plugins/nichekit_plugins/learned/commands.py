@@ -1,12 +1,19 @@
 """`nichekit meta-train` and `nichekit rewards`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from nichekit import UserError, commands
 
-_PATH = click.Path(path_type=lambda text: Path(text).expanduser())  # type: ignore
+
+class _Path(click.Path):
+    def convert(self, *given: Any) -> Path:  # type: ignore
+        return Path(str(super().convert(*given))).expanduser()
+
+
+_PATH = _Path(path_type=Path)
 
 
 @click.command()

@@ -90,10 +90,12 @@ def cma_gradients(
         rows = streams.by_stream(genes.as_rows(offspring.genotypes), state, 1, 0.0)
         moves = (shares[..., None] * (rows - state.points[:, None])).sum(1)
         if state.slopes is not None:
-            theirs = streams.by_stream(_finite(offspring.extras["jacobians"]), state, 0, 0.0)
-            exact = streams.by_stream(offspring.alive & ~sampled, state, 0, False)[:, 0, None, None]
-            here = jnp.where(exact, theirs[:, 0], state.slopes)
-            change = (shares[..., None, None] * (theirs[:, 1:] - here[:, None])).sum(1)
+            theirs, size = _finite(offspring.extras["jacobians"]), state.noise.shape[1] + 1
+            exact = (offspring.alive & ~sampled)[::size, None, None]  # at the point itself
+            here = jnp.where(exact, theirs[::size], state.slopes)
+            change = (
+                shares[..., None, None] * (streams.by_stream(theirs, state, 1, 0.0) - here[:, None])
+            ).sum(1)
             new = replace(new, slopes=here + step * change)
         return replace(new, points=state.points + step * moves)
 

@@ -2,8 +2,8 @@
 
 Beside the population are some waiting places. Each generation evaluates all who wait, a few
 survivors, and new offspring with the rest of the batch. Whoever has enough samples enters the
-competition. The others are scored beside the survivors, to no effect on those, and the best of them
-wait on. So most bad offspring cost one evaluation, and a lucky one costs a few.
+competition. The others are scored beside the survivors, to no effect on those, and the most
+promising wait on. So most bad offspring cost one evaluation, and a lucky one costs a few.
 """
 
 from dataclasses import replace
@@ -70,7 +70,7 @@ def probation(samples: int = 4, waiting: float = 0.25, survivors: float = 0.125)
         ) | ~living.alive.any()  # then there is nobody to displace
         # The newborn are always judged, since the operator learns from that.
         judged = judge(living, kit.vacate(others, ~ready | (jnp.arange(len(ready)) >= count)))
-        best, real = kit.survivors(jnp.where(ready, -jnp.inf, judged.scores), count)
+        best, real = kit.survivors(jnp.where(ready, -jnp.inf, _promise(judged)), count)
         staying = kit.vacate(kit.rows(others, best), real)
         entrants = replace(
             kit.vacate(others, ready), born=jnp.where(ready & others.alive, others.born, -1)
@@ -80,3 +80,22 @@ def probation(samples: int = 4, waiting: float = 0.25, survivors: float = 0.125)
         )
 
     return Sampling(offspring=offspring, init=init, choose=choose, merge=merge, name="probation")
+
+
+def _promise(judged: Population) -> Array:
+    """Those who would survive come first, and of those the ones that samples have been spent on.
+
+    Then the score decides, unless it is plain fitness, as on a grid. That says nothing of who wins
+    a cell, and would starve every poor region. So there the order is arbitrary.
+    """
+    scrambled = (judged.ids.astype(jnp.uint32) * jnp.uint32(2654435761)) >> 8
+    merit = jnp.where(
+        (judged.scores == judged.fitness).all(where=judged.survived), scrambled, judged.scores
+    )
+    order = jnp.lexsort((merit, judged.samples > 1, judged.survived))
+    ranks = (
+        jnp.zeros_like(judged.scores)
+        .at[order]
+        .set(jnp.arange(len(order), dtype=judged.scores.dtype))
+    )
+    return jnp.where(judged.scores > -jnp.inf, ranks, -jnp.inf)

@@ -1,5 +1,7 @@
 """The rules that take individuals out one at a time. Their definitions are in `competition/`."""
 
+from typing import Any
+
 import numpy as np
 
 from nichekit_plugins.geometry.compiled import search, surface
@@ -112,7 +114,7 @@ def _around(
 
 
 @kernel(inline="always")
-def _length(squared: float, cosine: bool) -> float:
+def _length(squared: Any, cosine: bool) -> Any:
     """On the unit sphere, a cosine distance is half the square of the Euclidean."""
     return squared * np.float32(0.5) if cosine else np.sqrt(squared)
 
