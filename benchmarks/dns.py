@@ -13,6 +13,7 @@ from nichekit_plugins.competition import dominated_novelty
 
 K = 3
 SIZES = ((1280, 2), (1280, 60), (1280, 2000), (16384, 2))
+DISTANCES = ("euclidean", "cosine", "manhattan", "hamming")
 
 
 @jax.jit
@@ -27,8 +28,22 @@ def dense(fitness: Array, descriptors: Array) -> Array:
 def main() -> None:
     header = ["N", "D", "Ours", "pyribs", "Ratio", "Dense", "Ratio", "Compiling ours"]
     table(f"dominated_novelty, k = {K}", header, (_row(*size) for size in SIZES))
+    header = ["N", "D", "Euclidean", *(name.capitalize() for name in DISTANCES[1:])]
+    table(
+        "By distance", header, (_distances(*size) for size in ((1280, 3), (1280, 60), (1280, 384)))
+    )
     header = ["Populations", "N", "Ours", "Dense", "Ratio"]
     table("Under vmap, D = 2", header, (_many(*size) for size in ((256, 32), (64, 160), (8, 1280))))
+
+
+def _distances(count: int, dimensions: int) -> list[object]:
+    random = np.random.default_rng(0)
+    held = jax.device_put((random.random(count), random.normal(size=(count, dimensions))))
+    rivals = {
+        name: functools.partial(dominated_novelty, *held, distance=name) for name in DISTANCES
+    }
+    plain, *others = (timing.seconds for timing in side_by_side(rivals).values())
+    return [f"{count:,}", dimensions, duration(plain), *(ratio(each, plain) for each in others)]
 
 
 def _many(populations: int, count: int) -> list[object]:

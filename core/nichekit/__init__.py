@@ -8,8 +8,8 @@ from nichekit.hooks.specs import hookimpl
 from nichekit.machine import forks as _forks  # noqa: F401  It has to see every fork.
 
 if TYPE_CHECKING:
-    from nichekit.ask_tell.ledger import Trial
     from nichekit.ask_tell.optimizer import Optimizer
+    from nichekit.ask_tell.trials import Trial
     from nichekit.engine.loop import Loop
     from nichekit.engine.types import (
         Brood,
@@ -66,7 +66,7 @@ _MODULES = {
     "Optimizer": "ask_tell.optimizer",
     "Result": "runs.result",
     "Objects": "files.objects",
-    "Trial": "ask_tell.ledger",
+    "Trial": "ask_tell.trials",
     "host_operator": "problems.host_operators",
     "function_task": "problems.functions",
     "host_task": "problems.host_tasks",

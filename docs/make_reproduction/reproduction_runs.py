@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nichekit.reports.pages import corrected_row
 from nichekit.sweeps import rows
 
 DOCS = Path(__file__).parents[1]
@@ -36,14 +37,15 @@ def read(study: str) -> Runs:
         return list(csv.DictReader(file))
 
 
-def robots() -> dict[str, Panel]:
-    """The locomotion study, on the seeds that all four algorithms have finished on a task."""
+def robots(study: str = "locomotion") -> dict[str, Panel]:
+    """A locomotion study, on the seeds that all four algorithms have finished on a task."""
     runs = [
         {name: column[-1] for name, column in run.metrics.items()}
         | dict(run.factors, seed=run.seed, curves=run.metrics)
+        | {f"corrected_{name}": value for name, value in corrected_row(run.record).items()}
         | {"cpu_seconds": run.record["cpu_seconds"]}
         | ({"algorithm": "tuned"} if THRESHOLD in run.factors else {})
-        for run in rows.read(DOCS / "results/locomotion.jsonl")
+        for run in rows.read(DOCS / f"results/{study}.jsonl")
     ]
     order, found = list(NAMES), {}
     runs.sort(key=lambda run: (order.index(run["task"]), order.index(run["algorithm"])))

@@ -30,12 +30,29 @@ def maze() -> str:
 
 def locomotion() -> str:
     tasks = robots()
+    return _with_hours(_by_score("by task", tasks), tasks, "locomotion")
+
+
+def locomotion_full() -> str:
+    tasks, tables = robots("locomotion_full"), []
+    for task, panel in tasks.items():
+        rows = [[task, *panel]]
+        for score, heading in SCORES.items():
+            rows.append([f"{heading}: stored", *_against_first(panel, score)])
+            rows.append([f"{heading}: corrected", *_against_first(panel, f"corrected_{score}")])
+        lost = (
+            1 - finals(runs, "corrected_qd_score") / finals(runs, "qd_score")
+            for runs in panel.values()
+        )
+        tables.append(table([*rows, ["QD score lost", *(f"{share.mean():.0%}" for share in lost)]]))
+    return _with_hours("\n\n".join(tables), tasks, "locomotion_full")
+
+
+def _with_hours(text: str, tasks: Mapping[str, Panel], study: str) -> str:
     runs = [run for panel in tasks.values() for group in panel.values() for run in group]
     hours = sum(run["cpu_seconds"] for run in runs) / 3600
-    return (
-        f"{_by_score('by task', tasks)}\n\n{len(runs)} runs, in {hours:.1f} hours of one core: "
-        "[locomotion.jsonl](results/locomotion.jsonl)."
-    )
+    link = f"[{study}.jsonl](results/{study}.jsonl)"
+    return f"{text}\n\n{len(runs)} runs, in {hours:.1f} hours of one core: {link}."
 
 
 def robot_thresholds() -> str:
@@ -118,7 +135,7 @@ def text() -> str:
 ALL = {
     make.__name__: make
     for make in (
-        *(maze, thresholds, checks, unsupervised, k, locomotion, robot_thresholds),
+        *(maze, thresholds, checks, unsupervised, k, locomotion, locomotion_full, robot_thresholds),
         *(strategies, elsewhere, text),
     )
 }

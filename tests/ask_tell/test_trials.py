@@ -192,3 +192,17 @@ def test_format_3_optimizers_are_restored_with_their_trials():
     search = nichekit.Optimizer(first, "ga", nest, population_size=4, metrics=[])
     search.restore(ROOT / "tests/format-3/optimizer-objects.npz")
     assert search.result.population.genotypes == first and search.pending[0].genotype[0] in first
+
+
+def test_a_trial_whose_id_has_gone_to_another_genotype_is_refused():
+    search = optimizer()
+    early = search.propose(8)
+    search.save("saved")
+    tell(search, early[:2])
+    late = search.propose(1)
+    search.restore("saved")
+    early[7].genotype[:] = 0  # the user's own copy
+    tell(search, early[6:])
+    assert search.propose(1)[0].id == late[0].id
+    with pytest.raises(nichekit.UserError, match="Trial 8 has another genotype"):
+        tell(search, late)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, cityblock
 
 import nichekit
 from nichekit_plugins import competition, metrics
@@ -147,6 +147,7 @@ def test_cosine_spreads_a_search_over_directions_where_euclid_runs_outward():
     ("make", "message"),
     [
         (lambda: competition.dns(distance="cosin"), "Did you mean 'cosine'"),
+        (lambda: dominated_novelty([1, 2], [[0], [1]], distance=cityblock), "with jax.numpy"),
         (lambda: competition.threshold_elites(distance="cosine"), "threshold must be set"),
         (lambda: dominated_novelty([1, 2], [[0, 1], [1, 1]], distance=jnp.subtract), "one number"),
         (

@@ -265,6 +265,7 @@ def test_an_optimizer_proposes_texts_pays_for_no_more_and_restores_them():
         (lambda: nichekit.Objects([{1: 2}]), "keys are not texts"),
         (lambda: nichekit.Objects([1], encode=str), "both be functions"),
         (lambda: nichekit.Objects([1], lambda x: {x}, int), "`encode` gave no JSON"),
+        (lambda: nichekit.host_operator(lambda a, b, rng: a), "parents is 1.*'b'"),
         (lambda: nichekit.Optimizer(["a", "b"]), r"nichekit.Objects\("),
         (lambda: nichekit.function_task(judge, nichekit.Objects(["a"])), "host_task"),
         (lambda: nichekit.Optimizer(nichekit.Objects(["a"])), "'iso_line'.*host_operator"),
@@ -284,3 +285,11 @@ def test_the_calls_of_a_format_3_run_are_read():
     assert (judged.fitness, judged.descriptor.tolist()) == (1.5, [1, 2])
     assert judged.extras["text"] == ["é"] and judged.extras["plain"] == {"a": [1, None]}
     assert made[0].tolist() == [0.5, 2] and failed.text == "KeyError: 3"
+
+
+def test_an_integer_extra_of_any_length_is_kept_whole():
+    task = words(["a"], lambda text: (len(text), [0], {"n": 7 ** (8 * len(text))}))
+    longer = nichekit.host_operator(lambda text: text + "a")
+    own = nichekit.run(task, "ga", longer, metrics=[], **SIZES).population
+    assert own.extras["n"] == [7 ** (8 * len(text)) for text in own.genotypes]
+    assert own.fitness.max() > 4

@@ -1,7 +1,7 @@
 """The genotypes that an optimizer has made and not yet heard back about."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,27 +11,6 @@ from nichekit.engine.types import Tree
 from nichekit.files import objects
 
 READY, ASKED, PROPOSED = range(3)  # a row's status
-
-
-@dataclass(eq=False)
-class Trial:
-    """A genotype that is out to be evaluated. `tell` fills in the last three.
-
-    Attributes:
-        id: Its number, which it keeps in the population's `ids`.
-        genotype: Your own copy.
-        parents: Their ids, whether they still live or not.
-        survived: Whether it had a slot after that `tell`.
-        score: What the competition gave it, or -inf if its evaluation failed.
-        notes: What else the competition said of it, by name.
-    """
-
-    id: int
-    genotype: Any
-    parents: tuple[int, ...] = ()
-    survived: bool | None = None
-    score: float | None = None
-    notes: dict[str, Any] = field(default_factory=dict)
 
 
 @jax.tree_util.register_dataclass

@@ -1,7 +1,7 @@
 """A search whose evaluations happen outside JAX."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from nichekit.ask_tell import saving, told
-from nichekit.ask_tell.ledger import ASKED, PROPOSED, READY, Ledger, Trial
-from nichekit.ask_tell.rounds import Judged
-from nichekit.ask_tell.search import Books, Search
+from nichekit.ask_tell.ledger import ASKED, PROPOSED, READY
+from nichekit.ask_tell.search import Search
+from nichekit.ask_tell.trials import Trial, Trials, is_one, listed
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Evaluation, Task
@@ -95,7 +95,7 @@ class Optimizer:
             Search(experiment, initial, types, least_size),
             numbers.Rounder(),
         )
-        self._trials: dict[int, Trial] = {}  # those that the user may hold
+        self._trials = Trials()
         if types is None:
             self._search.prepare()  # an operator for numbers is refused before anything is spent
 
@@ -162,7 +162,7 @@ class Optimizer:
         forks.refuse()
         if trials is not None and genotypes is not None:
             raise UserError("Give `trials` or `genotypes`, not both.")
-        if isinstance(trials, Trial | int | np.integer):
+        if is_one(trials):
             fitness, descriptors, trials = [fitness], [descriptors], [trials]
             extras = (
                 {n: _one_row(x) for n, x in extras.items()}
@@ -170,15 +170,20 @@ class Optimizer:
                 else extras
             )
             jacobians = None if jacobians is None else [jacobians]
-        trials = None if trials is None else _listed(trials)
+        search, told_of = self._search, [] if trials is None else listed(trials)
         if genotypes is not None:
-            books, back = self._from_elsewhere(genotypes)
+            named = warm_start.named(genotypes, search.shelf)
+            books, back = search.books.beside(warm_start.fitted(named, search.initial, "genotypes"))
+        elif told_of:
+            books, back = search.books.without([getattr(each, "id", each) for each in told_of])
+            self._trials.require_own(told_of, back)
         else:
-            books, back = self._asked() if trials is None else self._returned(trials)
+            self._require_asked()
+            books, back = search.books.without_asked(search.size)
         evaluation = self._evaluation(fitness, descriptors, extras, jacobians, len(back))
-        row, outcomes = self._search.tell(books, back, evaluation, trials is None)
-        if self._trials or trials:
-            self._inform(back.ids.tolist(), trials or (), outcomes)
+        row, judged = search.tell(books, back, evaluation, ahead=not told_of)
+        if (self._trials or told_of) and search.rounds:
+            self._trials.inform(back.ids, told_of, judged, search.rounds.state.population.ids)
         return dict(row)
 
     def replace_descriptors(self, descriptors: Any) -> dict[str, float]:
@@ -212,65 +217,30 @@ class Optimizer:
         saving.save(Path(path), self._search, self._arguments)
 
     def restore(self, path: str | Path) -> None:
-        """Goes back to what `save` wrote. This optimizer must have the same arguments."""
+        """Goes back to what `save` wrote. This optimizer must have the same settings.
+
+        Of `initial`, only the shapes count.
+        """
         saving.restore(Path(path), self._search, self._arguments)
-        self._trials = {}
+        self._trials.clear()
 
     def _as_trials(self, rows: np.ndarray) -> list[Trial]:
         search = self._search
-        ledger, next_id = search.books.ledger.numbered(rows, search.books.next_id)
-        search.books = replace(search.books, ledger=ledger, next_id=next_id)
-        new = ledger[rows[[number not in self._trials for number in ledger.ids[rows].tolist()]]]
-        genotypes = search.shown(new.genotypes, slice(None))
-        for row, (number, parents) in enumerate(
-            zip(new.ids.tolist(), new.parents.tolist(), strict=True)
-        ):
-            genotype = jax.tree.map(lambda x, row=row: x[row], genotypes)
-            self._trials[number] = Trial(number, genotype, tuple(p for p in parents if p >= 0))
-        return [self._trials[number] for number in ledger.ids[rows].tolist()]
+        search.books = search.books.numbered(rows)
+        ids = search.books.ledger.ids[rows].tolist()
+        new = search.books.ledger[rows[[number not in self._trials for number in ids]]]
+        self._trials.add(new, search.shown(new.genotypes, slice(None)))
+        return [self._trials[number] for number in ids]
 
-    def _asked(self) -> tuple[Books, Ledger]:
-        """What was asked leaves the ledger, and so does the rest of its batch."""
-        books = self._search.books
-        if not len(rows := books.ledger.having(ASKED)):
-            raise UserError(
-                "Say which `trials` these evaluations are of."
-                if len(books.ledger.having(PROPOSED))
-                else "This batch has been told already. Call ask() for the next one."
-                if self._search.rows
-                else "tell() came before ask(). Call ask() for a batch to evaluate."
-            )
-        ledger, next_id = books.ledger.numbered(rows, books.next_id)
-        first = ledger.given & (ledger.status == READY)
-        staying = first | (ledger.status == PROPOSED)
-        cursor = np.count_nonzero(first) % self._search.size
-        books = Books(ledger[staying], ledger.genotypes, books.lesson, next_id, int(cursor))
-        return books, ledger if len(rows) == len(ledger) else ledger[rows]
-
-    def _returned(self, trials: list[Any]) -> tuple[Books, Ledger]:
-        books = self._search.books
-        out = np.flatnonzero((books.ledger.status != READY) & (books.ledger.ids >= 0))
-        known = dict(zip(books.ledger.ids[out].tolist(), out.tolist(), strict=True))
-        rows: list[int] = []
-        for trial in trials:
-            number = trial.id if isinstance(trial, Trial) else trial
-            if number not in known:
-                why = (
-                    "has been told already" if 0 <= number < books.next_id else "was never proposed"
-                )
-                twice = number in books.ledger.ids[rows]
-                raise UserError(f"Trial {number} {'is listed twice' if twice else why}.")
-            rows.append(known.pop(number))
-        staying = np.ones(len(books.ledger), bool)
-        staying[rows] = False
-        return replace(books, ledger=books.ledger[staying]), books.ledger[np.array(rows)]
-
-    def _from_elsewhere(self, genotypes: Any) -> tuple[Books, Ledger]:
-        search = self._search
-        named = warm_start.named(genotypes, search.shelf)
-        back = Ledger.of(warm_start.fitted(named, search.initial, "genotypes"), given=True)
-        back, next_id = back.numbered(np.arange(len(back)), search.books.next_id)
-        return replace(search.books, next_id=next_id), back
+    def _require_asked(self) -> None:
+        ledger = self._search.books.ledger
+        if len(ledger.having(ASKED)):
+            return
+        if len(ledger.having(PROPOSED)):
+            raise UserError("Say which `trials` these evaluations are of.")
+        if self._search.rows:
+            raise UserError("This batch has been told already. Call ask() for the next one.")
+        raise UserError("tell() came before ask(). Call ask() for a batch to evaluate.")
 
     def _evaluation(
         self, fitness: Any, descriptors: Any, extras: Any, jacobians: Any, count: int
@@ -294,31 +264,6 @@ class Optimizer:
             self._rounded("descriptors", descriptors),
             extras or {},
         )
-
-    def _inform(
-        self, ids: list[int], given: Sequence[Any], outcomes: list[tuple[Judged, np.ndarray]]
-    ) -> None:
-        """Each trial learns its outcome, and so does any copy of it that was told."""
-        assert self._search.rounds
-        living = np.isin(ids, self._search.rounds.state.population.ids)
-        scores, notes = jax.tree.map(
-            lambda *x: np.concatenate(x),
-            *((each.offspring.scores, each.notes) for each, _ in outcomes),
-        )
-        for row, number in enumerate(ids):
-            for trial in (self._trials.pop(number, None), *given[row : row + 1]):
-                if isinstance(trial, Trial):
-                    trial.survived, trial.score = bool(living[row]), float(scores[row])
-                    trial.notes = jax.tree.map(
-                        lambda x, row=row: x[row].item() if x.ndim == 1 else x[row], notes
-                    )
-
-
-def _listed(trials: Any) -> list[Any]:
-    found = list(trials) if isinstance(trials, Iterable) else []
-    if not found or not all(isinstance(each, Trial | int | np.integer) for each in found):
-        raise UserError(f"`trials` must list trials or their ids, not {trials!r:.60}.")
-    return found
 
 
 def _one_row(value: Any) -> Any:

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from nichekit.ask_tell.books import Books, Lesson
 from nichekit.ask_tell.ledger import ASKED, Ledger, joined
 from nichekit.ask_tell.rounds import Rounds
-from nichekit.ask_tell.search import Books, Lesson, Search
+from nichekit.ask_tell.search import Search
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Evaluation
 from nichekit.files import arrays, objects

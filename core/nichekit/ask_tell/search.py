@@ -2,13 +2,14 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 
 from nichekit.ask_tell import told
+from nichekit.ask_tell.books import Books, Lesson
 from nichekit.ask_tell.ledger import READY, Ledger
 from nichekit.ask_tell.rounds import Entries, Judged, Rounds
 from nichekit.config.experiment import Experiment
@@ -19,25 +20,6 @@ from nichekit.files import objects
 from nichekit.problems import extras, warm_start
 
 _MOST_FAILURES = 16  # in a row, of an operator, or three times as many as were wanted
-
-
-class Lesson(NamedTuple):
-    """A batch that the operator will learn from: its state since, and what is known so far."""
-
-    own: Tree
-    judged: Judged
-
-
-@dataclass(frozen=True)
-class Books:
-    """All that a search knows beside the loop's state. It changes in one step or not at all."""
-
-    ledger: Ledger
-    last: Tree  # the genotypes that are varied while nobody is alive
-    lesson: Lesson | None = None
-    next_id: int = 0
-    cursor: int = 0  # the row of a batch that is made next
-    broods: int = 0  # how many have been bred in this generation
 
 
 class Search:
@@ -85,7 +67,7 @@ class Search:
             raise UserError(
                 f"{contracts.label(self._operator).capitalize()} learns from each whole batch of "
                 f"{self.size} before it makes the next. So it can hand out {available} more, not "
-                f"{count}, until the {out} that are out have been told. See `available`."
+                f"{count}, until it is told of those{f' and the {out} out' * bool(out)}. See `available`."
             )
         failures = 0
         while len(rows := self.books.ledger.having(READY)) < count and self.available > len(rows):
@@ -99,7 +81,7 @@ class Search:
 
     def tell(
         self, books: Books, back: Ledger, evaluation: Evaluation, ahead: bool
-    ) -> tuple[Row, list[tuple[Judged, np.ndarray]]]:
+    ) -> tuple[Row, list[Judged]]:
         """A generation of rows that have left the ledger in `books`, and how each batch fared.
 
         `ahead` says that a whole batch is likely to be asked for next.
@@ -121,7 +103,7 @@ class Search:
         for number, ((entries, places), wanted) in enumerate(batches):
             entries.numbers[~wanted, 0], entries.numbers[:, 3] = -1, number
             state, judged, measured = rounds.enter(state, entries, ahead)
-            outcomes.append((judged, wanted))
+            outcomes.append(judged)
             if lesson and (own := np.flatnonzero(wanted & (places >= 0))).size:
                 lesson = Lesson(lesson.own, _copied(judged, own, lesson.judged, places[own]))
             if rounds.learns and (own := np.flatnonzero(wanted & (places < 0))).size:

@@ -154,7 +154,7 @@ class Caller:
         """Why the run should stop, if it should. The count then starts again."""
         if self._failed_batches < _MOST_FAILED_BATCHES:
             return ""
-        self._failed_batches, cause = 0, self.last.text.splitlines()[-1]
+        self._failed_batches, cause = 0, self.last.message.splitlines()[0]
         return f"Every {self._noun} failed in {_MOST_FAILED_BATCHES} batches running: {cause}"
 
     @functools.cached_property

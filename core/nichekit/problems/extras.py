@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from nichekit.engine.errors import UserError
@@ -13,12 +14,19 @@ from nichekit.problems import numbers
 
 
 def as_numbers(value: Any) -> Tree | None:
-    """Arrays in the types that JAX gives them, or None if it holds anything else."""
+    """Arrays in the types that JAX gives them, or None if those cannot hold it."""
+    if objects.holds_objects(value) or any(map(_is_huge, jax.tree.leaves(value))):
+        return None
     try:
-        found = None if objects.holds_objects(value) else numbers.tree("extras", value)
+        return jax.tree.map(lambda x: numbers.held("extras", x), numbers.tree("extras", value))
     except UserError:
         return None
-    return jax.tree.map(lambda x: numbers.held("extras", x), found)
+
+
+def _is_huge(leaf: Any) -> bool:
+    return isinstance(leaf, int) and abs(leaf) > jnp.iinfo(
+        jax.dtypes.canonicalize_dtype(int)
+    ).max + (leaf < 0)
 
 
 def as_json(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """An operator from a plain Python function, which the compiled loop calls out to."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from nichekit.engine import contracts, require
-from nichekit.engine.errors import UserError
+from nichekit.engine.errors import SettingError, UserError
 from nichekit.engine.types import Brood, Population, Reproduction, Tree
 from nichekit.files import objects
 from nichekit.files.objects import Numbers, Objects
@@ -44,6 +45,15 @@ def host_operator(
     require.count("parents", parents, least=1)
     workers = 0 if workers is None and timeout is None else workers
     caller = calls.Caller(function, "offspring", workers, threads, timeout, batched)
+
+    try:
+        inspect.signature(function).bind(*range(parents), **dict.fromkeys(caller.seeded))
+    except TypeError as error:
+        raise SettingError(
+            "parents", f"is {parents}, which does not fit the function: {error}."
+        ) from None
+    except ValueError:  # a built-in that has no signature
+        pass
 
     def reproduce(
         state: Tree, key: Array, population: Population, count: int, *, wanted: Any = None
@@ -98,7 +108,9 @@ def _checked(like: Tree, value: Any, count: int | None) -> list[Any]:
     except (TypeError, ValueError):
         each = []
     if len(each) != count:
-        raise UserError(f"The operator must return {count} genotypes, not {value!r:.60}.")
+        raise UserError(
+            f"The operator must return {count} genotypes, not {len(each) or type(value).__name__}."
+        )
     results = []
     for one in each:
         try:

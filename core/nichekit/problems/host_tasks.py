@@ -72,7 +72,7 @@ class Host:
     def __init__(self, caller: calls.Caller, init: Any) -> None:
         self.caller, self.start = caller, starts.Start(init, caller)
         self.like: Evaluation | None = None
-        self._probed: dict[bytes, Finding] = {}  # objects that generation 0 need not evaluate
+        self._probed: dict[bytes, Finding] = {}  # each serves as its object's next evaluation
         self._rounded = numbers.Rounder()
 
     def evaluate(self, key: Array, genotypes: Tree, *, wanted: Array | None = None) -> Evaluation:
@@ -175,17 +175,11 @@ class Host:
 
     def _results(self, genotypes: Tree, seeds: np.ndarray, rows: np.ndarray) -> dict[int, Any]:
         known = {}
-        if self._probed:
-            numbers = [words.tobytes() for words in np.asarray(genotypes.words)]
-            known = {
-                row: self._probed[numbers[row]] for row in rows if numbers[row] in self._probed
-            }
-            rows = np.setdiff1d(rows, list(known))
+        for row in rows if self._probed else ():
+            if found := self._probed.pop(np.asarray(genotypes.words)[row].tobytes(), None):
+                known[row] = found
+        rows = np.setdiff1d(rows, list(known)) if known else rows
         return known | self.caller.results([genotypes], rows, seeds, findings.checked)
-
-    def forget_the_probe(self) -> None:
-        """Once generation 0 is over, every evaluation is a fresh one."""
-        self._probed = {}
 
     def _widen(self, found: Finding) -> None:
         assert self.like

@@ -118,7 +118,7 @@ def _objects(initial: Any, codec: Codec) -> Any:
             return _written_objects(path)
         if path.is_file() and not zipfile.is_zipfile(path):
             raise UserError(
-                f"{path} holds no objects. Give a run folder, or .json, .jsonl or .txt."
+                f"Objects are read from a run folder, or a .json, .jsonl or .txt file, not {path}."
             )
         return arrays.nested(named(path))["genotypes"]
     if hasattr(initial, "columns"):
@@ -126,7 +126,11 @@ def _objects(initial: Any, codec: Codec) -> Any:
             raise UserError("A table of objects needs them in a column named `genotype`.")
         initial = initial["genotype"]
     found = getattr(getattr(initial, "population", initial), "genotypes", initial)
-    return found if isinstance(found, Objects) else Objects(found, *codec)
+    try:
+        return found if isinstance(found, Objects) else Objects(found, *codec)
+    except UserError as error:
+        hint = " If they are from nichekit.load, give that your `decode`." * bool(codec.encode)
+        raise UserError(f"{error}{hint}") from error
 
 
 def _written_objects(path: Path) -> Objects:

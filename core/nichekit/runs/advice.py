@@ -1,5 +1,6 @@
 """Warnings about a search that runs, but may not mean what its user thinks."""
 
+import logging
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,8 +9,36 @@ from nichekit.engine import contracts
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import Population, Row
 
+_log = logging.getLogger("nichekit")
 _MOST_UNEQUAL_BOUNDS, _MOST_UNEQUAL_SPREADS, _MOST_OUTSIDE = 30, 300, 0.2
 _FEW = 32
+
+
+class Adviser:
+    """Looks at each logged row, and gives each warning once."""
+
+    def __init__(self, loop: Loop, last_generation: int) -> None:
+        self._loop, self._last, self._logs = loop, last_generation, 0
+        self._given: set[str] = set()
+
+    def look(self, population: Population, row: Row) -> None:
+        for warning in self._warnings(population, row):
+            if warning and warning not in self._given:
+                self._given.add(warning)
+                _log.warning("Generation %d: %s", row["generation"], warning)
+
+    def _warnings(self, population: Population, row: Row) -> Iterator[str | None]:
+        competition = self._loop.competition
+        if row["population_size"]:
+            yield competition.advise(row)
+            self._logs += 1
+            if self._logs.bit_count() == 1 or row["generation"] == self._last:
+                yield from on_population(self._loop, population, row)
+        elif row["invalid_evaluations"] >= row["evaluations"]:
+            yield "Nobody is alive: every evaluation was invalid."
+        else:
+            who, cause = contracts.label(competition), competition.advise(row) or ""
+            yield f"Nobody is alive: {who} has eliminated everybody. {cause}".strip()
 
 
 def on_population(loop: Loop, population: Population, row: Row) -> Iterator[str]:

@@ -1,8 +1,6 @@
 """The one driver of a search. The command, `run`, `Optimizer` and a sweep's jobs all call it."""
 
-import contextlib
 import functools
-import logging
 import math
 import signal
 import time
@@ -20,19 +18,18 @@ from nichekit.config import gin_files, gin_scope
 from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError, describe
-from nichekit.engine.types import Row, State, Task, Tree
+from nichekit.engine.types import Row, State, Task
 from nichekit.files import objects
-from nichekit.problems import calls, extras, warm_start
+from nichekit.problems import extras
 from nichekit.runs import advice, identity
 from nichekit.runs.correction import Yardstick
+from nichekit.runs.hosting import Hosting
 from nichekit.runs.journal import Halted, Interrupted, Journal
 from nichekit.runs.program import Program, as_row
 from nichekit.runs.result import Origin, Result, columns, living, write_findings, write_population
-from nichekit.store import checkpoint, migration
+from nichekit.store import migration
 from nichekit.store.folder import Folder, free_name
-from nichekit.store.receipts import Receipts
 
-_log = logging.getLogger("nichekit")
 _SECONDS_BETWEEN_STOPS = 2.0
 
 
@@ -52,20 +49,14 @@ class Driver:
             else None
         )
         self._shared, self._loop = program, (program or experiment).loop
-        self._host = self._loop.task.hints.get("host")
-        self._initial = self._first_genotypes()
-        self.journal, self._receipts = Journal(), Receipts()
-        self._attempt = calls.Attempt(self._receipts)
+        self._hosting, self.journal = Hosting(self._loop.task, experiment.initial), Journal()
         self.state: State | None = None
-        self._advised: set[str] = set()
-        self._logs = 0
+        self._adviser = advice.Adviser(experiment.loop, experiment.generations)
         self._corrected: Result | None = None
 
     @functools.cached_property
     def program(self) -> Program:
-        if self._host:
-            with calls.driven([self._host.caller], self._attempt):
-                self._host.probe(self._initial)
+        self._hosting.probe()
         return self._shared or Program(self._loop)
 
     def start(self, out: Path | None, shown: bool) -> Path | None:
@@ -84,8 +75,8 @@ class Driver:
         with self.journal:
             total = gin_files.settings(Folder(path).config).get("run.generations")
             config = experiment.saved.config if leads and total != experiment.generations else ""
-            self._receipts.read(Folder(path).calls)
-            self._adopt_types(Folder(path))
+            if self._hosting.adopt(Folder(path)):
+                self._shared = None
             state = stored.restore(
                 self.program.shapes, experiment.generations, config, self._migrated
             )
@@ -98,19 +89,16 @@ class Driver:
         """Runs to the last generation, and leaves the result in the folder if there is one."""
         experiment, path, leads = self.experiment, self.journal.path, jax.process_index() == 0
         last, seconds = experiment.generations, experiment.checkpoint_seconds
-        file = Folder(path).calls if path and leads and self.program.callers else None
-        self._receipts.write(file)
+        folder, signals = Folder(path) if path and leads else None, self.journal.signals
         try:
-            with calls.driven(
-                self.program.callers, self._attempt, lambda: len(self.journal.signals)
-            ):
+            with self._hosting.running(self.program.callers, folder, signals.__len__) as on_save:
                 self.journal.follow(
                     self._stops(),
                     last,
                     seconds,
                     shown=shown and leads,
                     on_row=self._observe,
-                    on_save=lambda state: self._receipts.write(file),
+                    on_save=on_save,
                     stop=self._signal,
                 )
         except (Interrupted, Halted) as stop:
@@ -161,7 +149,7 @@ class Driver:
             stop.result, stop.folder = self.result(), self.journal.path
             if not stop.folder:
                 stop.folder = stop.result.save(free_name(self._stem))
-                self._receipts.write(Folder(stop.folder).calls)
+                self._hosting.receipts.write(Folder(stop.folder).calls)
             if type(stop) is Halted:
                 stop.args = (
                     f"{stop.args[0]}\nThe run is saved in {stop.folder}, and can be resumed.",
@@ -189,27 +177,13 @@ class Driver:
     def _stop_at(self, state: State, logged: bool) -> Row | None:
         self._arrive(state, row := self.program.row(state) if logged else None)
         if self.program.callers:
-            self._receipts.settle(int(state.generation))
-            objects.forget_all_but(state)
-        if self._host and int(state.generation) >= 0:
-            self._host.forget_the_probe()
+            self._hosting.settle(state)
         return row
 
-    def _first_genotypes(self) -> Tree:
-        """Generation 0, if the user gave it."""
-        start, task = self._host and self._host.start, self._loop.task
-        if self.experiment.initial is None:
-            return start and start.given
-        with contracts.blame(task):
-            like = jax.eval_shape(lambda: task.init(jax.random.key(0), 1))
-        found = warm_start.named(self.experiment.initial, start and start.shelf)
-        return warm_start.fitted(found, like)
-
     def _advanced(self, state: State, count: int) -> State:
-        if self._initial is not None and int(state.generation) < 0:
-            given = self._host.start.held(self._initial) if self._host else self._initial
+        if self._hosting.initial is not None and int(state.generation) < 0:
             start = state
-            for number, batch in enumerate(warm_start.batches(given, self._loop.offspring_size)):
+            for number, batch in enumerate(self._hosting.first_batches(self._loop.offspring_size)):
                 own = replace(state, generation=start.generation, key=apart(start.key, number))
                 state = replace(self.program.step(own, *batch), key=start.key)
         else:
@@ -221,28 +195,12 @@ class Driver:
         """One generation. It is done again, from the same calls, if an extra changes type."""
         while True:
             new = jax.block_until_ready(self._advanced(state, 1))
-            if self._attempt.lost:
-                raise Halted(self._attempt.lost)
-            if not self._attempt.cramped:
+            if self._hosting.attempt.lost:
+                raise Halted(self._hosting.attempt.lost)
+            if not self._hosting.attempt.cramped:
                 return new
-            self._attempt.cramped, self.program = False, Program(self._loop)
+            self._hosting.attempt.cramped, self.program = False, Program(self._loop)
             state = extras.cast(state, self.program.shapes)
-
-    def _adopt_types(self, folder: Folder) -> None:
-        """A host's extras keep the types that they had come to in the stored run."""
-        if not self._host:
-            return
-        stored: dict[str, Any] = {}
-        with contextlib.suppress(UserError):  # `restore` will say what is wrong
-            stored = checkpoint.newest(folder, whole=True)
-        flat = all(name.count("/") == 3 for name in stored if "/population/extras/" in name)
-        if not (self._host.start.shelf and stored and flat):  # objects are costly to evaluate
-            with calls.driven([self._host.caller], self._attempt):
-                self._host.probe(self._initial)
-        before = jax.tree.flatten(jax.tree.map(np.result_type, self._host.like))
-        self._host.adopt(stored, "state/population/")
-        if before != jax.tree.flatten(jax.tree.map(np.result_type, self._host.like)):
-            self._shared = None
 
     def _migrated(self, stored: dict[str, Any]) -> dict[str, Any]:
         return migration.checkpoint(stored, self.experiment.loop, self.program.shapes)
@@ -256,26 +214,9 @@ class Driver:
                 f"by generation {int(state.generation)}. Empty slots have fitness -inf, so mask "
                 "them before any arithmetic. `nichekit check` tries the usual causes."
             )
-        for warning in self._warnings(state, row) if row else ():
-            if warning and warning not in self._advised:
-                self._advised.add(warning)
-                _log.warning("Generation %d: %s", state.generation, warning)
+        if row:
+            self._adviser.look(state.population, row)
         self.state = state
-
-    def _warnings(self, state: State, row: Row) -> Iterator[str | None]:
-        advised = self.experiment.loop.competition.advise
-        if not row["population_size"]:
-            if row["invalid_evaluations"] >= row["evaluations"]:
-                yield "Nobody is alive: every evaluation was invalid."
-            else:
-                who = contracts.label(self.experiment.loop.competition)
-                cause = advised(row) or ""
-                yield f"Nobody is alive: {who} has eliminated everybody. {cause}".strip()
-            return
-        yield advised(row)
-        self._logs += 1
-        if self._logs.bit_count() == 1 or row["generation"] == self.experiment.generations:
-            yield from advice.on_population(self.experiment.loop, state.population, row)
 
     def _signal(self, own: int) -> int:
         """The signal on which to stop, or 0. Processes that share a run stop together."""

@@ -109,7 +109,12 @@ def nearest(
 
 
 def _one(distance: Callable[..., Any], mine: Array, theirs: Array) -> Array:
-    found = jnp.asarray(distance(mine, theirs), mine.dtype)
+    try:
+        found = jnp.asarray(distance(mine, theirs), mine.dtype)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise SettingError(
+            "distance", "must be written with jax.numpy, not NumPy or SciPy."
+        ) from error
     if found.size != 1:
         raise SettingError("distance", f"must give one number for a pair, not shape {found.shape}.")
     return found.reshape(())
