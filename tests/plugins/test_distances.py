@@ -134,7 +134,7 @@ def test_under_cosine_a_descriptors_length_changes_no_score(rule):
 
 
 def test_cosine_spreads_a_search_over_directions_where_euclid_runs_outward():
-    task = nichekit.function_task(lambda genes: (genes[0], genes), 8)
+    task = nichekit.function_task(lambda g: (-(g[1:] ** 2).sum(), jnp.exp(3 * g[0]) * g[1:]), 8)
     sizes = {"population_size": 64, "batch_size": 32, "generations": 150, "metrics": ["vendi"]}
     cosine, euclid, plain = (
         nichekit.run(task, rule, "gaussian", **sizes).metrics["vendi_score"][-1]

@@ -1,11 +1,10 @@
 """How rows are numbered, and leave the ledger when they are told."""
 
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from nichekit.ask_tell.ledger import ASKED, PROPOSED, READY, Ledger
+from nichekit.ask_tell.ledger import ASKED, GIVEN, PROPOSED, READY, STATUS, Ledger
 from nichekit.ask_tell.rounds import Judged
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Tree
@@ -18,8 +17,7 @@ class Lesson(NamedTuple):
     judged: Judged
 
 
-@dataclass(frozen=True)
-class Books:
+class Books(NamedTuple):
     """All that a search knows beside the loop's state. It changes in one step or not at all."""
 
     ledger: Ledger
@@ -31,22 +29,24 @@ class Books:
 
     def numbered(self, rows: np.ndarray) -> "Books":
         ledger, next_id = self.ledger.numbered(rows, self.next_id)
-        return replace(self, ledger=ledger, next_id=next_id)
+        return self._replace(ledger=ledger, next_id=next_id)
 
     def without_asked(self, size: int) -> tuple["Books", Ledger]:
         """What was asked leaves, and the rest of its batch is dropped, unless the user gave it."""
         ledger, next_id = self.ledger.numbered(rows := self.ledger.having(ASKED), self.next_id)
-        given = ledger.given & (ledger.status == READY)
-        staying, cursor = ledger[given | (ledger.status == PROPOSED)], int(given.sum()) % size
-        back = ledger if len(rows) == len(ledger) else ledger[rows]
-        return Books(staying, ledger.genotypes, self.lesson, next_id, cursor), back
+        if len(rows) == len(ledger):
+            return Books(ledger[:0], ledger.genotypes, self.lesson, next_id), ledger
+        status = ledger.table[:, STATUS]
+        given = (ledger.table[:, GIVEN] > 0) & (status == READY)
+        staying, cursor = ledger[given | (status == PROPOSED)], int(given.sum()) % size
+        return Books(staying, ledger.genotypes, self.lesson, next_id, cursor), ledger[rows]
 
     def without(self, ids: list[int]) -> tuple["Books", Ledger]:
-        out = np.flatnonzero((self.ledger.status != READY) & (self.ledger.ids >= 0))
+        out = self.ledger.out()
         known = dict(zip(self.ledger.ids[out].tolist(), out.tolist(), strict=True))
         rows: list[int] = []
         for number in ids:
-            if number in known:
+            if number in known and number >= 0:
                 rows.append(known.pop(number))
             elif number in self.ledger.ids[rows]:
                 raise UserError(f"Trial {number} is listed twice.")
@@ -56,10 +56,10 @@ class Books:
                 raise UserError(f"Trial {number} was never proposed.")
         staying = np.ones(len(self.ledger), bool)
         staying[rows] = False
-        return replace(self, ledger=self.ledger[staying]), self.ledger[np.array(rows)]
+        return self._replace(ledger=self.ledger[staying]), self.ledger[np.array(rows)]
 
     def beside(self, genotypes: Tree) -> tuple["Books", Ledger]:
         """Rows that never were in the ledger."""
-        back = Ledger.of(genotypes, given=True)
+        back = Ledger.given(genotypes)
         back, next_id = back.numbered(np.arange(len(back)), self.next_id)
-        return replace(self, next_id=next_id), back
+        return self._replace(next_id=next_id), back

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -103,15 +102,15 @@ class Optimizer:
         """The next batch, or its first `count`, as NumPy arrays. It is the same until you tell."""
         forks.refuse()
         search = self._search
-        require.integer("count", count := search.size if count is None else count, most=search.size)
-        asked = search.books.ledger.having(ASKED)
-        more = search.ready(max(0, count - len(asked)))
-        rows, ledger = np.concatenate([asked[:count], more]), search.books.ledger
-        ledger = (ledger.marked(asked, READY) if len(asked) else ledger).marked(rows, ASKED)
-        search.books = replace(search.books, ledger=ledger)
-        return search.shown(
-            ledger.genotypes, slice(None) if len(rows) == len(ledger) else np.sort(rows)
-        )
+        if count is not None:
+            require.integer("count", count, most=search.size)
+        if len(asked := search.books.ledger.having(ASKED)):  # they are the first that are ready
+            search.ready(max(0, (count or search.size) - len(asked)))
+            search.books = search.books._replace(ledger=search.books.ledger.marked(asked, READY))
+        rows = search.ready(count or search.size)
+        ledger = search.books.ledger.marked(rows, ASKED)
+        search.books = search.books._replace(ledger=ledger)
+        return search.shown(ledger.genotypes, slice(None) if len(rows) == len(ledger) else rows)
 
     def propose(self, count: int) -> list[Trial]:
         """That many new trials, however many are out already.
@@ -122,13 +121,13 @@ class Optimizer:
         require.integer("count", count, least=0)
         search = self._search
         rows = search.ready(count)
-        search.books = replace(search.books, ledger=search.books.ledger.marked(rows, PROPOSED))
+        search.books = search.books._replace(ledger=search.books.ledger.marked(rows, PROPOSED))
         return self._as_trials(rows)
 
     @property
     def pending(self) -> list[Trial]:
         """The trials that are out, oldest first."""
-        return self._as_trials(np.flatnonzero(self._search.books.ledger.status != READY))
+        return self._as_trials(self._search.books.ledger.out())
 
     @property
     def available(self) -> float:
@@ -178,8 +177,9 @@ class Optimizer:
             books, back = search.books.without([getattr(each, "id", each) for each in told_of])
             self._trials.require_own(told_of, back)
         else:
-            self._require_asked()
             books, back = search.books.without_asked(search.size)
+            if not len(back):
+                self._refuse_an_unasked_tell()
         evaluation = self._evaluation(fitness, descriptors, extras, jacobians, len(back))
         row, judged = search.tell(books, back, evaluation, ahead=not told_of)
         if (self._trials or told_of) and search.rounds:
@@ -232,11 +232,8 @@ class Optimizer:
         self._trials.add(new, search.shown(new.genotypes, slice(None)))
         return [self._trials[number] for number in ids]
 
-    def _require_asked(self) -> None:
-        ledger = self._search.books.ledger
-        if len(ledger.having(ASKED)):
-            return
-        if len(ledger.having(PROPOSED)):
+    def _refuse_an_unasked_tell(self) -> NoReturn:
+        if len(self._search.books.ledger.out()):
             raise UserError("Say which `trials` these evaluations are of.")
         if self._search.rows:
             raise UserError("This batch has been told already. Call ask() for the next one.")

@@ -1,8 +1,6 @@
 """The halves of a generation, compiled apart: breeding, competing, and the operator's learning."""
 
-import collections
 import functools
-import itertools
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -11,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nichekit.ask_tell import parcels, told
+from nichekit.ask_tell.ledger import BLANK, ID, PARENTS, READY, STATUS
 from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts, selection
 from nichekit.engine.errors import UserError
 from nichekit.engine.loop import Loop
-from nichekit.engine.types import Brood, Competition, Evaluation, Merged, Population, State, Tree
+from nichekit.engine.types import Competition, Evaluation, Merged, Population, State, Tree
 from nichekit.files import objects
 from nichekit.problems import calls
 from nichekit.runs.driver import Driver, apart
@@ -25,11 +25,23 @@ class Entries(NamedTuple):
     """A batch that has been evaluated, in few arrays, since each takes time to hand to JAX."""
 
     genotypes: Tree
+    table: Any  # as in a ledger. A row with no id only fills the batch
     scores: Any  # [B, 1 + D]: the fitness and the descriptor
     extras: Tree
-    # [B, 5]: the id, or -1 if the row only fills the batch; the parents'; and in every row the
-    # batch's number among those told at once, and the next id.
-    numbers: Any
+
+
+class Bred(NamedTuple):
+    genotypes: Tree
+    table: Any  # as in a ledger. A row that was not made has a negative status
+    own: Tree  # the operator's state
+
+
+class Counts(NamedTuple):
+    """A state's own, as NumPy has them."""
+
+    generation: Any
+    evaluations: Any
+    nan_scores: Any
 
 
 class Judged(NamedTuple):
@@ -56,26 +68,35 @@ class Rounds:
         self.learns = contracts.learns(loop.reproduction)
         self.costly = contracts.takes_mask(loop.reproduction.reproduce)
         self.objects = objects.holds_objects(self.slots)
+        self.outline = told.outline(self.slots)
         self._loop = loop
         self._ahead: tuple[Any, Any] = None, None
 
-    def enter(self, state: State, entries: Entries, ahead: bool) -> tuple[State, Judged, Any]:
-        """One batch competes. The next can be bred `ahead` in the same call, if that is free."""
-        ahead = ahead and not (self.learns or self.costly or self.program.callers)
-        state, judged, stacks, brood = self._enter[ahead](state, entries)
-        self._ahead = (state, brood) if ahead else (None, None)
-        named = (zip(names, np.asarray(x), strict=True) for names, x in stacks.items())
-        return state, judged, dict(itertools.chain(*named))
+    def enter(self, state: State, entries: Entries, number: int, ahead: bool) -> tuple[Any, ...]:
+        """The state after the `number`th batch of a generation, its outcome, metrics and counts.
 
-    def breed(self, state: State, number: int, wanted: np.ndarray) -> tuple[Brood, Array]:
-        """A generation's `number`th batch, with its parents' ids, and which rows were made."""
-        if state is self._ahead[0] and not number and wanted.all():
-            return self._ahead[1]
+        The next batch can be bred `ahead` in the same call, if that costs the user nothing.
+        """
+        ahead, key = ahead and not (self.learns or self.costly or self.program.callers), state.key
+        if number:
+            state = replace(state, key=apart(key, number), generation=state.generation - 1)
+        state, judged, parcel, bred = self._enter[ahead and not number](state, entries)
+        state = replace(state, key=key) if number else state
+        self._ahead, measured = (state, bred), parcels.unpacked(parcel)
+        return state, judged, measured, Counts(*(measured.pop(f"/{n}") for n in Counts._fields))
+
+    def breed(self, state: State, number: int, start: int, end: int) -> Bred:
+        """Those rows of a generation's `number`th batch."""
+        size, (then, bred) = self._loop.batch_size, self._ahead
+        if bred and then is state and (number, start, end) == (0, 0, size):
+            return bred
+        wanted = np.zeros(size, bool)
+        wanted[start:end] = True
         with calls.driven(self.program.callers, attempt := calls.Attempt()):
-            found = jax.block_until_ready(self._breed(state, np.int32(number), wanted))
+            bred = jax.block_until_ready(self._breed(state, np.int32(number), wanted))
         if attempt.lost:
             raise UserError(attempt.lost)
-        return found
+        return bred
 
     @property
     def state(self) -> State:
@@ -95,9 +116,7 @@ class Rounds:
                 self._loop.batch_size,
             )
             fitness, descriptors, extras = self._loop.blank
-            blank = Entries(
-                genotypes, np.c_[fitness, descriptors], extras, np.zeros((size, 5), np.int32)
-            )
+            blank = Entries(genotypes, BLANK.repeat(size, 0), np.c_[fitness, descriptors], extras)
             traced = self._enter[0].trace(self.program.shapes, blank)
             self._shapes = traced.out_info[1]
         found = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._shapes)
@@ -115,7 +134,7 @@ class _Told(Loop):
         vars(self).update(vars(loop))
         rows = np.arange(self.batch_size)
         first = jax.tree.map(lambda x: x[rows % len(x)], genotypes)
-        self.task = replace(loop.task, init=lambda key, count: first)
+        self.task = replace(loop.task, init=lambda key, count: first, hints={"stepwise": True})
         self.blank = jax.tree.map(lambda x: np.zeros((len(rows), *x.shape[1:]), x.dtype), like)
         if bare:
             self.competition = Competition(compete=lambda own, key, fitness, _: (fitness, own))
@@ -124,37 +143,32 @@ class _Told(Loop):
     def _evaluate(self, key: Any, genotypes: Tree, wanted: Any = None) -> Evaluation:
         return contracts.evaluation(self.blank, self.batch_size)
 
-    def bred(self, state: State, number: Any, wanted: Array) -> tuple[Brood, Array]:
+    def bred(self, state: State, number: Any, wanted: Array) -> Bred:
         brood = self._offspring(replace(state, key=apart(state.key, number)), None, wanted)
-        slots = jnp.asarray(brood.parents)
-        ids = jnp.where(slots < 0, -1, state.population.ids[slots])
-        return brood._replace(parents=ids), wanted & (slots[:, 0] != contracts.UNMADE)
+        slots, table = jnp.asarray(brood.parents), jnp.asarray(BLANK.repeat(len(wanted), 0))
+        made = wanted & (slots[:, 0] != contracts.UNMADE)
+        table = table.at[:, PARENTS].set(jnp.where(slots < 0, -1, state.population.ids[slots]))
+        return Bred(
+            brood.genotypes, table.at[:, STATUS].set(jnp.where(made, READY, -1)), brood.state
+        )
 
     def entered(self, state: State, entries: Entries, ahead: bool) -> tuple[Any, ...]:
-        ids, (number, next_id) = entries.numbers[:, 0], entries.numbers[0, 3:]
-        own = replace(
-            state, key=apart(state.key, number), generation=state.generation - (number > 0)
-        )
-        brood = contracts.brood(entries.genotypes, own.reproduction, self.batch_size)
+        ids, parents = entries.table[:, ID], entries.table[:, PARENTS]
+        brood = contracts.brood(entries.genotypes, state.reproduction, self.batch_size)
         evaluation = Evaluation(entries.scores[:, 0], entries.scores[:, 1:], entries.extras)
-        own, offspring = self._born(own, brood, evaluation, ids >= 0)
-        offspring = replace(
-            offspring, ids=jnp.where(offspring.alive, ids, -1), parents=entries.numbers[:, 1:3]
-        )
+        own, offspring = self._born(state, brood, evaluation, ids >= 0)
+        offspring = replace(offspring, ids=jnp.where(offspring.alive, ids, -1), parents=parents)
         own, judged = self._competed(own, Merged(own.sampling, own.population, offspring))
-        own = replace(own, key=state.key, births=next_id)
+        own = replace(own, births=jnp.maximum(state.births, ids.max() + 1))
         outcome = Judged(judged, judged.survived, judged.notes)
         if not contracts.learns(self.reproduction):  # then only the trials look at it
             nothing: dict[str, Any] = {field.name: None for field in fields(Population)}
             outcome = Judged(
                 replace(Population(**nothing), scores=judged.scores), None, judged.notes
             )
-        measured, kinds = self.measure(own), collections.defaultdict(list)
-        for name, value in measured.items():
-            kinds[value.dtype].append(name)
-        stacks = {tuple(names): jnp.stack([measured[n] for n in names]) for names in kinds.values()}
-        everyone = jnp.ones(self.batch_size, bool)
-        return own, outcome, stacks, self.bred(own, 0, everyone) if ahead else None
+        counts = {f"/{name}": getattr(own, name) for name in Counts._fields}
+        bred = self.bred(own, 0, jnp.ones(self.batch_size, bool)) if ahead else None
+        return own, outcome, parcels.packed(self.measure(own) | counts), bred
 
     def taught(self, state: State, own: Tree, judged: Judged, number: Array, sampled: Array) -> Any:
         """The operator's next state, and what it reports."""

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from nichekit.ask_tell.books import Books, Lesson
-from nichekit.ask_tell.ledger import ASKED, Ledger, joined
+from nichekit.ask_tell.ledger import ASKED, GIVEN, PARENTS, PLACE, Ledger
 from nichekit.ask_tell.rounds import Rounds
 from nichekit.ask_tell.search import Search
 from nichekit.engine.errors import UserError
@@ -50,7 +50,7 @@ def restore(path: Path, search: Search, arguments: dict[str, Any]) -> None:
         books = (_books if header["format"] > 2 else _format_2)(stored, header, search, rounds)
     except UserError as error:
         raise UserError(f"{path} does not fit this optimizer. {error}") from None
-    search.rounds, search.books = rounds, books
+    search.go_on(rounds, books)
 
 
 def _rounds(stored: dict[str, Any], search: Search, bare: bool) -> Rounds | None:
@@ -70,7 +70,7 @@ def _rounds(stored: dict[str, Any], search: Search, bare: bool) -> Rounds | None
 
 
 def _books(stored: dict[str, Any], header: Any, search: Search, rounds: Rounds | None) -> Books:
-    like = {"ledger": Ledger.of(search.initial), "last": search.initial}
+    like = {"ledger": Ledger.given(search.initial), "last": search.initial}
     found = arrays.unflatten(stored, like, any_length=True)
     if rounds and "lesson/judged/survived" in stored:
         lesson = Lesson(rounds.program.shapes.reproduction, rounds.unjudged())
@@ -82,7 +82,7 @@ def _format_2(stored: dict[str, Any], header: Any, search: Search, rounds: Round
     """It has at most one `brood` out, with its parents' slots, and counts the first rows told."""
     size, lesson = search.size, None
     found = arrays.unflatten(stored, {"initial": search.initial, "last": search.initial})
-    ledger = Ledger.of(found["initial"], given=True)[header["initial_told"] :]
+    ledger = Ledger.given(found["initial"])[header["initial_told"] :]
     left = len(ledger)
     if any(name.startswith("brood/") for name in stored):
         like: dict[str, Any] = {"genotypes": search.initial}
@@ -93,17 +93,17 @@ def _format_2(stored: dict[str, Any], header: Any, search: Search, rounds: Round
             }
             stored = migration.added(stored, {"brood": like})
         brood = arrays.unflatten(stored, {"brood": like})["brood"]
-        given = joined(np.ones(left, bool), np.zeros(size - left, bool))
-        ledger = replace(Ledger.of(brood["genotypes"]), given=given)
+        ledger = Ledger.given(brood["genotypes"])
+        ledger.table[left:, GIVEN] = 0
         ledger, left = ledger.marked(np.arange(header["asked"]), ASKED), 0
         if rounds and "parents" in brood:
             ids = np.append(rounds.state.population.ids, np.int32(-1))
-            ledger = replace(ledger, parents=ids[brood["parents"]])
+            ledger.table[:, PARENTS] = ids[brood["parents"]]
             if rounds.learns:
                 judged = rounds.unjudged()
                 offspring = replace(judged.offspring, genotypes=brood["genotypes"])
                 lesson = Lesson(brood["state"], judged._replace(offspring=offspring))
-                ledger = replace(ledger, places=np.arange(size, dtype=np.int32))
+                ledger.table[:, PLACE] = np.arange(size)
             else:
                 rounds.driver.state = replace(rounds.state, reproduction=brood["state"])
     next_id = int(rounds.state.births) if rounds else 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from nichekit.ask_tell import told
 from nichekit.ask_tell.books import Books, Lesson
-from nichekit.ask_tell.ledger import READY, Ledger
+from nichekit.ask_tell.ledger import ID, PLACE, READY, Ledger
 from nichekit.ask_tell.rounds import Entries, Judged, Rounds
 from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts
@@ -31,18 +31,15 @@ class Search:
         self.shelf = objects.Shelf(objects.codec_of(initial), initial) if types is None else None
         self.rounds: Rounds | None = None
         self._edges = _rounded_outward(experiment.loop.reproduction, initial, types)
-        ledger = Ledger.of(self._inside(initial), given=True)
+        ledger = Ledger.given(self._inside(initial))
         self.books = Books(ledger, ledger.genotypes, cursor=len(ledger) % self.size)
         self._operator = experiment.loop.reproduction
+        self._learns = contracts.learns(self._operator)
+        self.settled = self._alive = False  # whether a valid evaluation has fixed the shapes
 
     @property
     def rows(self) -> list[Row]:
         return self.rounds.driver.journal.rows if self.rounds else []
-
-    @property
-    def settled(self) -> bool:
-        """Whether a valid evaluation has fixed the shapes."""
-        return any(row["evaluations"] > row["invalid_evaluations"] for row in self.rows[-1:])
 
     @property
     def descriptor_size(self) -> int:
@@ -55,7 +52,7 @@ class Search:
     @property
     def available(self) -> float:
         """How many more rows it can hand out before any comes back."""
-        if not (contracts.learns(self._operator) and self._alive()):
+        if not (self._learns and self._alive):
             return math.inf
         rest = -self.books.cursor % self.size + self.size * (not self.books.lesson)
         return len(self.books.ledger.having(READY)) + rest
@@ -63,11 +60,12 @@ class Search:
     def ready(self, count: int) -> np.ndarray:
         """The first rows that are not out, bred now if need be. Failures may leave it short."""
         if count > (available := self.available):
-            out = np.count_nonzero(self.books.ledger.status != READY)
+            out = len(self.books.ledger.out())
             raise UserError(
                 f"{contracts.label(self._operator).capitalize()} learns from each whole batch of "
                 f"{self.size} before it makes the next. So it can hand out {available} more, not "
-                f"{count}, until it is told of those{f' and the {out} out' * bool(out)}. See `available`."
+                f"{count}, until those{f' and the {out} out' * bool(out)} are told. "
+                "`available` has that number."
             )
         failures = 0
         while len(rows := self.books.ledger.having(READY)) < count and self.available > len(rows):
@@ -95,30 +93,29 @@ class Search:
             evaluation = Evaluation(blank.fitness + np.nan, blank.descriptors, blank.extras)
         if lesson and rounds is not self.rounds:
             lesson = Lesson(lesson.own, extras.cast(lesson.judged, rounds.unjudged()))
-        numbers = np.empty((len(back), 5), np.int32)
-        numbers[:, 0], numbers[:, 1:3], numbers[:, 4] = back.ids, back.parents, books.next_id
         scores = np.concatenate([evaluation.fitness[:, None], evaluation.descriptors], 1)
-        everything = Entries(self.held(back.genotypes), scores, evaluation.extras, numbers)
-        batches = warm_start.batches((everything, back.places), self.size)
-        for number, ((entries, places), wanted) in enumerate(batches):
-            entries.numbers[~wanted, 0], entries.numbers[:, 3] = -1, number
-            state, judged, measured = rounds.enter(state, entries, ahead)
+        everything = Entries(self.held(back.genotypes), back.table, scores, evaluation.extras)
+        for number, entries in enumerate(_batches(everything, self.size)):
+            state, judged, measured, counts = rounds.enter(state, entries, number, ahead)
             outcomes.append(judged)
+            if not rounds.learns:
+                continue
+            wanted, places = entries.table[:, ID] >= 0, entries.table[:, PLACE]
             if lesson and (own := np.flatnonzero(wanted & (places >= 0))).size:
                 lesson = Lesson(lesson.own, _copied(judged, own, lesson.judged, places[own]))
-            if rounds.learns and (own := np.flatnonzero(wanted & (places < 0))).size:
+            if (own := np.flatnonzero(wanted & (places < 0))).size:
                 given = _copied(judged, own, rounds.unjudged(), own)
                 state, measured = _taught(
                     rounds, state, state.reproduction, given, measured, number, True
                 )
-        if lesson and (books.ledger.places < 0).all():
+        if lesson and (books.ledger.table[:, PLACE] < 0).all():
             state, measured = _taught(rounds, state, *lesson, measured, 0, False)
             lesson = None
-        row = rounds.driver.take(state, measured)
+        row = rounds.driver.take(state, measured, counts)
         if rounds is not self.rounds:  # bare rounds did not measure everything
             rounds.driver.journal.rows = [{n: old.get(n, math.nan) for n in row} for old in rows]
         rounds.driver.journal.log(row)
-        self.rounds, self.books = rounds, replace(books, lesson=lesson, broods=0)
+        self.go_on(rounds, books._replace(lesson=lesson, broods=0))
         if rounds.objects:
             objects.forget_all_but((state, lesson))
         return row, outcomes
@@ -141,8 +138,11 @@ class Search:
         self.rounds = self.rounds or self._bare()
         return self.rounds
 
-    def _alive(self) -> bool:
-        return any(row["population_size"] for row in self.rows[-1:])
+    def go_on(self, rounds: Rounds | None, books: Books) -> None:
+        self.rounds, self.books = rounds, books
+        last = self.rows[-1] if self.rows else None
+        self.settled = bool(last and last["evaluations"] > last["invalid_evaluations"])
+        self._alive = bool(last and last["population_size"])
 
     def _bare(self) -> Rounds:
         """An operator that follows gradients then finds none, and steps at random."""
@@ -156,7 +156,7 @@ class Search:
     def _suiting(self, evaluation: Evaluation) -> tuple[Rounds, State, list[Row]]:
         """Rounds that can take this evaluation, with the state and the rows to go on from."""
         old = self.rounds
-        if old and not old.bare and told.outline(old.slots) == told.outline(evaluation):
+        if old and not old.bare and old.outline == told.outline(evaluation):
             return old, old.state, self.rows
         try:
             new = self.start(evaluation)
@@ -175,34 +175,26 @@ class Search:
         A costly operator makes only as many as are `needed`, unless it learns from batches.
         """
         rounds = self.prepare()
-        books, state, alive = self.books, rounds.state, self._alive()
+        books, state, alive = self.books, rounds.state, self._alive
         learning = rounds.learns and alive and not books.cursor
         costly = rounds.costly and not (rounds.learns and alive)
         end = min(self.size, books.cursor + needed) if costly else self.size
-        wanted = np.zeros(self.size, bool)
-        wanted[books.cursor : end] = True
-        brood, made = rounds.breed(state if alive else self._stand_ins(state), books.broods, wanted)
-        rows = np.flatnonzero(np.asarray(made))
-        batch = jax.tree.map(np.asarray, brood.genotypes)
-        batch = self.shelf.get(batch) if self.shelf else self._inside(batch)
-        new = Ledger.of(
-            batch, np.asarray(brood.parents), np.arange(self.size) if learning else None
+        parents = state if alive else self._stand_ins(state)
+        batch, table, own = rounds.breed(parents, books.broods, books.cursor, end)
+        batch = jax.tree.map(np.asarray, batch)
+        new = Ledger(self.shelf.get(batch) if self.shelf else self._inside(batch), np.array(table))
+        lesson, made = books.lesson, new.having(READY)
+        if learning and len(made):
+            new.table[:, PLACE], judged = np.arange(self.size), rounds.unjudged()
+            offspring = replace(judged.offspring, genotypes=self.held(new.genotypes))
+            lesson = Lesson(own, judged._replace(offspring=offspring))
+        elif alive and not rounds.learns and jax.tree.leaves(own):
+            rounds.driver.state = replace(state, reproduction=own)
+        ledger = books.ledger + (new if len(made) == self.size else new[made])
+        self.books = Books(
+            ledger, books.last, lesson, books.next_id, end % self.size, books.broods + 1
         )
-        lesson = books.lesson
-        if learning and len(rows):
-            judged = rounds.unjudged()
-            offspring = replace(judged.offspring, genotypes=self.held(batch))
-            lesson = Lesson(brood.state, judged._replace(offspring=offspring))
-        elif alive and not rounds.learns and jax.tree.leaves(brood.state):
-            rounds.driver.state = replace(state, reproduction=brood.state)
-        self.books = replace(
-            books,
-            ledger=books.ledger + (new if len(rows) == self.size else new[rows]),
-            lesson=lesson,
-            cursor=end % self.size,
-            broods=books.broods + 1,
-        )
-        return end - books.cursor, len(rows)
+        return end - books.cursor, len(made)
 
     def _stand_ins(self, state: State) -> State:
         """A state in which the last genotypes are alive, and equally fit."""
@@ -254,6 +246,14 @@ def _rounded_outward(reproduction: Reproduction, genotypes: Tree, types: Tree) -
         jax.tree.map(functools.partial(edge, how), genotypes, types, side) for how, side in sides
     ]
     return edges if any(map(np.size, jax.tree.leaves(edges))) else []
+
+
+def _batches(everything: Entries, size: int) -> list[Entries]:
+    if len(everything.table) == size:
+        return [everything]
+    batches = warm_start.batches(everything, size)
+    batches[-1][0].table[~batches[-1][1], ID] = -1
+    return [entries for entries, _ in batches]
 
 
 def _taught(

@@ -23,6 +23,8 @@ def scores(
         numbers.array("fitness", fitness),
         numbers.array("descriptors", descriptors),
     )
+    if fitness.shape == (count,) and descriptors.shape == (count, size):
+        return fitness, descriptors
     if descriptors.shape == (count,) and np.isnan(descriptors).all():
         descriptors = np.full((count, size), np.nan)
     elif descriptors.shape == (count,) and size == 1:
@@ -101,5 +103,5 @@ def jacobians(given: Any, count: int, outputs: int, genes: int) -> np.ndarray:
 
 
 def outline(rows: Evaluation | Population) -> Any:
-    leaves, structure = jax.tree.flatten((rows.descriptors, dict(rows.extras)))
-    return structure, [(x.shape[1:], x.dtype) for x in leaves]
+    leaves, structure = jax.tree.flatten(dict(rows.extras)) if rows.extras else ([], None)
+    return structure, [(x.shape[1:], x.dtype) for x in (rows.descriptors, *leaves)]

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nichekit.ask_tell.ledger import Ledger
+from nichekit.ask_tell.ledger import PARENTS, Ledger
 from nichekit.ask_tell.rounds import Judged
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Tree
@@ -42,7 +42,7 @@ class Trials(dict[int, Trial]):
 
     def add(self, rows: Ledger, genotypes: Tree) -> None:
         for row, (number, parents) in enumerate(
-            zip(rows.ids.tolist(), rows.parents.tolist(), strict=True)
+            zip(rows.ids.tolist(), rows.table[:, PARENTS].tolist(), strict=True)
         ):
             genotype = jax.tree.map(lambda x, row=row: x[row], genotypes)
             self[number] = Trial(number, genotype, tuple(p for p in parents if p >= 0))
@@ -54,8 +54,8 @@ class Trials(dict[int, Trial]):
             copy = isinstance(trial, Trial) and trial is not self.get(trial.id)
             if copy and trial._digest not in ("", _digest(rows, row)):
                 raise UserError(
-                    f"Trial {trial.id} has another genotype than the one that is out. It is another "
-                    "optimizer's, or was proposed after the save that this one was restored from. "
+                    f"Trial {trial.id} has another genotype than the one that is out. It is "
+                    "another optimizer's, or was proposed after the save that was restored. "
                     "To keep its evaluation, tell it as `genotypes`."
                 )
 

@@ -21,9 +21,10 @@ def options(loop: Loop, platform: str = "") -> dict[str, Any]:
     platform = platform or jax.default_backend()
     if platform == "gpu":
         return {_DETERMINISTIC: True}
-    if platform != "cpu" or not loop.task.hints.get("stable_rounding"):
+    stable, stepwise = (loop.task.hints.get(name) for name in ("stable_rounding", "stepwise"))
+    if platform != "cpu" or not (stable or stepwise):  # one step a call, which threads only delay
         return {}
-    found: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    found: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if stable else {}
     if loop.population_size + loop.batch_size <= _SMALL:  # matrix products still use every core
         found["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return found

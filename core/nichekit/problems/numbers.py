@@ -16,6 +16,8 @@ _log = logging.getLogger("nichekit")
 
 def array(name: str, values: Any) -> np.ndarray:
     """None and masked entries become NaN. So does a whole row that is a bare None or NaN."""
+    if type(values) is np.ndarray and values.dtype.kind in "biuf":
+        return values
     if np.ma.isMaskedArray(values):
         values = (
             np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values.data
@@ -94,11 +96,11 @@ class Rounder:
     """Makes a batch JAX's floats, and warns once if that merges many of its values."""
 
     def __init__(self) -> None:
-        self._warned = False
+        self._warned, self._type = False, jax.dtypes.canonicalize_dtype(float)
 
     def __call__(self, name: str, values: np.ndarray) -> Any:
         with np.errstate(over="ignore"):  # what overflows is counted as invalid
-            narrow = values.astype(jax.dtypes.canonicalize_dtype(float))
+            narrow = values.astype(self._type)
         if (
             not self._warned
             and values.size

@@ -112,9 +112,12 @@ class Driver:
             write_findings(self.result(), self.journal)
         return path if leads else None
 
-    def take(self, state: State, measured: Mapping[str, Any]) -> Row:
-        """A state that was reached elsewhere. After an error nothing has changed."""
-        self._arrive(state, row := as_row(state, measured))
+    def take(self, state: State, measured: Mapping[str, Any], counts: Any = None) -> Row:
+        """A state that was reached elsewhere. After an error nothing has changed.
+
+        `counts` may hold the state's own, where those have been fetched already.
+        """
+        self._arrive(state, row := as_row(counts or state, measured), counts)
         return row
 
     def result(self) -> Result:
@@ -205,10 +208,10 @@ class Driver:
     def _migrated(self, stored: dict[str, Any]) -> dict[str, Any]:
         return migration.checkpoint(stored, self.experiment.loop, self.program.shapes)
 
-    def _arrive(self, state: State, row: Row | None) -> None:
+    def _arrive(self, state: State, row: Row | None, counts: Any = None) -> None:
         """Takes the state as the current one, unless it shows a fault."""
         competition = self.experiment.loop.competition
-        if faults := np.asarray(state.nan_scores).item():
+        if faults := int((counts or state).nan_scores):
             raise UserError(
                 f"In {contracts.label(competition)}: {faults} living individuals got NaN scores "
                 f"by generation {int(state.generation)}. Empty slots have fitness -inf, so mask "

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -76,7 +76,9 @@ class Program:
         learned = jax.eval_shape(loop.encoder.report, state.encoder) if loop.encoder else {}
         bred = jax.eval_shape(loop.reproduction.report, state.reproduction)
         diagnostics = {*own, *learned, *bred, "population_size", "invalid_evaluations"}
-        return [n for n in _in_order(self._traced["measure"].out_info) if n not in diagnostics]
+        return [
+            n for n in _in_order(tuple(self._traced["measure"].out_info)) if n not in diagnostics
+        ]
 
     def start(self, seed: int) -> State:
         return self._function("start")(np.uint32(seed))
@@ -107,17 +109,17 @@ class Program:
 def as_row(state: State, measured: Mapping[str, Any]) -> dict[str, float]:
     """A line of metrics.csv. Floats are rounded to the digits that their type holds."""
     low, high = np.asarray(state.evaluations).tolist()
-    row: dict[str, float] = {
-        "generation": np.asarray(state.generation).item(),
-        "evaluations": low + (high << 32),
-    }
-    for name in _in_order(measured):
-        value = np.asarray(measured[name])
+    row: dict[str, float] = {"generation": int(state.generation), "evaluations": low + (high << 32)}
+    for name in _in_order(tuple(measured)):
+        value = (
+            measured[name] if isinstance(measured[name], np.generic) else np.asarray(measured[name])
+        )
         row[name] = int(value) if value.dtype.kind in "biu" else float(str(value))
     return row
 
 
-def _in_order(names: Iterable[str]) -> list[str]:
+@functools.cache
+def _in_order(names: tuple[str, ...]) -> list[str]:
     return sorted(names, key=lambda name: (*_FIRST_COLUMNS, name).index(name))
 
 
