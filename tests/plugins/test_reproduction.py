@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 
 import nichekit
-from nichekit_plugins.reproduction import crossover, gaussian, iso_line, mix, polynomial
+from nichekit_plugins.reproduction import crossover, gaussian, iso_line, mix, noise, polynomial
 from populations import individuals
 
 KEY, COUNT = jax.random.key(0), 20_000
@@ -141,3 +142,12 @@ def test_a_bandit_follows_the_rate_of_survival():
         expected.append(0.05 + 0.9 * rates[0] / rates.sum())
         rates += ([0, 1] - rates) / 20
     np.testing.assert_allclose(shares[1:], expected, atol=0.006)
+
+
+@pytest.mark.parametrize("shape", [(256, 101), (5, 7, 300)])
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_the_fused_noise_is_jaxs_own(shape, kind):
+    keys = jax.random.split(jax.random.key(7, impl=kind), 3)
+    ours, theirs = (functools.partial(f, shape=shape) for f in (noise.normal, jax.random.normal))
+    np.testing.assert_array_equal(jax.jit(ours)(keys[0]), theirs(keys[0]))
+    np.testing.assert_array_equal(jax.vmap(ours)(keys), jax.vmap(theirs)(keys))

@@ -82,7 +82,8 @@ class Rounds:
             state = replace(state, key=apart(key, number), generation=state.generation - 1)
         state, judged, parcel, bred = self._enter[ahead and not number](state, entries)
         state = replace(state, key=key) if number else state
-        self._ahead, measured = (state, bred), parcels.unpacked(parcel)
+        measured = parcels.unpacked(parcel)
+        self._ahead = state, bred and Bred(bred.genotypes, measured.pop("/table"), bred.own)
         return state, judged, measured, Counts(*(measured.pop(f"/{n}") for n in Counts._fields))
 
     def breed(self, state: State, number: int, start: int, end: int) -> Bred:
@@ -168,6 +169,8 @@ class _Told(Loop):
             )
         counts = {f"/{name}": getattr(own, name) for name in Counts._fields}
         bred = self.bred(own, 0, jnp.ones(self.batch_size, bool)) if ahead else None
+        if bred:
+            counts["/table"], bred = bred.table, bred._replace(table=None)
         return own, outcome, parcels.packed(self.measure(own) | counts), bred
 
     def taught(self, state: State, own: Tree, judged: Judged, number: Array, sampled: Array) -> Any:

@@ -1,5 +1,6 @@
 """Numbers that come from a user's own code, as the arrays that the engine holds."""
 
+import collections
 import logging
 from typing import Any
 
@@ -12,6 +13,7 @@ from nichekit.engine.errors import UserError
 from nichekit.files.objects import Objects
 
 _log = logging.getLogger("nichekit")
+_ALWAYS, _EVERY = 32, 8  # the first batches are looked at for merged values, and then only some
 
 
 def array(name: str, values: Any) -> np.ndarray:
@@ -97,12 +99,15 @@ class Rounder:
 
     def __init__(self) -> None:
         self._warned, self._type = False, jax.dtypes.canonicalize_dtype(float)
+        self._calls = collections.Counter[str]()
 
     def __call__(self, name: str, values: np.ndarray) -> Any:
         with np.errstate(over="ignore"):  # what overflows is counted as invalid
             narrow = values.astype(self._type)
+        self._calls[name] += 1
         if (
             not self._warned
+            and (self._calls[name] < _ALWAYS or not self._calls[name] % _EVERY)
             and values.size
             and (values.itemsize > narrow.itemsize or values.dtype.kind in "iu")
             and _distinct(narrow.reshape(len(narrow), -1)[:, 0]) < 0.9 * len(narrow)

@@ -11,7 +11,7 @@ from jax import Array
 
 from nichekit import Brood, Population, Reproduction, require
 from nichekit.kit import Tree
-from nichekit_plugins.reproduction import genes
+from nichekit_plugins.reproduction import genes, noise
 from nichekit_plugins.reproduction import parents as parenthood
 
 Sizes = Any  # a number, or one for each gene
@@ -40,10 +40,10 @@ def iso_line(
     require.number("line_sigma", line_sigma)
 
     def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
-        noise = jax.random.normal(key, (len(way), way.shape[1] + 1))
+        drawn = noise.normal(key, (len(way), way.shape[1] + 1))
         return (
-            box.steps("iso_sigma", iso_sigma, like, 0.005) * noise[:, 1:]
-            + line_sigma * noise[:, :1] * way
+            box.steps("iso_sigma", iso_sigma, like, 0.005) * drawn[:, 1:]
+            + line_sigma * drawn[:, :1] * way
         )
 
     return _operator(step, True, bounds, parents, tournament_size)
@@ -56,7 +56,7 @@ def gaussian(
     genes.require_sizes("sigma", sigma)
 
     def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
-        return box.steps("sigma", sigma, like, 0.05) * jax.random.normal(key, way.shape)
+        return box.steps("sigma", sigma, like, 0.05) * noise.normal(key, way.shape)
 
     return _operator(step, False, bounds, parents, tournament_size)
 
@@ -95,7 +95,7 @@ def crossover(
     def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
         swap, mutate = jax.random.split(key)
         swapped = jax.random.bernoulli(swap, float(rate), way.shape)
-        return swapped * way + box.steps("sigma", sigma, like, 0.005) * jax.random.normal(
+        return swapped * way + box.steps("sigma", sigma, like, 0.005) * noise.normal(
             mutate, way.shape
         )
 
