@@ -71,6 +71,7 @@ def search(competition, operator, metric, way, problem):
         "mome.centroids = 'regular'",
         # The defaults of these are for a network's weights, and for 1,024 individuals.
         *("iso_line.iso_sigma = 0.02", "iso_line.line_sigma = 0.2", "novelty_search.k = 3"),
+        *("polynomial.eta = 5", "polynomial.rate = 0.5"),
         f"continuous_qd_score.fitness_range = ({own.shift}, {own.shift + 1})",
         *(
             f"{name}.samples = 2000"

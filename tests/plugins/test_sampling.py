@@ -18,17 +18,18 @@ KEY = jax.random.key(0)
 
 
 def true_score(rule, how):
-    """The QD score of a run on the noisy arm, by what its survivors do without the noise."""
-    operator = iso_line(0.01, 0.1, (0, 1))
+    """The QD score of three runs on the noisy arm, by what their survivors do without the noise."""
+    operator, total = iso_line(0.01, 0.1, (0, 1)), 0
     loop = nichekit.Loop(
         arm(noise=0.05), rule, operator, sampling=how, population_size=256, batch_size=64
     )
-    own = jax.jit(
-        lambda: jax.lax.fori_loop(0, 500, lambda _, s: loop.step(s), loop.init(KEY))
-    )().population
-    fitness, descriptors, _ = jax.device_get(arm().evaluate(KEY, own.genotypes[own.alive]))
-    cells = np.clip(descriptors * 16 // 1, 0, 15) @ [16, 1]
-    return sum(fitness[cells == cell].max() + 0.5 for cell in set(cells))
+    run = jax.jit(lambda key: jax.lax.fori_loop(0, 2000, lambda _, s: loop.step(s), loop.init(key)))
+    for key in jax.random.split(KEY, 3):
+        own = jax.device_get(run(key).population)
+        fitness, descriptors, _ = jax.device_get(arm().evaluate(KEY, own.genotypes))
+        cells = np.where(own.alive, np.clip(descriptors * 16 // 1, 0, 15) @ [16, 1], -1)
+        total += sum(fitness[cells == cell].max() + 0.5 for cell in set(cells) - {-1})
+    return total
 
 
 @pytest.mark.parametrize(("rule", "how"), [("dns", "probation"), ("map_elites", "extract_qd")])

@@ -42,7 +42,7 @@ def iso_line(
     def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
         drawn = noise.normal(key, (len(way), way.shape[1] + 1))
         return (
-            box.steps("iso_sigma", iso_sigma, like, 0.005) * drawn[:, 1:]
+            box.steps("iso_sigma", iso_sigma, like, 0.02) * drawn[:, 1:]
             + line_sigma * drawn[:, :1] * way
         )
 
@@ -95,7 +95,7 @@ def crossover(
     def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
         swap, mutate = jax.random.split(key)
         swapped = jax.random.bernoulli(swap, float(rate), way.shape)
-        return swapped * way + box.steps("sigma", sigma, like, 0.005) * noise.normal(
+        return swapped * way + box.steps("sigma", sigma, like, 0.02) * noise.normal(
             mutate, way.shape
         )
 
