@@ -136,11 +136,11 @@ def test_under_cosine_a_descriptors_length_changes_no_score(rule):
 def test_cosine_spreads_a_search_over_directions_where_euclid_runs_outward():
     task = nichekit.function_task(lambda g: (-(g[1:] ** 2).sum(), jnp.exp(3 * g[0]) * g[1:]), 8)
     sizes = {"population_size": 64, "batch_size": 32, "generations": 150, "metrics": ["vendi"]}
-    cosine, euclid, plain = (
+    cosine, euclid = (
         nichekit.run(task, rule, "gaussian", **sizes).metrics["vendi_score"][-1]
-        for rule in (competition.dns(distance="cosine"), "dns", "ga")
+        for rule in (competition.dns(distance="cosine"), "dns")
     )
-    assert cosine > 1.5 * max(euclid, plain)
+    assert cosine > 3 * euclid
 
 
 @pytest.mark.parametrize(

@@ -75,3 +75,10 @@ def test_a_results_own_table_gives_its_genotypes_and_no_column_displaces_another
     frame.to_csv("frame.csv")
     own = optimizer.result.population.genotypes
     np.testing.assert_equal(read("frame.csv", own), own)
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "#NAME?", "#####"])
+def test_a_spreadsheets_error_is_no_comment(cell):
+    Path("genes.csv").write_text(f"# genes\n1,2,3\n{cell},5,6\n7,8,9\n")
+    with pytest.raises(nichekit.UserError, match=r"line 3: .* is not a number"):
+        read("genes.csv")

@@ -103,5 +103,5 @@ def jacobians(given: Any, count: int, outputs: int, genes: int) -> np.ndarray:
 
 
 def outline(rows: Evaluation | Population) -> Any:
-    leaves, structure = jax.tree.flatten(dict(rows.extras)) if rows.extras else ([], None)
+    leaves, structure = jax.tree.flatten(dict(rows.extras))
     return structure, [(x.shape[1:], x.dtype) for x in (rows.descriptors, *leaves)]

@@ -11,6 +11,7 @@ from nichekit.engine.errors import UserError
 from nichekit.files.text import any_text
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.I)
+_COMMENT = re.compile(r"\s*#(?!N/A\b|[A-Z/0]+[!?]|#+\s*[,;\t])")  # and no spreadsheet's error
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 Line = tuple[int, list[str]]
@@ -66,7 +67,7 @@ def _lines(path: Path) -> list[Line]:
     """Each line's number and cells, without the comments. NumPy makes the header a comment."""
     lines = any_text(path).replace("\N{MINUS SIGN}", "-").rstrip("\x1a").split("\n")
     stated = re.fullmatch(r"sep=(.)[\s,;]*", lines[0], re.I)
-    kept = [(n, line) for n, line in enumerate(lines, start=1) if not line.lstrip().startswith("#")]
+    kept = [(n, line) for n, line in enumerate(lines, start=1) if not _COMMENT.match(line)]
     kept = kept[bool(stated) :]
 
     def split(mark: str) -> list[Line]:

@@ -15,7 +15,7 @@ from nichekit.files import storage
 from nichekit.plots.points import principal, scatter
 from nichekit.reports.pages import WIDTH, heading
 
-_MOST_LINE_POINTS = 20_000
+_MOST_LINE_POINTS, _MOST_AXES = 20_000, 128
 Metrics = Mapping[str, np.ndarray]
 
 
@@ -53,7 +53,7 @@ def _sections(result: Any) -> list[tuple[str, float, Callable]]:
         if result.corrected and len(result.corrected.population.fitness):
             draw = functools.partial(population, task, result.corrected.population)
             found.append(("Population after a second look", 5.0, draw))
-        if result.centroids is not None or living.descriptors.shape[1] > 2:
+        if result.centroids is not None or 2 < living.descriptors.shape[1] <= _MOST_AXES:
             found.append(("Archive", 4.2, functools.partial(_archive, result)))
         if living.encoded is not None:
             found.append(("Latent space", 4.2, functools.partial(_latent, living)))
