@@ -58,14 +58,16 @@ STEPS = [
     lambda x, y, i, j: jnp.float32(1.5) ** i.astype("uint32"),
     lambda x, y, i, j: jnp.log2(x),
     lambda x, y, i, j: jnp.polyval(y, x),
-    lambda x, y, i, j: jax.grad(lambda v: (jnp.tanh(v) * v * y).sum())(x),
+    # Further out, the slope of tanh is all rounding.
+    lambda x, y, i, j: jax.grad(lambda v: (jnp.tanh(jnp.clip(v, -3, 3)) * v * y).sum())(x),
     # Types.
     *(lambda x, y, i, j, t=t: x.astype(t) for t in ("int32", "uint32", "int8", "bool")),
     *(lambda x, y, i, j, t=t: i.astype(t).astype(float) for t in ("int32", "uint32", "int16")),
     lambda x, y, i, j: (i & 0x3FFFFFFF).view(float),
     lambda x, y, i, j: -jnp.abs(i) // 3 + ~j % 7 + jnp.sign(i) + j**2,
     # Along an axis.
-    lambda x, y, i, j: jnp.stack([x.sum(), x.prod(), x @ y]),
+    # A product that is fused with a sum overflows later, as the manual says.
+    lambda x, y, i, j: jnp.stack([x.sum(), x.prod(), x @ jnp.tanh(y)]),
     lambda x, y, i, j: jnp.stack([x.max(), y.min(), jnp.linalg.norm(x)]),
     lambda x, y, i, j: jnp.stack([(x > 0).all(), (i > 0).any(), jnp.bitwise_xor.reduce(y < 0)]),
     lambda x, y, i, j: jnp.stack([x.argmax(), y.argmin(), i.argmax()]),

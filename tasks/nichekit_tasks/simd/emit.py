@@ -282,6 +282,8 @@ class _Writer:
             return self._operation("fadd", kind, self._operation("fmul", kind, *args[:2]), args[2])
         if op in LIBRARY:
             return self._lane_by_lane(op, args)
+        if op in ("sdiv", "udiv") and not args[1].startswith("splat"):
+            return self._quotient(op[0], *args)
         code = OPERATIONS[op].code
         value = self._say(code.format(*args, **self._spelling))
         # Kept as narrow booleans, masks would be packed and unpacked at every loop.
@@ -291,6 +293,12 @@ class _Writer:
             if compares
             else value
         )
+
+    def _quotient(self, sign: str, a: str, b: str) -> str:
+        """In doubles, which are exact for 32 bits, have vector instructions and never trap."""
+        whole, wide = self._types[INT], f"<{self._lanes} x double>"
+        a, b = (self._say(f"{sign}itofp {whole} {x} to {wide}") for x in (a, b))
+        return self._say(f"fpto{sign}i {wide} {self._say(f'fdiv {wide} {a}, {b}')} to {whole}")
 
     def _lane_by_lane(self, name: str, args: Sequence[str]) -> str:
         vector, result = self._types[FLOAT], "poison"

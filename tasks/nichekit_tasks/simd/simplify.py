@@ -73,7 +73,9 @@ class _Copier:
             self.suspects[old] = varying[0]
             return self.new.number(0.0)
         if self._bold and old.op == "fdiv" and varying and args[0].holds(0):
-            self.suspects[old] = args[0] / args[1]
+            if (quotient := args[0] / args[1]).op in ("const", "select"):
+                return quotient  # which is free, and as a constant could not be watched
+            self.suspects[old] = quotient
             return args[0]
         return self.new.make(old.op, *args)
 

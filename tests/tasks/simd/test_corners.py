@@ -107,3 +107,9 @@ def test_ctrl_c_stops_a_loop_that_never_ends_and_a_run_is_saved():
         assert process.communicate(timeout=120)[0].endswith("saved [0]\n")
     finally:
         process.kill()
+
+
+def test_zero_over_a_choice_between_zero_and_nan_is_nan(monkeypatch):
+    monkeypatch.setattr("nichekit_tasks.simd.check.mismatch", lambda *_: "")
+    engine = simd.vmap(lambda x: 0 / jnp.where(x > 0, 0 * jnp.tanh(x), jnp.nan) + x, fallback=False)
+    assert np.isnan(engine(np.float32([1, 2]))).all()
