@@ -70,7 +70,8 @@ def search(competition, operator, metric, way, problem):
         f"mome.cells = {BINS**own.descriptors}",
         "mome.centroids = 'regular'",
         # The defaults of these are for a network's weights, and for 1,024 individuals.
-        *("iso_line.iso_sigma = 0.02", "iso_line.line_sigma = 0.2", "novelty_search.k = 3"),
+        *("iso_line.iso_sigma = 0.02", "iso_line.line_sigma = 0.2"),
+        *(f"{name}.k = 3" for name in ("novelty_search", "nslc", "nsga2")),
         *("polynomial.eta = 5", "polynomial.rate = 0.5"),
         f"continuous_qd_score.fitness_range = ({own.shift}, {own.shift + 1})",
         *(
