@@ -70,8 +70,7 @@ def search(competition, operator, metric, way, problem):
         f"mome.cells = {BINS**own.descriptors}",
         "mome.centroids = 'regular'",
         # The defaults of these are for a network's weights, and for 1,024 individuals.
-        *("iso_line.iso_sigma = 0.02", "iso_line.line_sigma = 0.2"),
-        *(f"{name}.k = 3" for name in ("novelty_search", "nslc", "nsga2")),
+        *("iso_line.iso_sigma = 0.02", "iso_line.line_sigma = 0.2", "novelty_search.k = 3"),
         *("polynomial.eta = 5", "polynomial.rate = 0.5"),
         f"continuous_qd_score.fitness_range = ({own.shift}, {own.shift + 1})",
         *(
@@ -130,7 +129,7 @@ def merit(competition, fitness, descriptors, worst):
     """What the competition is for: the best fitness, the reach of the descriptors, or both."""
     valid = np.isfinite(fitness)
     fitness, descriptors = fitness[valid], descriptors[valid]
-    if competition == "ga":
+    if competition in ("ga", "nsga2"):  # whose fitness competes globally, and not in cells
         return fitness.max() - worst
     if competition == "novelty_search":
         return np.ptp(descriptors, axis=0).sum()
