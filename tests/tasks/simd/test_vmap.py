@@ -100,7 +100,8 @@ def test_a_lane_takes_another_individual_as_soon_as_its_own_has_ended():
     runner._phases[1] = (ctypes.cast(counted, ctypes.c_void_p).value, *rest)
     ends = np.int32(([1000] + [2] * (lanes - 1)) * lanes)[:, None]
     np.testing.assert_array_equal(runner(ends, threads=1)[0], ends)
-    assert 1000 <= sum(iterations) < 1100  # in lockstep, each of the batches would take 1000
+    # The short ones share ever fewer lanes. In lockstep, each of the batches would take 1000.
+    assert 1000 <= sum(iterations) <= 1000 + sum(2 * lanes / free for free in range(1, lanes + 1))
 
 
 @pytest.mark.parametrize("large", [False, True])
