@@ -10,8 +10,8 @@ import jax
 from nichekit.store.folder import versions
 
 ON_A_CPU = (
-    *("maze", "dns", "scaling", "release", "unchanged", "generation", "competitions"),
-    *("runs", "host", "strategies", "locomotion"),
+    *("maze", "dns", "scaling", "release", "unchanged", "incremental", "generation"),
+    *("competitions", "runs", "host", "strategies", "locomotion"),
 )
 NAMES = (*ON_A_CPU, "gpu")
 

@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
+import hashlib
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 import nichekit
 from benchmarks import processes
-from benchmarks.timing import duration, once, ratio, table
+from benchmarks.timing import duration, once, ratio, side_by_side, table
 
 COMMIT, MILLION, LARGE = "e49c493", 1_000_000, 100_000
 START = "run maze dns --generations 10"
@@ -31,6 +34,34 @@ def install(commit: str, folder: str) -> None:
     source = f"git+{Path(__file__).resolve().parents[1].as_uri()}@{commit}"
     flags = ["--quiet", "--no-deps", "--no-build-isolation", "--target", folder]
     subprocess.run([sys.executable, "-m", "pip", "install", *flags, source], check=True)
+
+
+def in_turns(folder: str, module: str, *arguments: object) -> tuple[float, float, bool]:
+    """The time of a module that calls `serve`, under the release in `folder` and now.
+
+    Also whether their first results have the same bits.
+    """
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    start = functools.partial(
+        subprocess.Popen, command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    )
+
+    def call(side: Any) -> str:
+        print(file=side.stdin, flush=True)
+        return side.stdout.readline()
+
+    with start(env=os.environ | {"PYTHONPATH": folder}) as then, start() as now:
+        same = then.stdout.readline() == now.stdout.readline()
+        old, new = side_by_side({"then": lambda: call(then), "now": lambda: call(now)}, 11).values()
+    return old.seconds, new.seconds, same
+
+
+def serve(work: Callable[[], Any]) -> None:
+    """Does the work once for each line that it reads."""
+    print(hashlib.sha256(np.asarray(work()).tobytes()).hexdigest(), flush=True)
+    for _ in sys.stdin:
+        jax.block_until_ready(work())
+        print(flush=True)
 
 
 def _rows(folder: str) -> Iterator[list[str]]:

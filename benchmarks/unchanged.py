@@ -1,19 +1,14 @@
 """The maze and the robots against the last release: their speed, and whether a bit has changed."""
 
-import functools
-import hashlib
-import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from benchmarks import release
-from benchmarks.timing import duration, side_by_side, table
+from benchmarks.timing import duration, table
 
 COMMIT = "afae864"
 WORK = {
@@ -30,30 +25,8 @@ def main() -> None:
 
 
 def _row(name: str, folder: str) -> list[str]:
-    """Each side has a process of its own, and does the work once for each line that it reads."""
-    start = functools.partial(
-        subprocess.Popen,
-        [sys.executable, "-m", __name__, name],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    )
-
-    def call(side: Any) -> str:
-        print(file=side.stdin, flush=True)
-        return side.stdout.readline()
-
-    with start(env=os.environ | {"PYTHONPATH": folder}) as then, start() as now:
-        same = then.stdout.readline() == now.stdout.readline()
-        old, new = side_by_side({"then": lambda: call(then), "now": lambda: call(now)}, 21).values()
-    speed = f"{old.seconds / new.seconds:.0%}"
-    return [
-        WORK[name],
-        duration(old.seconds),
-        duration(new.seconds),
-        speed,
-        "Yes" if same else "No",
-    ]
+    old, new, same = release.in_turns(folder, __name__, name)
+    return [WORK[name], duration(old), duration(new), f"{old / new:.0%}", "Yes" if same else "No"]
 
 
 def _work(name: str) -> Callable[[], Any]:
@@ -69,8 +42,4 @@ def _work(name: str) -> Callable[[], Any]:
 
 
 if __name__ == "__main__":
-    work = _work(sys.argv[1])
-    print(hashlib.sha256(np.asarray(work()).tobytes()).hexdigest(), flush=True)
-    for _ in sys.stdin:
-        jax.block_until_ready(work())
-        print(flush=True)
+    release.serve(_work(sys.argv[1]))

@@ -1,11 +1,14 @@
 """Seeded random populations with every awkward feature, and competitions started on them."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import strategies
 
 import nichekit
 from nichekit.engine import contracts
+from nichekit_plugins.geometry import dispatch
 
 seeds = strategies.integers(0, 2**31)
 
@@ -65,3 +68,18 @@ class Started:
 
     def __call__(self, fitness, descriptors):
         return np.asarray(self.compete(self.state, fitness, descriptors)[0])
+
+
+def as_on_a_gpu(function):
+    """The function, compiled with the plain bodies in place of the kernels."""
+
+    def plain(compiled, body, results, *operands, tiny=False, **settings):
+        return [jnp.asarray(x) for x in body(*operands, **settings)]
+
+    def traced(*args):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(dispatch, "call", plain)
+            patch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
+            return function(*args)
+
+    return jax.jit(traced)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nichekit import Evaluation, Task, require
@@ -17,31 +18,32 @@ _EDGE = 5.12
 _OPTIMUM = 0.4 * _EDGE
 
 
-def sphere(dimensions: int = 100) -> Task:
-    """The shifted sphere, scaled to 0..100. The descriptor sums each half of the clipped genes."""
-    return _projected(dimensions, lambda x: x**2, (_EDGE + _OPTIMUM) ** 2)
+def sphere(dimensions: int = 100, descriptors: int = 2) -> Task:
+    """The shifted sphere, scaled to 0..100. Each descriptor sums a block of the clipped genes."""
+    return _projected(dimensions, descriptors, lambda x: x**2, (_EDGE + _OPTIMUM) ** 2)
 
 
-def rastrigin(dimensions: int = 100) -> Task:
-    """The shifted Rastrigin function, scaled to 0..100, with the sphere's descriptor."""
+def rastrigin(dimensions: int = 100, descriptors: int = 2) -> Task:
+    """The shifted Rastrigin function, scaled to 0..100, with the sphere's descriptors."""
     far = _EDGE + _OPTIMUM
     worst = far**2 + 10 - 10 * math.cos(2 * math.pi * far)
-    return _projected(dimensions, lambda x: x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x), worst)
+    return _projected(
+        dimensions, descriptors, lambda x: x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x), worst
+    )
 
 
-def sphere_benchmark(dimensions: int = 100) -> Task:
+def sphere_benchmark(dimensions: int = 100, descriptors: int = 2) -> Task:
     """The sphere as published tables have it: not cut off at 0, and started at the origin.
 
     `extras["objectives"]` holds its fitness, and that of the sphere on the origin's other side.
     """
-    task, worst = sphere(dimensions), dimensions * (_EDGE + _OPTIMUM) ** 2
+    task, worst = sphere(dimensions, descriptors), dimensions * (_EDGE + _OPTIMUM) ** 2
 
     @jax.jit
     def evaluate(key: Array, genotypes: Array) -> Evaluation:
         both = [100 * (1 - ((genotypes - at) ** 2).sum(1) / worst) for at in (_OPTIMUM, -_OPTIMUM)]
-        halves = jnp.split(_clipped(genotypes), [dimensions // 2], axis=1)
-        descriptors = jnp.stack([half.sum(1) for half in halves], 1)
-        return Evaluation(both[0], descriptors, {"objectives": jnp.stack(both, 1)})
+        sums = _block_sums(_clipped(genotypes), descriptors, lambda x: x.sum(-1))
+        return Evaluation(both[0], sums, {"objectives": jnp.stack(both, 1)})
 
     hints = {"fitness_range": (0.0, 100.0), "reference_point": (0.0, 0.0)}
     return dataclasses.replace(
@@ -79,29 +81,39 @@ def arm(dimensions: int = 10, noise: float = 0.0) -> Task:
     )
 
 
-def _projected(dimensions: int, cost: Callable[[Array], Array], worst: float) -> Task:
+def _projected(
+    dimensions: int, descriptors: int, cost: Callable[[Array], Array], worst: float
+) -> Task:
     """`cost` is that of each gene's distance from the optimum, and `worst` its value at -5.12."""
     require.count("dimensions", dimensions, least=2)
-    half = dimensions // 2
+    require.integer("descriptors", descriptors, most=dimensions)
 
     @jax.jit
     def evaluate(key: Array, genotypes: Array) -> Evaluation:
         fitness = 100 * jnp.maximum(
             1 - _total(cost(genotypes - _OPTIMUM)) / (dimensions * worst), 0
         )
-        clipped = _clipped(genotypes)
-        return Evaluation(
-            fitness, jnp.stack([_total(clipped[:, :half]), _total(clipped[:, half:])], 1)
-        )
+        return Evaluation(fitness, _block_sums(_clipped(genotypes), descriptors, _total))
 
-    reach = (_EDGE * half, _EDGE * (dimensions - half))
+    reach = _EDGE * np.diff(_edges(dimensions, descriptors))
     return Task(
         init=lambda key, count: 0.5 * jax.random.normal(key, (count, dimensions)),
         evaluate=evaluate,
-        bounds=((-reach[0], -reach[1]), reach),
+        bounds=(tuple((-reach).tolist()), tuple(reach.tolist())),
         deterministic=True,
         hints={"fitness_range": (0.0, 100.0), "stable_rounding": True},
     )
+
+
+def _edges(dimensions: int, blocks: int) -> np.ndarray:
+    return np.arange(blocks + 1) * dimensions // blocks
+
+
+def _block_sums(genes: Array, blocks: int, total: Callable[[Array], Array]) -> Array:
+    if blocks > 2 and genes.shape[1] % blocks == 0:
+        return total(genes.reshape(len(genes) * blocks, -1)).reshape(-1, blocks)
+    parts = jnp.split(genes, _edges(genes.shape[1], blocks)[1:-1], axis=1)
+    return jnp.stack([total(part) for part in parts], 1)
 
 
 def _clipped(genes: Array) -> Array:

@@ -19,7 +19,9 @@ from nichekit.hooks.registry import Registry
 SIZE, BATCH, GENERATIONS, BINS = 64, 36, 400, 5
 REGISTRY = Registry()
 FACTORS = [
-    *(sorted(REGISTRY.names(kind)) for kind in ("competition", "reproduction", "metric")),
+    sorted(REGISTRY.names("competition")),
+    [*sorted(REGISTRY.names("reproduction")), "cma separable", "cma limited", "cma openai"],
+    sorted(REGISTRY.names("metric")),
     ["command", "run", "host_task", "Optimizer"],
     list(PROBLEMS),
 ]
@@ -60,9 +62,11 @@ CASES = list(pairwise())
 def search(competition, operator, metric, way, problem):
     """The result, with `best_ever` beside the metric."""
     own = PROBLEMS[problem]
-    bounded = [name for name in FACTORS[1] if name != "mix"]
+    bounded = [name for name in REGISTRY.names("reproduction") if name != "mix"]
+    operator, _, strategy = operator.partition(" ")
     bindings = [f"{name}.bounds = {[side.tolist() for side in own.sides]}" for name in bounded]
     bindings += [
+        f"cma.strategy = '{strategy or 'full'}'",
         "projected.cells = 64",
         f"best_ever.cells = {BINS**own.descriptors}",
         "best_ever.centroids = 'regular'",
@@ -75,7 +79,7 @@ def search(competition, operator, metric, way, problem):
         f"continuous_qd_score.fitness_range = ({own.shift}, {own.shift + 1})",
         *(
             f"{name}.samples = 2000"
-            for name in ("projected", "map_elites", "annealed_grid", "hypervolume")
+            for name in ("projected", "map_elites", "annealed_grid", "dms", "hypervolume")
         ),
     ]
     first = ["projected"] * (competition == "map_elites_optimistic")
@@ -151,7 +155,7 @@ def test_a_combination_beats_random_sampling(case, caplog, record_property):
     ours, random = (
         merit(competition, *each, worst) for each in ((kept.fitness, kept.descriptors), sampled)
     )
-    record_property("against_random", ours / random)
+    record_property("against_random", float(ours / random))
     assert result.metrics["evaluations"][-1] == budget
     assert ours > random or (competition in UNTRAINED and "weights are untrained" in caplog.text)
     assert all(np.isfinite(column[1:]).all() for column in result.metrics.values())

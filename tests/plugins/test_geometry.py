@@ -55,9 +55,7 @@ def test_trees_find_the_nearest_in_each_prefix(layout, order):
     gaps = np.where(
         np.arange(count) < limits[:, None], cdist(points, points, "sqeuclidean"), np.inf
     )
-    found = search.nearest_within(
-        points, np.arange(count, dtype="i4"), limits.astype("i4"), k=3, may_decline=False
-    )
+    found = search.nearest_within(points, np.arange(count, dtype="i4"), limits.astype("i4"), k=3)
     np.testing.assert_allclose(found[0], np.sort(gaps)[:, :3])
 
 

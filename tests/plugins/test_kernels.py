@@ -13,24 +13,9 @@ from scipy.spatial.distance import cdist
 import references
 from nichekit import UserError, kit
 from nichekit_plugins import competition
-from nichekit_plugins.geometry import dispatch, neighbours
+from nichekit_plugins.geometry import neighbours
 from nichekit_plugins.geometry.compiled import search, surface, threads, tree, walk
-from populations import Started, context, population, seeds
-
-
-def as_on_a_gpu(function):
-    """The function, compiled with the plain bodies in place of the kernels."""
-
-    def plain(compiled, body, results, *operands, tiny=False, **settings):
-        return [jnp.asarray(x) for x in body(*operands, **settings)]
-
-    def traced(*args):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(dispatch, "call", plain)
-            patch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
-            return function(*args)
-
-    return jax.jit(traced)
+from populations import Started, as_on_a_gpu, context, population, seeds
 
 
 @functools.cache
@@ -119,7 +104,7 @@ def test_a_query_visits_few_leaves_of_an_awkward_population(kind, monkeypatch):
     monkeypatch.setattr(
         walk, "_floor", lambda own, node, x, *_: ((x.clip(*own.boxes[node]) - x) ** 2).sum()
     )
-    for name in ("_reach", "_may_improve", "_holds"):
+    for name in ("widened", "may_improve", "_holds"):
         monkeypatch.setattr(walk, name, getattr(walk, name).py_func)
     for i in range(0, 20_000, 200):
         best = np.full(3, np.inf, "f4")
@@ -162,7 +147,7 @@ def test_the_number_of_threads_changes_nothing(monkeypatch):
     both, found = awkward("slope", 5000, 2), []
     for count in (1, 5):
         monkeypatch.setattr(threads, "count", lambda work, count=count: count)
-        found.append(search.nearest_fitter(*both, k=3, ties="older", may_decline=False))
+        found.append(search.nearest_fitter(*both, k=3, ties="older"))
     np.testing.assert_equal(*found)
 
 

@@ -63,7 +63,7 @@ def test_one_step_for_very_unequal_widths_is_fitted_to_them_and_said_once(caplog
 
     np.testing.assert_allclose(spread(0.1) / WIDTHS, [0.05, 0.1, 0.05, 0.05], rtol=0.1)
     np.testing.assert_allclose(spread([0.001] * 4)[[0, 1, 3]], 0.001, rtol=0.1)
-    assert caplog.text.count("give a sigma for each gene") == 1
+    assert caplog.text.count("set sigma for each gene") == 1
 
 
 @pytest.mark.parametrize(

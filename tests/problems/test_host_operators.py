@@ -18,12 +18,11 @@ def judge(genes):
     return -np.abs(genes).sum(-1), genes[..., :2]
 
 
-def blend(one, other, rng):
-    one += rng.normal(size=one.shape) * 0.4  # its own copy
-    return (one + other) / 2
-
-
 def test_an_operator_is_seeded_whatever_it_runs_on_and_its_lineage_is_kept():
+    def blend(one, other, rng):
+        one += rng.normal(size=one.shape) * 0.4  # its own copy
+        return (one + other) / 2
+
     task = nichekit.function_task(lambda genes: (-abs(genes).sum(), genes[:2]), 4)
     first, *others = (
         nichekit.run(task, "ga", nichekit.host_operator(blend, 2, **where), **SIZES)

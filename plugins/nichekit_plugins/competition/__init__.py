@@ -3,6 +3,7 @@
 from nichekit_plugins.competition.annealed_dns import annealed_dns
 from nichekit_plugins.competition.annealing import annealed_grid
 from nichekit_plugins.competition.cluster_elites import cluster_elites
+from nichekit_plugins.competition.dms import dms
 from nichekit_plugins.competition.dns import dns, dominated_novelty
 from nichekit_plugins.competition.fitness_sharing import fitness_sharing
 from nichekit_plugins.competition.ga import ga
@@ -19,6 +20,7 @@ __all__ = [
     "annealed_grid",
     "cluster_elites",
     "container_size_control",
+    "dms",
     "dns",
     "dominated_novelty",
     "fitness_sharing",

@@ -16,8 +16,8 @@ from jax import Array
 from nichekit import Competition, Context, require
 from nichekit.kit import Row
 from nichekit_plugins.competition.annealing import lowered
-from nichekit_plugins.competition.dns import dominated_novelty
-from nichekit_plugins.geometry import measures, neighbours
+from nichekit_plugins.competition.dns import remembering
+from nichekit_plugins.geometry import measures, memory, neighbours
 from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 
 
@@ -26,6 +26,7 @@ from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 class _Field:
     heights: Array  # [N + B], each threshold above the lowest, the survivors' first
     lowest: Array
+    cached_neighbours: memory.Memory | None
     survivors: int = field(metadata={"static": True})
 
 
@@ -60,15 +61,17 @@ def annealed_dns(
 
     def init(key: Array, context: Context) -> _Field:
         floor = jnp.asarray(-context.task.fitness_offset if lowest is None else lowest, float)
-        return _Field(
-            jnp.zeros(context.population_size + context.batch_size), floor, context.population_size
-        )
+        heights = jnp.zeros(context.population_size + context.batch_size)
+        return _Field(heights, floor, memory.blank(context, k, distance), context.population_size)
 
     def compete(
         state: _Field, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, _Field, dict[str, Array]]:
-        scores, alive, old = (
-            dominated_novelty(fitness, descriptors, k, "older", distance),
+        scores, cached = remembering(
+            state.cached_neighbours, fitness, descriptors, k, "older", distance
+        )
+        state, alive, old = (
+            replace(state, cached_neighbours=cached),
             fitness > -jnp.inf,
             state.survivors,
         )
@@ -103,6 +106,11 @@ def annealed_dns(
         }
         return scores, replace(state, heights=heights.at[old:].set(at_offspring(heights))), notes
 
+    def keep(state: _Field, indices: Array) -> _Field:
+        heights = state.heights.at[: len(indices)].set(state.heights[indices])
+        cached = memory.kept(state.cached_neighbours, indices)
+        return replace(state, heights=heights, cached_neighbours=cached)
+
     def advise(row: Row) -> str | None:
         if lowest is None or not -math.inf < row["max_fitness"] <= lowest:
             return None
@@ -112,9 +120,7 @@ def annealed_dns(
         advise=advise,
         compete=compete,
         init=init,
-        keep=lambda state, indices: replace(
-            state, heights=state.heights.at[: len(indices)].set(state.heights[indices])
-        ),
+        keep=keep,
         scale_free=measures.is_scale_free(distance),
         name="annealed_dns",
     )

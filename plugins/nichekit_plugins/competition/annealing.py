@@ -6,7 +6,7 @@ accepts k with mean m, t becomes (1 - rate)^k t + (1 - (1 - rate)^k) m.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,15 @@ from jax import Array
 
 from nichekit import Competition, Context, require
 from nichekit.kit import Row
+from nichekit_plugins.competition import archives
 from nichekit_plugins.geometry import grids
 from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Annealed:
-    grid: grids.Grid
+class _Annealed(archives.Archive):
     thresholds: Array  # [C]
-    survivors: int = field(metadata={"static": True})
 
 
 def annealed_grid(
@@ -54,13 +53,14 @@ def annealed_grid(
         size = context.population_size
         first = -math.inf if elitist else -context.task.fitness_offset if lowest is None else lowest
         grid = layout.archive(key, size, context)
-        return _Annealed(grid, jnp.full(len(grid.centroids), first, float), size)
+        thresholds = jnp.full(len(grid.centroids), first, float)
+        return _Annealed(*archives.fields(grid, context), thresholds)
 
     def compete(
         state: _Annealed, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, _Annealed, dict[str, Array]]:
         count, offspring = len(state.thresholds), jnp.arange(len(fitness)) >= state.survivors
-        cells = state.grid.cells(descriptors, fitness > -jnp.inf)
+        cells, state = archives.cells_of(state, fitness, descriptors)
         before = jnp.asarray(state.thresholds)
         if elitist:
             before = grids.best_fitness(jnp.where(offspring, -jnp.inf, fitness), cells, count)
@@ -90,6 +90,7 @@ def annealed_grid(
         advise=advise,
         compete=compete,
         init=init,
+        keep=archives.keep,
         centroids=lambda state: state.grid.centroids,
         scale_free=True,
         name="annealed_grid",

@@ -18,8 +18,9 @@ from jax.typing import ArrayLike
 
 from nichekit import Competition, Population, require
 from nichekit.kit import Row
-from nichekit_plugins.geometry import measures, neighbours
+from nichekit_plugins.geometry import measures, memory, neighbours
 from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
+from nichekit_plugins.geometry.memory import Memory
 
 _TIES = ("strict", "inclusive", "older")
 
@@ -74,12 +75,35 @@ def _scores(
 ) -> Array:
     fitness, descriptors = fitness.astype(float), descriptors.astype(float)
     squared = neighbours.to_fitter(fitness, descriptors, min(k, len(fitness)), ties, mesh, distance)
+    return _from_neighbours(fitness, squared, distance)
+
+
+def remembering(
+    cached: Memory | None,
+    fitness: Array,
+    descriptors: Array,
+    k: int,
+    ties: str,
+    distance: Distance,
+    mesh: Mesh | None = None,
+) -> tuple[Array, Memory | None]:
+    """The same scores, with the help of what the last generation knew, and what this one knows."""
+    if mesh or cached is None or not memory.fits(cached, descriptors, distance):
+        return _scores(fitness, descriptors, k, ties, distance, mesh), cached
+    fitness, descriptors = jnp.asarray(fitness, float), jnp.asarray(descriptors, float)
+    squared, cached = memory.to_fitter(cached, fitness, descriptors, k, ties, distance)
+    return _from_neighbours(fitness, squared, distance), cached
+
+
+@functools.partial(jax.jit, static_argnames="distance")
+def _from_neighbours(fitness: Array, squared: Array, distance: Distance) -> Array:
     return jnp.where(fitness > -jnp.inf, neighbours.mean_distance(squared, distance), -jnp.inf)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Devices:
+class _State:
+    cached_neighbours: Memory | None
     mesh: Mesh | None = field(metadata={"static": True})
 
 
@@ -92,11 +116,14 @@ def dns(k: int = 3, ties: str = "older", distance: Distance = EUCLIDEAN) -> Comp
     _check(k, ties, distance)
 
     def compete(
-        own: _Devices, key: Array, fitness: Array, descriptors: Array
-    ) -> tuple[Array, _Devices]:
-        return _scores(fitness, descriptors, k, ties, distance, own.mesh), own
+        own: _State, key: Array, fitness: Array, descriptors: Array
+    ) -> tuple[Array, _State]:
+        scores, cached = remembering(
+            own.cached_neighbours, fitness, descriptors, k, ties, distance, own.mesh
+        )
+        return scores, _State(cached, own.mesh)
 
-    def report(own: _Devices, population: Population) -> dict[str, Array]:
+    def report(own: _State, population: Population) -> dict[str, Array]:
         best = (population.alive & (population.fitness == population.fitness.max())).sum()
         return {"tied_for_best": jnp.where(best > 1, best / len(population.alive), 0.0)}
 
@@ -110,7 +137,8 @@ def dns(k: int = 3, ties: str = "older", distance: Distance = EUCLIDEAN) -> Comp
 
     return Competition(
         compete=compete,
-        init=lambda key, context: _Devices(context.mesh),
+        init=lambda key, context: _State(memory.blank(context, k, distance), context.mesh),
+        keep=lambda own, indices: _State(memory.kept(own.cached_neighbours, indices), own.mesh),
         report=report,
         advise=advise,
         scale_free=measures.is_scale_free(distance),

@@ -5,28 +5,16 @@ fitness, the older one if two are equal, and the rest get -inf.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from nichekit import Competition, Context, UserError
+from nichekit_plugins.competition import archives
+from nichekit_plugins.competition.archives import Archive
 from nichekit_plugins.geometry import grids
 from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 from nichekit_plugins.metrics import projected
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Archive:
-    grid: grids.Grid
-    # Each [N + B], the survivors' first: their cells, and a checksum of the descriptors that gave
-    # those. None if descriptors are expected to change, or if finding a cell is as quick.
-    cached_cells: Array | None
-    cached_checksums: Array | None
-    survivors: int = field(metadata={"static": True})
 
 
 def map_elites(
@@ -66,48 +54,17 @@ def map_elites_optimistic() -> Competition:
 
 
 def _on_grid(make: Callable[[Array, Context], grids.Grid], name: str) -> Competition:
-    def init(key: Array, context: Context) -> _Archive:
-        count = context.population_size + context.batch_size
-        grid, none = make(key, context), jnp.zeros(count, jnp.int32)
-        cache = (none - 1, none) if context.fixed_descriptors and not grid.bins else (None, None)
-        return _Archive(grid, cache[0], cache[1], context.population_size)
-
     def compete(
-        archive: _Archive, key: Array, fitness: Array, descriptors: Array
-    ) -> tuple[Array, _Archive]:
-        alive, grid, known = fitness > -jnp.inf, archive.grid, archive.cached_cells
-        if known is None:
-            return grids.elite_scores(
-                fitness, grid.cells(descriptors, alive), len(grid.centroids)
-            ), archive
-        checksums, old = _checksums(descriptors), archive.survivors
-        changed = (known < 0) | (checksums != archive.cached_checksums)  # as by a user's hand
-        cells = jax.lax.cond(
-            (alive & changed)[:old].any(),
-            lambda: grid.cells(descriptors, alive),
-            lambda: jnp.asarray(known).at[old:].set(grid.cells(descriptors[old:], alive[old:])),
-        )
-        archive = replace(
-            archive, cached_cells=jnp.where(alive, cells, -1), cached_checksums=checksums
-        )
-        return grids.elite_scores(fitness, cells, len(grid.centroids)), archive
-
-    def keep(archive: _Archive, indices: Array) -> _Archive:
-        cache = archive.cached_cells, archive.cached_checksums
-        cells, checksums = jax.tree.map(lambda x: x.at[: len(indices)].set(x[indices]), cache)
-        return replace(archive, cached_cells=cells, cached_checksums=checksums)
+        archive: Archive, key: Array, fitness: Array, descriptors: Array
+    ) -> tuple[Array, Archive]:
+        cells, archive = archives.cells_of(archive, fitness, descriptors)
+        return grids.elite_scores(fitness, cells, len(archive.grid.centroids)), archive
 
     return Competition(
         compete=compete,
-        init=init,
-        keep=keep,
+        init=lambda key, context: Archive(*archives.fields(make(key, context), context)),
+        keep=archives.keep,
         centroids=lambda a: a.grid.centroids,
         scale_free=True,
         name=name,
     )
-
-
-def _checksums(descriptors: Array) -> Array:
-    words = jnp.asarray(descriptors).view(jnp.int32)
-    weights = np.random.default_rng(0).integers(2**31, size=words.shape[1], dtype=np.int32) | 1
-    return ((words ^ (words >> 15)) * weights).sum(1, dtype=jnp.int32) | 1

@@ -94,7 +94,7 @@ def _on_cpu(*operands: Array, operation: Operation) -> Sequence[Array]:
 
     digest = hashlib.sha256(repr(operation.settings).encode()).hexdigest()[:16]
     return kit.foreign_call(
-        f"nichekit_{function}_{digest}", work, _shapes(operation=operation), *operands
+        f"nichekit_{module}_{function}_{digest}", work, _shapes(operation=operation), *operands
     )
 
 

@@ -4,7 +4,6 @@ A CPU searches a compiled tree, and other devices go through `tiles`. Distances 
 Cosine distances take the same paths, on a sphere. For any other, all pairs are measured.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from nichekit import kit, require
-from nichekit_plugins.geometry import dispatch, distances, measures, tiles
+from nichekit_plugins.geometry import dispatch, measures, tiles
 from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 from nichekit_plugins.geometry.tiles import Neighbours
 
@@ -85,7 +84,9 @@ def to_fitter(
     itself = int(ties == "inclusive")  # which is then among the fitter
     if mesh is None and distance == EUCLIDEAN:
         settings: dict[str, Any] = {"k": k + itself, "ties": ties}
-        found = _search("nearest_fitter", _fitter, points, points, (fitness, points), **settings)
+        found = _search(
+            "nearest_fitter", fitter_in_jax, points, points, (fitness, points), **settings
+        )
         return found.squared[:, itself:]
 
     def share(rows: tuple[Array, Array], common: tuple[Array, Array]) -> Neighbours:
@@ -123,34 +124,19 @@ def _without_self(found: Neighbours) -> Neighbours:
 def _search(
     name: str, plain: Any, queries: Array, candidates: Array, operands: Any, **settings: Any
 ) -> Neighbours:
-    shape, many = (len(queries), settings["k"]), queries.shape[1] >= distances.MANY_DIMENSIONS
-    results = [(shape, queries.dtype), (shape, jnp.int32), ((), bool)]
-    *found, declined = dispatch.call(
-        f"search.{name}",
-        _never_declining(plain),
-        results,
-        *operands,
-        tiny=len(queries) * len(candidates) <= 64**2,
-        may_decline=many,
-        **settings,
-    )
-    if many:  # where points fill that many dimensions, a matrix product beats the tree
-        fixed = jax.lax.stop_gradient(operands)
-        found = jax.lax.cond(declined, lambda: [*plain(*fixed, **settings)], lambda: found)
-    return Neighbours(_with_gradient(found[0], found[1], queries, candidates), found[1])
-
-
-@functools.cache
-def _never_declining(plain: Any) -> Any:
-    return lambda *operands, may_decline, **settings: (*plain(*operands, **settings), False)
+    shape, tiny = (len(queries), settings["k"]), len(queries) * len(candidates) <= 64**2
+    results = [(shape, queries.dtype), (shape, jnp.int32)]
+    found = dispatch.call(f"search.{name}", plain, results, *operands, tiny=tiny, **settings)
+    return Neighbours(with_gradient(found[0], found[1], queries, candidates), found[1])
 
 
 @jax.custom_jvp
-def _with_gradient(squared: Array, indices: Array, queries: Array, candidates: Array) -> Array:
+def with_gradient(squared: Array, indices: Array, queries: Array, candidates: Array) -> Array:
+    """`squared`, as a function of the points that it was measured between."""
     return squared
 
 
-@_with_gradient.defjvp
+@with_gradient.defjvp
 def _gradient(values: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
     squared, indices, queries, candidates = values
     gaps = jnp.where(squared[..., None] < jnp.inf, queries[:, None] - candidates[indices], 0)
@@ -161,7 +147,7 @@ def _within(points: Array, ranks: Array, limits: Array, k: int) -> Neighbours:
     return tiles.nearest(points, points, ranks, limits, k)
 
 
-def _fitter(fitness: Array, points: Array, k: int, ties: str) -> Neighbours:
+def fitter_in_jax(fitness: Array, points: Array, k: int, ties: str) -> Neighbours:
     order, ranks, limits = _ranking(fitness, ties)
     if len(points) <= tiles.TILE:
         return _within(points, ranks, limits, k)

@@ -1,7 +1,8 @@
 """One CMA-ES, after Hansen's tutorial (arXiv 1604.00772), that can take any number of parents.
 
 It samples through the Cholesky factor of its covariance (Krause et al., 2016), which costs far less
-than an eigendecomposition.
+than an eigendecomposition. The separable kind (Ros and Hansen, 2008) keeps the diagonal alone, and
+learns that (n + 2) / 3 times as fast.
 """
 
 from typing import NamedTuple
@@ -10,49 +11,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_MOST_CONDITION, _LEAST_STEP = 1e14, 1e-11
+from nichekit_plugins.reproduction.families import LEAST_STEP, Family, product
+
+_MOST_CONDITION = 1e14
 
 
 class Gaussian(NamedTuple):
     mean: Array  # [n]
     sigma: Array
-    covariance: Array  # [n, n]
-    factor: Array  # [n, n]
+    covariance: Array  # [n, n], or its diagonal
+    factor: Array  # likewise
     sigma_path: Array  # [n]
     covariance_path: Array  # [n]
     age: Array
 
 
-def start(mean: Array, sigma: Array, scales: Array) -> Gaussian:
-    """Its steps along each axis are `sigma` times `scales` [n]."""
-    factor, zeros = jnp.diag(scales), jnp.zeros_like(mean)
+def start(mean: Array, sigma: Array, factor: Array) -> Gaussian:
+    zeros = jnp.zeros_like(mean)
     return Gaussian(mean, jnp.asarray(sigma, float), factor**2, factor, zeros, zeros, jnp.zeros(()))
 
 
 def sample(own: Gaussian, noise: Array) -> Array:
-    """The points [m, n] for standard normal `noise` [m, n]."""
-    return own.mean + own.sigma * _product(noise, own.factor.T)
+    return own.mean + own.sigma * _shaped(own, noise)
 
 
-def repaired(own: Gaussian, noise: Array, points: Array, moved: Array) -> Array:
-    """The noise [m, n] that would have given the `points` that were `moved` [m] after sampling.
-
-    Learning from those keeps the mean within the bounds. None may be much longer than true noise,
-    or one repair along a narrow axis would blow the step size up (Hansen, arXiv 1110.4181).
-    """
-    steps = (points - own.mean) / own.sigma
-    needed = jax.scipy.linalg.solve_triangular(own.factor, steps.T, lower=True).T
-    n = len(own.mean)
-    longest = n**0.5 + 2 * n / (n + 2)
-    needed *= jnp.minimum(1, longest / jnp.linalg.norm(needed, axis=1, keepdims=True))
-    return jnp.where(moved[:, None], needed, noise)
-
-
-def weights(count: int, parents: Array) -> Array:
-    """Those of the best `parents` among `count`, from the best down. They sum to 1."""
-    place = jnp.arange(1, count + 1)
-    raw = jnp.where(place <= parents, jnp.log(parents + 0.5) - jnp.log(place), 0)
-    return raw / raw.sum()
+def noise_of(own: Gaussian, points: Array) -> Array:
+    shaped = (points - own.mean) / own.sigma
+    if own.factor.ndim == 1:
+        return shaped / own.factor
+    return jax.scipy.linalg.solve_triangular(own.factor, shaped.T, lower=True).T
 
 
 def adapted(own: Gaussian, noise: Array, shares: Array) -> Gaussian:
@@ -62,27 +49,30 @@ def adapted(own: Gaussian, noise: Array, shares: Array) -> Gaussian:
     c_sigma = (effective + 2) / (n + effective + 5)
     c_one = 2 / ((n + 1.3) ** 2 + effective)
     c_all = jnp.minimum(1 - c_one, 2 * (effective - 2 + 1 / effective) / ((n + 2) ** 2 + effective))
+    if separable := own.factor.ndim == 1:
+        c_one *= (n + 2) / 3
+        c_all = jnp.minimum(1 - c_one, c_all * (n + 2) / 3)
     damping = (
         1 + 2 * jnp.maximum(0, jnp.sqrt(jnp.maximum(effective - 1, 0) / (n + 1)) - 1) + c_sigma
     )
 
-    steps = _product(noise, own.factor.T)
-    step = _product(shares, steps)
+    shaped = _shaped(own, noise)
+    step = product(shares, shaped)
     sigma_path = (1 - c_sigma) * own.sigma_path
-    sigma_path += jnp.sqrt(c_sigma * (2 - c_sigma) * effective) * _product(shares, noise)
+    sigma_path += jnp.sqrt(c_sigma * (2 - c_sigma) * effective) * product(shares, noise)
     length = (sigma_path**2).sum() / n
     steady = length / (1 - (1 - c_sigma) ** (2 * own.age + 2)) < 2 + 4 / (n + 1)
     path = (1 - c_path) * own.covariance_path + steady * jnp.sqrt(
         c_path * (2 - c_path) * effective
     ) * step
     kept = 1 - c_one * (1 - ~steady * c_path * (2 - c_path)) - c_all
-    news = jnp.vstack([jnp.sqrt(c_one) * path, jnp.sqrt(c_all * shares)[:, None] * steps])
-    covariance = kept * own.covariance + _product(news.T, news)
+    news = jnp.vstack([jnp.sqrt(c_one) * path, jnp.sqrt(c_all * shares)[:, None] * shaped])
+    covariance = kept * own.covariance + ((news**2).sum(0) if separable else product(news.T, news))
     return Gaussian(
         mean=own.mean + own.sigma * step,
         sigma=own.sigma * jnp.exp(jnp.minimum(1, c_sigma / damping * (length - 1) / 2)),
         covariance=covariance,
-        factor=jax.lax.linalg.cholesky(covariance, symmetrize_input=False),
+        factor=jnp.sqrt(covariance) if separable else _cholesky(covariance),
         sigma_path=sigma_path,
         covariance_path=path,
         age=own.age + 1,
@@ -91,10 +81,26 @@ def adapted(own: Gaussian, noise: Array, shares: Array) -> Gaussian:
 
 def is_spent(own: Gaussian, scales: Array) -> Array:
     """Whether it has shrunk to nothing, or lost its shape to rounding, which gives NaN."""
-    widths = jnp.diagonal(own.factor) / scales
+    widths = _diagonal(own.factor) / scales
     sound = (widths.max() ** 2 < _MOST_CONDITION * widths.min() ** 2) & jnp.isfinite(own.sigma)
-    return ~(sound & (own.sigma * widths.max() > _LEAST_STEP))
+    return ~(sound & (own.sigma * widths.max() > LEAST_STEP))
 
 
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
+def steps(own: Gaussian) -> Array:
+    return own.sigma * jnp.sqrt(_diagonal(own.covariance))
+
+
+def _shaped(own: Gaussian, noise: Array) -> Array:
+    return noise * own.factor if own.factor.ndim == 1 else product(noise, own.factor.T)
+
+
+def _diagonal(matrix: Array) -> Array:
+    return matrix if matrix.ndim == 1 else jnp.diagonal(matrix)
+
+
+def _cholesky(covariance: Array) -> Array:
+    return jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+
+
+SEPARABLE = Family(start, sample, noise_of, adapted, is_spent, steps)
+FULL = SEPARABLE._replace(start=lambda mean, sigma, scales: start(mean, sigma, jnp.diag(scales)))

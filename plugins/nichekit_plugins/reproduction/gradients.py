@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from nichekit import Brood, Context, Population, Reproduction, UserError, require
-from nichekit_plugins.reproduction import covariance, genes, parents, streams
+from nichekit_plugins.reproduction import genes, parents, streams
+from nichekit_plugins.reproduction.covariance import FULL
 from nichekit_plugins.reproduction.streams import Streams
 
 _LONGEST_STEP = 0.1  # as a share of the diagonal of the bounds
@@ -22,6 +23,7 @@ def cma_gradients(
     step: float = 1.0,
     stream_size: int = 36,
     bounds: tuple[Any, Any] | None = None,
+    restart_when_stuck: bool = True,
 ) -> Reproduction:
     """Streams of CMA-ES over how to mix the gradients of fitness and of each descriptor.
 
@@ -38,7 +40,9 @@ def cma_gradients(
         stream_size: About how many offspring each stream has, its point included.
         bounds: What genes are clipped to. If all are finite, each gene is measured by its width,
             and `sigma` is at most a tenth of the diagonal.
+        restart_when_stuck: Whether a stream also restarts when none of its branches is accepted.
     """
+    require.flag("restart_when_stuck", restart_when_stuck)
     require.positive("sigma", sigma)
     require.positive("step", step)
     require.integer("stream_size", stream_size, least=3)
@@ -50,7 +54,7 @@ def cma_gradients(
         size, widths = streams.gene_count(context), box.widths(context.population.genotypes)
         first = jnp.minimum(sigma, _LONGEST_STEP * size**0.5 * np.exp(np.log(widths).mean()))
         outputs = 1 + context.population.descriptors.shape[1]
-        state = streams.idle(context.batch_size, stream_size, outputs, first)
+        state = streams.idle(FULL, *streams.sizes(context.batch_size, stream_size), outputs, first)
         points = jnp.zeros((len(state.spent), size))
         state = replace(state, noise=state.noise[:, 1:], points=points)
         if (given := context.population.extras.get("jacobians")) is None:
@@ -68,7 +72,7 @@ def cma_gradients(
             state = replace(
                 state, slopes=jnp.where(state.spent[:, None, None], theirs, state.slopes)
             )
-        state = streams.restarted(state, jnp.zeros_like(state.gaussians.mean))
+        state = streams.restarted(FULL, state, jnp.zeros_like(state.gaussians.mean))
         state = replace(state, points=points, noise=jax.random.normal(vary, state.noise.shape))
         if (found := state.slopes) is None:
             found = _gradients(
@@ -76,7 +80,7 @@ def cma_gradients(
             )
         scales = _scales(box.widths(like))
         directions = _directions(jax.random.fold_in(vary, 1), found * scales) * scales
-        mixes = jax.vmap(covariance.sample)(state.gaussians, state.noise)
+        mixes = jax.vmap(FULL.sample)(state.gaussians, state.noise)
         branches = jnp.matmul(
             jnp.pad(mixes, ((0, 0), (1, 0), (0, 0))), directions, precision="highest"
         )
@@ -86,7 +90,9 @@ def cma_gradients(
     def update(
         state: Streams, key: Array, population: Population, offspring: Population, sampled: Array
     ) -> Streams:
-        new, shares = streams.learned(state, offspring, sampled, "half", True, 1)
+        new, shares = streams.learned(
+            FULL, state, offspring, sampled, "half", restart_when_stuck, 1
+        )
         rows = streams.by_stream(genes.as_rows(offspring.genotypes), state, 1, 0.0)
         moves = (shares[..., None] * (rows - state.points[:, None])).sum(1)
         if state.slopes is not None:

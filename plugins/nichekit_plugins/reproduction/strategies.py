@@ -1,7 +1,7 @@
-"""CMA-ES over the genes.
+"""Evolution strategies over the genes.
 
 With an annealed grid it makes CMA-ME (Fontaine et al., 2020) and CMA-MAE (Fontaine and Nikolaidis,
-2023).
+2023), or their variants for many genes (Tjanaka et al., 2023).
 """
 
 from dataclasses import replace
@@ -13,10 +13,13 @@ import numpy as np
 from jax import Array
 
 from nichekit import Brood, Context, Population, Reproduction, UserError, require
-from nichekit_plugins.reproduction import covariance, genes, streams
+from nichekit_plugins.reproduction import covariance, genes, limited_memory, streams
+from nichekit_plugins.reproduction.families import Family
 from nichekit_plugins.reproduction.streams import Streams
 
+_STRATEGIES = ("full", "separable", "limited", "openai")
 _MOST_GENES = 5000
+_MANY_DESCRIPTORS, _LIFETIME = 10, 100
 _UNIFORM = 12**-0.5  # the deviation of a uniform gene, as a share of its width
 _LEAST_SAMPLE, _MOST_UNEQUAL = 8, 10
 
@@ -27,6 +30,9 @@ def cma(
     parents: str = "half",
     restart_when_stuck: bool = False,
     bounds: tuple[Any, Any] | None = None,
+    strategy: str = "full",
+    restart_every: int | str = 0,
+    learning_rate: float = 0.5,
 ) -> Reproduction:
     """Streams of CMA-ES over the genes, which share the batch.
 
@@ -38,27 +44,51 @@ def cma(
         restart_when_stuck: Whether a stream also restarts when none of them is accepted.
         bounds: What genes are clipped to, as for the other operators. A stream learns from its
             offspring as they are after clipping.
+        strategy: CMA-ES with a `"full"` covariance. Or, in memory that is linear in the genes,
+            `"separable"` CMA-ES, LM-MA-ES with `"limited"` memory, or that of `"openai"`.
+        restart_every: The most generations that a stream lasts, or 0 for no limit. `"auto"` is
+            100 from 10 descriptors on, as in Discount Model Search.
+        learning_rate: Adam's under `"openai"`, in units of `sigma`.
     """
     for size in () if sigma is None else genes.listed(sigma):
         require.positive("sigma", size)
     require.integer("stream_size", stream_size, least=2)
     require.choice("parents", parents, ("half", "accepted"))
     require.flag("restart_when_stuck", restart_when_stuck)
+    require.choice("strategy", strategy, _STRATEGIES)
+    if restart_every != "auto":
+        require.count("restart_every", restart_every, least=0)
+    require.positive("learning_rate", learning_rate)
     box = genes.Box(bounds)
 
+    def family_for(rows: int, size: int) -> Family:
+        if strategy == "openai":
+            from nichekit_plugins.reproduction import openai_es  # which loads Optax
+
+            return openai_es.family(learning_rate)
+        if strategy == "limited":
+            return limited_memory.family(rows, size)
+        return covariance.FULL if strategy == "full" else covariance.SEPARABLE
+
     def init(key: Array, context: Context) -> Streams:
-        if (size := streams.gene_count(context)) > _MOST_GENES:
+        if (size := streams.gene_count(context)) > _MOST_GENES and strategy == "full":
             raise UserError(
-                f"A covariance of {size:,} genes is too large. The most is {_MOST_GENES:,}."
+                f"A covariance of {size:,} genes is too large. The most is {_MOST_GENES:,}. "
+                "Set strategy to 'separable', 'limited' or 'openai'."
             )
         assert context.population
-        state = streams.idle(context.batch_size, stream_size, size, 0.0)
+        count, rows = streams.sizes(context.batch_size, stream_size)
+        usual = _LIFETIME * (context.descriptor_size >= _MANY_DESCRIPTORS)
+        state = replace(
+            streams.idle(family_for(rows, size), count, rows, size, 0.0),
+            lifetime=usual if restart_every == "auto" else int(restart_every),
+        )
         if sigma is None:
             return state
         return _with_steps(state, box.steps("sigma", sigma, context.population.genotypes, 0.25))
 
     def reproduce(state: Streams, key: Array, population: Population, count: int) -> Brood:
-        choose, vary = jax.random.split(key)
+        (choose, vary), family = jax.random.split(key), family_for(*state.noise.shape[1:])
         low, high = box.sides(population.genotypes)
         first = jax.lax.cond(
             state.first_sigma > 0,
@@ -68,22 +98,23 @@ def cma(
         state = replace(state, first_sigma=first[0], added_log_scales=first[1])
         means = streams.survivors(choose, population, len(state.spent))
         if bounded := np.isfinite([low, high]).any():  # a warm start may lie outside
-            strayed = _outside(state.gaussians, low, high)
+            strayed = _outside(family, state.gaussians, low, high)
             means, state = jnp.clip(means, low, high), replace(state, spent=state.spent | strayed)
-        state = streams.restarted(state, means)
-        noise = jax.random.normal(vary, state.noise.shape)
-        rows = jax.vmap(covariance.sample)(state.gaussians, noise)
+        state = streams.restarted(family, state, means)
+        noise = family.draw(vary, state.noise.shape)
+        rows = jax.vmap(family.sample)(state.gaussians, noise)
         if bounded:
             inside = jnp.clip(rows, low, high)
             moved, rows = (inside != rows).any(2), inside
-            noise = jax.vmap(covariance.repaired)(state.gaussians, noise, rows, moved)
+            noise = jax.vmap(family.repaired)(state.gaussians, noise, rows, moved)
         genotypes = streams.as_genotypes(rows.reshape(-1, len(low))[:count], population.genotypes)
         return Brood(genotypes, state=replace(state, noise=noise))
 
     def update(
         state: Streams, key: Array, population: Population, offspring: Population, sampled: Array
     ) -> Streams:
-        return streams.learned(state, offspring, sampled, parents, restart_when_stuck, 0)[0]
+        family = family_for(*state.noise.shape[1:])
+        return streams.learned(family, state, offspring, sampled, parents, restart_when_stuck, 0)[0]
 
     return Reproduction(
         reproduce=reproduce,
@@ -95,9 +126,9 @@ def cma(
     )
 
 
-def _outside(own: covariance.Gaussian, low: np.ndarray, high: np.ndarray) -> Array:
+def _outside(family: Family, own: Any, low: np.ndarray, high: np.ndarray) -> Array:
     """Which streams [S] lie more than a step outside the bounds."""
-    step = own.sigma[:, None] * jnp.sqrt(jnp.diagonal(own.covariance, axis1=1, axis2=2))
+    step = jax.vmap(family.steps)(own)
     return (jnp.abs(own.mean - jnp.clip(own.mean, low, high)) > step).any(1)
 
 

@@ -1,4 +1,4 @@
-"""Streams of CMA-ES that share a batch, and climb what the competition says of their offspring.
+"""Streams of an evolution strategy, which share a batch and climb what the competition says.
 
 Offspring are ranked by the competition's notes `new` and `improvement`, or else by their scores.
 When a stream has converged, it restarts from a random survivor.
@@ -13,9 +13,9 @@ from jax import Array
 
 from nichekit import Context, Population, UserError
 from nichekit.kit import Tree
-from nichekit_plugins.reproduction import covariance, genes
+from nichekit_plugins.reproduction import genes
 from nichekit_plugins.reproduction import parents as parenthood
-from nichekit_plugins.reproduction.covariance import Gaussian
+from nichekit_plugins.reproduction.families import Family
 
 _FLAT = 1e-12
 
@@ -23,7 +23,7 @@ _FLAT = 1e-12
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Streams:
-    gaussians: Gaussian  # each leaf [S, ...]
+    gaussians: Any  # the strategies' states, each leaf [S, ...]
     noise: Array  # [S, m, n], of the last batch
     spent: Array  # [S]
     restarts: Array
@@ -32,16 +32,21 @@ class Streams:
     points: Any = None  # [S, genes], where gradients are taken
     slopes: Any = None  # [S, 1 + D, genes], the gradients there, if the task gives jacobians
     evaluate: Any = field(default=None, metadata={"static": True})
+    lifetime: int = field(default=0, metadata={"static": True})  # in generations, if it is limited
 
     @property
     def scales(self) -> Array:
         return jnp.exp(self.added_log_scales)
 
 
-def idle(batch_size: int, stream_size: int, size: int, sigma: Any) -> Streams:
+def sizes(batch_size: int, stream_size: int) -> tuple[int, int]:
+    """The number of streams, and the offspring of each. The last may be short."""
     rows = -(-batch_size // max(1, batch_size // stream_size))
-    count = -(-batch_size // rows)  # the last stream may be short
-    gaussians = jax.vmap(covariance.start, (0, None, None))(
+    return -(-batch_size // rows), rows
+
+
+def idle(family: Family, count: int, rows: int, size: int, sigma: Any) -> Streams:
+    gaussians = jax.vmap(family.start, (0, None, None))(
         jnp.zeros((count, size)), jnp.ones(()), jnp.ones(size)
     )
     noise, spent = jnp.zeros((count, rows, size)), jnp.ones(count, bool)
@@ -50,8 +55,8 @@ def idle(batch_size: int, stream_size: int, size: int, sigma: Any) -> Streams:
     )
 
 
-def restarted(state: Streams, means: Array) -> Streams:
-    fresh = jax.vmap(covariance.start, (0, None, None))(means, state.first_sigma, state.scales)
+def restarted(family: Family, state: Streams, means: Array) -> Streams:
+    fresh = jax.vmap(family.start, (0, None, None))(means, state.first_sigma, state.scales)
     gaussians = jax.tree.map(
         lambda a, b: jax.vmap(jnp.where)(state.spent, a, b), fresh, state.gaussians
     )
@@ -60,6 +65,7 @@ def restarted(state: Streams, means: Array) -> Streams:
 
 
 def learned(
+    family: Family,
     state: Streams,
     offspring: Population,
     sampled: Array,
@@ -79,7 +85,7 @@ def learned(
     )
 
     def learn(
-        own: Gaussian,
+        own: Any,
         noise: Array,
         merit: Array,
         new: Array,
@@ -87,19 +93,18 @@ def learned(
         alive: Array,
         told: Array,
     ) -> Any:
-        order = jnp.lexsort((-merit, ~new, ~alive))
+        order = jnp.lexsort((-merit, ~new, ~alive, *[~told] * family.ranks_all))
         count = (
             accepted.sum() if parents == "accepted" else jnp.minimum(told.sum() // 2, alive.sum())
         )
         heard = (told.sum() >= 2) & ~sampled
-        most = len(merit) // (1 if parents == "accepted" else 2)
-        shares = covariance.weights(max(most, 1), jnp.maximum(count, 1))
-        adapted = covariance.adapted(own, noise[order[: len(shares)]], shares)
+        most = len(merit) // (1 if parents == "accepted" or family.ranks_all else 2)
+        shares = family.weights(max(most, 1), jnp.maximum(count, 1), told.sum())
+        adapted = family.adapted(own, noise[order[: len(shares)]], shares)
         own = jax.tree.map(lambda a, b: jnp.where(heard & (count > 0), a, b), adapted, own)
         flat = ~(merit.max() - merit.min(where=alive, initial=jnp.inf) >= _FLAT)
-        spent = (
-            flat | covariance.is_spent(own, state.scales) | (restart_when_stuck & ~accepted.any())
-        )
+        spent = flat | family.is_spent(own, state.scales) | (restart_when_stuck & ~accepted.any())
+        spent |= (own.age >= state.lifetime) & (state.lifetime > 0)
         return (
             own,
             heard & spent,

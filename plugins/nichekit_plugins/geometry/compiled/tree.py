@@ -24,18 +24,28 @@ class Tree(NamedTuple):
     blocks: np.ndarray  # [leaves, D, LEAF]
     ranks: np.ndarray  # [leaves, LEAF]. Raising one to NOBODY takes its point out.
     indices: np.ndarray  # [leaves * LEAF], of the points in the leaves' order
+    leaves: np.ndarray  # their nodes
     size: int
     by_place: bool
     points: np.ndarray  # [M, D]
     located: np.ndarray  # what the boxes and blocks hold: the points, or their places on a surface
-    slack: float  # on a surface, the rounding error of a distance there. Otherwise below 0
+    slack: float  # the rounding error of a distance on the surface. Below 0, the blocks are exact
 
 
 def build(
-    points: np.ndarray, ranks: np.ndarray, chosen: np.ndarray, surface: Surface | None
+    points: np.ndarray,
+    ranks: np.ndarray,
+    chosen: np.ndarray,
+    surface: Surface | None,
+    flat: bool = False,
 ) -> Tree:
-    """The tree of the `chosen` points, which is a mask."""
-    located, error = surface.locate(points, chosen) if surface else (points, -1.0)
+    """The tree of the `chosen` points, which is a mask. A `flat` one is split by rank.
+
+    From LEAF dimensions on, the blocks only rule points out, and `between` gives each distance.
+    So it has the same bits with a surface and without.
+    """
+    error = -1.0 if points.shape[1] < LEAF else 0.0
+    located, error = surface.locate(points, chosen) if surface else (points, error)
     members, size = np.flatnonzero(chosen).astype(np.int32), located.shape[1]
     count, leaves = len(members), max(1, -(-len(members) // LEAF))
     tree = Tree(
@@ -44,8 +54,9 @@ def build(
         _aligned_zeros((leaves, size, LEAF), points.dtype),
         np.full((leaves, LEAF), NOBODY),
         np.concatenate([members, np.zeros(leaves * LEAF - count, np.int32)]),
+        np.empty(leaves, np.int32),
         count,
-        bool(surface) or size <= 4 or count >= 4 << size,
+        not flat and (bool(surface) or has_use_for_boxes(count, size)),
         points,
         located,
         2 * error,
@@ -64,6 +75,10 @@ def build(
     )
     _summarise(tree.nodes)
     return tree
+
+
+def has_use_for_boxes(count: int, dimensions: int) -> bool:
+    return dimensions <= 4 or count >= 4 << dimensions
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -95,6 +110,7 @@ def _grow(
                 axis = d if high[d] - low[d] > high[axis] - low[axis] else axis
         if end - leaf == 1:
             nodes[node, BEST_RANK] = nodes[node, LEAST_INDEX] = NOBODY
+            tree.leaves[leaf] = node
             for i in range(start, stop):
                 tree.ranks[leaf, i - start] = ranks[order[i]]
                 nodes[node, BEST_RANK] = min(nodes[node, BEST_RANK], ranks[order[i]])

@@ -1,6 +1,5 @@
 """The innermost step of a search, in vector instructions that Numba would not find by itself."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,45 +25,29 @@ def kernel(**options: Any) -> Callable[[Any], Any]:
 
 
 @intrinsic
-def measure_leaf(
-    typing: Any,
-    blocks: Any,
-    ranks: Any,
-    leaf: Any,
-    point: Any,
-    limit: Any,
-    reach: Any,
-    squared: Any,
-) -> Any:
-    """Fills `squared` [LEAF] with the distances from `point` [D] to `blocks[leaf]` [D, LEAF].
+def measure(typing: Any, block: Any, queries: Any, squared: Any) -> Any:
+    """Fills a row of `squared` [..., LEAF] for each of a tuple of `queries` [D].
 
-    Returns a bit for each that is within `reach` and whose `ranks[leaf]` is below `limit`.
+    It gets the distances to the points of `block` [D, LEAF], summed an axis at a time.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        columns, rank, own, found = (
-            context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 3, 6)
+        columns, found = (
+            context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 2)
         )
-        size, number = own.nitems, own.data.type.pointee
-        vector = ir.VectorType(number, LEAF)
-
-        def row(array: Any, index: Any) -> Any:
-            pointer = ir.VectorType(array.data.type.pointee, LEAF).as_pointer()
-            return builder.gep(builder.bitcast(array.data, pointer), [index])
-
-        spread = functools.partial(_spread, builder)
-        name = f"llvm.fmuladd.v{LEAF}{number.intrinsic_name}"
-        fused = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(vector, [vector] * 3), name
-        )
-        total, one = cgutils.alloca_once_value(builder, vector(None)), size.type(1)
+        points = [
+            context.make_array(queries.dtype)(context, builder, query)
+            for query in cgutils.unpack_tuple(builder, args[1])
+        ]
+        size, vector = points[0].nitems, ir.VectorType(found.data.type.pointee, LEAF)
+        totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in points]
+        one = size.type(1)
 
         def add(axis: Any) -> None:
-            column = builder.load(
-                row(columns, builder.add(builder.mul(args[2], size), axis)), align=4
-            )
-            gap = builder.fsub(column, spread(builder.load(builder.gep(own.data, [axis]))))
-            builder.store(builder.call(fused, [gap, gap, builder.load(total)]), total)
+            column = builder.load(_row(builder, columns, axis), align=4)
+            for point, total in zip(points, totals, strict=True):
+                own = _spread(builder, builder.load(builder.gep(point.data, [axis])))
+                _add_square(builder, total, builder.fsub(column, own))
 
         # XLA sums the second axis first. So does this, for the same distances to the bit.
         with builder.if_then(builder.icmp_signed(">", size, one)):
@@ -72,23 +55,74 @@ def measure_leaf(
         add(size.type(0))
         with cgutils.for_range_slice(builder, size.type(2), size, one) as (axis, _):
             add(axis)
-        builder.store(builder.load(total), row(found, size.type(0)), align=4)
-        near = builder.fcmp_ordered("<=", builder.load(total), spread(args[5]))
-        usable = builder.icmp_signed(
-            "<", builder.load(row(rank, args[2]), align=4), spread(args[4])
-        )
-        return builder.zext(
-            builder.bitcast(builder.and_(near, usable), ir.IntType(LEAF)), ir.IntType(64)
-        )
+        for place, total in enumerate(totals):
+            builder.store(builder.load(total), _row(builder, found, size.type(place)), align=4)
+        return context.get_dummy_value()
 
+    return types.none(block, queries, squared), generate
+
+
+@intrinsic
+def admitted(typing: Any, squared: Any, reach: Any, rank: Any, limit: Any) -> Any:
+    """A bit for each of `squared` [LEAF] that is within `reach`, and whose `rank` is below `limit`.
+
+    Each of those three is one number, or an array [LEAF].
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def lanes(kind: Any, value: Any) -> Any:
+            if not isinstance(kind, types.Array):
+                return _spread(builder, value)
+            array = context.make_array(kind)(context, builder, value)
+            return builder.load(_row(builder, array, ir.IntType(64)(0)), align=4)
+
+        values = list(map(lanes, signature.args, args))
+        both = builder.and_(
+            builder.fcmp_ordered("<=", *values[:2]), builder.icmp_signed("<", *values[2:])
+        )
+        return builder.zext(builder.bitcast(both, ir.IntType(LEAF)), ir.IntType(64))
+
+    kinds = zip((reach, rank, limit), (squared.dtype, types.int32, types.int32), strict=True)
     return types.int64(
-        blocks, ranks, types.intp, point, types.int32, point.dtype, squared
+        squared, *(x if isinstance(x, types.Array) else y for x, y in kinds)
     ), generate
 
 
 @intrinsic
+def between(typing: Any, a: Any, b: Any) -> Any:
+    """The squared distance of two points [D], from LEAF running sums that are then halved."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pair = [context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1)]
+        size, vector = pair[0].nitems, ir.VectorType(pair[0].data.type.pointee, LEAF)
+        total, index = cgutils.alloca_once_value(builder, vector(None)), ir.IntType(32)
+
+        def gaps(start: Any) -> Any:
+            places = (
+                builder.bitcast(builder.gep(x.data, [start]), vector.as_pointer()) for x in pair
+            )
+            return builder.fsub(*(builder.load(place, align=4) for place in places))
+
+        last = builder.sub(size, size.type(LEAF))
+        with cgutils.for_range_slice(builder, size.type(0), last, size.type(LEAF)) as (start, _):
+            _add_square(builder, total, gaps(start))
+        # The last stretch may overlap the one before it.
+        overlap = builder.trunc(builder.and_(builder.neg(size), size.type(LEAF - 1)), index)
+        places = ir.VectorType(index, LEAF)(list(range(LEAF)))
+        new = builder.icmp_signed(">=", places, _spread(builder, overlap))
+        _add_square(builder, total, builder.select(new, gaps(last), vector(None)))
+        sums = builder.load(total)
+        while (half := sums.type.count // 2) > 0:
+            sides = (ir.VectorType(index, half)(list(range(i, i + half))) for i in (0, half))
+            sums = builder.fadd(*[builder.shuffle_vector(sums, sums, side) for side in sides])
+        return builder.extract_element(sums, index(0))
+
+    return a.dtype(a, b), generate
+
+
+@intrinsic
 def add_square(typing: Any, total: Any, gap: Any) -> Any:
-    """`total + gap * gap`, rounded as `measure_leaf` rounds it."""
+    """`total + gap * gap`, rounded as `measure` rounds it."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         number = args[0].type
@@ -122,6 +156,19 @@ def nearest_lane(typing: Any, squared: Any, among: Any) -> Any:
         )
 
     return types.int64(squared, types.int64), generate
+
+
+def _row(builder: Any, array: Any, index: Any) -> Any:
+    pointer = ir.VectorType(array.data.type.pointee, LEAF).as_pointer()
+    return builder.gep(builder.bitcast(array.data, pointer), [index])
+
+
+def _add_square(builder: Any, total: Any, gap: Any) -> None:
+    name = f"llvm.fmuladd.v{LEAF}{gap.type.element.intrinsic_name}"
+    fused = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(gap.type, [gap.type] * 3), name
+    )
+    builder.store(builder.call(fused, [gap, gap, builder.load(total)]), total)
 
 
 def _spread(builder: Any, value: Any) -> Any:

@@ -8,25 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nichekit_plugins.geometry.compiled.tree import (
-    AXIS,
-    BEST_RANK,
-    FIRST,
-    LEAST_INDEX,
-    PARENT,
-    RIGHT,
-    Tree,
-)
-from nichekit_plugins.geometry.compiled.vectors import (
-    LEAF,
-    add_square,
-    kernel,
-    measure_leaf,
-    nearest_lane,
-)
+from nichekit_plugins.geometry.compiled.lists import may_improve, take, widened
+from nichekit_plugins.geometry.compiled.tree import AXIS, BEST_RANK, FIRST, PARENT, RIGHT, Tree
+from nichekit_plugins.geometry.compiled.vectors import LEAF, add_square, kernel, measure
 
 _ANY_ORDER = {"reassoc", "contract", "nsz"}
-_CHUNK = 64  # queries that a thread takes at a time, so that it stays in one part of the tree
+CHUNK = 64  # queries that a thread takes at a time, so that it stays in one part of the tree
 
 
 class Scratch(NamedTuple):
@@ -53,51 +40,10 @@ def query_some(
     indices: np.ndarray,
     spare: Scratch,
 ) -> None:
-    for chunk in range(first * _CHUNK, len(order), stride * _CHUNK):
-        own, nodes = order[chunk : chunk + _CHUNK], tree.nodes
-        if tree.by_place:
-            for i in own:
-                query(
-                    tree,
-                    located[i],
-                    queries[i],
-                    np.int64(limits[i]),
-                    by_index,
-                    squared[i],
-                    indices[i],
-                    spare,
-                )
-            continue
-        for node in range(len(nodes)):  # with no box to skip, a leaf meets all while cached
-            for i in own[: 0 if nodes[node, RIGHT] else _CHUNK]:
-                best, found, limit = squared[i], indices[i], np.int64(limits[i])
-                if _may_improve(nodes[node], 0.0, best[-1], limit, by_index, best, found):
-                    _visit(
-                        tree,
-                        nodes[node, FIRST],
-                        located[i],
-                        queries[i],
-                        limit,
-                        by_index,
-                        best,
-                        found,
-                        spare.squared,
-                    )
-
-
-@kernel(inline="always")
-def _may_improve(
-    node: np.ndarray,
-    floor: float,
-    reach: float,
-    limit: int,
-    by_index: bool,
-    best: np.ndarray,
-    found: np.ndarray,
-) -> bool:
-    if node[BEST_RANK] >= limit or floor > reach:
-        return False
-    return not (floor == reach or best[-1] == 0) or (by_index and node[LEAST_INDEX] < found[-1])
+    for chunk in range(first * CHUNK, len(order), stride * CHUNK):
+        for i in order[chunk : chunk + CHUNK]:
+            limit = np.int64(limits[i])
+            query(tree, located[i], queries[i], limit, by_index, squared[i], indices[i], spare)
 
 
 @kernel(forceinline=True)
@@ -116,7 +62,7 @@ def query(
     `place` is the point as the tree's boxes have it.
     """
     nodes, stack, floors, last = tree.nodes, spare.stack, spare.floors, len(best) - 1
-    done, reach = 0, _reach(tree, best[last], place)
+    done, reach = 0, widened(tree, best[last])
     while tree.by_place and nodes[done, RIGHT]:
         axis = nodes[done, AXIS]
         done = done + 1 if place[axis] <= tree.boxes[done + 1, 1, axis] else nodes[done, RIGHT]
@@ -125,7 +71,7 @@ def query(
         while depth:
             depth -= 1
             node, floor = stack[depth], floors[depth]
-            if not _may_improve(nodes[node], floor, reach, limit, by_index, best, found):
+            if not may_improve(nodes[node], floor, reach, limit, by_index, best, found):
                 continue
             if not nodes[node, RIGHT]:
                 _visit(
@@ -139,7 +85,7 @@ def query(
                     found,
                     spare.squared,
                 )
-                reach = _reach(tree, best[last], place)
+                reach = widened(tree, best[last])
                 continue
             near, far = node + 1, nodes[node, RIGHT]
             close, distant = (
@@ -163,16 +109,6 @@ def query(
 
 
 @kernel(inline="always")
-def _reach(tree: Tree, squared: float, place: np.ndarray) -> float:
-    """How far in the tree's own coordinates a point within this true distance may lie, squared."""
-    if tree.slack < 0:
-        return squared
-    return place.dtype.type(
-        (np.sqrt(squared) * (1.0001 + 1.2e-7 * tree.points.shape[1]) + tree.slack) ** 2 + 1e-37
-    )
-
-
-@kernel(inline="always")
 def _visit(
     tree: Tree,
     leaf: int,
@@ -184,35 +120,8 @@ def _visit(
     found: np.ndarray,
     squared: np.ndarray,
 ) -> None:
-    last = len(best) - 1
-    left = measure_leaf(
-        tree.blocks, tree.ranks, leaf, place, limit, _reach(tree, best[last], place), squared
-    )
-    while left:
-        lane = nearest_lane(squared, left)
-        left ^= 1 << lane
-        new, index, spot = squared[lane], tree.indices[leaf * LEAF + lane], last + 1
-        reach = _reach(tree, best[last], place)
-        if new > reach or (new == reach and not by_index):
-            return
-        if tree.slack >= 0:
-            new = _squared(point, tree.points[index])
-        while spot and (
-            new < best[spot - 1] or (by_index and new == best[spot - 1] and index < found[spot - 1])
-        ):
-            spot -= 1
-            if spot < last:
-                best[spot + 1], found[spot + 1] = best[spot], found[spot]
-        if spot <= last:
-            best[spot], found[spot] = new, index
-
-
-@kernel(fastmath=_ANY_ORDER)
-def _squared(a: np.ndarray, b: np.ndarray) -> float:
-    total = a.dtype.type(0)
-    for d in range(len(a)):
-        total += (a[d] - b[d]) * (a[d] - b[d])
-    return total
+    measure(tree.blocks[leaf], (place,), squared)
+    take(tree, leaf, point, limit, by_index, best, found, squared)
 
 
 @kernel(inline="always")
@@ -227,7 +136,7 @@ def _floor(tree: Tree, node: int, point: np.ndarray, limit: int, reach: float) -
         if abs(rough - reach) > rough * error:
             return rough - rough * error
     for step in range(len(point)):
-        d = step ^ (step < 2 and len(point) > 1)  # in the order of `measure_leaf`
+        d = step ^ (step < 2 and len(point) > 1)  # in the order of `measure`
         total = add_square(total, max(low[d] - point[d], point[d] - high[d], zero))
     return total
 
