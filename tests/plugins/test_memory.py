@@ -25,7 +25,7 @@ SIZE, BATCH = 90, 12
 def remembered_at_any_size():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(memory, "_LEAST_POPULATION", 1)
-        patch.setattr(memory, "_LEAST_NUMBERS", 1)
+        patch.setattr(memory, "_LEAST_BATCHES_IN_FEW", 1)
         yield
 
 

@@ -15,7 +15,8 @@ from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 
 _SPARE = 3
 # Where it is quicker than a new search, as `benchmarks/incremental.py` shows.
-_LEAST_POPULATION, _LEAST_NUMBERS, _LARGEST_BATCH = 512, 5000, 0.5
+_LEAST_POPULATION, _FEW_DIMENSIONS = 512, 4
+_LEAST_BATCHES, _LEAST_BATCHES_IN_FEW = 2, 30  # that the population holds
 
 
 class Memory(NamedTuple):
@@ -32,8 +33,8 @@ class Memory(NamedTuple):
 def blank(context: Context, k: int, distance: Distance) -> Memory | None:
     """An empty memory, or None where one would not pay."""
     size, dimensions = context.population_size, context.descriptor_size + (distance == "cosine")
-    large = size >= max(_LEAST_POPULATION, 8 * k) and size * dimensions >= _LEAST_NUMBERS
-    if not large or context.batch_size > _LARGEST_BATCH * size:
+    batches = _LEAST_BATCHES_IN_FEW if dimensions <= _FEW_DIMENSIONS else _LEAST_BATCHES
+    if size < max(_LEAST_POPULATION, 8 * k, batches * context.batch_size):
         return None
     if distance not in (EUCLIDEAN, "cosine"):
         return None

@@ -32,6 +32,7 @@ def cma(
     bounds: tuple[Any, Any] | None = None,
     strategy: str = "full",
     restart_every: int | str = 0,
+    restart_below: float = 0.0,
     learning_rate: float = 0.5,
 ) -> Reproduction:
     """Streams of CMA-ES over the genes, which share the batch.
@@ -48,6 +49,7 @@ def cma(
             `"separable"` CMA-ES, LM-MA-ES with `"limited"` memory, or that of `"openai"`.
         restart_every: The most generations that a stream lasts, or 0 for no limit. `"auto"` is
             100 from 10 descriptors on, as in Discount Model Search.
+        restart_below: A stream also restarts when its steps shrink to this share of the first.
         learning_rate: Adam's under `"openai"`, in units of `sigma`.
     """
     for size in () if sigma is None else genes.listed(sigma):
@@ -58,6 +60,7 @@ def cma(
     require.choice("strategy", strategy, _STRATEGIES)
     if restart_every != "auto":
         require.count("restart_every", restart_every, least=0)
+    require.number("restart_below", restart_below, most=0.5)
     require.positive("learning_rate", learning_rate)
     box = genes.Box(bounds)
 
@@ -82,6 +85,7 @@ def cma(
         state = replace(
             streams.idle(family_for(rows, size), count, rows, size, 0.0),
             lifetime=usual if restart_every == "auto" else int(restart_every),
+            least_step=restart_below,
         )
         if sigma is None:
             return state

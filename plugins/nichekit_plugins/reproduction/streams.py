@@ -33,6 +33,7 @@ class Streams:
     slopes: Any = None  # [S, 1 + D, genes], the gradients there, if the task gives jacobians
     evaluate: Any = field(default=None, metadata={"static": True})
     lifetime: int = field(default=0, metadata={"static": True})  # in generations, if it is limited
+    least_step: float = field(default=0.0, metadata={"static": True})  # as a share of the first
 
     @property
     def scales(self) -> Array:
@@ -105,6 +106,8 @@ def learned(
         flat = ~(merit.max() - merit.min(where=alive, initial=jnp.inf) >= _FLAT)
         spent = flat | family.is_spent(own, state.scales) | (restart_when_stuck & ~accepted.any())
         spent |= (own.age >= state.lifetime) & (state.lifetime > 0)
+        if state.least_step:
+            spent |= (family.steps(own) / state.scales).max() < state.least_step * state.first_sigma
         return (
             own,
             heard & spent,
