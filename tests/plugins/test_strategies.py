@@ -133,15 +133,18 @@ def test_a_stream_with_nothing_to_rank_restarts_and_a_ragged_batch_works():
 
 # In the published table too, CMA-ME stays a little below iso+line.
 @pytest.mark.parametrize(
-    ("config", "factor"), [("cma_me", 0.8), ("cma_mae", 1), ("cma_mega", 1), ("dns_cma", 1)]
+    ("config", "factor"),
+    [
+        ("cma_me", 0.8),
+        *((name, 1) for name in ("cma_mae", "cma_mega", "cma_maega", "dns_cma", "dms")),
+    ],
 )
 def test_each_config_holds_its_place_beside_iso_line_on_a_small_benchmark(config, factor):
     def score(name):
         bindings = [
             "sphere_benchmark.dimensions=20",
             "best_ever.cells=400",
-            "annealed_grid.rate=0.1" * (name == "cma_mae"),
-            "annealed_dns.rate=0.1",
+            "annealed_grid.rate=0.1" * name.startswith("cma_mae"),
         ]
         sizes = {
             "population_size": 400,

@@ -38,7 +38,9 @@ TASKS, RULES = (
     [n for n, path in CONFIGS.items() if path.parent.name == kind]
     for kind in ("tasks", "algorithms")
 )
-ELSEWHERE = {"mome": "sphere_benchmark", "cma_mega": "sphere", "map_elites_regular": "sphere"}
+ELSEWHERE = {"mome": "sphere_benchmark"} | dict.fromkeys(
+    ("cma_mega", "cma_maega", "map_elites_regular"), "sphere"
+)
 
 
 def loops_with_unknown_ends(operation):

@@ -8,6 +8,7 @@ Unlike a cell's threshold, the field slopes outward even for steps far shorter t
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jax import Array
 
 from nichekit import Competition, Context, require
 from nichekit.kit import Row
+from nichekit_plugins.competition import self_tuning
 from nichekit_plugins.competition.annealing import lowered
 from nichekit_plugins.competition.dns import remembering
 from nichekit_plugins.geometry import measures, memory, neighbours
@@ -26,14 +28,15 @@ from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
 class _Field:
     heights: Array  # [N + B], each threshold above the lowest, the survivors' first
     lowest: Array
+    tuning: self_tuning.Tuning | None
     cached_neighbours: memory.Memory | None
     survivors: int = field(metadata={"static": True})
 
 
 def annealed_dns(
     k: int = 3,
-    rate: float = 0.02,
-    width: float = 1.0,
+    rate: float | str = 0.02,
+    width: float | str = 1.0,
     nearest: int = 8,
     emptiness: float = 0.1,
     lowest: float | None = None,
@@ -44,7 +47,9 @@ def annealed_dns(
     Args:
         k: As for `dns`.
         rate: The share of an offspring's improvement by which the thresholds round it rise.
-        width: The Gaussian's, in units of the survivors' typical DNS score.
+            `"auto"` starts high, and falls as they near the fitness.
+        width: The Gaussian's, in units of the survivors' typical DNS score. `"auto"` finds one
+            at which the field slopes where the offspring are.
         nearest: How many survivors make the field at a point.
         emptiness: The weight of the lowest threshold in that mean.
         lowest: As for `annealed_grid`.
@@ -52,8 +57,9 @@ def annealed_dns(
     """
     measures.check(distance)
     require.integer("k", k)
-    require.number("rate", rate, most=1)
-    require.positive("width", width)
+    fixed = {name: x for name, x in (("rate", rate), ("width", width)) if not _is_auto(name, x)}
+    require.number("rate", fixed.get("rate", 0), most=1)
+    require.positive("width", fixed.get("width", 1))
     require.integer("nearest", nearest)
     require.positive("emptiness", emptiness)
     if lowest is not None:
@@ -62,7 +68,13 @@ def annealed_dns(
     def init(key: Array, context: Context) -> _Field:
         floor = jnp.asarray(-context.task.fitness_offset if lowest is None else lowest, float)
         heights = jnp.zeros(context.population_size + context.batch_size)
-        return _Field(heights, floor, memory.blank(context, k, distance), context.population_size)
+        tuning = self_tuning.first() if len(fixed) < 2 else None
+        return _Field(
+            heights, floor, tuning, memory.blank(context, k, distance), context.population_size
+        )
+
+    def settings(state: _Field) -> dict[str, Any]:
+        return (state.tuning._asdict() if state.tuning else {}) | fixed
 
     def compete(
         state: _Field, key: Array, fitness: Array, descriptors: Array
@@ -84,7 +96,8 @@ def annealed_dns(
         near = neighbours.nearest_of(
             descriptors[old:], descriptors[:old], nearest, alive[old:], alive[:old], distance
         )
-        weights = jnp.exp(-0.5 * near.squared / (width * spacing) ** 2)
+        now = settings(state)
+        weights = jnp.exp(-0.5 * near.squared / (now["width"] * spacing) ** 2)
         heights, total = jnp.asarray(state.heights), weights.sum(1, keepdims=True)
 
         def at_offspring(heights: Array) -> Array:
@@ -99,7 +112,11 @@ def annealed_dns(
             .at[near.indices]
             .add(pulls * jnp.maximum(improvement, 0)[:, None])
         )
-        heights += (1 - (1 - rate) ** pull) * gain / jnp.maximum(pull, 1e-20)
+        heights += (1 - (1 - now["rate"]) ** pull) * gain / jnp.maximum(pull, 1e-20)
+        if state.tuning:
+            empty, above = emptiness / (total[:, 0] + emptiness), fitness[old:] - state.lowest
+            tuning = self_tuning.steered(state.tuning, near, empty, above, improvement)
+            state = replace(state, tuning=tuning)
         notes = {
             "improvement": jnp.pad(improvement, (old, 0)),
             "accepted": jnp.pad(improvement > 0, (old, 0)),
@@ -121,6 +138,13 @@ def annealed_dns(
         compete=compete,
         init=init,
         keep=keep,
+        report=lambda state, _: {n: x for n, x in settings(state).items() if n not in fixed},
         scale_free=measures.is_scale_free(distance),
         name="annealed_dns",
     )
+
+
+def _is_auto(name: str, value: Any) -> bool:
+    if isinstance(value, str) and value != "auto":
+        raise require.SettingError(name, f"must be a number or 'auto', not {value!r}.")
+    return isinstance(value, str)

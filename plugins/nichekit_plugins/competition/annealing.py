@@ -46,7 +46,7 @@ def annealed_grid(
     require.number("rate", rate, most=1)
     if lowest is not None:
         require.number("lowest", lowest, least=-math.inf)
-    layout = Layout(centroids, samples, shape)
+    layout = Layout(centroids, samples, shape, competes=True)
     elitist = not isinstance(rate, jax.core.Tracer) and rate == 1
 
     def init(key: Array, context: Context) -> _Annealed:

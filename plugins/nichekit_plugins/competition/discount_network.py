@@ -1,6 +1,7 @@
 """The network of Discount Model Search: 128 and 128 ReLUs, and how it is trained."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -28,8 +29,8 @@ def start(key: Array, inputs: int) -> Network:
 
 def predict(layers: list[tuple[Array, Array]], points: Array) -> Array:
     for weights, biases in layers[:-1]:
-        points = jax.nn.relu(points @ weights + biases)
-    return points @ layers[-1][0][:, 0] + layers[-1][1]
+        points = jax.nn.relu(jnp.matmul(points, weights, precision="highest") + biases)
+    return (points * layers[-1][0][:, 0]).sum(1) + layers[-1][1]
 
 
 def trained(network: Network, key: Array, points: Array, targets: Array, used: Array) -> Network:
@@ -40,19 +41,26 @@ def trained(network: Network, key: Array, points: Array, targets: Array, used: A
         gaps = predict(layers, jnp.where(real[:, None], points[rows], 0)) - targets[rows]
         return (jnp.where(real, gaps, 0) ** 2).sum() / real.sum()
 
-    def epoch(carry: tuple[Network, Array, Array]) -> tuple[Network, Array, Array]:
-        shuffled = jax.random.uniform(jax.random.fold_in(key, carry[2]), used.shape)
+    def epoch(number: Array, carry: tuple[Network, Array]) -> tuple[Network, Array]:
+        shuffled = jax.random.uniform(jax.random.fold_in(key, number), used.shape)
         order = jnp.pad(jnp.argsort(jnp.where(used, shuffled, 2)), (0, padding))
 
         def step(number: Array, carry: tuple[Network, Array]) -> tuple[Network, Array]:
             (layers, adam), places = carry[0], number * _MINIBATCH + jnp.arange(_MINIBATCH)
             loss, slopes = jax.value_and_grad(error)(layers, order[places], places < count)
             changes, adam = _ADAM.update(slopes, adam)
-            total = carry[1] + loss * (places < count).sum()
-            return Network(optax.apply_updates(layers, changes), adam), total
+            share = (places < count).sum() / count
+            return Network(optax.apply_updates(layers, changes), adam), carry[1] + share * loss
 
-        own, total = jax.lax.fori_loop(0, -(-count // _MINIBATCH), step, (carry[0], jnp.zeros(())))
-        return own, total / jnp.maximum(count, 1), carry[2] + 1
+        steps, first = len(order) // _MINIBATCH, (carry[0], jnp.zeros(()))
+        return _repeated(steps, lambda number, _: number * _MINIBATCH < count, step, first)
 
-    first = network, jnp.full((), jnp.inf), jnp.int32(0)
-    return jax.lax.while_loop(lambda c: (c[1] > _ENOUGH) & (c[2] < _MOST_EPOCHS), epoch, first)[0]
+    first = network, jnp.full((), jnp.inf, float)
+    return _repeated(_MOST_EPOCHS, lambda _, carry: carry[1] > _ENOUGH, epoch, first)[0]
+
+
+def _repeated(most: int, wanted: Callable[..., Array], step: Callable[..., Any], first: Any) -> Any:
+    """A loop of a fixed length, so that a GPU need not ask the host whether to go on."""
+    return jax.lax.fori_loop(
+        0, most, lambda i, own: jax.lax.cond(wanted(i, own), step, lambda *_: own, i, own), first
+    )

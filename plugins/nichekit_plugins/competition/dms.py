@@ -55,7 +55,7 @@ def dms(
     require.count("empty_points", empty_points, least=0)
     if fitness_range is not None:
         require.interval("fitness_range", fitness_range)
-    layout = Layout(centroids, samples, shape)
+    layout = Layout(centroids, samples, shape, competes=True)
 
     def init(key: Array, context: Context) -> _Discounts:
         grid, task = layout.archive(key, context.population_size, context), context.task

@@ -12,7 +12,7 @@ from jax import Array
 from nichekit import Competition, Context, UserError
 from nichekit_plugins.competition import archives
 from nichekit_plugins.competition.archives import Archive
-from nichekit_plugins.geometry import grids
+from nichekit_plugins.geometry import grids, layouts
 from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 from nichekit_plugins.metrics import projected
 
@@ -23,9 +23,9 @@ def map_elites(
     """MAP-Elites: the best of each cell survives. There are as many cells as slots.
 
     The grid's parameters are those of `projected`. With a `shape` or centroids of your own, there
-    may be fewer cells.
+    may be fewer cells. `centroids="metric"` takes the grid of the run's first metric.
     """
-    layout = Layout(centroids, samples, shape, scaled)
+    layout = Layout(centroids, samples, shape, scaled, competes=True)
 
     def make(key: Array, context: Context) -> grids.Grid:
         return layout.archive(key, context.population_size, context)
@@ -37,12 +37,8 @@ def map_elites_optimistic() -> Competition:
     """MAP-Elites on the very grid that the run's first metric measures it on."""
 
     def make(key: Array, context: Context) -> grids.Grid:
-        if context.learned:
-            grids.bounds_of(context)
-        measured = next(iter(context.metrics), None) or projected(context.population_size)
-        grid = getattr(measured.init(context.metrics_key, context), "grid", None)
-        if not isinstance(grid, grids.Grid):
-            raise UserError("The first metric has no grid. List @projected() first in run.metrics.")
+        metrics = context.metrics or (projected(context.population_size),)
+        grid = layouts.measured_by(replace(context, metrics=metrics))
         if len(grid.centroids) != context.population_size:
             raise UserError(
                 f"The metric's grid has {len(grid.centroids)} cells and the population "

@@ -26,6 +26,7 @@ class Layout:
     samples: int
     shape: Shape
     scaled: bool = True
+    competes: bool = False  # and so may take the grid of the first `"metric"`
 
     def __post_init__(self) -> None:
         require.integer("samples", self.samples)
@@ -33,10 +34,10 @@ class Layout:
         if self.given:
             self.centroids = _as_table(self.centroids)
         else:
-            require.choice("centroids", self.centroids, _KINDS)
+            require.choice("centroids", self.centroids, _KINDS + ("metric",) * self.competes)
         if self.shape is None:
             return
-        if self.given or self.centroids == "random":
+        if self.given or self.centroids in ("random", "metric"):
             raise SettingError("shape", "is for a regular grid. Set centroids='regular'.")
         if np.ndim(self.shape) != 1 or not len(self.shape):
             raise SettingError(
@@ -69,12 +70,24 @@ class Layout:
 
     def archive(self, key: Array, usual: int, context: Context) -> grids.Grid:
         """The same for a competition, which needs a slot for each cell."""
-        if (count := self.count(usual)) > context.population_size:
+        measured = None if self.given or self.centroids != "metric" else measured_by(context)
+        count = len(measured.centroids) if measured else self.count(usual)
+        if count > context.population_size:
             raise UserError(
                 f"The grid has {count:,} cells, and the population only "
                 f"{context.population_size:,} slots. Set population_size to {count:,} or more."
             )
-        return self.grid(key, usual, context)
+        return measured or self.grid(key, usual, context)
+
+
+def measured_by(context: Context) -> grids.Grid:
+    """The grid of the run's first metric."""
+    if context.learned:
+        grids.bounds_of(context)
+    first = context.metrics[0].init(context.metrics_key, context) if context.metrics else None
+    if not isinstance(grid := getattr(first, "grid", None), grids.Grid):
+        raise UserError("The first metric has no grid. List @projected() first in run.metrics.")
+    return grid
 
 
 def _as_table(centroids: Any) -> np.ndarray:
