@@ -16,7 +16,7 @@ from awkward import GENES, PROBLEMS
 from commands import nichekit as command
 from nichekit.hooks.registry import Registry
 
-SIZE, BATCH, GENERATIONS, BINS = 64, 36, 400, 5
+SIZE, BATCH, BINS = 64, 36, 5
 REGISTRY = Registry()
 FACTORS = [
     sorted(REGISTRY.names("competition")),
@@ -59,6 +59,11 @@ def pairwise():
 CASES = list(pairwise())
 
 
+def generations_of(competition):
+    """Random sampling gets as many. A newcomer that must be fitter and more novel is rare."""
+    return 1200 if competition in ("threshold_elites", "container_size_control") else 400
+
+
 def search(competition, operator, metric, way, problem):
     """The result, with `best_ever` beside the metric."""
     own = PROBLEMS[problem]
@@ -82,6 +87,8 @@ def search(competition, operator, metric, way, problem):
             for name in ("projected", "map_elites", "annealed_grid", "dms", "hypervolume")
         ),
     ]
+    if (competition, strategy) == ("novelty_search", "separable"):  # as the manual advises
+        bindings.append("cma.restart_every = 20")
     first = ["projected"] * (competition == "map_elites_optimistic")
     metrics = list(dict.fromkeys([*first, metric, "best_ever"]))
     if way == "Optimizer":
@@ -95,14 +102,14 @@ def search(competition, operator, metric, way, problem):
             metrics=metrics,
             bindings=bindings,
         )
-        for _ in range(GENERATIONS + 1):
+        for _ in range(generations_of(competition) + 1):
             fitness, descriptors, extras = own.evaluate(optimizer.ask())
             optimizer.tell(fitness, descriptors, extras=extras)
         return optimizer.result
     sizes = {
         "population_size": SIZE,
         "batch_size": BATCH,
-        "generations": GENERATIONS,
+        "generations": generations_of(competition),
         "log_every": 100,
     }
     if way != "command":
@@ -147,7 +154,7 @@ def merit(competition, fitness, descriptors, worst):
 def test_a_combination_beats_random_sampling(case, caplog, record_property):
     competition, _, _, _, problem = case
     own, result = PROBLEMS[problem], search(*case)
-    budget = BATCH * (GENERATIONS + 1)
+    budget = BATCH * (generations_of(competition) + 1)
     sampled = own.evaluate(own.genotypes(np.random.default_rng(0).random((budget, GENES))))[:2]
     # An annealed grid lets its best go, and is judged by the best ever.
     kept = result.state.metrics[-1] if competition == "annealed_grid" else result.population

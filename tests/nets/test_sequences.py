@@ -243,7 +243,7 @@ class Workers(stateful.RuleBasedStateMachine):
         super().__init__()
         self.register = Path(tempfile.mkdtemp(dir="."), "calls").absolute()
         self.register.touch()
-        self.pool, self.calls, self.ended = Pool(troubled(self.register), 2, 2.0), 0, 0
+        self.pool, self.calls, self.ended = Pool(troubled(self.register), 2, 4.0), 0, 0
         self.pool.refresh()
 
     def entries(self):

@@ -97,18 +97,20 @@ def test_memory_is_linear_in_the_genes(name):
 
 
 @pytest.mark.parametrize("rule", ["annealed_grid", "annealed_dns"])
-@pytest.mark.parametrize("config", ["sep_cma_mae", "lm_ma_mae", "openai_mae"])
-def test_each_climbs_where_a_full_covariance_is_refused(config, rule):
-    bindings = [
-        "sphere.dimensions=6000",
-        f"run.competition=@{rule}()",
-        "annealed_grid.centroids='regular'",
-    ]
-    sizes = {"population_size": 64, "batch_size": 36, "generations": 100, "log_every": 100}
-    best = nichekit.run("sphere", config, bindings=bindings, metrics=[], **sizes).metrics[
-        "max_fitness"
-    ]
-    assert best[-1] > best[0] + 0.5
+def test_each_beats_mutation_where_a_full_covariance_is_refused(rule):
+    def score(config):
+        bindings = ["sphere_benchmark.dimensions=6000", f"run.competition=@{rule}()"]
+        sizes = {"population_size": 100, "batch_size": 36, "generations": 150}
+        result = nichekit.run(
+            "sphere_benchmark",
+            config,
+            bindings=[*bindings, "best_ever.cells=2500"],
+            metrics=["best_ever"],
+            **sizes,
+        )
+        return result.metrics["best_ever_qd_score"][-1]
+
+    assert min(map(score, ("sep_cma_mae", "lm_ma_mae", "openai_mae"))) > 1.3 * score("gaussian")
 
 
 def test_the_refusal_names_the_way_out():

@@ -4,8 +4,6 @@ import csv
 import json
 import pickle
 import signal
-import string
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +15,7 @@ from commands import nichekit as command
 from nichekit.hooks.registry import Registry
 from nichekit.store.receipts import Receipts
 from nichekit_plugins import metrics
+from spelling import Word, judge, mutate
 
 SIZES = {"population_size": 16, "batch_size": 8, "generations": 12, "log_every": 4}
 AWKWARD = ["=1+1", "<script>alert(1)</script>", 'a,"b"\r\nc', "né 😀 \ud83d\0", "", "null"]
@@ -45,19 +44,6 @@ def nichekit_tasks():
 def nichekit_reproductions():
     return {"longer": lambda: nichekit.host_operator(vary)}
 """
-
-
-def judge(text):
-    vowels = sum(letter in "aeiou" for letter in text)
-    extras = {"upper": text.upper(), "objectives": [text.count("x"), text.count("y")]}
-    return 1 + text.count("x"), [len(text) / 12, vowels / 12], extras
-
-
-def mutate(text, rng):
-    place = rng.integers(len(text) + 1)
-    return (
-        text[:place] + rng.choice(list(string.ascii_lowercase)) + text[place + rng.integers(2) :]
-    )[:12]
 
 
 def words(first=("abc", "hello"), function=judge, **more):
@@ -103,11 +89,6 @@ def test_a_run_keeps_texts_whole_and_writes_them_as_text(browser):
     assert "&lt;script&gt;alert(1)" in page and "<script" not in page
     with np.load("out/population.npz", allow_pickle=False) as stored:
         assert json.loads(bytes(stored["genotypes.json"]))["values"] == AWKWARD
-
-
-@dataclass
-class Word:
-    letters: str
 
 
 def test_values_of_the_users_own_go_through_their_codec_and_through_workers():

@@ -16,7 +16,7 @@ from nichekit_plugins.geometry.tiles import Neighbours
 
 _SPEED = 0.02  # so that each follows the last fifty generations or so
 _FIRST_WIDTH, _WIDTHS = 0.6, (0.15, 2.0)
-_SHARE, _MORE_IN_DEPTH = 0.045, 0.09  # in a plane, and what many dimensions add to that
+_SHARE, _MORE_IN_DEPTH = 0.033, 0.11  # in a plane, and what many dimensions add to that
 _LEAST_RATE, _MORE_BY_GAP = 0.01, 0.1
 
 

@@ -44,7 +44,7 @@ def noise_of(own: Gaussian, points: Array) -> Array:
 
 def adapted(own: Gaussian, noise: Array, shares: Array) -> Gaussian:
     """After selecting the samples of this `noise` [m, n] with these weights [m]."""
-    n, effective = len(own.mean), 1 / (shares**2).sum()
+    n, effective = float(len(own.mean)), 1 / (shares**2).sum()
     c_path = (4 + effective / n) / (n + 4 + 2 * effective / n)
     c_sigma = (effective + 2) / (n + effective + 5)
     c_one = 2 / ((n + 1.3) ** 2 + effective)

@@ -39,6 +39,8 @@ def find(points: np.ndarray, chosen: np.ndarray) -> Surface | None:
     with np.errstate(all="ignore"):
         centre = sample.mean(0)
         centred = sample - centre
+        if _plainly_full(centred, rank):
+            return None
         between = (centred @ centred.T).astype(float)
     if not np.isfinite(between).all():
         return None
@@ -49,3 +51,13 @@ def find(points: np.ndarray, chosen: np.ndarray) -> Surface | None:
     directions = centred.T @ (mixes[:, -rank:][:, kept] / np.sqrt(variances[-rank:][kept]))
     stretch = np.sqrt(np.linalg.eigvalsh(directions.T @ directions)[-1])  # so that none lengthens
     return Surface(centre, (directions / (stretch * (1 + 1e-5))).astype(points.dtype))
+
+
+def _plainly_full(centred: np.ndarray, rank: int) -> bool:
+    """Whether the points are too near to right angles with each other to lie on a surface.
+
+    It spares the search BLAS, whose threads spin on after a product and take a core from it.
+    """
+    lengths = np.einsum("nd,nd->n", centred, centred).mean(dtype=float)
+    overlaps = np.einsum("nd,nd->n", centred[1:], centred[:-1]) / lengths
+    return bool((overlaps**2).mean() < 0.4 * _LEAST_SHARE**2 / rank)
