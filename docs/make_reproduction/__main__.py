@@ -3,13 +3,14 @@
 import re
 from pathlib import Path
 
+import descriptor_tables
 import learned_table
 import reproduction_figures
 import reproduction_tables
 from reproduction_runs import DOCS
 
 PAGES = [DOCS / f"{name}.md" for name in ("reproduction", "methods", "learned", "text")]
-TABLES = reproduction_tables.ALL | {"learned": learned_table.learned}
+TABLES = reproduction_tables.ALL | descriptor_tables.ALL | {"learned": learned_table.learned}
 
 
 def page(path: Path) -> str:

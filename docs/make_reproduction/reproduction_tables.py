@@ -30,7 +30,7 @@ def maze() -> str:
 
 def locomotion() -> str:
     tasks = robots()
-    return _with_hours(_by_score("by task", tasks), tasks, "locomotion")
+    return with_hours(_by_score("by task", tasks), tasks, "locomotion")
 
 
 def locomotion_full() -> str:
@@ -38,17 +38,17 @@ def locomotion_full() -> str:
     for task, panel in tasks.items():
         rows = [[task, *panel]]
         for score, heading in SCORES.items():
-            rows.append([f"{heading}: stored", *_against_first(panel, score)])
-            rows.append([f"{heading}: corrected", *_against_first(panel, f"corrected_{score}")])
+            rows.append([f"{heading}: stored", *against_first(panel, score)])
+            rows.append([f"{heading}: corrected", *against_first(panel, f"corrected_{score}")])
         lost = (
             1 - finals(runs, "corrected_qd_score") / finals(runs, "qd_score")
             for runs in panel.values()
         )
         tables.append(table([*rows, ["QD score lost", *(f"{share.mean():.0%}" for share in lost)]]))
-    return _with_hours("\n\n".join(tables), tasks, "locomotion_full")
+    return with_hours("\n\n".join(tables), tasks, "locomotion_full")
 
 
-def _with_hours(text: str, tasks: Mapping[str, Panel], study: str) -> str:
+def with_hours(text: str, tasks: Mapping[str, Panel], study: str) -> str:
     runs = [run for panel in tasks.values() for group in panel.values() for run in group]
     hours = sum(run["cpu_seconds"] for run in runs) / 3600
     link = f"[{study}.jsonl](results/{study}.jsonl)"
@@ -88,7 +88,7 @@ def checks() -> str:
 
 def unsupervised() -> str:
     panel = unsupervised_panel()
-    rows = [[heading, *_against_first(panel, score)] for score, heading in SCORES.items()]
+    rows = [[heading, *against_first(panel, score)] for score, heading in SCORES.items()]
     return timed(table([["", *panel], *rows]), "unsupervised")
 
 
@@ -117,7 +117,7 @@ def elsewhere() -> str:
         for points, own in by(POINTS, runs).items():
             title = task.capitalize() + f", {points} points" * bool(points)
             panel = {name: by("algorithm", own)[name] for name in names}
-            rows.append([title, *_against_first(panel, "best_ever_qd_score")])
+            rows.append([title, *against_first(panel, "best_ever_qd_score")])
     return timed(table(rows), "strategies_elsewhere")
 
 
@@ -128,7 +128,7 @@ def text() -> str:
         "mean_fitness": "Mean fitness",
         "max_fitness": "Best fitness",
     }
-    rows = [[heading, *_against_first(panel, score)] for score, heading in scores.items()]
+    rows = [[heading, *against_first(panel, score)] for score, heading in scores.items()]
     return f"{table([['', *panel], *rows])}\n\nThe runs: [text.csv](results/text.csv)."
 
 
@@ -153,7 +153,7 @@ def _by_score(caption: str, rows: Mapping[str, Panel]) -> str:
         table(
             [
                 [f"{heading}, {caption}", *names],
-                *([name, *_against_first(panel, score)] for name, panel in rows.items()),
+                *([name, *against_first(panel, score)] for name, panel in rows.items()),
             ]
         )
         for score, heading in SCORES.items()
@@ -161,10 +161,10 @@ def _by_score(caption: str, rows: Mapping[str, Panel]) -> str:
 
 
 def _beside(dns: Runs, rival: Runs) -> list[str]:
-    return [_against_first({"DNS": dns, "rival": rival}, score)[1] for score in SCORES]
+    return [against_first({"DNS": dns, "rival": rival}, score)[1] for score in SCORES]
 
 
-def _against_first(panel: Panel, score: str) -> list[str]:
+def against_first(panel: Panel, score: str) -> list[str]:
     """Each variant's mean, with its p against the first: in bold unless the first wins."""
     first = next(iter(panel))
     cells = [mean_of(panel[first], score)]
