@@ -131,3 +131,11 @@ def test_it_needs_no_bounds_and_no_unit():
 def test_a_population_of_clones_leaves_both_within_reason():
     found = searched(nichekit.function_task(lambda genes: (0.0, 0 * genes), 2), generations=300)
     assert 0.149 < found["width"][-1] < 2.01 and 0.0099 < found["rate"][-1] < 0.11
+
+
+@pytest.mark.parametrize("rule", ["annealed_dns", "annealed_grid", "dms"])
+def test_one_penalty_in_the_first_batch_does_not_set_the_lowest_threshold(rule):
+    own = Started(getattr(competition, rule)())
+    fitness = np.r_[np.full(25, -np.inf), np.linspace(-30, -20, 14), -1e9].astype("f4")
+    state = own.compete(own.state, fitness, np.full((40, 2), 0.5, "f4"))[1]
+    assert (state.thresholds if rule == "annealed_grid" else state.lowest).min() == -40

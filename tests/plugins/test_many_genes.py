@@ -142,3 +142,28 @@ def test_a_stream_restarts_when_its_steps_have_shrunk():
     streams = own.state.reproduction
     assert own.metrics["restarts"][-1] > 10
     assert streams.spent[0] or jax.vmap(covariance.steps)(streams.gaussians).max() >= 0.2
+
+
+@pytest.mark.parametrize("config", ["cma_mae", "openai_mae"])
+def test_a_first_batch_in_one_cell_still_gives_its_spread_to_the_steps(config):
+    first = 0.01 * np.random.default_rng(0).normal(size=(36, 20))
+    optimizer = nichekit.Optimizer(
+        first,
+        config,
+        population_size=16,
+        bounds=(-1, 1),
+        fitness_offset=10,
+        metrics=[],
+        bindings=["annealed_grid.centroids='regular'"],
+    )
+    genes = optimizer.ask()
+    assert optimizer.tell(-(genes**2).sum(1), 0.3 + genes[:, :2])["population_size"] == 1
+    assert optimizer.ask().std(0).mean() == pytest.approx(0.01, rel=0.2)
+
+
+def test_openais_strategy_stays_within_bounds_and_needs_no_restart_for_that():
+    task = nichekit.function_task(lambda genes: (genes.sum(), genes[:2]), 15)
+    operator = reproduction.cma(0.1, bounds=(0, 1), strategy="openai")
+    sizes = {"population_size": 16, "batch_size": 36, "generations": 200, "metrics": []}
+    result = nichekit.run(task, "ga", operator, **sizes)
+    assert result.metrics["restarts"][-1] == 0 and 14.5 < result.best.fitness <= 15

@@ -47,7 +47,7 @@ def annealed_dns(
     Args:
         k: As for `dns`.
         rate: The share of an offspring's improvement by which the thresholds round it rise.
-            `"auto"` starts high, and falls as they near the fitness.
+            `"auto"` rises while they lie far below the fitness, and falls as they near it.
         width: The Gaussian's, in units of the survivors' typical DNS score. `"auto"` finds one
             at which the field slopes where the offspring are.
         nearest: How many survivors make the field at a point.

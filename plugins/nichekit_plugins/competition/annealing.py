@@ -18,6 +18,8 @@ from nichekit_plugins.competition import archives
 from nichekit_plugins.geometry import grids
 from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 
+_OUTLYING = 10  # times as far below the median as the best is above it
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -101,8 +103,18 @@ def lowered(floor: Array, fitness: Array, survivors: int) -> Array:
     """The lowest threshold, moved well below a first batch most of which would not pass it."""
     alive = fitness > -jnp.inf
     shut_out = 2 * (alive & (fitness <= floor.min())).sum() > alive.sum()
-    worst = fitness.min(where=alive, initial=jnp.inf)
-    margin = jnp.maximum(fitness.max() - worst, 1e-3 * jnp.abs(worst))
-    return jnp.where(
-        shut_out & ~alive[:survivors].any(), worst - jnp.where(margin > 0, margin, 1), floor
+    return jax.lax.cond(
+        shut_out & ~alive[:survivors].any(),
+        lambda: jnp.full_like(floor, _below(fitness[survivors:])),
+        lambda: floor,
     )
+
+
+def _below(fitness: Array) -> Array:
+    """A penalty far under the rest does not count, or it would dwarf every gain in fitness."""
+    alive, best = fitness > -jnp.inf, fitness.max()
+    middle = -jnp.sort(-fitness)[alive.sum() // 2]
+    ordinary = (best == middle) | (fitness >= middle - _OUTLYING * (best - middle))
+    worst = fitness.min(where=alive & ordinary, initial=jnp.inf)
+    margin = jnp.maximum(best - worst, 1e-3 * jnp.abs(worst))
+    return worst - jnp.where(margin > 0, margin, 1)

@@ -108,7 +108,8 @@ def bounds_of(context: Context) -> tuple[Array, Array]:
         cause = "a learned descriptor has none" if context.learned else "this task gives none"
         raise UserError(
             f"A grid needs the descriptors' bounds, and {cause}. "
-            "Use a component that needs no bounds, such as dns or nearest_neighbour."
+            f"{'Use' if context.learned else 'Give `bounds=(low, high)`, or use'} a component that "
+            "needs no bounds, such as the competition dns or the metric nearest_neighbour."
         )
     return context.bounds
 

@@ -39,7 +39,8 @@ def cma(
 
     Args:
         sigma: A stream's first step size, or one for each gene. By default, the spread of the
-            first population's genes: each gene's own, if they differ over tenfold.
+            first population's genes: each gene's own, if they differ over tenfold. If they are
+            all alike it is 0.5, or less within narrow bounds.
         stream_size: About how many offspring each stream has.
         parents: The better `"half"` of them, or those that the competition `"accepted"`.
         restart_when_stuck: Whether a stream also restarts when none of them is accepted.
@@ -49,7 +50,8 @@ def cma(
             `"separable"` CMA-ES, LM-MA-ES with `"limited"` memory, or that of `"openai"`.
         restart_every: The most generations that a stream lasts, or 0 for no limit. `"auto"` is
             100 from 10 descriptors on, as in Discount Model Search.
-        restart_below: A stream also restarts when its steps shrink to this share of the first.
+        restart_below: A stream also restarts when its steps shrink to this share of the first,
+            which is at most 0.5.
         learning_rate: Adam's under `"openai"`, in units of `sigma`.
     """
     for size in () if sigma is None else genes.listed(sigma):
@@ -94,14 +96,12 @@ def cma(
     def reproduce(state: Streams, key: Array, population: Population, count: int) -> Brood:
         (choose, vary), family = jax.random.split(key), family_for(*state.noise.shape[1:])
         low, high = box.sides(population.genotypes)
-        first = jax.lax.cond(
-            state.first_sigma > 0,
-            lambda: (state.first_sigma, state.added_log_scales),
-            lambda: _spread(population, high - low),
-        )
-        state = replace(state, first_sigma=first[0], added_log_scales=first[1])
+        state = _fitted(state, population, high - low, True)
         means = streams.survivors(choose, population, len(state.spent))
         if bounded := np.isfinite([low, high]).any():  # a warm start may lie outside
+            if strategy == "openai":  # whose mean is no average of offspring, and can step out
+                inside = jnp.clip(state.gaussians.mean, low, high)
+                state = replace(state, gaussians=state.gaussians._replace(mean=inside))
             strayed = _outside(family, state.gaussians, low, high)
             means, state = jnp.clip(means, low, high), replace(state, spent=state.spent | strayed)
         state = streams.restarted(family, state, means)
@@ -118,6 +118,9 @@ def cma(
         state: Streams, key: Array, population: Population, offspring: Population, sampled: Array
     ) -> Streams:
         family = family_for(*state.noise.shape[1:])
+        # A first batch may fall in one cell, and its survivor says nothing of the genes' spread.
+        few, enough = population.alive.sum() < _LEAST_SAMPLE, offspring.alive.sum() >= _LEAST_SAMPLE
+        state = _fitted(state, offspring, box.widths(population.genotypes), few & enough)
         return streams.learned(family, state, offspring, sampled, parents, restart_when_stuck, 0)[0]
 
     return Reproduction(
@@ -141,6 +144,16 @@ def _with_steps(state: Streams, steps: Any) -> Streams:
         return replace(state, first_sigma=jnp.asarray(steps, float))
     typical, log_scales = _factored(jnp.asarray(steps, float))
     return replace(state, first_sigma=typical, added_log_scales=log_scales)
+
+
+def _fitted(state: Streams, sample: Population, widths: np.ndarray, wanted: Any) -> Streams:
+    """With first steps that suit the `sample`, if they are `wanted` and it has none yet."""
+    sigma, log_scales = jax.lax.cond(
+        wanted & (state.first_sigma == 0),
+        lambda: _spread(sample, widths),
+        lambda: (state.first_sigma, state.added_log_scales),
+    )
+    return replace(state, first_sigma=sigma, added_log_scales=log_scales)
 
 
 def _factored(steps: Array) -> tuple[Array, Array]:
