@@ -30,7 +30,7 @@ def fields(grid: Grid, context: Context) -> tuple[Grid, Any, Any, int]:
     """Those of a new `Archive`, or the first of a class that extends it."""
     none = jnp.zeros(context.population_size + context.batch_size, jnp.int32)
     cache = (none - 1, none) if context.fixed_descriptors and not grid.bins else (None, None)
-    return grid, *cache, context.population_size
+    return grid, cache[0], cache[1], context.population_size
 
 
 def cells_of(archive: Own, fitness: Array, descriptors: Array) -> tuple[Array, Own]:
