@@ -20,7 +20,8 @@ from reproduction_runs import (
 
 from nichekit.reports import statistics
 
-PUBLISHED = {"cma_me": 456_678, "cma_mae": 633_369, "cma_mega": 753_835}  # in pyribs' table
+# In pyribs' table.
+PUBLISHED = {"cma_me": 456_678, "cma_mae": 633_369, "cma_mega": 753_835, "cma_maega": 753_835}
 CHECKED = ("threshold_elites.rule", "run.population_size")
 
 
