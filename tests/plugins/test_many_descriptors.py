@@ -94,8 +94,8 @@ def test_a_competition_can_search_on_the_metrics_grid():
         metrics.projected(centroids="metric")
 
 
-def searched(task, width="auto", generations=500):
-    rule = competition.annealed_dns(rate="auto", width=width)
+def searched(task, width="auto", generations=500, rule=None, operator=None):
+    rule = rule or competition.annealed_dns(rate="auto", width=width)
     sizes = {
         "population_size": 400,
         "batch_size": 144,
@@ -103,7 +103,9 @@ def searched(task, width="auto", generations=500):
         "log_every": 100,
     }
     measured = [metrics.best_ever(400, samples=4000)] if task.bounds else []
-    return nichekit.run(task, rule, reproduction.cma(0.5), metrics=measured, **sizes).metrics
+    return nichekit.run(
+        task, rule, operator or reproduction.cma(0.5), metrics=measured, **sizes
+    ).metrics
 
 
 def test_a_field_that_tunes_itself_beats_the_fixed_one_in_many_dimensions():
@@ -112,6 +114,15 @@ def test_a_field_that_tunes_itself_beats_the_fixed_one_in_many_dimensions():
     assert tuned["best_ever_qd_score"][-1] > 1.1 * fixed["best_ever_qd_score"][-1]
     assert 0.3 < tuned["width"][-1] < 0.75 and "width" not in fixed
     assert tuned["rate"][-1] < tuned["rate"][1]
+
+
+def test_dms_beats_map_elites_in_many_dimensions():
+    task = nichekit_tasks.sphere_benchmark(40, 10)
+    learned = searched(task, rule=competition.dms(centroids="metric"))
+    plain = searched(
+        task, rule=competition.map_elites("metric"), operator=reproduction.iso_line(0.5, 0.2)
+    )
+    assert learned["best_ever_qd_score"][-1] > 1.2 * plain["best_ever_qd_score"][-1]
 
 
 def test_it_needs_no_bounds_and_no_unit():

@@ -8,7 +8,7 @@ from ribs.emitters import opt
 
 import nichekit
 import nichekit_tasks
-from nichekit_plugins import competition, reproduction
+from nichekit_plugins import competition, metrics, reproduction
 from nichekit_plugins.reproduction import covariance, limited_memory, openai_es
 
 GENES, ROWS = 1000, 36
@@ -96,21 +96,20 @@ def test_memory_is_linear_in_the_genes(name):
     assert numbers(100_000) < 1.2 * numbers(10_000) < 250
 
 
-@pytest.mark.parametrize("rule", ["annealed_grid", "annealed_dns"])
+@pytest.mark.parametrize(
+    "rule",
+    [competition.annealed_grid(centroids="regular"), competition.annealed_dns()],
+    ids=["grid", "dns"],
+)
 def test_each_beats_mutation_where_a_full_covariance_is_refused(rule):
-    def score(config):
-        bindings = ["sphere_benchmark.dimensions=6000", f"run.competition=@{rule}()"]
-        sizes = {"population_size": 100, "batch_size": 36, "generations": 150}
-        result = nichekit.run(
-            "sphere_benchmark",
-            config,
-            bindings=[*bindings, "best_ever.cells=2500"],
-            metrics=["best_ever"],
-            **sizes,
-        )
+    def score(operator):
+        task, measured = nichekit_tasks.sphere_benchmark(6000), [metrics.best_ever(2500, "regular")]
+        sizes = {"population_size": 100, "batch_size": 36, "generations": 150, "log_every": 150}
+        result = nichekit.run(task, rule, operator, metrics=measured, **sizes)
         return result.metrics["best_ever_qd_score"][-1]
 
-    assert min(map(score, ("sep_cma_mae", "lm_ma_mae", "openai_mae"))) > 1.3 * score("gaussian")
+    scores = [score(reproduction.cma(0.5, strategy=name)) for name in FAMILIES]
+    assert min(scores) > 1.3 * score(reproduction.gaussian(0.5))
 
 
 def test_the_refusal_names_the_way_out():

@@ -136,7 +136,7 @@ def test_a_stream_with_nothing_to_rank_restarts_and_a_ragged_batch_works():
     ("config", "factor"),
     [
         ("cma_me", 0.8),
-        *((name, 1) for name in ("cma_mae", "cma_mega", "cma_maega", "dns_cma", "dms")),
+        *((name, 1) for name in ("cma_mae", "cma_mega", "cma_maega", "dns_cma")),
     ],
 )
 def test_each_config_holds_its_place_beside_iso_line_on_a_small_benchmark(config, factor):
