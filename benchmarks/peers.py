@@ -21,6 +21,7 @@ class Case(NamedTuple):
     generations: int = 10_000
     genes: int = 100
     descriptors: int = 2
+    seed: int = 0
 
 
 STRATEGIES = {
@@ -29,16 +30,18 @@ STRATEGIES = {
     "openai_mae": {"es": "openai_es", "es_kwargs": {"lr": 0.25}},
 }
 MANY_GENES = [Case(config, 1000, genes=1000) for config in STRATEGIES]
+AGAIN = [Case("lm_ma_mae", 1000, genes=1000, seed=seed) for seed in (1, 2)]  # it varies most
 DISCOUNTS = [Case("dms", 2000, descriptors=size) for size in (2, 10)]
 
 
 def main() -> None:
-    compare("Beside pyribs", [*MANY_GENES, *DISCOUNTS])
+    compare("Beside pyribs", [*MANY_GENES, *AGAIN, *DISCOUNTS])
 
 
 def compare(title: str, cases: list[Case]) -> None:
-    header = ["Config", "Generations", "Genes", "D", "QD score", "pyribs'", "Coverage", "pyribs'"]
-    table(title, [*header, "Time, cold, with the report", "pyribs'", "Ratio"], map(_row, cases))
+    header = ["Config", "Generations", "Genes", "D", "Seed", "QD score", "pyribs'", "Coverage"]
+    times = ["pyribs'", "Time, cold, with the report", "pyribs'", "Ratio"]
+    table(title, [*header, *times], map(_row, cases))
 
 
 def _row(case: Case) -> list[str]:
@@ -46,6 +49,7 @@ def _row(case: Case) -> list[str]:
     bindings = f"sphere_benchmark.dimensions={case.genes}", f"run.generations={case.generations}"
     with tempfile.TemporaryDirectory() as folder:
         command = ["-m", "nichekit", "run", *configs, *(f"--binding={b}" for b in bindings)]
+        command += ["--seed", str(case.seed)]
         cache = {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
         ours = processes.python(*command, "--out", f"{folder}/run", **cache).seconds
         last = {name: x[-1] for name, x in nichekit.load(f"{folder}/run").metrics.items()}
@@ -79,7 +83,7 @@ def _pyribs(case: Case, centroids: np.ndarray) -> Any:
     source, start = best_ever if learned else archive, np.zeros(case.genes)
     streams = [
         emitters.EvolutionStrategyEmitter(
-            source, x0=start, sigma0=0.5, batch_size=36, seed=seed, **rules
+            source, x0=start, sigma0=0.5, batch_size=36, seed=100 * case.seed + seed, **rules
         )
         for seed in range(15)
     ]
