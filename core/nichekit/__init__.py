@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         Sampling,
         State,
         Task,
+        Transitions,
     )
     from nichekit.files.objects import Objects
     from nichekit.problems.functions import function_task
@@ -50,6 +51,7 @@ __all__ = [
     "Sampling",
     "State",
     "Task",
+    "Transitions",
     "Trial",
     "UserError",
     "function_task",

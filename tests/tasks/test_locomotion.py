@@ -12,8 +12,9 @@ import nichekit_tasks
 from nichekit.config import experiment
 from nichekit.hooks.registry import Registry
 from nichekit_tasks import brax_task
-from nichekit_tasks.locomotion import descriptors, environments, rollout
-from nichekit_tasks.locomotion.episode import Rules
+from nichekit_tasks.episodes import rollout
+from nichekit_tasks.episodes.rules import Rules
+from nichekit_tasks.locomotion import descriptors, environments
 from nichekit_tasks.locomotion.robots import BLOCKS, ant_parts
 
 with environments.quietly():
@@ -94,8 +95,11 @@ def test_packed_episodes_match_episodes_played_one_by_one(lanes, averaged):
     starts, times = envs.State(None, 0 * ends, 0 * ends, 0 * ends), np.array([0, 5, 30])
     descriptor = descriptors.Descriptor(lambda state: state.obs * jnp.ones(2), averaged, None)
     rules = Rules(
-        env=Counter(),
-        act=lambda end, *_: end,
+        reset=None,
+        sense=lambda *_: None,
+        policy=lambda end, _: end,
+        advance=Counter().step,
+        done=lambda state: state.done,
         reward=count,
         descriptor=descriptor,
         length=95,

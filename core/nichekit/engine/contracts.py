@@ -186,11 +186,15 @@ def reproduce(
 
 def takes_mask(function: Any) -> bool:
     """Whether a task's `evaluate` or an operator's `reproduce` can leave out unwanted rows."""
+    return takes_keyword(function, "wanted")
+
+
+def takes_keyword(function: Any, name: str) -> bool:
     try:
-        wanted = inspect.signature(function).parameters["wanted"]
+        parameter = inspect.signature(function).parameters[name]
     except (KeyError, TypeError, ValueError):
         return False
-    return wanted.kind is wanted.KEYWORD_ONLY
+    return parameter.kind is parameter.KEYWORD_ONLY
 
 
 def learns(part: Reproduction | Metric) -> bool:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit.engine import contracts, require, selection
+from nichekit.engine import contracts, require, selection, transitions
 from nichekit.engine import devices as sharding
 from nichekit.engine import sampling as samplings
 from nichekit.engine.errors import SettingError, UserError
@@ -92,6 +92,7 @@ class Loop:
         self.encoder: Encoder | None = encoder and contracts.component(Encoder, encoder)
         self.population_size, self.batch_size = population_size, batch_size
         self.repeats, self.reevaluate = repeats, reevaluate
+        self._recording = transitions.source(self.task, self.reproduction)
         self.mesh = sharding.make_mesh(devices)
         if sampling and reevaluate:
             raise SettingError(
@@ -149,7 +150,12 @@ class Loop:
             invalid=jnp.int32(0),
             nan_scores=jnp.int32(0),
             competition=competition,
-            reproduction=start(self.reproduction, _Draw.REPRODUCE, batch_size=self.offspring_size),
+            reproduction=start(
+                self.reproduction,
+                _Draw.REPRODUCE,
+                batch_size=self.offspring_size,
+                transitions=self._episode(key),
+            ),
             sampling=start(
                 self.sampling, _Draw.CHOOSE, population=replace(population, encoded=None)
             ),
@@ -169,7 +175,7 @@ class Loop:
         made = wanted
         if given is None and contracts.takes_mask(self.reproduction.reproduce):
             made = jnp.asarray(brood.parents)[:, 0] != contracts.UNMADE
-        evaluation = self._evaluate(key, brood.genotypes, made)
+        evaluation = self._evaluate(key, brood.genotypes, made, self._recording)
         return self._end(state, brood, evaluation, wanted, sample_again=given is None)
 
     def breed(self, state: State) -> Brood:
@@ -236,11 +242,14 @@ class Loop:
     ) -> State:
         sampled = ~state.population.alive.any() | (brood.parents is None)
         brood = contracts.brood(brood, state.reproduction, self.offspring_size)
+        asked = self.reproduction.asks
+        evaluation, episodes = transitions.taken_out(evaluation) if asked else (evaluation, None)
         state, offspring = self._born(state, brood, evaluation, wanted)
         merged = Merged(state.sampling, state.population, offspring)
         if sample_again and self.sampling.merge:
             state, merged = self._merged(state, offspring)
         state, offspring = self._competed(state, merged)
+        offspring = transitions.attached(offspring, episodes)
         return sharding.whole(self._taught(state, brood.state, offspring, sampled), self.mesh)
 
     def _competed(self, state: State, merged: Merged) -> tuple[State, Population]:
@@ -352,9 +361,11 @@ class Loop:
             contracts.batch("genotypes", genotypes, self.offspring_size)
         return genotypes
 
-    def _evaluate(self, key: Array, genotypes: Tree, wanted: Array | None = None) -> Evaluation:
+    def _evaluate(
+        self, key: Array, genotypes: Tree, wanted: Array | None = None, task: Task | None = None
+    ) -> Evaluation:
         return self.sampling.sample(
-            lambda own: evaluate(self.task, own, genotypes, wanted, self.mesh), key
+            lambda own: evaluate(task or self.task, own, genotypes, wanted, self.mesh), key
         )
 
     def _recalled(self, state: State, genotypes: Tree) -> Brood:
@@ -372,6 +383,16 @@ class Loop:
             return selection.admit(genotypes, self._evaluate(key, genotypes))
 
         return selection.empty_like(jax.eval_shape(first, key), self.population_size)
+
+    def _episode(self, key: Array) -> Tree:
+        """The shapes of one episode's transitions, if the operator asks for them."""
+
+        def first(key: Array) -> Tree:
+            evaluation = self._evaluate(key, self._sample(key), None, self._recording)
+            with contracts.blame(self.task):
+                return jax.tree.map(lambda x: x[0], transitions.taken_out(evaluation)[1])
+
+        return jax.eval_shape(first, key) if self.reproduction.asks else None
 
     def _encode(self, own: Tree, individuals: Population) -> Array:
         assert self.encoder

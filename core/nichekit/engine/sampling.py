@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit.engine.types import Evaluation, Merged, Population, Sampling, Tree
+from nichekit.engine.types import Evaluation, Merged, Population, Sampling, Transitions, Tree
 
 
 def repeated(inner: Sampling, count: int) -> Sampling:
@@ -57,5 +57,8 @@ def _averaged(firsts: Mapping[str, Tree], means: Mapping[str, Tree]) -> dict[str
         return mean.astype(first.dtype) if jnp.issubdtype(first.dtype, jnp.floating) else first
 
     return {
-        n: x if n == "observations" else jax.tree.map(pick, x, means[n]) for n, x in firsts.items()
+        n: x
+        if n == "observations" or isinstance(x, Transitions)
+        else jax.tree.map(pick, x, means[n])
+        for n, x in firsts.items()
     }

@@ -60,11 +60,10 @@ def padded(individuals: Population, size: int) -> Population:
 
 
 def rows(judged: Population, chosen: Any) -> Population:
-    """Those rows, with their `survived` and `notes`."""
-    own, survived, notes = jax.tree.map(
-        lambda x: x[chosen], (judged, judged.survived, judged.notes)
-    )
-    return dataclasses.replace(own, survived=survived, notes=notes)
+    """Those rows, with their `survived`, `notes` and `transitions`."""
+    passing = {name: getattr(judged, name) for name in ("survived", "notes", "transitions")}
+    own, passing = jax.tree.map(lambda x: x[chosen], (judged, passing))
+    return dataclasses.replace(own, **passing)
 
 
 def join(survivors: Population, offspring: Population) -> Population:

@@ -33,6 +33,24 @@ class Evaluation(NamedTuple):
     extras: Mapping[str, Tree] = {}
 
 
+class Transitions(NamedTuple):
+    """What happened in a batch of episodes of up to T steps. After an episode's end, all is zero.
+
+    Attributes:
+        observations: [B, T + 1, ...], what the policy saw before each step, and after the last.
+        actions: [B, T, ...], what the task's `policy` gave.
+        rewards: [B, T].
+        endings: [B, T], whether the environment ended the episode there. The time limit is none.
+        live: [B, T], whether that step was taken. An invalid evaluation took none.
+    """
+
+    observations: Any
+    actions: Any
+    rewards: Any
+    endings: Any
+    live: Any
+
+
 class Brood(NamedTuple):
     """What an operator may return in place of bare genotypes.
 
@@ -53,6 +71,8 @@ class Task:
         init: `(key, count)` to a batch of random genotypes, which may be any pytree.
         evaluate: `(key, genotypes)` to an `Evaluation`, or a tuple of its fields. If it has a
             keyword-only parameter `wanted`, that may get a mask [B] of the rows that count.
+            If it has one named `transitions`, that is True when an operator asks for them, and it
+            then returns `Transitions` as `extras["transitions"]`.
         bounds: The descriptors' `(low, high)`, each a number or [D]. None if unknown.
             A pair for each descriptor is taken too, where it cannot be mistaken for that.
         fitness_offset: Added to each cell's fitness in the QD score, to keep it non-negative.
@@ -64,6 +84,7 @@ class Task:
         draw: `(figure, population)` draws the living on a Matplotlib figure, for reports.
         replay: `(genotype, stem)` writes an episode to `stem` plus a suffix, and returns the path.
             If it has a parameter named `extras`, it gets the individual's there.
+        policy: `(genotype, observation)` to an action, for operators that follow its gradient.
     """
 
     init: Callable[[Array, int], Tree]
@@ -75,6 +96,7 @@ class Task:
     variant: Callable[[Array], "Task"] | None = None
     draw: Callable[[Any, "Population"], None] | None = None
     replay: Callable[..., Path] | None = None
+    policy: Callable[[Tree, Array], Array] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bounds", require.as_sides(self.bounds))
@@ -98,8 +120,9 @@ class Population:
         samples: [N], how many evaluations each one's fitness and descriptor are the mean of.
         survived: [B], only for the offspring that an `update` gets: which of them have a slot.
         notes: Likewise, what else the competition said of them, by name, each [B, ...].
+        transitions: Likewise, their `Transitions`, if the operator asks for those.
         chances: [N], only for the population that `reproduce` gets: each one's weight as a parent,
-            if the competition gives those. These three are no part of the pytree, so
+            if the competition gives those. These four are no part of the pytree, so
             `jax.tree.map` leaves them behind.
     """
 
@@ -117,6 +140,7 @@ class Population:
     survived: Any = None
     notes: Any = None
     chances: Any = None
+    transitions: Any = None
 
     def __post_init__(self) -> None:
         if self.ids is None and hasattr(self.alive, "shape"):
@@ -127,7 +151,7 @@ class Population:
 
 
 # Without these, offspring and populations have one structure, and can be mapped together.
-_PASSING = ["survived", "notes", "chances"]
+_PASSING = ["survived", "notes", "chances", "transitions"]
 jax.tree_util.register_dataclass(
     Population, [f.name for f in fields(Population) if f.name not in _PASSING], [], _PASSING
 )
@@ -151,6 +175,7 @@ class Context:
         population: The empty population, which shows all shapes.
         centroids: For reproduction and sampling, the competition's grid [C, D] if it has one.
         mesh: The devices to spread work over, along one axis. None on a single device.
+        transitions: For an operator that asks for them, the shapes and types of one episode's.
     """
 
     task: Task
@@ -165,6 +190,7 @@ class Context:
     population: Population | None = None
     centroids: Array | None = None
     mesh: Mesh | None = None
+    transitions: Transitions | None = None
 
 
 def _no_state(key: Array, context: Context) -> Tree:
@@ -225,6 +251,7 @@ class Reproduction:
         report: The state to named numbers that are logged with the metrics.
         limits: Genotypes to the `(low, high)` that it keeps them within, each a tree of NumPy
             arrays for one genotype. None if it has none.
+        asks: `("transitions",)` makes the task record the offspring's episodes for `update`.
         name: What errors call it.
     """
 
@@ -233,6 +260,7 @@ class Reproduction:
     update: Callable[[Tree, Array, Population, Population, Array], Tree] = lambda state, *_: state
     report: Callable[[Tree], Mapping[str, Array]] = lambda state: {}
     limits: Callable[[Tree], tuple[Tree, Tree]] | None = None
+    asks: tuple[str, ...] = ()
     name: str = ""
 
 

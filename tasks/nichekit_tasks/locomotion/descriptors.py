@@ -1,7 +1,7 @@
 """What describes a robot's episode."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,18 +9,10 @@ from jax import Array
 
 from nichekit import require
 from nichekit.require import SettingError
+from nichekit_tasks.episodes.rules import Descriptor
 
 ARENA = 30.0
 _RESTING = 1e-3  # metres. The positional back end lifts a foot clear of the ground in each step.
-
-
-class Descriptor(NamedTuple):
-    """The episode's mean of `of_state` [D] if `averaged`, else its last value."""
-
-    of_state: Callable[[Any], Array]
-    averaged: bool
-    bounds: tuple[Any, Any] | None
-    labels: Sequence[str] = ()
 
 
 def chosen(env: Any, descriptor: Any, bounds: Any, averaged: bool, feet: Any) -> Descriptor:

@@ -1,20 +1,18 @@
 """A task from any Brax environment."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit import Evaluation, Population, Task, plots, require
-from nichekit.kit import Tree
-from nichekit.require import SettingError
-from nichekit_tasks.locomotion import descriptors, engines, environments, motors
-from nichekit_tasks.locomotion.episode import Rules
+from nichekit import Population, Task, plots, require
+from nichekit_tasks.episodes.task import episode_task
+from nichekit_tasks.locomotion import descriptors, environments, motors
 
 
 class _Default(int):
@@ -66,105 +64,62 @@ def brax_task(
         clock: Whether the policy also sees the share of the episode that remains.
         clip_reward: Whether a step's negative reward counts as 0. The offset is then 0 too.
         observations: How many evenly spaced observations to return for an encoder.
-        engine: `"simd"`, `"xla"`, or `"auto"`, which is the first wherever it works.
+        engine: `"simd"`, `"xla"`, or `"auto"`, which is the first wherever it pays.
         lanes: How many episodes advance together in XLA on a CPU. By default 32.
         scale_actions: Whether actions in -1..1 are stretched over each motor's own range.
     """
     require.count("steps", steps, least=1)
-    require.layers("hidden", hidden)
-    require.integer("lanes", 1 if lanes is None else lanes)
-    require.number("fitness_offset", fitness_offset, least=-np.inf)
-    require.choice("engine", engine, engines.ENGINES)
-    flags = dict(averaged=averaged, random_start=random_start, clock=clock, clip_reward=clip_reward)
-    for name, value in (flags | {"scale_actions": scale_actions}).items():
-        require.flag(name, value)
+    require.flag("averaged", averaged)
+    require.flag("scale_actions", scale_actions)
     if isinstance(env, str):
         env = environments.named(env, backend)
     else:
         env, wrapped = environments.for_one_episode(env)
         steps = int(min(steps, wrapped) if steps is _STEPS else steps)
-    require.integer("observations", observations, least=0, most=steps)
     described = descriptors.chosen(env, descriptor, bounds, averaged, feet)
-    flat, scaled = policy is None, motors.scaling(env) if scale_actions else lambda action: action
     if policy is None and not scale_actions:
         motors.warn_if_out_of_reach(env)
-    policy = _policy(policy, hidden, env.action_size)
-    # "xla" computes and returns no more than it ever did, so that its stored runs go on exactly.
-    thorough = engine != "xla"
 
-    def watch(state: Any) -> Array:
-        parts = jax.tree.leaves(observe(state) if observe else state.obs)
-        return parts[0] if len(parts) == 1 else jnp.concatenate([jnp.ravel(x) for x in parts])
-
-    def sense(state: Any, done: Array) -> Array:
-        observed = jnp.ravel(watch(state)) if flat else watch(state)
-        return jnp.append(observed, 1 - done / steps) if clock else observed
-
-    def earn(state: Any) -> Array:
-        earned = reward(state) if reward else state.reward
-        earned = jnp.maximum(earned, 0) if clip_reward else earned
-        return jnp.where(jnp.isfinite(watch(state)).all(), earned, jnp.nan) if thorough else earned
-
-    @functools.cache
-    def seen() -> jax.ShapeDtypeStruct:
-        return jax.eval_shape(lambda: sense(env.reset(jax.random.key(0)), jnp.int32(0)))
-
-    def init(key: Array, count: int) -> Tree:
-        blank = jnp.zeros((count, *seen().shape))
-        return jax.vmap(policy.init)(jax.random.split(key, count), blank)
-
-    def act(genotype: Tree, state: Any, done: Array) -> Array:
-        action = policy.apply(genotype, sense(state, done))
-        if (shape := getattr(action, "shape", None)) != (env.action_size,):
-            raise SettingError("policy", f"must return shape ({env.action_size},), not {shape}.")
-        return scaled(action)
-
-    times = np.linspace(0, steps, observations + 1)[1:].astype(int)
-    rules = Rules(
-        env=env, act=act, reward=earn, descriptor=described, length=steps, watch=watch, times=times
-    )
-    player = engines.Player(rules, init, engine, lanes, random_start)
-
-    @jax.jit
-    def evaluate(key: Array, genotypes: Tree, *, wanted: Array | None = None) -> Evaluation:
-        keys = jax.random.split(key, len(jax.tree.leaves(genotypes)[0]))
-        ended = player.play(genotypes, keys, wanted)
-        found = ended.behaviour / ended.steps[:, None] if described.averaged else ended.behaviour
-        extras = {"observations": ended.record} if observations else {}
-        if random_start and thorough:
-            extras["start"] = keys if keys.ndim == 2 else jax.random.key_data(keys)
-        return Evaluation(ended.fitness, found, extras)
-
-    def replay(genotype: Tree, stem: str | Path, extras: Mapping[str, Any] | None = None) -> Path:
+    def show(frames: np.ndarray, stem: Path) -> Path:
         from nichekit_tasks.locomotion import viewer
 
-        if extras and "start" in extras:
-            key = jax.random.wrap_key_data(jnp.asarray(extras["start"]))
-        else:
-            key = jax.random.split(jax.random.key(0), 1)[0]
-        return viewer.write(env, player.film(genotype, key), Path(stem).expanduser())
+        return viewer.write(env, frames, stem)
 
-    return Task(
-        init=init,
-        evaluate=evaluate,
+    task = episode_task(
+        env.reset,
+        lambda state, action: env.step(state, action),
+        described.of_state,
+        actions=env.action_size,
+        steps=int(steps),
+        policy=policy,
+        hidden=hidden,
+        observe=observe,
+        reward=reward,
+        to_action=motors.scaling(env) if scale_actions else None,
+        averaged=described.averaged,
         bounds=described.bounds,
-        fitness_offset=0.0 if clip_reward else fitness_offset,
-        deterministic=not random_start,
+        fitness_offset=fitness_offset,
+        random_start=random_start,
+        clock=clock,
+        clip_reward=clip_reward,
+        observations=observations,
+        engine=engine,
+        lanes=lanes,
+        frame=_poses,
+        show=show,
+    )
+    return replace(
+        task,
         draw=functools.partial(_draw, env, described) if len(described.labels) == 2 else None,
-        replay=replay if hasattr(env, "sys") else None,
+        replay=task.replay if hasattr(env, "sys") else None,
     )
 
 
-def _policy(given: Any, hidden: Sequence[int], actions: int) -> Any:
-    from nichekit_tasks.policy import Policy
-
-    if given is None:
-        return Policy(tuple(hidden), actions)
-    if isinstance(given, type) or not (hasattr(given, "init") and hasattr(given, "apply")):
-        raise SettingError(
-            "policy", f"must be an instance of a flax.linen module, not {given!r:.60}."
-        )
-    return given
+def _poses(state: Any) -> Array:
+    """Each link's position and rotation [links, 7]."""
+    if not hasattr(state.pipeline_state, "x"):
+        return jnp.zeros((0, 7))
+    return jnp.hstack([state.pipeline_state.x.pos, state.pipeline_state.x.rot])
 
 
 def _draw(env: Any, described: descriptors.Descriptor, figure: Any, population: Population) -> None:

@@ -28,6 +28,7 @@ def vmap(
     *,
     fallback: bool | Callable[..., Any] = True,
     example: Callable[[], Sequence[Any]] | None = None,
+    always: bool = False,
 ) -> "Batched":
     """`jax.vmap(function)` up to rounding, and on a CPU many times as fast for a small simulator.
 
@@ -39,15 +40,18 @@ def vmap(
             of your own. With False, `Unsupported` is raised instead.
         example: Returns a batch of arguments on which to check the compiled code against XLA.
             By default it is checked on the first batch, which under `jit` takes longer to compile.
+        always: Uses the engine even where XLA looks faster. So does `fallback=False`.
     """
-    return Batched(function, fallback, example)
+    return Batched(function, fallback, example, always or not fallback)
 
 
 class Batched:
     """What `vmap` returns. `reasons` lists why it has fallen back, if it has."""
 
-    def __init__(self, function: Callable[..., Any], fallback: Any, example: Any) -> None:
-        self.function, self.example = function, example
+    def __init__(
+        self, function: Callable[..., Any], fallback: Any, example: Any, always: bool = False
+    ) -> None:
+        self.function, self.example, self.always = function, example, always
         self.fallback = jax.vmap(function) if fallback is True else fallback
         self._calls: dict[Any, _Call] = {}
         self.reasons: list[str] = []

@@ -1,9 +1,7 @@
 """Writes a schedule as LLVM: one vector instruction for each node.
 
 The function is cut into phases. Each outermost while loop is one, so that a lane whose loop has
-ended can take another individual, and so is each stretch between those. What passes between
-phases, or is indexed by a loop, has a *slot*: a column of the table of individuals, and a vector
-in each thread's buffer.
+ended can take another individual, and so is each stretch between those.
 """
 
 import itertools
@@ -16,6 +14,7 @@ import numpy as np
 from nichekit_tasks.simd.graph import Loop, Node
 from nichekit_tasks.simd.operations import FLOAT, INT, LIBRARY, OPERATIONS
 from nichekit_tasks.simd.schedule import Schedule
+from nichekit_tasks.simd.slots import Slots, is_fixed
 
 # The lane's individual or -1; not finite if a suspect was not; set while a phase has work to do;
 # set from outside to end the work.
@@ -40,7 +39,7 @@ class Layout(NamedTuple):
 
 def emit(schedule: Schedule, lanes: int, fused: bool) -> tuple[str, Layout]:
     """The functions `phase0`, `phase1`, ... of a buffer. Without `fused`, fma is two operations."""
-    slots = _Slots(schedule)
+    slots = Slots(schedule)
     stretches: list[list[Node]] = [[]]
     for node in schedule.blocks[0].steps:
         stretches += [[node], []] if _is_while(node) else []
@@ -59,7 +58,9 @@ def emit(schedule: Schedule, lanes: int, fused: bool) -> tuple[str, Layout]:
         reads = sorted(writer.reads - {OWNER} | {writer.running})
         phases.append(Phase(reads, sorted(writer.writes & wanted), writer.running))
         wanted |= writer.reads
-    text = "\n".join([*slots.tables, *(w.function(f"phase{n}") for n, w in enumerate(writers))])
+    text = "\n".join(
+        [*slots.declarations(), *(w.function(f"phase{n}") for n, w in enumerate(writers))]
+    )
     text += "".join(
         f"\ndeclare float @{name}({', '.join(['float'] * (1 + (name == 'powf')))})"
         for name in LIBRARY
@@ -75,63 +76,10 @@ def _is_while(node: Node) -> bool:
     return node.op == "loop" and node.value.length is None
 
 
-class _Slots:
-    def __init__(self, schedule: Schedule) -> None:
-        self._schedule = schedule
-        self.row = [-1, 0, -1, 0]
-        self.tables: list[str] = []
-        self.homes: dict[Node, int] = {}
-        self.records: dict[tuple[int, int], int] = {}  # by loop and record: the first of its slots
-        for node in schedule.inputs:
-            self.of(node)
-        for scope, block in schedule.blocks.items():
-            for node in block.records:
-                if (scope, node.value[0]) not in self.records:
-                    self.records[scope, node.value[0]] = len(self.row)
-                    self.row += [0] * node.args[0].value.length
-                self.homes[node] = self.records[scope, node.value[0]] + node.value[1]
-
-    def of(self, node: Node) -> int:
-        if node not in self.homes:
-            self.homes[node] = len(self.row)
-            value = np.array(
-                node.value if node.op == "const" else 0, "f4" if node.kind == FLOAT else "i4"
-            )
-            self.row.append(int(value.view(np.int32)))
-        return self.homes[node]
-
-    def table(self, slots: Sequence[int]) -> str:
-        """The name of a constant array of these slots' numbers."""
-        listed = ", ".join(f"i32 {slot}" for slot in slots)
-        self.tables.append(
-            f"@table{len(self.tables)} = private constant [{len(slots)} x i32] [{listed}]"
-        )
-        return f"@table{len(self.tables) - 1}"
-
-    def share(self, stretches: Sequence[Sequence[Node]]) -> None:
-        """Gives a slot to every node that is used outside the phase that computes it."""
-        blocks = self._schedule.blocks
-        for loop in (stretch[0].value for stretch in stretches[1::2]):
-            for carry in blocks[loop.scope].carries:
-                self.of(carry)
-            for result in blocks[loop.scope].results:
-                self.homes[result] = self.of(loop.carries[result.value])
-        shared = list(self._schedule.outputs)
-        for stretch in stretches:
-            own = set(stretch)
-            for node in stretch:
-                used = blocks[node.value.scope].outside if node.op == "loop" else node.args
-                shared += [x for x in used if x not in own and x.op not in ("const", "loop")]
-        for part in (part for block in blocks.values() for part in block.slices):
-            shared += part.value[0].columns[part.value[1]]
-        for node in shared:
-            self.of(node)
-
-
 class _Writer:
     """Writes one phase."""
 
-    def __init__(self, schedule: Schedule, slots: _Slots, lanes: int, fused: bool) -> None:
+    def __init__(self, schedule: Schedule, slots: Slots, lanes: int, fused: bool) -> None:
         self.reads, self.writes, self.running = set[int](), set[int](), PENDING
         self._schedule, self._slots, self._lanes, self._fused = schedule, slots, lanes, fused
         self._types = {kind: f"<{lanes} x {kind}>" for kind in (FLOAT, INT, "i1")}
@@ -186,6 +134,8 @@ class _Writer:
                 self._values[node] = self._operation(
                     node.op, node.kind, *map(self._value, node.args)
                 )
+            elif node.op == "pick":
+                self._values[node] = self._pick(node)
             if node in self._values and node in self._slots.homes:
                 self._store(self._slots.homes[node], node.kind, self._values[node])
             if node in self._schedule.watched:
@@ -255,15 +205,57 @@ class _Writer:
 
     def _read_slices(self, loop: Loop, step: str) -> None:
         for node in self._schedule.blocks[loop.scope].slices:
-            slots = [self._slots.of(x) for x in loop.columns[node.value[1]]]
-            self.reads.update(set(slots) - self.writes)
-            table = self._slots.table(slots)
-            slot = self._say(
-                f"load i32, ptr {self._say(f'getelementptr i32, ptr {table}, i32 {step}')}"
-            )
-            self._values[node] = self._say(
-                f"load {self._types[node.kind]}, ptr {self._address(slot)}, align 32"
-            )
+            column, vector = loop.columns[node.value[1]], self._types[node.kind]
+            if is_fixed(column):
+                value = self._entry(column, node.kind, step)
+                self._values[node] = self._everywhere(node.kind, value)
+                continue
+            if (spacing := self._spacing(column)) is None:
+                slot = self._entry(column, INT, step)
+            else:
+                slot = self._say(
+                    f"add i32 {self._say(f'mul i32 {step}, {spacing[1]}')}, {spacing[0]}"
+                )
+            self._values[node] = self._say(f"load {vector}, ptr {self._address(slot)}, align 32")
+
+    def _pick(self, node: Node) -> str:
+        entries, index = node.args[0].args, self._value(node.args[1])
+        if is_fixed(entries):
+            return self._gather(node.kind, self._slots.table(entries), index)
+        if (spacing := self._spacing(entries)) is None:
+            slots = self._gather(INT, self._slots.table(entries), index)
+        else:
+            slots = self._operation("mul", INT, index, f"splat (i32 {spacing[1]})")
+            slots = self._operation("add", INT, slots, f"splat (i32 {spacing[0]})")
+        words = self._operation("mul", INT, slots, f"splat (i32 {self._lanes})")
+        lanes = ", ".join(f"i32 {lane}" for lane in range(self._lanes))
+        return self._gather(node.kind, "%buffer", self._operation("add", INT, words, f"<{lanes}>"))
+
+    def _spacing(self, entries: Sequence[Node]) -> tuple[int, int] | None:
+        """Notes that their slots are read. Gives the first and the step, if those are even."""
+        slots = [self._slots.of(node) for node in entries]
+        self.reads.update(set(slots) - self.writes)
+        steps = {after - before for before, after in itertools.pairwise(slots)}
+        return (slots[0], steps.pop()) if len(steps) == 1 else None
+
+    def _entry(self, entries: Sequence[Node], kind: str, index: str) -> str:
+        address = self._say(f"getelementptr i32, ptr {self._slots.table(entries)}, i32 {index}")
+        return self._say(f"load {kind}, ptr {address}")
+
+    def _everywhere(self, kind: str, value: str) -> str:
+        vector = self._types[kind]
+        first = self._say(f"insertelement {vector} poison, {kind} {value}, i32 0")
+        return self._say(
+            f"shufflevector {vector} {first}, {vector} poison, {self._types[INT]} zeroinitializer"
+        )
+
+    def _gather(self, kind: str, base: str, indices: str) -> str:
+        vector, name = self._types[kind], f"v{self._lanes}{'f32' if kind == FLOAT else INT}"
+        addresses = self._say(f"getelementptr i32, ptr {base}, {self._types[INT]} {indices}")
+        return self._say(
+            f"call {vector} @llvm.masked.gather.{name}.v{self._lanes}p0(<{self._lanes} x ptr> "
+            f"{addresses}, i32 4, {self._types['i1']} splat (i1 true), {vector} poison)"
+        )
 
     def _write_records(self, loop: Loop, step: str) -> None:
         assert loop.length
@@ -286,6 +278,8 @@ class _Writer:
             return self._quotient(op[0], *args)
         code = OPERATIONS[op].code
         value = self._say(code.format(*args, **self._spelling))
+        if op == "fptosi":
+            return self._saturated(args[0], value)
         # Kept as narrow booleans, masks would be packed and unpacked at every loop.
         compares = code.startswith(("fcmp", "icmp"))
         return (
@@ -293,6 +287,15 @@ class _Writer:
             if compares
             else value
         )
+
+    def _saturated(self, given: str, whole: str) -> str:
+        """LLVM's own saturating conversion works on one lane at a time."""
+        for test, edge, value in (("oge", 1, 2**31 - 1), ("olt", -1, -(2**31)), ("uno", 0, 0)):
+            beyond = self._say(
+                f"fcmp {test} {self._types[FLOAT]} {given}, {_float(edge * 2.0**31)}"
+            )
+            whole = self._select(beyond, INT, f"splat (i32 {value})", whole)
+        return whole
 
     def _quotient(self, sign: str, a: str, b: str) -> str:
         """In doubles, which are exact for 32 bits, have vector instructions and never trap."""

@@ -30,6 +30,8 @@ class Node:
     - "loop": the `Loop`. It has no number of its own.
     - "result": i, the last value of carry i of the loop that is its argument.
     - "record": `(i, t)`, the value of that loop's `records[i]` in iteration t.
+    - "table": None. Its arguments, side by side in memory. It has no number of its own.
+    - "pick": None. The entry of a table at an index, which must lie within it.
     """
 
     __slots__ = ("args", "graph", "kind", "loops", "number", "op", "value")
@@ -165,6 +167,8 @@ class Graph:
         self._attempts += 1
         if self._attempts > _MOST_ATTEMPTS:
             raise too_large()
+        if op in ("table", "pick"):
+            return self._in_memory(op, args)
         if op in COMMUTATIVE and _rank(args[0]) > _rank(args[1]):
             args = args[::-1]
         if found := self._known.get(key := (op, args)):
@@ -206,6 +210,14 @@ class Graph:
     def record(self, closed: Node, index: int, iteration: int) -> Node:
         kind = closed.value.records[index].kind
         return Node(self, "record", kind, (closed,), (index, iteration), closed.loops)
+
+    def _in_memory(self, op: str, args: tuple[Node, ...]) -> Node:
+        if op == "pick" and args[1].op == "const":
+            return args[0].args[args[1].value]
+        if (op, args) not in self._known:
+            kind = args[0].args[0].kind if op == "pick" else ""
+            self._known[op, args] = Node(self, op, kind, args, None, _loops_of(args))
+        return self._known[op, args]
 
     def _parameter(self, op: str, kind: str, loop: Loop, index: int) -> Node:
         return Node(self, op, kind, (), (loop, index), 1 << loop.scope - 1)

@@ -69,9 +69,7 @@ OPERATIONS = {
     "unbits": Operation(FLOAT, lambda a: np.int32(a).view(np.float32), "bitcast {I} {0} to {F}"),
     "sitofp": Operation(FLOAT, float, "sitofp {I} {0} to {F}"),
     "uitofp": Operation(FLOAT, lambda a: float(unsigned(a)), "uitofp {I} {0} to {F}"),
-    "fptosi": Operation(
-        INT, _saturated(-(2**31), 2**31 - 1), "call {I} @llvm.fptosi.sat.v{N}i32.v{N}f32({F} {0})"
-    ),
+    "fptosi": Operation(INT, _saturated(-(2**31), 2**31 - 1), "fptosi {F} {0} to {I}"),
     "fptoui": Operation(
         INT, _saturated(0, 2**32 - 1), "call {I} @llvm.fptoui.sat.v{N}i32.v{N}f32({F} {0})"
     ),

@@ -138,7 +138,10 @@ def _stand_ins(suspects: Iterable[Node], computed: set[Node]) -> set[Node]:
     found, seen, waiting = set(), set(), list(suspects)
     while waiting:
         node = waiting.pop()
-        if node.kind == FLOAT and node.op != "const" and node not in seen:
+        if node.op == "table":
+            waiting += node.args if node not in seen else ()
+            seen.add(node)
+        elif node.kind == FLOAT and node.op != "const" and node not in seen:
             seen.add(node)
             if node in computed or node.op == "input":
                 found.add(node)

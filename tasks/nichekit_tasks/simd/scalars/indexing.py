@@ -1,7 +1,8 @@
-"""Gathers and scatters. An index that varies becomes a chain of selects."""
+"""Gathers and scatters. An index that varies becomes selects, or a read from a table."""
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from nichekit_tasks.simd.operations import Unsupported
 from nichekit_tasks.simd.scalars import elementwise
 from nichekit_tasks.simd.scalars.values import Nodes, Rule, each, kind_of
 
+_MOST_SELECTS = 32  # a gather costs about as much
+
 
 def _signed(index: Node, dtype: np.dtype) -> Node:
     return (index < 0).choose(2**31 - 1, index) if dtype == np.uint32 else index
@@ -19,17 +22,35 @@ def _signed(index: Node, dtype: np.dtype) -> Node:
 
 def _window(x: Nodes, starts: Sequence[Node], sizes: Sequence[int]) -> Nodes:
     """The block of these sizes, moved as little as it takes to lie inside `x`."""
-    for axis in sorted(range(len(starts)), key=lambda axis: starts[axis].op != "const"):
+    varying = [axis for axis, start in enumerate(starts) if start.op != "const"]
+    places = math.prod(x.shape[axis] - sizes[axis] + 1 for axis in varying)
+    for axis in sorted(range(len(starts)), key=varying.__contains__):
+        if axis in varying and places > _MOST_SELECTS and x.size:
+            return _looked_up(x, {axis: (starts[axis], sizes[axis]) for axis in varying})
         before, size = (slice(None),) * axis, sizes[axis]
         blocks = [x[(*before, slice(i, i + size))] for i in range(x.shape[axis] - size + 1)]
         x = elementwise.select(starts[axis], blocks)
     return x
 
 
+def _looked_up(x: Nodes, spans: dict[int, tuple[Node, int]]) -> Nodes:
+    """The block that has this start and size along each of these axes."""
+    graph, places = x.flat[0].graph, np.arange(x.size).reshape(x.shape)
+    table, first = graph.make("table", *x.flat), graph.number(0)
+    for axis, (start, size) in spans.items():
+        first += _clamped(start, x.shape[axis] - size) * math.prod(x.shape[axis + 1 :])
+        places = places.take(range(size), axis)
+    return each(lambda place: graph.make("pick", table, first + int(place)), places)
+
+
+def _clamped(start: Node, last: int) -> Node:
+    return (start < 0).choose(0, (start > last).choose(last, start))
+
+
 def _places(start: Node, last: int, clamp: bool) -> Iterator[tuple[int, Node]]:
     """Each place from 0 to `last` where a block may start, and the mask for its doing so."""
     if clamp:
-        start = (start < 0).choose(0, (start > last).choose(last, start))
+        start = _clamped(start, last)
     for place in [start.value] if start.op == "const" else range(last + 1):
         if 0 <= place <= last:
             yield place, start.equals(place)

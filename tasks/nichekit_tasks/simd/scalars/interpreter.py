@@ -16,13 +16,14 @@ from nichekit_tasks.simd.scalars import (
     elementwise,
     indexing,
     layout,
+    products,
     randomness,
     reductions,
     solvers,
 )
 from nichekit_tasks.simd.scalars.values import Nodes, constants, each, kind_of, shape_of
 
-_FAMILIES = (elementwise, indexing, layout, randomness, reductions, solvers)
+_FAMILIES = (elementwise, indexing, layout, products, randomness, reductions, solvers)
 RULES = {name: rule for family in _FAMILIES for name, rule in family.RULES.items()}
 _MOST_UNROLLED = 400  # equations. Unrolled, a loop's counter is a constant, and indexing is free.
 

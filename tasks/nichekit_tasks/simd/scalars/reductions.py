@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 from typing import Any
 
 import numpy as np
@@ -93,25 +92,6 @@ def _top_k(equation: Any, x: Nodes) -> list[Nodes]:
     return [np.moveaxis(x[..., : equation.params["k"]], -1, axis) for x in columns[1:]]
 
 
-def _dot(equation: Any, left: Nodes, right: Nodes) -> Nodes:
-    (left_sum, right_sum), (left_batch, right_batch) = equation.params["dimension_numbers"]
-    result, given = equation.outvars[0].aval, [var.aval.dtype for var in equation.invars]
-    inner = next((dtype for dtype in given if dtype.kind == "f"), result.dtype)
-
-    def arranged(x: Nodes, dtype: np.dtype, summed: Any, batch: Any) -> Nodes:
-        x = each(lambda node: elementwise.convert(dtype, inner, node), x)
-        x = np.moveaxis(x, (*summed, *batch), range(len(summed) + len(batch)))
-        terms, outer = x.shape[: len(summed)], x.shape[len(summed) : len(summed) + len(batch)]
-        return x.reshape(math.prod(terms), math.prod(outer), -1)
-
-    left = arranged(left, given[0], left_sum, left_batch)
-    right = arranged(right, given[1], right_sum, right_batch)
-    add, mul = (elementwise.scalar(name, inner) for name in ("add", "mul"))
-    products = (each(mul, a[:, :, None], b[:, None]) for a, b in zip(left, right, strict=True))
-    sums = functools.reduce(functools.partial(each, add), products).reshape(result.shape)
-    return each(lambda node: elementwise.convert(inner, result.dtype, node), sums)
-
-
 RULES: dict[str, Rule] = {
     **{f"reduce_{name}": _reduce for name in ("sum", "prod", "max", "min", "and", "or", "xor")},
     **{f"cum{name}": _accumulate for name in ("sum", "prod", "max", "min")},
@@ -119,5 +99,4 @@ RULES: dict[str, Rule] = {
     "argmin": _arg_extreme,
     "sort": _sort,
     "top_k": _top_k,
-    "dot_general": _dot,
 }

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from nichekit.kit import Tree
-from nichekit_tasks.locomotion.episode import Episode, Rules
+from nichekit_tasks.episodes.rules import Episode, Rules
 
 _STEPS_PER_ROUND = 10
 

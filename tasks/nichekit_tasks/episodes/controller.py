@@ -1,0 +1,87 @@
+"""What a genotype does: from an observation to an action."""
+
+import contextlib
+import types
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nichekit import require
+from nichekit.kit import Tree
+from nichekit.require import SettingError
+from nichekit_tasks.episodes.environment import Environment, Reader, field, joined
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Controller:
+    """A task's `policy`, which also knows the way from a state to it, and from it to an action.
+
+    `clock` is the episode's length if the policy sees how much of that remains, and else 0.
+    """
+
+    module: Any
+    environment: Environment
+    observe: Reader
+    to_action: Callable[[Array], Any]
+    actions: int | None
+    flat: bool
+    clock: int
+
+    def __call__(self, genotype: Tree, seen: Array) -> Array:
+        action = self.module.apply(genotype, seen)
+        shape = getattr(action, "shape", None)
+        if shape is None or (self.actions and shape != (self.actions,)):
+            wanted = f"shape ({self.actions},)" if self.actions else "one array"
+            raise SettingError("policy", f"must return {wanted}, not {shape}.")
+        return action
+
+    def watch(self, state: Any) -> Array:
+        return joined(self.observe(state))
+
+    def sense(self, watched: Array, steps: Array) -> Array:
+        observed = jnp.ravel(watched) if self.flat else watched
+        return jnp.append(observed, 1 - steps / self.clock) if self.clock else observed
+
+    def sample(self, key: Array, count: int) -> Tree:
+        seen = jax.eval_shape(lambda s: self.sense(self.watch(s), 0), self.environment.like)
+        blank = jnp.zeros((count, *seen.shape))
+        return jax.vmap(self.module.init)(jax.random.split(key, count), blank)
+
+    def entrance(self) -> tuple[Callable[[Array], Array], Any, bool]:
+        """From an array to what is watched, its shape, and whether it is the state's `obs`.
+
+        It is, if `observe` needs nothing else.
+        """
+
+        def from_obs(obs: Array) -> Array:
+            like = self.environment.like
+            return self.watch(
+                {"obs": obs} if isinstance(like, dict) else types.SimpleNamespace(obs=obs)
+            )
+
+        with contextlib.suppress(Exception):
+            obs = field("obs", "observe")(self.environment.like)
+            if isinstance(obs, jax.ShapeDtypeStruct):
+                jax.eval_shape(from_obs, obs)
+                return from_obs, obs, True
+        return lambda watched: watched, jax.eval_shape(self.watch, self.environment.like), False
+
+
+def module_of(given: Any, hidden: Sequence[int], actions: int | None) -> Any:
+    from nichekit_tasks.policy import Policy
+
+    require.layers("hidden", hidden)
+    require.integer("actions", 1 if actions is None else actions)
+    if given is None:
+        if actions is None:
+            raise SettingError("actions", "must say how many numbers the policy gives, such as 2.")
+        return Policy(tuple(hidden), actions)
+    if isinstance(given, type) or not (hasattr(given, "init") and hasattr(given, "apply")):
+        raise SettingError(
+            "policy", f"must be an instance of a flax.linen module, not {given!r:.60}."
+        )
+    return given

@@ -1,0 +1,188 @@
+"""A task from any JAX environment."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit import Evaluation, Task, require
+from nichekit.kit import Tree
+from nichekit.require import SettingError
+from nichekit_tasks.episodes.controller import Controller, module_of
+from nichekit_tasks.episodes.environment import Environment, Reader, field
+from nichekit_tasks.episodes.player import ENGINES, Player
+from nichekit_tasks.episodes.rules import Descriptor, Rules
+
+
+def episode_task(
+    reset: Callable[[Array], Any],
+    step: Callable[..., Any],
+    descriptor: Callable[[Any], Any] | Sequence[int],
+    *,
+    actions: int | None = None,
+    steps: int = 1000,
+    policy: Any = None,
+    hidden: Sequence[int] = (16,),
+    observe: Callable[[Any], Any] | None = None,
+    reward: Callable[[Any], Array] | None = None,
+    done: Callable[[Any], Array] | None = None,
+    to_action: Callable[[Array], Any] | None = None,
+    averaged: bool = False,
+    bounds: tuple[Any, Any] | None = None,
+    fitness_offset: float = 0.0,
+    random_start: bool = False,
+    clock: bool = False,
+    clip_reward: bool = False,
+    observations: int = 0,
+    engine: str = "auto",
+    lanes: int | None = None,
+    frame: Callable[[Any], Array] | None = None,
+    show: Callable[[np.ndarray, Path], Path] | None = None,
+) -> Task:
+    """Any JAX environment. When an episode ends, its reward stops and its descriptor freezes.
+
+    Args:
+        reset: From a key to the first state, which may be any pytree.
+        step: `(state, action)` to the next state. One that is `(state, action, key)`, by those
+            names and in any order, gets a fresh key in each step.
+        descriptor: From a state to a vector, or the places of some entries of the observation.
+        actions: How many numbers the policy gives. The default policy's lie in -1..1.
+        steps: The episode's greatest length.
+        policy: A Flax module from the observation to those. Its variables are the genotype.
+        hidden: The sizes of the hidden layers of the default policy, an MLP.
+        observe: From a state to what the policy sees. By default the state's `obs`, which may be
+            an attribute or an entry. A pytree is joined into one vector.
+        reward: From the state after a step to its reward. By default the state's `reward`.
+        done: From that state to whether the episode has ended. By default the state's `done`.
+        to_action: From the policy's numbers to what `step` takes, such as `jnp.argmax`.
+        averaged: Whether the descriptor is its mean over the episode, or its last value.
+        bounds: The descriptor's `(low, high)`.
+        fitness_offset: Added to fitness in the QD score. Make it at least minus the worst fitness.
+        random_start: Gives each episode a key of its own, which makes the task noisy. Otherwise
+            all episodes have the same first state and the same keys.
+        clock: Whether the policy also sees the share of the episode that remains.
+        clip_reward: Whether a step's negative reward counts as 0. The offset is then 0 too.
+        observations: How many evenly spaced observations to return for an encoder.
+        engine: `"simd"`, `"xla"`, or `"auto"`, which is the first wherever it pays.
+        lanes: How many episodes advance together in XLA on a CPU. By default 32.
+        frame: From a state to an array, for a replay. By default the observation.
+        show: `(frames, stem)` writes a replay and returns its path. By default, a `.npy` file.
+    """
+    require.count("steps", steps, least=1)
+    require.integer("lanes", 1 if lanes is None else lanes)
+    require.integer("observations", observations, least=0, most=steps)
+    require.number("fitness_offset", fitness_offset, least=-np.inf)
+    require.choice("engine", engine, ENGINES)
+    flags = dict(averaged=averaged, random_start=random_start, clock=clock, clip_reward=clip_reward)
+    for name, value in flags.items():
+        require.flag(name, value)
+    functions = dict(
+        observe=observe, reward=reward, done=done, to_action=to_action, frame=frame, show=show
+    )
+    for name, function in functions.items():
+        if not (function is None or callable(function)):
+            raise SettingError(name, f"must be a function, not {function!r:.60}.")
+    environment = Environment(reset, step)
+    controller = Controller(
+        module=module_of(policy, hidden, actions),
+        environment=environment,
+        observe=observe or field("obs", "observe"),
+        to_action=to_action or (lambda action: action),
+        actions=actions,
+        flat=policy is None,
+        clock=steps * clock,
+    )
+    describe, watch = _describer(descriptor, controller.watch), controller.watch
+    # "xla" computes and returns no more than it ever did, so that its stored runs go on exactly.
+    thorough = engine != "xla"
+
+    def earn(state: Any) -> Array:
+        earned = _one("reward", reward, state).astype(float)
+        earned = jnp.maximum(earned, 0) if clip_reward else earned
+        return jnp.where(jnp.isfinite(watch(state)).all(), earned, jnp.nan) if thorough else earned
+
+    rules = Rules(
+        reset=environment.reset,
+        sense=lambda pair, taken: controller.sense(watch(pair[0]), taken),
+        policy=controller,
+        advance=lambda pair, action: environment.step(pair, controller.to_action(action)),
+        done=lambda pair: _one("done", done, pair[0]),
+        reward=lambda pair: earn(pair[0]),
+        descriptor=Descriptor(lambda pair: describe(pair[0]), averaged, bounds),
+        length=steps,
+        watch=lambda pair: watch(pair[0]),
+        times=np.linspace(0, steps, observations + 1)[1:].astype(int),
+    )
+    player = Player(
+        rules,
+        controller.sample,
+        lambda pair: (frame or watch)(pair[0]),
+        engine,
+        lanes,
+        random_start,
+    )
+
+    @functools.partial(jax.jit, static_argnames="transitions")
+    def evaluate(
+        key: Array, genotypes: Tree, *, wanted: Array | None = None, transitions: bool = False
+    ) -> Evaluation:
+        keys = jax.random.split(key, len(jax.tree.leaves(genotypes)[0]))
+        ended, taken = player.play(genotypes, keys, wanted, transitions)
+        found = ended.behaviour / ended.steps[:, None] if averaged else ended.behaviour
+        extras: dict[str, Tree] = {"observations": ended.record} if observations else {}
+        if random_start and thorough:
+            extras["start"] = keys if keys.ndim == 2 else jax.random.key_data(keys)
+        return Evaluation(ended.fitness, found, extras | ({"transitions": taken} if taken else {}))
+
+    def replay(genotype: Tree, stem: str | Path, extras: Mapping[str, Any] | None = None) -> Path:
+        if extras and "start" in extras:
+            key = jax.random.wrap_key_data(jnp.asarray(extras["start"]))
+        else:
+            key = jax.random.split(jax.random.key(0), 1)[0]
+        return (show or _save)(player.film(genotype, key), Path(stem).expanduser())
+
+    return Task(
+        init=controller.sample,
+        evaluate=evaluate,
+        bounds=bounds,
+        fitness_offset=0.0 if clip_reward else fitness_offset,
+        deterministic=not random_start,
+        replay=replay,
+        policy=controller,
+    )
+
+
+def _one(name: str, read: Reader | None, state: Any) -> Array:
+    value = jnp.asarray((read or field(name, name))(state))
+    if value.size != 1:
+        raise SettingError(name, f"must be one number, not of shape {value.shape}.")
+    return value.reshape(())
+
+
+def _describer(given: Any, watch: Reader) -> Reader:
+    if callable(given):
+        return lambda state: jnp.asarray(given(state), float).ravel()
+    if not isinstance(given, list | tuple) or not given:
+        raise SettingError(
+            "descriptor",
+            f"must be a function, or places in the observation such as (0, 1), not {given!r:.60}.",
+        )
+
+    def picked(state: Any) -> Array:
+        seen = jnp.ravel(watch(state))
+        for place in given:
+            require.integer("descriptor", place, least=-len(seen), most=len(seen) - 1)
+        return seen[np.array(given)].astype(float)
+
+    return picked
+
+
+def _save(frames: np.ndarray, stem: Path) -> Path:
+    path = stem.with_name(f"{stem.name}.npy")
+    np.save(path, frames)
+    return path
