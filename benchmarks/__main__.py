@@ -11,7 +11,7 @@ from nichekit.store.folder import versions
 
 ON_A_CPU = (
     *("maze", "dns", "scaling", "release", "unchanged", "incremental", "generation"),
-    *("competitions", "runs", "host", "strategies", "peers", "locomotion"),
+    *("competitions", "runs", "host", "strategies", "peers", "locomotion", "engine", "simulators"),
 )
 NAMES = (*ON_A_CPU, "gpu")
 

@@ -4,7 +4,14 @@ from types import ModuleType
 from typing import Any
 
 import nichekit
-from nichekit_plugins import competition, encoders, metrics, reproduction, sampling
+from nichekit_plugins import (
+    competition,
+    encoders,
+    metrics,
+    policy_gradients,
+    reproduction,
+    sampling,
+)
 from nichekit_plugins.learned import commands, families
 from nichekit_plugins.tensorboard import tensorboard
 
@@ -21,7 +28,7 @@ def nichekit_competitions() -> dict[str, Any]:
 
 @nichekit.hookimpl
 def nichekit_reproductions() -> dict[str, Any]:
-    return _factories(reproduction)
+    return _factories(reproduction) | _factories(policy_gradients)
 
 
 @nichekit.hookimpl

@@ -140,6 +140,7 @@ def mix(
         init=init,
         report=report,
         limits=limits,
+        asks=tuple(dict.fromkeys(name for part in parts for name in part.asks)),
         name="mix",
     )
     return replace(made, update=update) if bandit or any(map(kit.learns, parts)) else made
@@ -153,14 +154,14 @@ def _has_bounds(part: Reproduction, genotypes: Tree) -> bool:
 
 def _only(batch: Population, rows: Array, made: Array) -> Population:
     """Those not `made` look as the loop shows rows that were never evaluated."""
-    offspring, survived, notes = jax.tree.map(
-        lambda x: x[rows % len(x)], (batch, batch.survived, batch.notes)
-    )
+    offspring = kit.rows(batch, rows % len(batch.alive))
+    if taken := offspring.transitions:
+        taken = taken._replace(live=taken.live & made[:, None])
     return replace(
         offspring,
         alive=offspring.alive & made,
-        survived=survived & made,
-        notes=notes,
+        survived=offspring.survived & made,
+        transitions=taken,
         fitness=jnp.where(made, offspring.fitness, -jnp.inf),
         scores=jnp.where(made, offspring.scores, -jnp.inf),
         born=jnp.where(made, offspring.born, -1),

@@ -15,6 +15,7 @@ from nichekit.kit import Tree
 from nichekit_tasks import simd
 from nichekit_tasks.episodes import rollout
 from nichekit_tasks.episodes.rules import Episode, Rules
+from nichekit_tasks.simd import check
 
 ENGINES = ("auto", "simd", "xla")
 Played = tuple[Episode, Transitions | None]
@@ -73,8 +74,7 @@ class Player:
 
         def example() -> tuple[Tree, Array, Array]:
             keys = jax.random.split(jax.random.key(0), 16)
-            genotypes = jax.jit(self._sample, static_argnums=1)(keys[0], 16)
-            return genotypes, keys, jnp.full(16, self._rules.length)
+            return self._sample(keys[0], 16), keys, jnp.full(16, self._rules.length)
 
         def fall_back(*batch: Any) -> Played:
             if self._engine == "simd":
@@ -83,7 +83,10 @@ class Player:
 
         the_episode.__name__ = "the episode"
         made = simd.vmap(
-            the_episode, fallback=fall_back, example=example, always=self._engine == "simd"
+            the_episode,
+            fallback=fall_back,
+            example=lambda: check.run_once(example),
+            always=self._engine == "simd",
         )
         return made
 

@@ -14,7 +14,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 from nichekit import kit
-from nichekit_tasks.simd import check
+from nichekit_tasks.simd import check, costs
 from nichekit_tasks.simd.operations import Unsupported
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ class Batched:
             raise Unsupported(f"The SIMD engine cannot run {name}: {reason}.")
         if reason not in self.reasons:
             self.reasons.append(reason)
-            if platform != "cpu":
+            if platform != "cpu" or reason == costs.XLA_IS_FASTER:
                 return
             _log.warning("The SIMD engine leaves %s to XLA, which is slower: %s.", name, reason)
 
@@ -126,7 +126,9 @@ class _Call:
         reason = kernel if isinstance(kernel, str) else kernel.fault
         if reason:
             self._owner.give_up(reason)
-        return None if reason or isinstance(kernel, str) else kernel
+        elif not isinstance(kernel, str):
+            return kernel
+        return None
 
     def on_cpu(self, *operands: Array) -> Sequence[Array]:
         if not (kernel := self.kernel()):
@@ -156,18 +158,21 @@ class _Call:
         try:
             from nichekit_tasks.simd.kernel import Kernel, pack
 
-            kernel = Kernel.of(self.closed)
+            kernel = Kernel.of(self.closed, self._owner.always)
         except Unsupported as error:
             return str(error)
         except Exception as error:  # a later JAX may change a primitive's parameters
             return f"compiling it failed with {error!r:.200}"
         if kernel.fault is None and self._owner.example and not self.captured:
+            given = jax.tree.leaves(self._owner.example())
             self.samples = [
-                jnp.asarray(x)[: check.SAMPLES] for x in jax.tree.leaves(self._owner.example())
+                x if len(x) <= check.SAMPLES else x[: check.SAMPLES]
+                for x in map(jnp.asarray, given)
             ]
         if kernel.fault is None and self.samples:
-            theirs = jax.jit(functools.partial(check.reference, self.closed))(self.samples)
-            rows = jax.jit(pack)(self.samples)
+            rows, theirs = check.run_once(
+                lambda x: (pack(x), check.reference(self.closed, x)), self.samples
+            )
             kernel.judge(np.asarray(rows), check.limits(self.closed), jax.device_get(theirs))
         return kernel
 

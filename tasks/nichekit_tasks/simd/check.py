@@ -5,6 +5,7 @@ a limit on its iterations, and results are compared at a few short limits. XLA a
 inputs and carries nudged, which shows how far rounding alone can move each result.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,6 +23,8 @@ _LIMITS = (1, 8, 64)
 _LONGEST_SHORT_SCAN = 64
 _NUDGE = 2.0**-19
 _TIMES_THE_NUDGED, _RELATIVE, _ABSOLUTE = 30, 1e-4, 1e-6
+# The reference runs once, on a few individuals, so nearly all its time is the compiler's.
+_HASTE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def limited(closed: Any, limit: Array, nudge: Array | None = None) -> Callable[..., list[Array]]:
@@ -57,6 +60,15 @@ def reference(closed: Any, samples: Sequence[Array]) -> list[Array]:
     batched = jax.vmap(one, (None, *[0] * (1 + len(rows))))
     outputs = lax.map(lambda limit: batched(limit, nudges, *rows), jnp.array(limits(closed)))
     return [x.reshape(len(x), 3, count, *x.shape[2:]) for x in outputs]
+
+
+def run_once(function: Callable[..., Any], *args: Any) -> Any:
+    """The function's result, from code that is quick to make and slow to run."""
+    lowered = jax.jit(function).lower(*args)
+    for count in range(len(_HASTE), 0, -1):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # another XLA may lack an option
+            return lowered.compile(dict(list(_HASTE.items())[:count]))(*args)
+    return lowered.compile()(*args)
 
 
 def limits(closed: Any) -> tuple[int, ...]:
@@ -153,6 +165,19 @@ def _equation(equation: Any, operands: list[Any], limit: Array, nudge: Array | N
                 new = [lax.select(done < limit, *pair) for pair in pairs]
             return (done + 1, new), results[len(old) :]
 
+        def repeating(carry: Any, _: Any) -> Any:
+            """With nothing scanned, all steps beyond the limit give the same."""
+            before, _ = carry
+            after = lax.cond(before[0] <= limit, lambda: step(before, ()), lambda: carry)
+            return after, after[1]
+
+        if nudge is not None and _is_long_loop(equation) and not scanned:
+            blanks = [jnp.zeros(x.shape, x.dtype) for x in given["jaxpr"].out_avals[len(starts) :]]
+            first = (jnp.int32(0), list(starts)), blanks
+            ((_, last), _), stacks = lax.scan(
+                repeating, first, None, given["length"], given["reverse"]
+            )
+            return [*last, *stacks]
         (_, last), stacks = lax.scan(step, (0, starts), scanned, given["length"], given["reverse"])
         return [*last, *stacks]
     called = jaxprs.called_by(equation)

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nichekit_tasks.simd.graph import Loop, Node
+from nichekit_tasks.simd.graph import Loop, Node, is_fixed
 from nichekit_tasks.simd.operations import FLOAT, INT, LIBRARY, OPERATIONS
 from nichekit_tasks.simd.schedule import Schedule
-from nichekit_tasks.simd.slots import Slots, is_fixed
+from nichekit_tasks.simd.slots import Slots
 
 # The lane's individual or -1; not finite if a suspect was not; set while a phase has work to do;
 # set from outside to end the work.

@@ -242,6 +242,10 @@ def needs(node: Node) -> Sequence[Node]:
     return node.args
 
 
+def is_fixed(entries: Sequence[Node]) -> bool:
+    return all(node.op == "const" for node in entries)
+
+
 def reachable(roots: Sequence[Node]) -> set[Node]:
     found, waiting = set(roots), list(roots)
     while waiting:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from nichekit_tasks.simd import cache, check, machine, scalars
+from nichekit_tasks.simd import cache, check, costs, machine, scalars
 from nichekit_tasks.simd.graph import Graph
+from nichekit_tasks.simd.operations import Unsupported
 from nichekit_tasks.simd.runner import Runner
 from nichekit_tasks.simd.scalars.values import is_key, shape_of
 
@@ -29,11 +30,16 @@ class Kernel:
         self._runner(bold=True)
 
     @staticmethod
-    def of(closed: Any) -> "Kernel":
-        """The kernel of a closed jaxpr. Equal functions share one."""
+    def of(closed: Any, always: bool = True) -> "Kernel":
+        """The kernel of a closed jaxpr. Equal functions share one.
+
+        Unless it is `always` wanted, one that would be clearly slower than XLA is `Unsupported`.
+        """
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
         limited = jax.make_jaxpr(lambda limit, *operands: check.limited(closed, limit)(*operands))
         graph = scalars.read(limited(np.int32(0), *shapes))
+        if not always and costs.xla_is_faster(closed, graph):
+            raise Unsupported(costs.XLA_IS_FASTER)
         if (name := cache.digest(graph)) not in _kernels:
             _kernels[name] = Kernel(graph, name)
         return _kernels[name]

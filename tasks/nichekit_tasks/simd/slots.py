@@ -8,15 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nichekit_tasks.simd.graph import Node, needs
+from nichekit_tasks.simd.graph import Node, is_fixed, needs
 from nichekit_tasks.simd.operations import FLOAT
 from nichekit_tasks.simd.schedule import Schedule
 
 _HOMELESS = ("const", "loop", "table")
-
-
-def is_fixed(entries: Sequence[Node]) -> bool:
-    return all(node.op == "const" for node in entries)
 
 
 def _bits(constant: Node) -> int:

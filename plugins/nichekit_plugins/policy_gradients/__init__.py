@@ -1,0 +1,6 @@
+"""Operators that improve a policy with what its episodes show. Each is registered by its name."""
+
+from nichekit_plugins.policy_gradients.ascii_me import ascii_me
+from nichekit_plugins.policy_gradients.critics import dcrl_me, pga_me
+
+__all__ = ["ascii_me", "dcrl_me", "pga_me"]
