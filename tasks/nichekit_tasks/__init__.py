@@ -2,7 +2,11 @@
 
 from nichekit_tasks import simd
 from nichekit_tasks.analytic import arm, rastrigin, sphere, sphere_benchmark
+from nichekit_tasks.episodes.export import export_policy
+from nichekit_tasks.episodes.gymnax import gymnax_task
+from nichekit_tasks.episodes.task import episode_task
 from nichekit_tasks.functions import bbob
+from nichekit_tasks.locomotion.playground import playground_task
 from nichekit_tasks.locomotion.robots import ant, ant_blocks, half_cheetah, hopper, humanoid, walker
 from nichekit_tasks.locomotion.task import brax_task
 from nichekit_tasks.mazes.task import maze
@@ -13,10 +17,14 @@ __all__ = [
     "arm",
     "bbob",
     "brax_task",
+    "episode_task",
+    "export_policy",
+    "gymnax_task",
     "half_cheetah",
     "hopper",
     "humanoid",
     "maze",
+    "playground_task",
     "rastrigin",
     "simd",
     "sphere",

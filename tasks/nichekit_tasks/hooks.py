@@ -4,11 +4,19 @@ from typing import Any
 
 import nichekit
 import nichekit_tasks as _tasks
+from nichekit_tasks.episodes.export import export
+
+_NO_FACTORIES = ("episode_task", "export_policy", "simd")
 
 
 @nichekit.hookimpl
 def nichekit_tasks() -> dict[str, Any]:
-    return {name: getattr(_tasks, name) for name in _tasks.__all__ if name != "simd"}
+    return {name: getattr(_tasks, name) for name in _tasks.__all__ if name not in _NO_FACTORIES}
+
+
+@nichekit.hookimpl
+def nichekit_commands() -> dict[str, object]:
+    return {"export": export}
 
 
 @nichekit.hookimpl

@@ -15,12 +15,15 @@ import nichekit
 from awkward import GENES, PROBLEMS
 from commands import nichekit as command
 from nichekit.hooks.registry import Registry
+from nichekit_plugins import policy_gradients
 
 SIZE, BATCH, BINS = 64, 36, 5
 REGISTRY = Registry()
+# Those that learn from episodes have tasks of their own, in test_policy_gradients.py.
+OPERATORS = sorted(set(REGISTRY.names("reproduction")) - set(policy_gradients.__all__))
 FACTORS = [
     sorted(REGISTRY.names("competition")),
-    [*sorted(REGISTRY.names("reproduction")), "cma separable", "cma limited", "cma openai"],
+    [*OPERATORS, "cma separable", "cma limited", "cma openai"],
     sorted(REGISTRY.names("metric")),
     ["command", "run", "host_task", "Optimizer"],
     list(PROBLEMS),
@@ -67,7 +70,7 @@ def generations_of(competition):
 def search(competition, operator, metric, way, problem):
     """The result, with `best_ever` beside the metric."""
     own = PROBLEMS[problem]
-    bounded = [name for name in REGISTRY.names("reproduction") if name != "mix"]
+    bounded = [name for name in OPERATORS if name != "mix"]
     operator, _, strategy = operator.partition(" ")
     bindings = [f"{name}.bounds = {[side.tolist() for side in own.sides]}" for name in bounded]
     bindings += [

@@ -60,7 +60,7 @@ class _Commands(click.Group):
 def main() -> None:
     """Quality-Diversity experiments. Start with: nichekit run maze dns
 
-    Plugins add commands, such as meta-train and rewards. `nichekit plugins` lists them.
+    Plugins add commands, such as export, meta-train and rewards. `nichekit plugins` lists them.
     """
 
 

@@ -1,43 +1,67 @@
 """What describes a robot's episode."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit import require
+from nichekit import Population, plots, require
 from nichekit.require import SettingError
 from nichekit_tasks.episodes.rules import Descriptor
 
 ARENA = 30.0
+NAMES = ("feet_contact", "final_position")
 _RESTING = 1e-3  # metres. The positional back end lifts a foot clear of the ground in each step.
 
 
+class Body(NamedTuple):
+    """A robot's MuJoCo model, and how to read a state: its `contacts` and its root's `position`."""
+
+    model: Any
+    contacts: Callable[[Any], Any]
+    position: Callable[[Any], Array]
+    margin: float = 0
+
+
 def chosen(env: Any, descriptor: Any, bounds: Any, averaged: bool, feet: Any) -> Descriptor:
-    if callable(descriptor):
-        return Descriptor(
-            lambda state: jnp.asarray(descriptor(state), float).ravel(), averaged, bounds
-        )
-    require.choice("descriptor", descriptor, ("feet_contact", "final_position"))
-    if not hasattr(env, "sys"):
+    """For a Brax environment."""
+
+    def contacts(state: Any) -> Any:
+        from brax import contact
+
+        return contact.get(env.sys, state.pipeline_state.x)
+
+    if isinstance(descriptor, str) and descriptor in NAMES and not hasattr(env, "sys"):
         raise SettingError("descriptor", "must be a function, as this environment has no `sys`.")
+    body = Body(
+        getattr(getattr(env, "sys", None), "mj_model", None),
+        contacts,
+        lambda state: state.pipeline_state.x.pos[0, :2],
+        _RESTING if getattr(env, "backend", "") == "positional" else 0,
+    )
+    return of_body(body, descriptor, bounds, averaged, feet)
+
+
+def of_body(body: Body, descriptor: Any, bounds: Any, averaged: bool, feet: Any) -> Descriptor:
+    require.flag("averaged", averaged)
+    if callable(descriptor) or isinstance(descriptor, list | tuple):
+        return Descriptor(descriptor, averaged, bounds)  # type: ignore
+    require.choice("descriptor", descriptor, NAMES)
     if descriptor == "feet_contact":
-        return _feet_contact(env, feet, (0.0, 1.0) if bounds is None else bounds)
+        return _feet_contact(body, feet, (0.0, 1.0) if bounds is None else bounds)
     bounds = (-ARENA, ARENA) if bounds is None else require.bounds(bounds, 2)
     return Descriptor(
-        lambda state: jnp.clip(state.pipeline_state.x.pos[0, :2], *map(jnp.asarray, bounds)),
+        lambda state: jnp.clip(body.position(state), *map(jnp.asarray, bounds)),
         False,
         bounds,
         ("Final x", "Final y"),
     )
 
 
-def _feet_contact(env: Any, feet: Sequence[str] | None, bounds: Any) -> Descriptor:
-    from brax import contact
-
-    model = env.sys.mj_model
+def _feet_contact(body: Body, feet: Sequence[str] | None, bounds: Any) -> Descriptor:
+    model = body.model
     names = [model.geom(number).name for number in range(model.ngeom)]
     feet = [name for name in names if "foot" in name.lower()] if feet is None else feet
     if not isinstance(feet, list | tuple) or not feet:
@@ -48,14 +72,27 @@ def _feet_contact(env: Any, feet: Sequence[str] | None, bounds: Any) -> Descript
     numbers = np.array([names.index(foot) for foot in feet])
     # The ground is whatever is no part of a foot's own robot. The world's geoms have the root 0.
     roots = model.body_rootid[model.geom_bodyid]
-    margin = _RESTING if getattr(env, "backend", "") == "positional" else 0
 
     def feet_down(state: Any) -> Array:
-        found = contact.get(env.sys, state.pipeline_state.x)
-        if found is None:
+        found = body.contacts(state)
+        if found is None or not len(found.dist):
             raise SettingError("descriptor", "cannot be 'feet_contact': nothing here collides.")
         on_foot = (found.geom[:, :, None] == numbers).any(1)  # [contacts, feet]
-        touching = (found.dist <= margin) & jnp.not_equal(*jnp.asarray(roots)[found.geom].T)
+        touching = (found.dist <= body.margin) & jnp.not_equal(*jnp.asarray(roots)[found.geom].T)
         return (on_foot & touching[:, None]).any(0).astype(float)
 
     return Descriptor(feet_down, True, bounds, [f"Share of steps on {foot}" for foot in feet])
+
+
+def drawing(described: Descriptor, blocks: Sequence[Any] = ()) -> Any:
+    """A task's `draw`, if the descriptor has two named axes."""
+
+    def draw(figure: Any, population: Population) -> None:
+        from matplotlib.patches import Rectangle
+
+        axes = figure.add_subplot(xlabel=described.labels[0], ylabel=described.labels[1])
+        for x, y, half_x, half_y in () if described.averaged else blocks:  # a map
+            axes.add_patch(Rectangle((x - half_x, y - half_y), 2 * half_x, 2 * half_y, color="0.8"))
+        plots.scatter(axes, population.descriptors, population.fitness, described.bounds)
+
+    return draw if len(described.labels) == 2 else None

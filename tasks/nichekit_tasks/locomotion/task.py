@@ -1,6 +1,5 @@
 """A task from any Brax environment."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit import Population, Task, plots, require
+from nichekit import Task, require
 from nichekit_tasks.episodes.task import episode_task
 from nichekit_tasks.locomotion import descriptors, environments, motors
 
@@ -69,7 +68,6 @@ def brax_task(
         scale_actions: Whether actions in -1..1 are stretched over each motor's own range.
     """
     require.count("steps", steps, least=1)
-    require.flag("averaged", averaged)
     require.flag("scale_actions", scale_actions)
     if isinstance(env, str):
         env = environments.named(env, backend)
@@ -110,7 +108,9 @@ def brax_task(
     )
     return replace(
         task,
-        draw=functools.partial(_draw, env, described) if len(described.labels) == 2 else None,
+        draw=descriptors.drawing(
+            described, environments.blocks_in(env) if described.labels else ()
+        ),
         replay=task.replay if hasattr(env, "sys") else None,
     )
 
@@ -120,13 +120,3 @@ def _poses(state: Any) -> Array:
     if not hasattr(state.pipeline_state, "x"):
         return jnp.zeros((0, 7))
     return jnp.hstack([state.pipeline_state.x.pos, state.pipeline_state.x.rot])
-
-
-def _draw(env: Any, described: descriptors.Descriptor, figure: Any, population: Population) -> None:
-    from matplotlib.patches import Rectangle
-
-    axes = figure.add_subplot(xlabel=described.labels[0], ylabel=described.labels[1])
-    if not described.averaged:  # a map
-        for x, y, half_x, half_y in environments.blocks_in(env):
-            axes.add_patch(Rectangle((x - half_x, y - half_y), 2 * half_x, 2 * half_y, color="0.8"))
-    plots.scatter(axes, population.descriptors, population.fitness, described.bounds)

@@ -7,14 +7,15 @@ from urllib.parse import quote
 
 import jinja2
 import numpy as np
-from brax import base
-from brax.io import html
 from mujoco import mjtGeom
 
 
 def write(env: Any, frames: np.ndarray, stem: Path) -> Path:
     """`frames` is [steps + 1, links, 7]. Returns our page, which links to Brax's."""
-    online, offline = (stem.with_name(f"{stem.name}{end}.html") for end in ("-brax", ""))
+    from brax import base
+    from brax.io import html
+
+    online = stem.with_name(f"{stem.name}-brax.html")
     none = np.zeros(0)
     states = [
         base.State(none, none, base.Transform(frame[:, :3], frame[:, 3:]), None, None)
@@ -22,14 +23,22 @@ def write(env: Any, frames: np.ndarray, stem: Path) -> Path:
     ]
     system = env.sys.tree_replace({"opt.timestep": env.dt})
     online.write_text(html.render(system, states, "100vh", colab=False), encoding="utf-8")
+    return write_offline(env.sys.mj_model, env.dt, frames, stem, online.name)
+
+
+def write_offline(
+    model: Any, seconds: float, frames: np.ndarray, stem: Path, link: str = ""
+) -> Path:
+    """Our page alone, for any MuJoCo model."""
+    offline = stem.with_name(f"{stem.name}.html")
     episode = {
-        "seconds": float(env.dt),
-        "geoms": _geoms(env.sys.mj_model),
+        "seconds": float(seconds),
+        "geoms": _geoms(model),
         "frames": np.nan_to_num(frames).astype(float).round(4).tolist(),
     }
     template = (resources.files(__package__) / "player.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True).render(
-        title=stem.name, episode=episode, online=quote(online.name)
+        title=stem.name, episode=episode, online=quote(link)
     )
     offline.write_text(page, encoding="utf-8")
     return offline

@@ -1,0 +1,111 @@
+"""Writes a policy as a Python file that needs NumPy alone."""
+
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import nichekit
+from nichekit import Task, UserError
+from nichekit.kit import Tree
+from nichekit_tasks.episodes import numpy_source
+from nichekit_tasks.episodes.controller import Controller
+
+_HEADING = '"""A policy found by nichekit. It needs NumPy alone: see `act`."""'
+_FILE = '''{heading}
+
+import math
+
+import numpy as np
+
+
+def act({parameters}):
+    """The action, of shape {made}, as the environment's `step` takes it.
+
+    `observation` has the shape {shape}, and is {source}.{clock}
+    """
+    observation = np.asarray(observation, np.{kind})
+    if observation.shape != {shape}:
+        raise ValueError(f"The observation must have shape {shape}, not {{observation.shape}}.")
+{lines}
+    return {result}
+
+
+{arrays}
+'''
+
+
+def export_policy(task: Task, genotype: Tree, path: str | Path) -> Path:
+    """Writes a file whose function `act` gives this genotype's action for an observation.
+
+    The task must come from `episode_task`, as the robots do. Only an earlier export is replaced.
+    """
+    controller, path = task.policy, Path(path).expanduser()
+    if not isinstance(controller, Controller):
+        raise UserError(
+            "This task has no policy to export. The robots have one, and so has any episode_task. "
+            "For a run made in Python, give its task to nichekit_tasks.export_policy."
+        )
+    like = jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], task.init(jax.random.key(0), 1)))
+    if (shapes := jax.tree.map(np.shape, like)) != jax.tree.map(np.shape, genotype):
+        raise UserError(f"`genotype` must be one individual's, with the shapes {shapes}.")
+    text = _source(controller, genotype)
+    try:
+        if path.exists() and not path.read_bytes().startswith(_HEADING.encode()):
+            raise UserError(f"{path} exists, and is no exported policy. Choose another name.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise UserError(f"Cannot write {path}: {error.strerror}.") from None
+    return path
+
+
+def _source(controller: Controller, genotype: Tree) -> str:
+    watch, like, raw = controller.entrance()
+
+    def act(observation: Array, step: Array) -> Array:
+        seen = controller.sense(watch(observation), step)
+        return jnp.asarray(controller.to_action(controller(genotype, seen)))
+
+    closed, writer = jax.make_jaxpr(act)(like, np.int32(0)), numpy_source.Writer()
+    result = writer.name(writer.call(closed, ["observation", "np.int32(step)"])[0])
+    arrays = (f"{name} = {numpy_source.literal(x)}" for name, x in writer.arrays.items())
+    return _FILE.format(
+        heading=_HEADING,
+        parameters="observation, step" if controller.clock else "observation, step=0",
+        made=closed.out_avals[0].shape,
+        shape=like.shape,
+        kind=like.dtype,
+        source="the environment's own" if raw else "what the task's `observe` gives",
+        clock=f"\n    `step` counts the steps taken so far, of {controller.clock}."
+        * bool(controller.clock),
+        lines=textwrap.indent("\n".join(writer.lines), "    "),
+        result=result,
+        arrays="\n".join(
+            textwrap.fill(x, 100, subsequent_indent="    ", break_on_hyphens=False) for x in arrays
+        ),
+    )
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option("--descriptor", metavar="X,Y,...", help="Take the nearest to this, not the best.")
+@click.option("--out", type=click.Path(path_type=Path), help="By default DIR/policy_ROW.py.")
+def export(folder: Path, descriptor: Any, out: Path | None) -> None:
+    """Write one individual's policy as a Python file that needs NumPy alone."""
+    try:
+        target = None if descriptor is None else [float(part) for part in descriptor.split(",")]
+    except ValueError:
+        raise UserError(
+            f"--descriptor takes numbers such as 0.2,0.9, not {descriptor!r}."
+        ) from None
+    run = nichekit.load(folder)
+    one = run.best if target is None else run.nearest(target)
+    path = export_policy(run.task, one.genotype, out or folder / f"policy_{one.row}.py")
+    where = np.array2string(one.descriptor, precision=3, threshold=8, separator=", ")
+    click.echo(f"Individual {one.row}: fitness {one.fitness:.4g}, descriptor {where}\nWrote {path}")

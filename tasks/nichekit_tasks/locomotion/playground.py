@@ -1,0 +1,107 @@
+"""A task from any environment of MuJoCo Playground."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit import Task, require
+from nichekit.require import SettingError
+from nichekit_tasks import extras
+from nichekit_tasks.episodes.task import episode_task
+from nichekit_tasks.locomotion import descriptors, environments
+
+
+def playground_task(
+    env: Any = "CheetahRun",
+    descriptor: str | Callable[[Any], Any] | Sequence[int] = "feet_contact",
+    *,
+    settings: Mapping[str, Any] | None = None,
+    steps: int = 1000,
+    policy: Any = None,
+    hidden: Sequence[int] = (16,),
+    observe: Callable[[Any], Any] | None = None,
+    reward: Callable[[Any], Array] | None = None,
+    feet: Sequence[str] | None = None,
+    averaged: bool = False,
+    bounds: tuple[Any, Any] | None = None,
+    fitness_offset: float = 0.0,
+    random_start: bool = False,
+    clock: bool = False,
+    clip_reward: bool = False,
+    observations: int = 0,
+    engine: str = "auto",
+    lanes: int | None = None,
+) -> Task:
+    """A robot of MuJoCo Playground, on MJX. It needs the extra `playground`.
+
+    Args:
+        env: Its name, such as `"WalkerWalk"`, or an environment loaded with `impl="jax"`.
+        descriptor: `"feet_contact"`, each foot's share of steps in contact; `"final_position"`,
+            the first body's x and y; or as for `episode_task`.
+        settings: For a name, changes to Playground's config, such as `{"ctrl_dt": 0.02}`.
+        observe: By default `state.obs`, or `state.obs["state"]` where the rest is privileged.
+        feet: The names of the geoms that are feet. By default, those with "foot" in them.
+
+    The other parameters are those of `episode_task`.
+    """
+    env = _named(env, settings or {}) if isinstance(env, str) else env
+    if not all(hasattr(env, part) for part in ("reset", "step", "mj_model", "mjx_model")):
+        raise SettingError("env", f"must be a Playground environment or its name, not {env!r:.60}.")
+    if env.mjx_model.impl.value != "jax":
+        raise SettingError("env", "must be loaded with config_overrides={'impl': 'jax'}.")
+    body = descriptors.Body(
+        env.mj_model,
+        lambda state: state.data._impl.contact,  # which is how MJX says to get them
+        lambda state: state.data.xpos[1, :2],
+    )
+    described = descriptors.of_body(body, descriptor, bounds, averaged, feet)
+
+    def show(frames: np.ndarray, stem: Path) -> Path:
+        from nichekit_tasks.locomotion import viewer
+
+        return viewer.write_offline(env.mj_model, env.dt, frames, stem)
+
+    task = episode_task(
+        env.reset,
+        env.step,
+        described.of_state,
+        actions=env.action_size,
+        steps=steps,
+        policy=policy,
+        hidden=hidden,
+        observe=observe or _unprivileged,
+        reward=reward,
+        averaged=described.averaged,
+        bounds=described.bounds,
+        fitness_offset=fitness_offset,
+        random_start=random_start,
+        clock=clock,
+        clip_reward=clip_reward,
+        observations=observations,
+        engine=engine,
+        lanes=lanes,
+        frame=lambda state: jnp.hstack([state.data.xpos, state.data.xquat])[1:],
+        show=show,
+    )
+    return replace(task, draw=descriptors.drawing(described))
+
+
+def _unprivileged(state: Any) -> Any:
+    return state.obs.get("state", state.obs) if isinstance(state.obs, Mapping) else state.obs
+
+
+def _named(name: str, settings: Mapping[str, Any]) -> Any:
+    with environments.quietly():
+        registry = extras.imported("mujoco_playground", "playground").registry
+    require.choice("env", name, registry.ALL_ENVS)
+    try:
+        return registry.load(name, config_overrides={"impl": "jax", **settings})
+    except (KeyError, TypeError, AttributeError) as error:
+        if not settings:
+            raise
+        raise SettingError("settings", f"do not suit {name}: {error}") from None
