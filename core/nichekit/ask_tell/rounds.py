@@ -141,7 +141,9 @@ class _Told(Loop):
             self.competition = Competition(compete=lambda own, key, fitness, _: (fitness, own))
             self.metrics, self.encoder = [], None
 
-    def _evaluate(self, key: Any, genotypes: Tree, wanted: Any = None) -> Evaluation:
+    def _evaluate(
+        self, key: Any, genotypes: Tree, wanted: Any = None, task: Any = None
+    ) -> Evaluation:
         return contracts.evaluation(self.blank, self.batch_size)
 
     def bred(self, state: State, number: Any, wanted: Array) -> Bred:

@@ -21,7 +21,7 @@ def source(task: Task, operator: Reproduction) -> Task:
                 "It learns from the transitions of episodes, and this task records none. "
                 "The robots do, and so does any task made by nichekit_tasks.episode_task."
             )
-    recording = functools.partial(task.evaluate, transitions=True)
+    recording = functools.partial(task.evaluate, transitions=True)  # type: ignore[call-arg]
     return replace(task, evaluate=recording) if operator.asks else task
 
 

@@ -47,7 +47,9 @@ class Controller:
         return jnp.append(observed, 1 - steps / self.clock) if self.clock else observed
 
     def sample(self, key: Array, count: int) -> Tree:
-        seen = jax.eval_shape(lambda s: self.sense(self.watch(s), 0), self.environment.like)
+        seen = jax.eval_shape(
+            lambda s: self.sense(self.watch(s), jnp.int32(0)), self.environment.like
+        )
         blank = jnp.zeros((count, *seen.shape))
         return jax.vmap(self.module.init)(jax.random.split(key, count), blank)
 

@@ -61,7 +61,7 @@ class Environment:
 
 def _like(old: Any, new: Any) -> Any:
     """The new state, which a compiled loop can carry only if it is built like the old."""
-    if jax.tree.structure(old) != jax.tree.structure(new):
+    if jax.tree.structure(old) != jax.tree.structure(new):  # type: ignore[operator]
         both = " and ".join(f"{jax.tree.structure(state)!s:.200}" for state in (old, new))
         raise SettingError(
             "step", f"must return a state built like `reset`'s, but they are {both}."

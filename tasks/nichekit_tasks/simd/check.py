@@ -24,7 +24,7 @@ _LONGEST_SHORT_SCAN = 64
 _NUDGE = 2.0**-19
 _TIMES_THE_NUDGED, _RELATIVE, _ABSOLUTE = 30, 1e-4, 1e-6
 # The reference runs once, on a few individuals, so nearly all its time is the compiler's.
-_HASTE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_HASTE: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def limited(closed: Any, limit: Array, nudge: Array | None = None) -> Callable[..., list[Array]]:
