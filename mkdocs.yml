@@ -29,6 +29,7 @@ nav:
   - runs.md
   - methods.md
   - tasks.md
+  - controllers.md
   - python.md
   - ask_tell.md
   - objects.md
