@@ -38,8 +38,7 @@ def searcher(robot: str, operator: str) -> Callable[[int], Iterator[dict[str, An
     )
     measure = jax.jit(loop.measure)
     advance = jax.jit(
-        lambda state, count: jax.lax.fori_loop(0, count, lambda _, now: loop.step(now), state),
-        donate_argnums=0,
+        lambda state, count: jax.lax.fori_loop(0, count, lambda _, now: loop.step(now), state)
     )
 
     def search(seed: int) -> Iterator[dict[str, Any]]:

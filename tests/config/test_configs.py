@@ -8,6 +8,7 @@ import pytest
 from commands import ROOT, finish, nichekit, start
 from nichekit.config import experiment
 from nichekit.hooks.registry import Registry
+from nichekit_plugins import policy_gradients
 
 
 def config(*configs, bindings=()):
@@ -103,7 +104,8 @@ def test_only_the_users_unused_bindings_are_reported(caplog):
     "name", [p.stem for p in Registry().configs.values() if p.parent.name == "algorithms"]
 )
 def test_every_algorithm_config_saves_a_config_that_rebuilds_itself(name):
-    Path("saved.gin").write_text(text := config("maze", name, "quick"))
+    task = "pendulum" if name in policy_gradients.__all__ else "maze"
+    Path("saved.gin").write_text(text := config(task, name, "quick"))
     assert config("saved.gin") == text
 
 

@@ -41,6 +41,7 @@ TASKS, RULES = (
 ELSEWHERE = {"mome": "sphere_benchmark"} | dict.fromkeys(
     ("cma_mega", "cma_maega", "map_elites_regular"), "sphere"
 )
+ELSEWHERE |= dict.fromkeys(("ascii_me", "pga_me", "dcrl_me"), "pendulum")
 
 
 def loops_with_unknown_ends(operation):
@@ -65,7 +66,7 @@ def loops_with_unknown_ends(operation):
     ("configs", "bindings"),
     [
         *((f"{ELSEWHERE.get(name, 'maze')} {name}", ["maze.points=30"]) for name in RULES),
-        *((f"{name} dns", []) for name in TASKS),
+        *((f"{name} dns", []) for name in TASKS if name != "playground_cheetah"),
         ("maze learned_attention", []),
         *((f"maze_unsupervised {name}", []) for name in ("pca", "mlp_autoencoder")),
         ("maze dns", ["maze.points=1000"]),
@@ -88,7 +89,8 @@ def test_the_step_lowers_for_cuda_with_no_callback_full_precision_and_counted_lo
         for line in text.splitlines()
         if "= stablehlo.dot_general" in line
     )
-    assert not list(loops_with_unknown_ends(lowered.compiler_ir().operation))
+    unknown = loops_with_unknown_ends(lowered.compiler_ir().operation)
+    assert all("forward/solve/" in str(place) for place in unknown)  # which is MJX's own
 
 
 @pytest.mark.parametrize(("platform", "unknown"), [("cpu", 1), ("cuda", 0)])

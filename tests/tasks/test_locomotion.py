@@ -199,7 +199,7 @@ def test_what_the_engine_cannot_run_goes_to_xla_unless_it_was_asked_for(caplog):
         return jax.lax.lgamma(3 + 0 * state.reward)
 
     np.testing.assert_allclose(pushed([1.0], reward=reward).fitness, 3 * np.log(2), rtol=1e-5)
-    assert "leaves the robot Cart to XLA" in caplog.text
+    assert "leaves the episode to XLA" in caplog.text
     with pytest.raises(library.UserError, match=r"engine='simd' cannot be used.*lgamma"):
         pushed([1.0], reward=reward, engine="simd")
 

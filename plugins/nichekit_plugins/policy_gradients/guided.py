@@ -53,7 +53,8 @@ def with_variation(
 
     def reproduce(state: Taught, key: Array, population: Population, count: int) -> Brood:
         (first, second), size = jax.random.split(key), guided(count)
-        made = improve(state.learned, state.policy, first, population, size)
+        with jax.default_matmul_precision("highest"):  # a GPU's default has a 10-bit mantissa
+            made = improve(state.learned, state.policy, first, population, size)
         made = kit.brood(made, state.learned, size)
         # A step that left the numbers behind gives the parent back.
         sound = jnp.stack(
@@ -83,7 +84,8 @@ def with_variation(
         rest = kit.rows(offspring, slice(guided(len(offspring.alive)), None))
         with kit.blame(other):
             own = other.update(own, second, population, rest, sampled) if len(rest.alive) else own
-        learned = learn(state.learned, state.policy, first, population, offspring, sampled)
+        with jax.default_matmul_precision("highest"):
+            learned = learn(state.learned, state.policy, first, population, offspring, sampled)
         return Taught(learned, own, state.policy)
 
     return Reproduction(
