@@ -15,13 +15,15 @@ class Policy(linen.Module):
 
     hidden: Sequence[int]
     actions: int
+    squashed: bool = True
 
     @linen.compact
     def __call__(self, observation: Array) -> Array:
         values, init = observation, jax.nn.initializers.lecun_uniform()
         for size in self.hidden:
             values = linen.relu(linen.Dense(size, kernel_init=init, precision="highest")(values))
-        return jnp.tanh(linen.Dense(self.actions, kernel_init=init, precision="highest")(values))
+        values = linen.Dense(self.actions, kernel_init=init, precision="highest")(values)
+        return jnp.tanh(values) if self.squashed else values
 
     @linen.nowrap
     def sample(self, key: Array, count: int, inputs: int) -> Tree:

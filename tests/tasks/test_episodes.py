@@ -18,6 +18,7 @@ from commands import nichekit
 from nichekit_tasks import export_policy, gymnax_task, playground_task
 
 KEY = jax.random.key(0)
+MOVES = 0.1 * jnp.cos(jnp.arange(8.0).reshape(4, 2))
 
 
 def by_hand(act, steps=20):
@@ -53,11 +54,15 @@ def test_episodes_and_their_transitions_are_those_of_a_plain_loop(engine):
     np.testing.assert_allclose(np.load(task.replay(own, "film")), expected[0], atol=1e-5)
 
 
-@pytest.mark.parametrize("random_start", [False, True])
-def test_a_step_that_takes_a_key_gets_a_fresh_one_each_time(random_start):
-    def step(key, state, action):
-        return rover.state_at(0.1 * jax.random.normal(key, (2,)))
+def thrown(key):
+    return rover.state_at(0.1 * jax.random.normal(key, (2,)))
 
+
+@pytest.mark.parametrize(
+    ("step", "random_start"),
+    [(lambda key, s, a: thrown(key), False), (lambda s, a, scale=1, *, rng: thrown(rng), True)],
+)
+def test_a_step_that_takes_a_key_gets_a_fresh_one_each_time(step, random_start):
     task = rover.task(step=step, random_start=random_start, observations=20)
     seen = task.evaluate(KEY, task.init(KEY, 3)).extras["observations"][..., 0]
     assert len(np.unique(seen)) == (60 if random_start else 20)
@@ -76,6 +81,12 @@ def test_a_step_that_takes_a_key_gets_a_fresh_one_each_time(random_start):
             r"done.*bool\[\] into float",
         ),
         (dict(reward=lambda state: state["obs"]), "reward.*one number"),
+        (
+            dict(step=lambda action, state: state),
+            r"step.*state, then the action.*\(action, state\)",
+        ),
+        (dict(step=lambda s, a, seed: s), "step.*`key`"),
+        (dict(reset=lambda key: object()), "reset.*flax.struct"),
         (dict(done=False), "done.*function"),
     ],
 )
@@ -99,7 +110,7 @@ class Fancy(linen.Module):
     [
         dict(clock=True, observe=lambda state: state["obs"].at[:2].divide(3)),
         dict(policy=Fancy(), to_action=lambda x: 0.5 * x[::-1]),
-        dict(actions=4, to_action=lambda x: 0.1 * jnp.cos(x.argmax() + jnp.arange(2))),
+        dict(actions=4, discrete=True, to_action=lambda i: MOVES[i]),
     ],
 )
 def test_an_exported_policy_plays_to_its_fitness(changes):
@@ -109,6 +120,30 @@ def test_an_exported_policy_plays_to_its_fitness(changes):
     assert re.findall(r"^import (\w+)", path.read_text(), re.M) == ["math", "numpy"]
     earned = by_hand(runpy.run_path(str(path))["act"])[0][2].sum()
     np.testing.assert_allclose(earned, task.evaluate(KEY, genotypes).fitness[0], rtol=1e-5)
+
+
+def test_large_scores_of_discrete_actions_do_not_tie_and_a_dict_says_its_order():
+    def observe(state):
+        return {'z"""': 1e4 * state["obs"], "a": state["reward"]}
+
+    task = rover.task(actions=6, to_action=jnp.argmax, observe=observe)
+    one, seen = (
+        jax.tree.map(lambda x: x[0], task.init(KEY, 1)),
+        1e4 * np.sin(np.arange(40)).reshape(10, 4),
+    )
+    scores, act = (
+        np.array(task.policy(one, seen[0])),
+        runpy.run_path(export_policy(task, one, "p.py"))["act"],
+    )
+    assert len(set(scores)) == 6 and act(seen[0]) == scores.argmax()
+    assert """['a'], ['z\"\"\"']""" in act.__doc__
+
+
+def test_a_policy_sees_integers_from_its_first_call():
+    task = rover.task(
+        policy=linen.Embed(3, 2), observe=lambda state: state["done"].astype(int), descriptor=(0,)
+    )
+    assert task.init(KEY, 5)["params"]["embedding"].shape == (5, 3, 2)
 
 
 def test_an_export_refuses_what_it_cannot_do_and_spares_other_files():

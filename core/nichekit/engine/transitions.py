@@ -14,6 +14,8 @@ from nichekit.engine.types import Evaluation, Population, Reproduction, Task, Tr
 def source(task: Task, operator: Reproduction) -> Task:
     """The task as it evaluates this operator's offspring."""
     with contracts.blame(operator):
+        if isinstance(operator.asks, str):
+            raise UserError(f"`asks` must be a tuple, such as ({operator.asks!r},).")
         for name in operator.asks:
             require.choice("asks", name, ("transitions",))
         if operator.asks and not contracts.takes_keyword(task.evaluate, "transitions"):

@@ -50,13 +50,13 @@ class Controller:
         seen = jax.eval_shape(
             lambda s: self.sense(self.watch(s), jnp.int32(0)), self.environment.like
         )
-        blank = jnp.zeros((count, *seen.shape))
+        blank = jnp.zeros((count, *seen.shape), seen.dtype)
         return jax.vmap(self.module.init)(jax.random.split(key, count), blank)
 
-    def entrance(self) -> tuple[Callable[[Array], Array], Any, bool]:
-        """From an array to what is watched, its shape, and whether it is the state's `obs`.
+    def entrance(self) -> tuple[Callable[[Array], Array], Any, str]:
+        """From an array to what is watched, that array's shape, and what it is, in words.
 
-        It is, if `observe` needs nothing else.
+        It is the state's `obs`, if that is one array and `observe` needs nothing else.
         """
 
         def from_obs(obs: Array) -> Array:
@@ -69,11 +69,15 @@ class Controller:
             obs = field("obs", "observe")(self.environment.like)
             if isinstance(obs, jax.ShapeDtypeStruct):
                 jax.eval_shape(from_obs, obs)
-                return from_obs, obs, True
-        return lambda watched: watched, jax.eval_shape(self.watch, self.environment.like), False
+                return from_obs, obs, "the environment's own"
+        parts = jax.tree.leaves_with_path(jax.eval_shape(self.observe, self.environment.like))
+        order = ", ".join(jax.tree_util.keystr(path) for path, _ in parts)
+        words = f"these parts, flattened and joined in this order: {order}"
+        like = jax.eval_shape(self.watch, self.environment.like)
+        return lambda x: x, like, words if len(parts) > 1 else "what the task's `observe` gives"
 
 
-def module_of(given: Any, hidden: Sequence[int], actions: int | None) -> Any:
+def module_of(given: Any, hidden: Sequence[int], actions: int | None, discrete: bool) -> Any:
     from nichekit_tasks.policy import Policy
 
     require.layers("hidden", hidden)
@@ -81,7 +85,7 @@ def module_of(given: Any, hidden: Sequence[int], actions: int | None) -> Any:
     if given is None:
         if actions is None:
             raise SettingError("actions", "must say how many numbers the policy gives, such as 2.")
-        return Policy(tuple(hidden), actions)
+        return Policy(tuple(hidden), actions, not discrete)  # tanh would make large scores tie
     if isinstance(given, type) or not (hasattr(given, "init") and hasattr(given, "apply")):
         raise SettingError(
             "policy", f"must be an instance of a flax.linen module, not {given!r:.60}."

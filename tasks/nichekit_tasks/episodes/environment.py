@@ -40,8 +40,8 @@ class Environment:
         for name, function in (("reset", reset), ("step", step)):
             if not callable(function):
                 raise SettingError(name, f"must be a function, not {function!r:.60}.")
-        self._reset, self._step = jax.jit(reset), step
-        self._keyed = "key" in inspect.signature(step).parameters
+        self._reset, self._step = jax.jit(_checked(reset)), _with_key_last(step)
+        self._keyed = self._step is not step
 
     @functools.cached_property
     def like(self) -> Any:
@@ -56,7 +56,45 @@ class Environment:
         if key is None:
             return _like(old, self._step(old, action)), None
         key, now = jax.random.split(key)
-        return _like(old, self._step(state=old, action=action, key=now)), key
+        return _like(old, self._step(old, action, now)), key
+
+
+def _checked(reset: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    def first(key: Array) -> Any:
+        for leaf in jax.tree.leaves(state := reset(key)):
+            if not (hasattr(leaf, "dtype") or isinstance(leaf, int | float)):
+                raise SettingError(
+                    "reset",
+                    f"must return a pytree of arrays, and a {type(leaf).__name__} is none. "
+                    "Use a dict, a NamedTuple or a flax.struct.dataclass.",
+                )
+        return state
+
+    return first
+
+
+def _with_key_last(step: Callable[..., Any]) -> Callable[..., Any]:
+    """The function itself, if it takes no key."""
+    signature = inspect.signature(step)
+    names = list(signature.parameters)
+    key = next((name for name in ("key", "rng") if name in names), None)
+    others = [name for name in names if name != key][:2]
+
+    def bound(*given: Any) -> inspect.BoundArguments:
+        if key is None:
+            return signature.bind(*given[:2])
+        if names.index(key) > 2 or signature.parameters[key].kind is inspect.Parameter.KEYWORD_ONLY:
+            return signature.bind(*given[:2], **{key: given[2]})
+        return signature.bind(*given[: names.index(key)], given[2], *given[names.index(key) : 2])
+
+    try:
+        bound(0, 0, 0)
+        if others[:1] == ["action"]:
+            raise TypeError
+    except TypeError:
+        wanted = "must take the state, then the action, and perhaps a `key`"
+        raise SettingError("step", f"{wanted}, not ({', '.join(names)}).") from None
+    return step if key is None else lambda *given: step(*(own := bound(*given)).args, **own.kwargs)
 
 
 def _like(old: Any, new: Any) -> Any:

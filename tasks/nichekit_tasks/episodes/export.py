@@ -66,7 +66,7 @@ def export_policy(task: Task, genotype: Tree, path: str | Path) -> Path:
 
 
 def _source(controller: Controller, genotype: Tree) -> str:
-    watch, like, raw = controller.entrance()
+    watch, like, words = controller.entrance()
 
     def act(observation: Array, step: Array) -> Array:
         seen = controller.sense(watch(observation), step)
@@ -81,7 +81,7 @@ def _source(controller: Controller, genotype: Tree) -> str:
         made=closed.out_avals[0].shape,
         shape=like.shape,
         kind=like.dtype,
-        source="the environment's own" if raw else "what the task's `observe` gives",
+        source=words.replace("\\", "\\\\").replace('"', '\\"'),
         clock=f"\n    `step` counts the steps taken so far, of {controller.clock}."
         * bool(controller.clock),
         lines=textwrap.indent("\n".join(writer.lines), "    "),

@@ -61,12 +61,14 @@ def gymnax_task(
         require.choice("settings", name, vars(parameters))
     limit = {} if steps is None else {"max_steps_in_episode": steps}
     parameters = parameters.replace(**{**(settings or {}), **limit})
-    actions, to_action = _actions(made.action_space(parameters))
+    space = made.action_space(parameters)
+    discrete = hasattr(space, "n")
+    actions, to_action = (int(space.n), None) if discrete else _box(space)
 
     def reset(key: Array) -> State:
         obs, inner = made.reset_env(key, parameters)
         first = State(inner, obs, jnp.zeros(()), jnp.array(False))
-        later = jax.eval_shape(lambda: step(first, to_action(jnp.zeros(actions)), key))
+        later = jax.eval_shape(lambda: step(first, space.sample(key), key))
         return jax.tree.map(
             lambda x, like: jnp.asarray(x, like.dtype).reshape(like.shape), first, later
         )
@@ -83,6 +85,7 @@ def gymnax_task(
         step,
         descriptor,
         actions=actions,
+        discrete=discrete,
         steps=parameters.max_steps_in_episode,
         policy=policy,
         hidden=hidden,
@@ -99,9 +102,7 @@ def gymnax_task(
     )
 
 
-def _actions(space: Any) -> tuple[int, Callable[[Array], Array]]:
-    if hasattr(space, "n"):
-        return int(space.n), jnp.argmax
+def _box(space: Any) -> tuple[int, Callable[[Array], Array]]:
     if not hasattr(space, "low"):
         raise SettingError("env", "must have discrete actions, or a box of them.")
     low, high = (np.broadcast_to(np.float32(side), space.shape) for side in (space.low, space.high))

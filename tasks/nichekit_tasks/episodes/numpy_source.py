@@ -95,7 +95,7 @@ class Writer:
             ]
         if name not in _FORMS | _SPELLED or equation.params.get("reverse"):
             raise UserError(
-                f"The policy uses JAX's '{name}', which cannot be written in NumPy here."
+                f"The policy or `to_action` uses JAX's '{name}', which cannot be written in NumPy here."
             )
         names, result = [self.name(x) for x in operands], equation.outvars[0].aval
         if name in _SPELLED:
@@ -148,8 +148,17 @@ def _select(equation: Any, which: str, *cases: str) -> str:
     return f"np.choose(np.asarray({which}, int), [{', '.join(cases)}], mode='clip')"
 
 
+def _window(equation: Any, x: str, *starts: str) -> str:
+    spans = zip(starts, equation.params["slice_sizes"], equation.invars[0].aval.shape, strict=True)
+    rows = (
+        f"np.clip({start}, 0, {whole - size}) + np.arange({size})" for start, size, whole in spans
+    )
+    return f"{x}[np.ix_({', '.join(rows)})]"
+
+
 _SPELLED: dict[str, Callable[..., str]] = {
     "broadcast_in_dim": _broadcast,
     "dot_general": _product,
+    "dynamic_slice": _window,
     "select_n": _select,
 }

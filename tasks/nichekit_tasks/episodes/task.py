@@ -25,6 +25,7 @@ def episode_task(
     descriptor: Callable[[Any], Any] | Sequence[int],
     *,
     actions: int | None = None,
+    discrete: bool = False,
     steps: int = 1000,
     policy: Any = None,
     hidden: Sequence[int] = (16,),
@@ -48,18 +49,19 @@ def episode_task(
 
     Args:
         reset: From a key to the first state, which may be any pytree.
-        step: `(state, action)` to the next state. One that is `(state, action, key)`, by those
-            names and in any order, gets a fresh key in each step.
+        step: `(state, action)` to the next state. If it also has a parameter named `key` or
+            `rng`, in any place, that gets a fresh key in each step.
         descriptor: From a state to a vector, or the places of some entries of the observation.
         actions: How many numbers the policy gives. The default policy's lie in -1..1.
+        discrete: Whether the action is the place of the largest of them. They are then unbounded.
         steps: The episode's greatest length.
         policy: A Flax module from the observation to those. Its variables are the genotype.
         hidden: The sizes of the hidden layers of the default policy, an MLP.
         observe: From a state to what the policy sees. By default the state's `obs`, which may be
-            an attribute or an entry. A pytree is joined into one vector.
+            an attribute or an entry. A pytree is joined into one vector, a dict in the order of its sorted keys.
         reward: From the state after a step to its reward. By default the state's `reward`.
         done: From that state to whether the episode has ended. By default the state's `done`.
-        to_action: From the policy's numbers to what `step` takes, such as `jnp.argmax`.
+        to_action: From the policy's action to what `step` takes, if that differs.
         averaged: Whether the descriptor is its mean over the episode, or its last value.
         bounds: The descriptor's `(low, high)`.
         fitness_offset: Added to fitness in the QD score. Make it at least minus the worst fitness.
@@ -79,7 +81,7 @@ def episode_task(
     require.number("fitness_offset", fitness_offset, least=-np.inf)
     require.choice("engine", engine, ENGINES)
     flags = dict(averaged=averaged, random_start=random_start, clock=clock, clip_reward=clip_reward)
-    for name, value in flags.items():
+    for name, value in (flags | {"discrete": discrete}).items():
         require.flag(name, value)
     functions = dict(
         observe=observe, reward=reward, done=done, to_action=to_action, frame=frame, show=show
@@ -87,12 +89,14 @@ def episode_task(
     for name, function in functions.items():
         if not (function is None or callable(function)):
             raise SettingError(name, f"must be a function, not {function!r:.60}.")
-    environment = Environment(reset, step)
+    if to_action is jnp.argmax:
+        discrete, to_action = True, None
+    environment, convert = Environment(reset, step), to_action or (lambda action: action)
     controller = Controller(
-        module=module_of(policy, hidden, actions),
+        module=module_of(policy, hidden, actions, discrete),
         environment=environment,
         observe=observe or field("obs", "observe"),
-        to_action=to_action or (lambda action: action),
+        to_action=(lambda scores: convert(scores.argmax())) if discrete else convert,
         actions=actions,
         flat=policy is None,
         clock=steps * clock,
