@@ -95,7 +95,7 @@ class Writer:
             ]
         if name not in _FORMS | _SPELLED or equation.params.get("reverse"):
             raise UserError(
-                f"The policy or `to_action` uses JAX's '{name}', which cannot be written in NumPy here."
+                f"The policy or `to_action` uses JAX's '{name}', which has no NumPy form here."
             )
         names, result = [self.name(x) for x in operands], equation.outvars[0].aval
         if name in _SPELLED:

@@ -58,7 +58,8 @@ def episode_task(
         policy: A Flax module from the observation to those. Its variables are the genotype.
         hidden: The sizes of the hidden layers of the default policy, an MLP.
         observe: From a state to what the policy sees. By default the state's `obs`, which may be
-            an attribute or an entry. A pytree is joined into one vector, a dict in the order of its sorted keys.
+            an attribute or an entry. A pytree is joined into one vector,
+            a dict in the order of its sorted keys.
         reward: From the state after a step to its reward. By default the state's `reward`.
         done: From that state to whether the episode has ended. By default the state's `done`.
         to_action: From the policy's action to what `step` takes, if that differs.
