@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from nichekit.runs.direct import run
     from nichekit.runs.loading import load
     from nichekit.runs.result import Result
+    from nichekit.sweeps.direct import Study, sweep
 
 __all__ = [
     "Brood",
@@ -50,6 +51,7 @@ __all__ = [
     "Result",
     "Sampling",
     "State",
+    "Study",
     "Task",
     "Transitions",
     "Trial",
@@ -60,6 +62,7 @@ __all__ = [
     "host_task",
     "load",
     "run",
+    "sweep",
 ]
 
 # These names need JAX, which `nichekit --help` must not wait for. The rest are types.
@@ -74,6 +77,8 @@ _MODULES = {
     "host_task": "problems.host_tasks",
     "load": "runs.loading",
     "run": "runs.direct",
+    "sweep": "sweeps.direct",
+    "Study": "sweeps.direct",
 }
 
 

@@ -7,8 +7,7 @@ import zstandard
 
 from commands import finish, start
 from nichekit import UserError
-from nichekit.cli import process
-from nichekit.machine import cache, limits
+from nichekit.machine import cache, limits, shell
 
 GROUPS = {
     "v2": {
@@ -110,6 +109,6 @@ def test_each_worker_takes_a_device_of_its_own_and_preallocates_nothing(tmp_path
 @pytest.mark.parametrize(("system", "quote"), [("posix", "'"), ("nt", '"')])
 def test_a_printed_command_suits_the_systems_shell(system, quote):
     assert (
-        process.command_line(["nichekit", "my runs&co"], system)
+        shell.command_line(["nichekit", "my runs&co"], system)
         == f"nichekit {quote}my runs&co{quote}"
     )

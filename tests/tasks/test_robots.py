@@ -9,6 +9,7 @@ import numpy as np
 
 import nichekit as library
 import nichekit_tasks
+from browsing import facts, opened
 from commands import SMALL, assert_same_run, nichekit
 
 KEY = jax.random.key(0)
@@ -44,3 +45,12 @@ def test_a_walker_run_is_quiet_resumes_exactly_and_replays_the_stored_episode(br
     np.testing.assert_allclose(shares * steps, np.round(shares * steps), atol=1e-4)
     assert "http" not in page.read_text() and f"of {steps}<" in browser(page)
     assert "Brax visualizer" in page.with_name(f"{page.stem}-brax.html").read_text()
+    with opened("run/explore.html") as explorer:
+        elites = explorer.locator("#gallery button")
+        first = explorer.evaluate("gallery.querySelector('canvas').toDataURL()")
+        explorer.wait_for_function(
+            "old => gallery.querySelector('canvas').toDataURL() != old", arg=first
+        )
+        elites.nth(3).click()
+        assert elites.nth(3).text_content() == f"Fitness {facts(explorer)['Fitness']}"
+        assert elites.count() == min(12, len(result.population.fitness))

@@ -9,6 +9,7 @@ import click
 
 from nichekit.cli import options, process
 from nichekit.engine.errors import UserError, in_a_command, suggest
+from nichekit.machine import shell
 
 _distributed = click.option(
     "--distributed",
@@ -51,7 +52,7 @@ class _Commands(click.Group):
                     str(folder),
                     *["--distributed", shared] * bool(shared),
                 ]
-                click.echo(f"Stopped and saved. To go on: {process.command_line(words)}", err=True)
+                click.echo(f"Stopped and saved. To go on: {shell.command_line(words)}", err=True)
             sys.exit(128 + getattr(stop, "signal_number", 2))
 
 
@@ -144,13 +145,23 @@ def sweep(bindings: tuple[str, ...], generations: int | None, **choices: Any) ->
 
 @main.command()
 @click.argument("folder", metavar="DIR", type=options.PATH)
+@click.argument("others", metavar="[DIR]...", nargs=-1, type=options.PATH)
+@click.option("--out", type=options.PATH, help="Compare the runs in the DIRs, in this folder.")
 @_rows
-def report(folder: Path, row_files: tuple[Path, ...]) -> None:
-    """Write report.html for a run or a sweep, and a sweep's tables and PDF figures."""
+def report(
+    folder: Path, others: tuple[Path, ...], out: Path | None, row_files: tuple[Path, ...]
+) -> None:
+    """Write the pages of a run or a sweep again, or compare any runs and sweeps."""
+    if others and not out:
+        raise UserError("A comparison needs a folder of its own: --out DIR.")
+    if out and row_files:
+        raise UserError("--rows adds runs to one sweep, and cannot go with --out.")
     process.set_up_jax()
     from nichekit.cli import studies
 
-    studies.report(folder, row_files)
+    if out:
+        return studies.compare([folder, *others], out)
+    return studies.report(folder, row_files)
 
 
 @main.command()
@@ -211,15 +222,10 @@ def check(competition: str, bindings: tuple[str, ...]) -> None:
 @main.command()
 @click.argument("folder", metavar="DIR", type=options.PATH)
 @click.option("--descriptor", metavar="X,Y,...", help="Play the nearest to this, not the best.")
-def replay(folder: Path, descriptor: str | None) -> None:
-    """Play one individual of a finished run, and save the episode in its folder."""
-    try:
-        target = None if descriptor is None else [float(part) for part in descriptor.split(",")]
-    except ValueError:
-        raise UserError(
-            f"--descriptor takes numbers such as 0.2,0.9, not {descriptor!r}."
-        ) from None
+@click.option("--id", "number", type=int, help="Play the one with this id, as in explore.html.")
+def replay(folder: Path, descriptor: str | None, number: int | None) -> None:
+    """Play one individual of a run, and save the episode in its folder."""
     process.set_up_jax()
     from nichekit.runs.replay import replay
 
-    click.echo(replay(folder, target))
+    click.echo(replay(folder, descriptor, number))

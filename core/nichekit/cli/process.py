@@ -3,10 +3,8 @@
 import contextlib
 import logging
 import os
-import re
-import shlex
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from nichekit.engine.errors import UserError
 
@@ -46,13 +44,6 @@ def no_screen() -> Iterator[None]:
         yield
     finally:
         os.environ.update({"MPLBACKEND": before} if before else {})
-
-
-def command_line(words: Sequence[str], system: str = os.name) -> str:
-    """The words as this system's shell takes them."""
-    if system != "nt":
-        return shlex.join(words)
-    return " ".join(word if re.fullmatch(r"[\w.:/\\-]+", word) else f'"{word}"' for word in words)
 
 
 def set_up_jax(distributed: str | None = None) -> None:

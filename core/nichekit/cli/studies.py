@@ -16,7 +16,7 @@ from nichekit.reports.panels import Panel
 from nichekit.runs import loading, progress, result
 from nichekit.runs.journal import Journal
 from nichekit.store.folder import Folder
-from nichekit.sweeps import dispatch, folder, given, job, plan, results, rows
+from nichekit.sweeps import comparison, dispatch, folder, given, job, plan, results, rows
 
 _MOST_PRINTED_TESTS = 10
 
@@ -84,10 +84,16 @@ def report(path: Path, row_files: Sequence[Path] = ()) -> None:
         for panel in sweep_report.write(path, runs):
             _print(panel)
     elif Folder(path).record.exists():
-        result.write_report(loading.load(path), Journal(path))
+        result.write_report(loading.finished(path), Journal(path))
     else:
         raise UserError(f"{path} holds neither a run nor a sweep.")
     click.echo(f"Wrote {path / 'report.html'}")
+
+
+def compare(paths: Sequence[Path], out: Path) -> None:
+    for panel in comparison.write(paths, out):
+        _print(panel)
+    click.echo(f"Wrote {out / 'report.html'}")
 
 
 def reevaluate(path: Path, samples: int) -> None:
@@ -104,7 +110,7 @@ def reevaluate(path: Path, samples: int) -> None:
 
 def _correct(run: Folder, samples: int, lead: str) -> None:
     with Journal(run.path) as journal:
-        stored = loading.load(run.path)
+        stored = loading.finished(run.path)
         checked = stored.reevaluate(samples)
         result.write_findings(dataclasses.replace(stored, corrected=checked), journal)
         names = [name for name in journal.note()["scores"] if name in checked.metrics]

@@ -22,6 +22,8 @@ _OUR_FILES = (
     "population.npz",
     "corrected.npz",
     "report.html",
+    "explore.html",
+    "history",
     "checkpoint",
 )
 

@@ -85,6 +85,8 @@ class Task:
         replay: `(genotype, stem)` writes an episode to `stem` plus a suffix, and returns the path.
             If it has a parameter named `extras`, it gets the individual's there.
         policy: `(genotype, observation)` to an action, for operators that follow its gradient.
+        scene: From some of the living to a `plots.Scene` of as many of the first as it likes, or
+            None, for explore.html. They come best first, and then as far apart as can be.
     """
 
     init: Callable[[Array, int], Tree]
@@ -97,6 +99,7 @@ class Task:
     draw: Callable[[Any, "Population"], None] | None = None
     replay: Callable[..., Path] | None = None
     policy: Callable[[Tree, Array], Array] | None = None
+    scene: Callable[["Population"], Any] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bounds", require.as_sides(self.bounds))

@@ -153,7 +153,10 @@ class Registry:
         raise UserError(f"No plugin provides a default {kind}. Name one.")
 
     def observe_with(self, observers: Sequence[object]) -> Callable[..., Any]:
-        """The observer hook of one run: all plugins as they were loaded, then these objects."""
+        """The observer hook of one run: all plugins as they were loaded, then these objects.
+
+        Its `population` is a function, which is called only if one of them asks for that.
+        """
         manager = pluggy.PluginManager("nichekit")
         manager.add_hookspecs(specs)
         observers = [
@@ -167,7 +170,9 @@ class Registry:
         plugins = [plugin for _, plugin in self.manager.list_name_plugin()]
         for plugin in [*plugins, *observers][::-1]:  # pluggy calls the last one first
             manager.register(plugin, name=str(id(plugin)))
-        return manager.hook.nichekit_observe
+        hook = manager.hook.nichekit_observe
+        asked = any("population" in each.argnames for each in hook.get_hookimpls())
+        return lambda population, **rest: hook(population=population() if asked else None, **rest)
 
     def _claim(self, space: str, name: str, package: str) -> None:
         if owner := self._owners.get((space, name)):
@@ -228,16 +233,23 @@ def component(kind: str, given: Any) -> Any:
 
 
 def _observer(function: Callable[..., Any]) -> object:
-    """A plain function takes the row, and may name `folder` and `final`."""
+    """A plain function takes the row, and may name `folder`, `final` and `population`."""
     named = [] if inspect.isbuiltin(function) else list(inspect.signature(function).parameters)[1:]
+
+    def call(row: Any, **more: Any) -> None:
+        function(row, **{name: more[name] for name in named if name in more})
 
     class Observer:
         @specs.hookimpl
         def nichekit_observe(self, row: Any, folder: Any, final: Any) -> None:
-            more = {"folder": folder, "final": final}
-            function(row, **{name: more[name] for name in named if name in more})
+            call(row, folder=folder, final=final)
 
-    return Observer()
+    class Watcher:
+        @specs.hookimpl
+        def nichekit_observe(self, row: Any, folder: Any, final: Any, population: Any) -> None:
+            call(row, folder=folder, final=final, population=population)
+
+    return Watcher() if "population" in named else Observer()
 
 
 def _warn_unloadable(plugin: str, error: BaseException) -> None:

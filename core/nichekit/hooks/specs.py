@@ -53,8 +53,13 @@ def nichekit_observers() -> Factories | None:
 
 
 @hookspec
-def nichekit_observe(row: Mapping[str, float], folder: Path | None, final: bool) -> None:
-    """Sees each row as it is logged, on the host. `final` marks the last one of a run."""
+def nichekit_observe(
+    row: Mapping[str, float], folder: Path | None, final: bool, population: Any
+) -> None:
+    """Sees each row as it is logged, on the host. `final` marks the last one of a run.
+
+    `population` holds the living, as in a `Result`. It is fetched only if an observer takes it.
+    """
 
 
 @hookspec

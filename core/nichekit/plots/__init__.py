@@ -2,5 +2,6 @@
 
 from nichekit.plots.cells import cells_above, heatmap
 from nichekit.plots.points import parallel_axes, scatter
+from nichekit.plots.scene import Scene
 
-__all__ = ["cells_above", "heatmap", "parallel_axes", "scatter"]
+__all__ = ["Scene", "cells_above", "heatmap", "parallel_axes", "scatter"]

@@ -26,6 +26,10 @@ def embed(figure: Any) -> str:
 
 
 def write(path: Path, template: str, **values: Any) -> None:
+    storage.write_text(path, render(template, **values))
+
+
+def render(template: str, **values: Any) -> str:
     import jinja2
 
     environment = jinja2.Environment(
@@ -34,11 +38,8 @@ def write(path: Path, template: str, **values: Any) -> None:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["number"] = number
-    storage.write_text(
-        path,
-        environment.get_template(template).render(
-            values, heading=heading, corrected_row=corrected_row
-        ),
+    return environment.get_template(template).render(
+        values, heading=heading, corrected_row=corrected_row
     )
 
 

@@ -96,6 +96,9 @@ def sort(runs: Sequence[Run]) -> list[Panel]:
     across = [axis for axis in axes if axis not in inside]
     titles = [label(own[0].factors, across) for own in sets.values()]
     if len(set(titles)) < len(titles):  # then only the yardstick tells them apart
+        common = [key for key in settings if all(key in run.yardstick for run in finished)]
+        if len({label(own[0].yardstick, common) for own in sets.values()}) == len(sets):
+            settings = common  # the settings of different tasks would add nothing
         extra = (label(own[0].yardstick, settings, named=True) for own in sets.values())
         titles = [
             f"{title}, {more}".lstrip(", ") for title, more in zip(titles, extra, strict=True)

@@ -15,20 +15,14 @@ from nichekit.reports import pages, panels, statistics
 from nichekit.reports import sweep_figures as figures
 from nichekit.reports.panels import Panel, Run
 
+TEST_COLUMNS = ["panel", "metric", *statistics.Comparison._fields]
+
 
 def write(path: Path, runs: Sequence[Run]) -> list[Panel]:
     """Reports on the runs that have finished, and lists the others."""
     sorted_runs = panels.sort(runs)
-    _write_table(path / "summary.csv", [_summary(run) for run in runs], [])
-    tests = [
-        {"panel": panel.title, "metric": score, **comparison._asdict()}
-        for panel in sorted_runs
-        for score, comparisons in panel.comparisons.items()
-        for comparison in comparisons
-    ]
-    _write_table(
-        path / "comparisons.csv", tests, ["panel", "metric", *statistics.Comparison._fields]
-    )
+    _write_table(path / "summary.csv", [summary(run) for run in runs], [])
+    _write_table(path / "comparisons.csv", tests(sorted_runs), TEST_COLUMNS)
     pictures = _Pictures(path / "figures")
     varied = panels.varying(run.factors for run in runs if run.metrics)
     with rc_context({"text.parse_math": False}):  # a label may hold a dollar sign
@@ -110,7 +104,16 @@ def _section(panel: Panel, number: int, pictures: _Pictures) -> dict[str, Any]:
     return section | {"populations": drawn}
 
 
-def _summary(run: Run) -> dict[str, Any]:
+def tests(sorted_runs: Sequence[Panel]) -> list[dict[str, Any]]:
+    return [
+        {"panel": panel.title, "metric": score, **comparison._asdict()}
+        for panel in sorted_runs
+        for score, comparisons in panel.comparisons.items()
+        for comparison in comparisons
+    ]
+
+
+def summary(run: Run) -> dict[str, Any]:
     row = {"run": run.name, **run.factors, "seed": run.seed, "status": run.status}
     row |= {clock: run.record.get(clock, "") for clock in ("seconds", "cpu_seconds")}
     row["error"] = run.error

@@ -27,7 +27,7 @@ from nichekit.runs.hosting import Hosting
 from nichekit.runs.journal import Halted, Interrupted, Journal
 from nichekit.runs.program import Program, as_row
 from nichekit.runs.result import Origin, Result, columns, living, write_findings, write_population
-from nichekit.store import migration
+from nichekit.store import history, migration
 from nichekit.store.folder import Folder, free_name
 
 _SECONDS_BETWEEN_STOPS = 2.0
@@ -53,6 +53,7 @@ class Driver:
         self.state: State | None = None
         self._adviser = advice.Adviser(experiment.loop, experiment.generations)
         self._corrected: Result | None = None
+        self._glimpses: list[history.Glimpse] = []
 
     @functools.cached_property
     def program(self) -> Program:
@@ -81,6 +82,7 @@ class Driver:
                 self.program.shapes, experiment.generations, config, self._migrated
             )
             self.state = state and jax.device_put(state, self.program.sharding)
+            self._glimpses = history.read(Folder(path), int(state.generation) if state else -1)
             # The row that ended a shorter run may not be one that this run logs.
             stored.rows = [r for r in stored.rows if r["generation"] % experiment.log_every == 0]
             return self.finish(shown)
@@ -131,6 +133,7 @@ class Driver:
             self._origin,
             self._corrected,
             functools.partial(_same, Yardstick.of(self.experiment.loop, self.experiment.seed)),
+            tuple(self._glimpses),
         )
 
     @property
@@ -219,7 +222,15 @@ class Driver:
             )
         if row:
             self._adviser.look(state.population, row)
+            self._remember(state, int(row["generation"]))
         self.state = state
+
+    def _remember(self, state: State, generation: int) -> None:
+        if generation % self.experiment.log_every or not history.is_due(self._glimpses, generation):
+            return
+        self._glimpses.append(history.of(state.population, generation))
+        if self.journal.path and jax.process_index() == 0:
+            history.save(Folder(self.journal.path), self._glimpses[-1])
 
     def _signal(self, own: int) -> int:
         """The signal on which to stop, or 0. Processes that share a run stop together."""
@@ -231,7 +242,12 @@ class Driver:
         if jax.process_index() > 0:
             return
         try:
-            self.experiment.observe(row=dict(row), folder=self.journal.path, final=final)
+            self.experiment.observe(
+                row=dict(row),
+                folder=self.journal.path,
+                final=final,
+                population=lambda: self.state and living(jax.device_get(self.state.population)),
+            )
         except Exception as error:
             if not self.journal.path:  # a caller in Python wants its own exception
                 raise

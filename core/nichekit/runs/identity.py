@@ -65,15 +65,15 @@ def differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
 
 def _settings(name: str, value: Any, depth: int, seen: set[int]) -> Iterator[tuple[str, Any]]:
     """The data that `value` holds, each under the name of the variable that holds it."""
-    if _is_data(value):
-        yield name, _as_json(value)
+    if is_data(value):
+        yield name, as_json(value)
     elif depth and id(value) not in seen:
         seen.add(id(value))
-        for inner, held in _held_by(name, value):
+        for inner, held in held_by(name, value):
             yield from _settings(inner, held, depth - 1, seen)
 
 
-def _held_by(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def held_by(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if inspect.isfunction(value):
         for variable, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # not yet assigned
@@ -96,9 +96,9 @@ def _held_by(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield from ((n, x) for n, x in own.items() if n == "__wrapped__" or n[0] != "_")
 
 
-def _is_data(value: Any) -> bool:
+def is_data(value: Any) -> bool:
     if isinstance(value, list | tuple | dict):
-        return all(map(_is_data, value.values() if isinstance(value, dict) else value))
+        return all(map(is_data, value.values() if isinstance(value, dict) else value))
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return getattr(value.dtype, "kind", "O") in "biuf" and not isinstance(
             value, jax.core.Tracer
@@ -106,7 +106,7 @@ def _is_data(value: Any) -> bool:
     return isinstance(value, bool | int | float | str | None)
 
 
-def _as_json(value: Any) -> Any:
+def as_json(value: Any) -> Any:
     """A plain value as it is, and any other as text, which is the same for a list and an array."""
 
     def plain(x: Any) -> Any:

@@ -213,6 +213,7 @@ class Journal:
             figures=images,
             table=table,
             record=record,
+            explorable=self._folder.explorer.exists(),
             config=config,
         )
         self.note(**facts)

@@ -1,8 +1,9 @@
-"""Opens a finished run's folder."""
+"""Opens a run's folder."""
 
 import contextlib
 import dataclasses
 import functools
+import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,10 @@ from nichekit.hooks.registry import Registry
 from nichekit.reports.pages import corrected_row
 from nichekit.runs.correction import Yardstick
 from nichekit.runs.result import Origin, Result, absent_task, columns
-from nichekit.store import checkpoint, migration
+from nichekit.store import checkpoint, history, migration
 from nichekit.store.folder import Folder, parse_rows
 
+_log = logging.getLogger("nichekit")
 # Stand-ins for what came from Python. Only the task of such a run is ever used.
 _STAND_INS: dict[str, Any] = {
     "competition": max,
@@ -34,13 +36,27 @@ _STAND_INS: dict[str, Any] = {
 
 
 def load(folder: str | Path, decode: Callable[[Any], Any] | None = None) -> Result:
-    """The result of a finished run. Any local plugin file saved in its folder is executed.
+    """The result of a run. Any local plugin file saved in its folder is executed.
 
+    Of a run that has stopped early or is still going, it gives the last checkpoint, and says so.
     If the task was a Python object, the result has its bounds and offset, and cannot evaluate.
     Genotypes that it encoded are then JSON values, unless you give their `decode`.
     """
     result = _open(Folder(Path(folder)))[0]
     return _decoded(result, objects.Codec(None, decode)) if decode else result
+
+
+def finished(path: Path) -> Result:
+    """For a caller that will write to the folder."""
+    record = Folder(path).read_record()
+    if record["status"] != "finished" and "command" not in record:
+        raise _unfinished(Folder(path), record)
+    return load(path)
+
+
+def _unfinished(folder: Folder, record: dict[str, Any], more: str = "") -> UserError:
+    how = "nichekit.run(..., resume=True)" if "objects" in record else "`nichekit resume`"
+    return UserError(f"{folder.path} is {record['status']}{more}. {how} will finish it.")
 
 
 def _decoded(result: Result, codec: objects.Codec) -> Result:
@@ -79,10 +95,14 @@ def reopen(
 
 def _open(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
     result, built = _uncorrected(folder)
+    record = folder.read_record()
+    last = result.state.generation if result.state else result.metrics["generation"][-1]
     result = dataclasses.replace(
-        result, _yardstick=functools.partial(_yardstick, folder.config.absolute())
+        result,
+        _yardstick=functools.partial(_yardstick, folder.config.absolute()),
+        _glimpses=history.read(folder, int(last)),
     )
-    if row := corrected_row(folder.read_record()):
+    if (row := corrected_row(record)) and row["generation"] == last:
         stored = arrays.read_arrays(folder.corrected)
         genotypes = arrays.unflatten(stored, {"genotypes": result.population.genotypes}, True)
         own = _population(arrays.nested(stored) | genotypes)
@@ -106,18 +126,20 @@ def _uncorrected(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
     record = folder.read_record()
     if maker := record.get("command"):
         raise UserError(f"{folder.path} holds no run. `nichekit {maker}` made it, and its report.")
-    if (status := record["status"]) != "finished":
-        how = "nichekit.run(..., resume=True)" if "objects" in record else "`nichekit resume`"
-        raise UserError(f"{folder.path} is {status}. {how} will finish it.")
+    saved: dict[str, Any] = {}
+    if record["status"] == "finished":
+        stored, metrics = arrays.read_arrays(folder.population), read_metrics(folder)
+        with contextlib.suppress(UserError):  # a finished run can do without its checkpoints
+            saved = checkpoint.newest(folder)
+    else:
+        saved, stored, metrics = _so_far(folder, record)
     repeats = gin_files.settings(folder.config).get("run.repeats")
-    stored = migration.population(
-        arrays.read_arrays(folder.population), repeats if isinstance(repeats, int) else 1
-    )
+    stored = migration.population(stored, repeats if isinstance(repeats, int) else 1)
     facts: dict[str, Any] = {
         name: record[name] for name in ("devices", "scores", "noisy", "objects") if name in record
     }
     if "objects" in record:
-        return _from_arrays(folder, stored, facts), None
+        return _from_arrays(folder, stored, saved, metrics, facts), None
     built = experiment.build([str(folder.config)], ["run.devices = 1"], Registry())
     _spare_the_probe(built.loop.task, stored)
     like = jax.eval_shape(built.loop.init, jax.random.key(0))
@@ -126,15 +148,33 @@ def _uncorrected(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
     except UserError as error:
         raise UserError(f"{folder.population} does not fit {folder.config}. {error}") from None
     state = None
-    with contextlib.suppress(UserError):  # a finished run can do without its checkpoints
-        whole = migration.checkpoint(checkpoint.newest(folder), built.loop, like)
+    with contextlib.suppress(UserError):
+        whole = saved and migration.checkpoint(saved, built.loop, like)
         state = arrays.unflatten(whole, {"state": like})["state"]
     origin = Origin(built.title, built.saved, facts)
     population, state = objects.revealed((population, state))
-    return Result(built.loop.task, population, read_metrics(folder), state, origin), built
+    return Result(built.loop.task, population, metrics, state, origin), built
 
 
-def _from_arrays(folder: Folder, stored: dict[str, Any], facts: dict[str, Any]) -> Result:
+def _so_far(folder: Folder, record: dict[str, Any]) -> tuple[Any, Any, Any]:
+    """The last checkpoint's arrays, those of its living, and its rows."""
+    if not any(folder.checkpoints.glob("[0-9]*.npz")):
+        raise _unfinished(folder, record, ", and has saved no checkpoint yet")
+    saved, prefix = checkpoint.newest(folder, whole=True), "state/population/"
+    alive = saved[f"{prefix}alive"]
+    living = {n.removeprefix(prefix): x[alive] for n, x in saved.items() if n.startswith(prefix)}
+    generation = int(saved["state/generation"])
+    _log.warning("%s is %s. This is its generation %d.", folder.path, record["status"], generation)
+    return saved, living, columns(parse_rows(bytes(saved["rows"]).decode()))
+
+
+def _from_arrays(
+    folder: Folder,
+    stored: dict[str, Any],
+    last: dict[str, Any],
+    metrics: Any,
+    facts: dict[str, Any],
+) -> Result:
     """For a run with parts that came from Python. Their pytrees become dicts and tuples."""
     known, saved = facts["objects"], snapshot.Snapshot(read_text(folder.config))
     task = absent_task(
@@ -149,12 +189,12 @@ def _from_arrays(folder: Folder, stored: dict[str, Any], facts: dict[str, Any]) 
         task, saved = built.loop.task, dataclasses.replace(built.saved, config=saved.config)
         _spare_the_probe(task, stored)
     state = None
-    with contextlib.suppress(UserError):
-        parts = arrays.nested(checkpoint.newest(folder))["state"]
+    if last:
+        parts = arrays.nested(last)["state"]
         stateless = dict.fromkeys(("competition", "reproduction", "encoder", "metrics"), ())
         state = State(**stateless | parts | {"population": _population(parts["population"])})
     origin = Origin(folder.path.resolve().name, saved, facts)
-    result = Result(task, _population(arrays.nested(stored)), read_metrics(folder), state, origin)
+    result = Result(task, _population(arrays.nested(stored)), metrics, state, origin)
     shelf = (host := task.hints.get("host")) and host.start.shelf
     return _decoded(result, shelf.codec) if shelf else result
 

@@ -17,12 +17,12 @@ from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Population, Row, State, Task, Tree
 from nichekit.files import arrays, objects, storage
-from nichekit.machine import forks
+from nichekit.machine import forks, shell
 from nichekit.problems import numbers
 from nichekit.runs import identity
 from nichekit.runs.correction import Yardstick, corrected
 from nichekit.runs.journal import Journal
-from nichekit.store import checkpoint
+from nichekit.store import checkpoint, history
 from nichekit.store.folder import FORMAT, Folder, format_rows
 
 if TYPE_CHECKING:
@@ -70,6 +70,7 @@ class Result:
     _origin: Origin | None = field(default=None, repr=False)
     corrected: "Result | None" = field(default=None, repr=False)
     _yardstick: Callable[[Task], Yardstick] | None = field(default=None, repr=False)
+    _glimpses: Sequence[history.Glimpse] = field(default=(), repr=False)
 
     @property
     def best(self) -> Individual:
@@ -154,6 +155,13 @@ class Result:
 
         return run.overview(self, path)
 
+    def explore(self, path: str | Path | None = None) -> Any:
+        """A page on which to look at each individual. A notebook shows it, and a path saves it."""
+        page = _explorer(self, "")
+        if path is not None:
+            storage.write_text(Path(path).expanduser(), page.html)
+        return page
+
     def save(self, folder: str | Path) -> Path:
         """Writes a new run folder, which `nichekit.load` opens."""
         facts = {"objects": identity.of_task(self.task), "scores": list(self.metrics)[2:]}
@@ -171,8 +179,16 @@ class Result:
             storage.write_text(Folder(Path(folder)).metrics, format_rows(rows))
             if self.state:
                 checkpoint.save(Folder(Path(folder)), generation, self.state, rows)
+            for glimpse in self._glimpses:
+                history.save(Folder(Path(folder)), glimpse)
             write(self, journal)
         return Path(folder).expanduser()
+
+    def by_id(self, number: int) -> Individual:
+        """The one that has this number in `population.ids`, as explore.html shows it."""
+        if number not in self.population.ids:
+            raise UserError(f"No survivor has the id {number}.")
+        return self._least(self.population.ids != number)
 
     def _least(self, values: np.ndarray) -> Individual:
         if not len(values):
@@ -187,7 +203,15 @@ class Result:
         for name in ("task", "state", "_yardstick"):
             with contextlib.suppress(Exception):
                 packed[name] = cloudpickle.dumps(getattr(self, name))
-        plain = (self.population, self.metrics, None, self._origin, self.corrected)
+        plain = (
+            self.population,
+            self.metrics,
+            None,
+            self._origin,
+            self.corrected,
+            None,
+            self._glimpses,
+        )
         return _arrived, (packed, self.task.bounds, self.task.fitness_offset, plain)
 
     def __copy__(self) -> "Result":
@@ -246,7 +270,21 @@ def write_report(result: Result, journal: Journal) -> None:
     if (listed := listing.rows(result.population)) and journal.path:
         listing.write(Folder(journal.path).listing, listed)
     facts = {"noisy": journal.note().get("noisy", not result.task.deterministic)}
+    assert journal.path
+    playable = result.task.replay and result.population.ids.min(initial=0) >= 0
+    folder = str(journal.path) if str(journal.path)[0] != "-" else f"./{journal.path}"
+    command = shell.command_line(["nichekit", "replay", folder, "--id"])
+    from_config = result._origin and f"run.task = {FROM_PYTHON}" not in result._origin.saved.config
+    page = _explorer(result, command if playable and from_config else "")
+    storage.write_text(Folder(journal.path).explorer, page.html)
     journal._report(title, final, run.figures(result), listing.excerpt(listed), facts)
+
+
+def _explorer(result: Result, replay: str) -> Any:
+    from nichekit.reports import explorer
+
+    title = result._origin.title if result._origin else "run"
+    return explorer.page(result, title, result._glimpses, replay)
 
 
 def _arrived(packed: dict[str, bytes], bounds: Any, offset: float, plain: Any) -> Result:

@@ -34,6 +34,8 @@ class Folder:
         self.calls = self.checkpoints / "calls.jsonl"
         self.listing = path / "population.csv"
         self.report = path / "report.html"
+        self.explorer = path / "explore.html"
+        self.history = path / "history"
         self.record = path / "run.json"
 
     def _require_free(self) -> None:

@@ -4,9 +4,10 @@ import contextlib
 import logging
 import shutil
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import filelock
 
@@ -19,6 +20,7 @@ from nichekit.machine import compilation, devices
 from nichekit.runs.driver import Driver
 from nichekit.runs.journal import Interrupted
 from nichekit.runs.program import Program
+from nichekit.sweeps import own_parts
 from nichekit.sweeps.folder import Job
 
 _last_program: dict[object, Program] = {}
@@ -68,18 +70,31 @@ def failed(job: Job, error: str) -> Outcome:
 def _run(job: Job, halted: Callable[[], bool]) -> None:
     compilation.set_up_process()
     devices.take_one()
+    advance(job, _shared_program, halted)
+
+
+def advance(
+    job: Job,
+    program: Callable[[experiment.Experiment], Program],
+    halted: Callable[[], bool] = bool,
+    objects: Mapping[str, Any] = {},
+) -> None:
+    """Starts the run in this process, or goes on with it. `objects` are its parts from Python."""
     folder = job.folder
     if folder.record.exists():
         folder.read_record()
-        built = experiment.build(
-            [str(folder.config)], [f"run.generations = {job.generations()}"], Registry()
-        )
-        Driver(built, _shared_program(built), halted).resume(folder.path, shown=False)
+        total = f"run.generations = {job.generations()}"
+        built = experiment.build([str(folder.config)], [total], Registry(), objects=objects)
+        Driver(built, program(built), halted).resume(folder.path, shown=False)
         return
     if not any(folder.checkpoints.glob("*.npz")):  # at most, killed while the folder was made
         shutil.rmtree(folder.path, ignore_errors=True)
-    built = experiment.build([str(job.config)], [f"run.seed = {job.seed}"], Registry())
-    Driver(built, _shared_program(built), halted).start(folder.path, shown=False)
+    seed = f"run.seed = {job.seed}"
+    built = experiment.build([str(job.config)], [seed], Registry(), objects=objects)
+    if objects:
+        files = {**built.saved.files, own_parts.FILE: (job.variant / own_parts.FILE).read_bytes()}
+        built = replace(built, saved=replace(built.saved, files=files))
+    Driver(built, program(built), halted).start(folder.path, shown=False)
 
 
 def _shared_program(built: experiment.Experiment) -> Program:

@@ -5,7 +5,7 @@ import logging
 import re
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from nichekit.config.snapshot import Snapshot
 from nichekit.engine import require
 from nichekit.engine.errors import ComponentError, SettingError, UserError, suggest
 from nichekit.hooks.registry import Registry
+from nichekit.sweeps import own_parts
 
 _log = logging.getLogger("nichekit")
 _DEFAULTS: dict[str, Any] = {"each": [], "vary": {}, "seeds": 10}
@@ -31,6 +32,7 @@ class Variant:
     seeds: range
     saved: Snapshot = field(default_factory=Snapshot)
     error: str = ""  # why it could not be built
+    objects: Mapping[str, Any] = field(default_factory=dict)  # its parts that came from Python
 
     @property
     def name(self) -> str:
@@ -44,14 +46,17 @@ class Variant:
 def make(
     configs: Sequence[str],
     bindings: Sequence[str],
-    each: Sequence[str],
-    vary: Sequence[str],
+    each: Sequence[str | Sequence[str]],
+    vary: Sequence[str] | Mapping[str, list[str]],
     seeds: int | None,
     stored: Sequence[Mapping[str, Any]] = (),
+    shared: Mapping[str, Any] = {},
+    own: Mapping[str, Any] = {},
 ) -> list[Variant]:
     """Every variant. The arguments are the command's, and they override a study's `sweep.*`.
 
-    A sweep that goes on keeps the defaults that its `stored` configs were made with.
+    A sweep that goes on keeps the defaults that its `stored` configs were made with. From Python,
+    all variants have the `shared` parts, by role, and a name in `each` may be one of the `own`.
     """
     registry = Registry()
     kept = [s for settings in stored for s in gin_files.former_defaults(settings, registry)]
@@ -59,10 +64,10 @@ def make(
     count = study["seeds"] if seeds is None else seeds
     require.integer("--seeds", count, most=10**6)
     local = [config for config in configs if config.endswith(".py")]
-    listed = [[name.strip() for name in names.split(",")] for names in each]
-    axes = _named_axes(study["each"], local) | _named_axes(listed, local)
+    listed = [[n.strip() for n in a.split(",")] if isinstance(a, str) else a for a in each]
+    axes = _named_axes(study["each"], local) | _named_axes(listed, local, own)
     values = {key: [repr(value) for value in given] for key, given in study["vary"].items()}
-    values |= dict(map(_parse_vary, vary))
+    values |= vary if isinstance(vary, Mapping) else dict(map(_parse_vary, vary))
     if "run.seed" in values:
         raise UserError("Vary the seed with --seeds COUNT. `-b run.seed=S` sets the first.")
     # `quick` is documented to come last, and so it does here, after any alternative.
@@ -71,17 +76,20 @@ def make(
     unused: list[set[Statement]] = []
     for picks in itertools.product(*axes.values(), *values.values()):
         chosen, varied = picks[: len(axes)], dict(zip(values, picks[len(axes) :], strict=True))
-        factors = dict(zip(axes, _labels(chosen, axes), strict=True))
+        factors = dict(zip(axes, _labels(chosen, axes, own), strict=True))
         factors |= {key: _unquoted(value) for key, value in varied.items()}
         settings = [*bindings, *(f"{key}={value}" for key, value in varied.items())]
+        mine = [name for name in chosen if name in own]
+        objects = {**shared, **{own_parts.role_of(own[name]): own[name] for name in mine}}
         try:
             built = experiment.build(
-                [*configs, *chosen, *last],
+                [*configs, *(name for name in chosen if name not in own), *last],
                 settings,
                 Registry(),
                 swept=True,
                 warn=False,
                 defaults=kept,
+                objects=objects,
             )
         except ComponentError as error:
             variant = Variant(factors, range(count), error=str(error))
@@ -91,7 +99,10 @@ def make(
             idle = {statement.key for statement in built.saved.unused}
             factors = {axis: value for axis, value in factors.items() if axis not in idle}
             first = built.seed
-            variant = Variant(factors, range(first, first + count), built.saved)
+            saved = replace(
+                built.saved, files={**built.saved.files, **own_parts.as_file(objects, mine)}
+            )
+            variant = Variant(factors, range(first, first + count), saved, objects=objects)
         variants.setdefault(variant.name, variant)
     if not unused:
         raise UserError(next(iter(variants.values())).error)
@@ -134,7 +145,9 @@ def _checked(statement: Statement) -> Any:
     return value
 
 
-def _named_axes(axes: Sequence[Sequence[str]], local: Sequence[str]) -> dict[str, Sequence[str]]:
+def _named_axes(
+    axes: Sequence[Sequence[str]], local: Sequence[str], mine: Mapping[str, Any] = {}
+) -> dict[str, Sequence[str]]:
     """Names each axis by what its configs choose."""
     named: dict[str, Sequence[str]] = {}
     for axis in axes:
@@ -143,7 +156,8 @@ def _named_axes(axes: Sequence[Sequence[str]], local: Sequence[str]) -> dict[str
         registry, keys = Registry(), set()
         for file in local:
             registry.add_file(Path(file))
-        for config in axis:
+        keys |= {f"run.{own_parts.role_of(mine[name])}" for name in axis if name in mine}
+        for config in (name for name in axis if name not in mine):
             own = Registry() if config.endswith(".py") else registry
             keys |= {statement.key for statement in gin_files.read([config], (), own)}
         role = "task" if "run.task" in keys else "algorithm" if "run.competition" in keys else ""
@@ -154,11 +168,13 @@ def _named_axes(axes: Sequence[Sequence[str]], local: Sequence[str]) -> dict[str
     return named
 
 
-def _labels(chosen: Sequence[str], axes: Mapping[str, Sequence[str]]) -> list[str]:
+def _labels(
+    chosen: Sequence[str], axes: Mapping[str, Sequence[str]], own: Mapping[str, Any]
+) -> list[str]:
     """A file goes by its stem, unless another on its axis has the same."""
     stems = [[Path(config).stem for config in axis] for axis in axes.values()]
     return [
-        Path(config).stem if others.count(Path(config).stem) == 1 else config
+        Path(config).stem if config not in own and others.count(Path(config).stem) == 1 else config
         for config, others in zip(chosen, stems, strict=True)
     ]
 

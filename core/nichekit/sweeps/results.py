@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from nichekit.config import experiment, gin_files
+from nichekit.config import experiment, gin_files, gin_scope
 from nichekit.engine.errors import UserError
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Registry
@@ -25,21 +25,23 @@ def read(path: Path) -> tuple[list[Run], list[Rows]]:
     for job, theirs in given.read(path).items():
         own = found[job][1] if job in found else None
         if not own or own.progress < theirs.progress:
-            found[job] = _finished(theirs), theirs
-    runs = [run for run, _ in found.values()]
+            found[job] = as_run(theirs), theirs
+    return comparable([run for run, _ in found.values()]), [r for _, r in found.values() if r]
+
+
+def comparable(runs: list[Run]) -> list[Run]:
     # A parameter that some run of the same component lacks is newer than it, and parts no runs.
     keys = {key for run in runs for key in run.yardstick if "." in key}
     named = [(run.yardstick, {key.rpartition(".")[0] for key in run.yardstick}) for run in runs]
     newer = {
         k for k in keys for own, names in named if k not in own and k.rpartition(".")[0] in names
     }
-    runs = [
+    return [
         dataclasses.replace(
             run, yardstick={k: v for k, v in run.yardstick.items() if k not in newer}
         )
         for run in runs
     ]
-    return runs, [rows for _, rows in found.values() if rows]
 
 
 def _read(
@@ -61,7 +63,7 @@ def _read(
             record["noisy"] = noisy(job.variant)
         rows = Rows(run.variant, job.seed, factors, own, record, loading.read_metrics(stored))
         load = functools.partial(loading.load, stored.path)
-        return dataclasses.replace(_finished(rows), load=load), rows
+        return dataclasses.replace(as_run(rows), load=load), rows
     except UserError as error:
         return dataclasses.replace(run, status="unreadable", error=str(error)), None
 
@@ -76,7 +78,7 @@ def _is_noisy(variant: Path) -> bool:
     return not built.loop.task.deterministic
 
 
-def _finished(rows: Rows) -> Run:
+def as_run(rows: Rows) -> Run:
     settings, budget = rows.setup.settings, int(rows.metrics["evaluations"][-1])
     if settings.get("run.reevaluate") or settings.get("run.sampling"):  # it varies with who lived
         each = (
@@ -85,6 +87,10 @@ def _finished(rows: Rows) -> Run:
         )
         budget = (rows.generation + 1) * each * settings["run.repeats"]
     yardstick = gin_files.reachable(settings, ["run.task", "run.metrics"])
+    if repr(settings["run.task"]) == gin_scope.FROM_PYTHON:  # little else tells two such apart
+        known = rows.record.get("objects", {})
+        yardstick |= {name: str(known.get(name)) for name in ("bounds", "fitness_offset")}
+        yardstick["task"] = rows.factors.get("task", "")
     return Run(
         rows.variant,
         rows.seed,

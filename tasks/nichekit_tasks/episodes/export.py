@@ -2,7 +2,6 @@
 
 import textwrap
 from pathlib import Path
-from typing import Any
 
 import click
 import jax
@@ -10,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import nichekit
 from nichekit import Task, UserError
 from nichekit.kit import Tree
 from nichekit_tasks.episodes import numpy_source
@@ -96,16 +94,11 @@ def _source(controller: Controller, genotype: Tree) -> str:
 @click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 @click.option("--descriptor", metavar="X,Y,...", help="Take the nearest to this, not the best.")
 @click.option("--out", type=click.Path(path_type=Path), help="By default DIR/policy_ROW.py.")
-def export(folder: Path, descriptor: Any, out: Path | None) -> None:
+@click.option("--id", "number", type=int, help="Take the one with this id, as in explore.html.")
+def export(folder: Path, descriptor: str | None, out: Path | None, number: int | None) -> None:
     """Write one individual's policy as a Python file that needs NumPy alone."""
-    try:
-        target = None if descriptor is None else [float(part) for part in descriptor.split(",")]
-    except ValueError:
-        raise UserError(
-            f"--descriptor takes numbers such as 0.2,0.9, not {descriptor!r}."
-        ) from None
-    run = nichekit.load(folder)
-    one = run.best if target is None else run.nearest(target)
+    from nichekit import commands
+
+    run, one, line = commands.chosen(folder, descriptor, number)
     path = export_policy(run.task, one.genotype, out or folder / f"policy_{one.row}.py")
-    where = np.array2string(one.descriptor, precision=3, threshold=8, separator=", ")
-    click.echo(f"Individual {one.row}: fitness {one.fitness:.4g}, descriptor {where}\nWrote {path}")
+    click.echo(f"{line}\nWrote {path}")

@@ -59,6 +59,16 @@ class Player:
         )
         return np.asarray(ended.record)[0, : int(ended.steps[0]) + 1]
 
+    def stills(self, genotypes: Tree, keys: Array, times: np.ndarray) -> np.ndarray | None:
+        """[n, times, ...], each one's `frame` after so many steps. None if that is not quick."""
+        rows = np.arange(len(keys)).repeat(len(times))
+        copies = jax.tree.map(lambda x: x[rows], (genotypes, keys))
+        given = *copies, np.tile(times.astype(np.int32), len(keys))
+        if self._engine == "xla" or not self._compiled[False].is_compiled(*given):
+            return None
+        frames = np.asarray(self._compiled[False](*given)[0].state)
+        return frames.reshape(len(keys), len(times), *frames.shape[1:])
+
     def _one(self, recorded: bool, genotype: Tree, key: Array, most: Array) -> Played:
         with jax.default_matmul_precision("highest"):
             given = genotype, self._rules.reset(key if self._random_start else jax.random.key(0))

@@ -1,7 +1,7 @@
 """A task from any JAX environment."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from nichekit.require import SettingError
 from nichekit_tasks.episodes.controller import Controller, module_of
 from nichekit_tasks.episodes.environment import Environment, Reader, field
 from nichekit_tasks.episodes.player import ENGINES, Player
+from nichekit_tasks.episodes.replays import Replay
 from nichekit_tasks.episodes.rules import Descriptor, Rules
 
 
@@ -144,20 +145,13 @@ def episode_task(
             extras["start"] = keys if keys.ndim == 2 else jax.random.key_data(keys)
         return Evaluation(ended.fitness, found, extras | ({"transitions": taken} if taken else {}))
 
-    def replay(genotype: Tree, stem: str | Path, extras: Mapping[str, Any] | None = None) -> Path:
-        if extras and "start" in extras:
-            key = jax.random.wrap_key_data(jnp.asarray(extras["start"]))
-        else:
-            key = jax.random.split(jax.random.key(0), 1)[0]
-        return (show or _save)(player.film(genotype, key), Path(stem).expanduser())
-
     return Task(
         init=controller.sample,
         evaluate=evaluate,
         bounds=bounds,
         fitness_offset=0.0 if clip_reward else fitness_offset,
         deterministic=not random_start,
-        replay=replay,
+        replay=Replay(player, show),
         policy=controller,
     )
 
@@ -185,9 +179,3 @@ def _describer(given: Any, watch: Reader) -> Reader:
         return seen[np.array(given)].astype(float)
 
     return picked
-
-
-def _save(frames: np.ndarray, stem: Path) -> Path:
-    path = stem.with_name(f"{stem.name}.npy")
-    np.save(path, frames)
-    return path

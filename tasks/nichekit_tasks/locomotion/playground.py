@@ -1,5 +1,6 @@
 """A task from any environment of MuJoCo Playground."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from nichekit import Task, require
 from nichekit.require import SettingError
 from nichekit_tasks import extras
 from nichekit_tasks.episodes.task import episode_task
-from nichekit_tasks.locomotion import descriptors, environments
+from nichekit_tasks.locomotion import descriptors, environments, sketch
 
 
 def playground_task(
@@ -88,7 +89,8 @@ def playground_task(
         frame=lambda state: jnp.hstack([state.data.xpos, state.data.xquat])[1:],
         show=show,
     )
-    return replace(task, draw=descriptors.drawing(described))
+    scene = functools.partial(sketch.scene, task.replay, env.mj_model, float(env.dt), steps)
+    return replace(task, draw=descriptors.drawing(described), scene=scene)
 
 
 def _unprivileged(state: Any) -> Any:

@@ -1,5 +1,6 @@
 """A task from any Brax environment."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from jax import Array
 
 from nichekit import Task, require
 from nichekit_tasks.episodes.task import episode_task
-from nichekit_tasks.locomotion import descriptors, environments, motors
+from nichekit_tasks.locomotion import descriptors, environments, motors, sketch
 
 
 class _Default(int):
@@ -106,6 +107,9 @@ def brax_task(
         frame=_poses,
         show=show,
     )
+    if hasattr(env, "sys"):
+        parts = task.replay, env.sys.mj_model, float(env.dt), int(steps)
+        task = replace(task, scene=functools.partial(sketch.scene, *parts))
     return replace(
         task,
         draw=descriptors.drawing(

@@ -33,7 +33,7 @@ def write_offline(
     offline = stem.with_name(f"{stem.name}.html")
     episode = {
         "seconds": float(seconds),
-        "geoms": _geoms(model),
+        "geoms": geoms_of(model),
         "frames": np.nan_to_num(frames).astype(float).round(4).tolist(),
     }
     template = (resources.files(__package__) / "player.html").read_text(encoding="utf-8")
@@ -44,7 +44,7 @@ def write_offline(
     return offline
 
 
-def _geoms(model: Any) -> list[dict[str, Any]]:
+def geoms_of(model: Any) -> list[dict[str, Any]]:
     """A round geom is drawn as a capsule, and any other as its bounding box."""
     found = []
     for number in range(model.ngeom):

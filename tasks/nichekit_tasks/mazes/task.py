@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit import Evaluation, Population, Task, require
+from nichekit import Evaluation, Population, Task, plots, require
 from nichekit.kit import Tree
 from nichekit_tasks.mazes import fused, package, robot
 
 # The threshold of Threshold-Elites by number of points: the paper's, and ours for one point.
 _THRESHOLDS = {1: 0.025, 2: 0.01, 5: 0.1, 10: 0.5, 40: 0.5, 50: 1.0, 100: 1.0, 1000: 3.0}
-_DRAWN = 256
+_DRAWN, _FRAMES = 256, 64
 
 
 def maze(
@@ -78,6 +78,12 @@ def maze(
 
         pictures.draw(figure, population, walls, trajectories)
 
+    def scene(population: Population) -> plots.Scene:
+        times = np.unique(np.linspace(0, steps - 1, _FRAMES).astype(int))
+        return plots.Scene(
+            trajectories(population.genotypes)[:, times], walls=walls.reshape(-1, 2, 2)
+        )
+
     def replay(genotype: Tree, stem: str | Path) -> Path:
         from nichekit_tasks.mazes import pictures
 
@@ -100,6 +106,7 @@ def maze(
         },
         draw=draw,
         replay=replay,
+        scene=scene,
     )
 
 

@@ -1,0 +1,73 @@
+"""Reports on run folders that were not made together, as if they were one sweep."""
+
+import dataclasses
+import functools
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from nichekit.engine.errors import UserError
+from nichekit.files import storage
+from nichekit.files.text import read_text
+from nichekit.reports import sweep as sweep_report
+from nichekit.reports.panels import Panel, Run
+from nichekit.runs import loading
+from nichekit.store.folder import Folder
+from nichekit.sweeps import folder, results
+from nichekit.sweeps.rows import Rows, Setup, digest
+
+
+def write(paths: Sequence[Path], out: Path) -> list[Panel]:
+    """Runs that differ in nothing but their seed count as seeds of one variant."""
+    taken = out.exists() and (out.is_file() or any(out.iterdir()))
+    if taken and (folder.is_sweep(out) or not (out / "comparisons.csv").exists()):
+        raise UserError(f"{out} is not empty and holds no comparison. Choose another --out.")
+    variants: dict[str, list[Rows]] = {}
+    runs = []
+    for path, stem in {p.resolve(): stem for given in paths for p, stem in _runs_in(given)}.items():
+        stored = Folder(path)
+        record, setup = stored.read_record(), _setup(stored)
+        if "command" in record:
+            raise UserError(f"{path} holds no run. `nichekit {record['command']}` made it.")
+        seed = setup.settings.get("run.seed", 0)
+        if record["status"] != "finished":
+            runs.append(Run(stem, seed, {"runs": stem}, status=record["status"], record=record))
+            continue
+        rows = Rows(stem, seed, {}, setup, record, loading.read_metrics(stored))
+        name = _variant(rows, variants)
+        variants.setdefault(name, []).append(rows)
+        run = results.as_run(dataclasses.replace(rows, variant=name, factors={"runs": name}))
+        runs.append(dataclasses.replace(run, load=functools.partial(loading.load, path)))
+    with storage.writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+    return sweep_report.write(out, results.comparable(runs))
+
+
+def _runs_in(path: Path) -> Iterator[tuple[Path, str]]:
+    """Each run's folder, and its name without the seed."""
+    if folder.is_sweep(path):
+        jobs = (job for _, job in folder.read(path) if job.folder.record.exists())
+        yield from ((job.folder.path, job.variant.name) for job in jobs)
+    else:
+        Folder(path).read_record()
+        whole = path.resolve()
+        yield path, re.sub(r"[-_]?seed-?\d+", "", whole.name).strip("-_") or whole.parent.name
+
+
+def _setup(stored: Folder) -> Setup:
+    config = read_text(stored.config)
+    named = (f for f in stored.path.iterdir() if f.is_file() and f.name in config)
+    return Setup(config, {file.name: digest(file) for file in named})
+
+
+def _variant(rows: Rows, variants: dict[str, list[Rows]]) -> str:
+    """A config does not hold Python's functions, so runs that have any must share a name too."""
+    for name, (first, *rest) in variants.items():
+        alike = not rows.setup.differences(first.setup) and rows.generation == first.generation
+        parts = rows.record.get("objects"), first.record.get("objects")
+        same = parts[0] == parts[1] and (not parts[0] or rows.variant == first.variant)
+        if alike and same and rows.seed not in [other.seed for other in (first, *rest)]:
+            return name
+    names = (f"{rows.variant} ({n})" if n > 1 else rows.variant for n in itertools.count(1))
+    return next(name for name in names if name not in variants)

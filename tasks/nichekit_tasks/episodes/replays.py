@@ -1,0 +1,45 @@
+"""Plays individuals again as they were scored."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit import Population
+from nichekit.kit import Tree
+from nichekit_tasks.episodes.player import Player
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """A task's `replay`, which can also give a few frames of several individuals."""
+
+    player: Player
+    show: Callable[[np.ndarray, Path], Path] | None
+
+    def __call__(
+        self, genotype: Tree, stem: str | Path, extras: Mapping[str, Any] | None = None
+    ) -> Path:
+        frames = self.player.film(genotype, _starts(extras, 1)[0])
+        return (self.show or _save)(frames, Path(stem).expanduser())
+
+    def stills(self, population: Population, times: np.ndarray) -> np.ndarray | None:
+        keys = _starts(population.extras, len(population.fitness))
+        return self.player.stills(population.genotypes, keys, times)
+
+
+def _starts(extras: Mapping[str, Any] | None, count: int) -> Array:
+    if extras and "start" in extras:
+        return jax.random.wrap_key_data(jnp.asarray(extras["start"])).reshape(count)
+    return jnp.repeat(jax.random.split(jax.random.key(0), 1), count)
+
+
+def _save(frames: np.ndarray, stem: Path) -> Path:
+    path = stem.with_name(f"{stem.name}.npy")
+    np.save(path, frames)
+    return path
