@@ -10,7 +10,7 @@ import jax
 from nichekit.store.folder import versions
 
 ON_A_CPU = (
-    *("maze", "dns", "scaling", "release", "unchanged", "incremental", "generation"),
+    *("maze", "dns", "scaling", "unchanged", "incremental", "generation"),
     *("competitions", "runs", "host", "strategies", "peers", "locomotion", "engine", "simulators"),
 )
 NAMES = (*ON_A_CPU, "gpu")

@@ -25,6 +25,7 @@ SIZES = (
 )
 SETTLING, TIMED = 1000, 3  # generations
 FIELDS = ("genotypes", "fitness", "descriptors", "scores", "alive")
+ALL_PAIRS = "e49c493"  # its search is one matrix product, which suits many dimensions
 
 
 def main() -> None:
@@ -32,10 +33,10 @@ def main() -> None:
         release.install(unchanged.COMMIT, f"{folder}/last")
         header = ["N", "B", "D", "The release", "Now", "Ratio", "The same survivors"]
         table(f"Against {unchanged.COMMIT}", header, (_row(folder, *sizes) for sizes in SIZES))
-        release.install(release.COMMIT, f"{folder}/first")
+        release.install(ALL_PAIRS, f"{folder}/first")
         old, new, _ = release.in_turns(f"{folder}/first", __name__)
         row = ["1,280 uniform points, D = 2,000", duration(old), duration(new), ratio(old, new)]
-        table(f"Against {release.COMMIT}", ["`dominated_novelty`", "Then", "Now", "Ratio"], [row])
+        table(f"Against {ALL_PAIRS}", ["`dominated_novelty`", "Then", "Now", "Ratio"], [row])
 
 
 def _row(folder: str, *sizes: int) -> list[str]:

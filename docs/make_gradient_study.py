@@ -19,7 +19,7 @@ from nichekit import kit
 from nichekit_plugins.competition import dns
 from nichekit_plugins.metrics import projected
 
-ROBOTS, GUIDED = ("walker", "hopper"), ("ascii_me", "pga_me", "dcrl_me")
+ROBOTS, GUIDED = ("walker", "hopper", "half_cheetah"), ("ascii_me", "pga_me", "dcrl_me")
 SEEDS, STEPS, GENERATIONS, POPULATION, BATCH = 6, 250, 300, 256, 64
 SCORES = ("qd_score", "coverage", "max_fitness")
 COLUMNS = ("task", "seed", "algorithm", "as_long_as", "generation", "cpu_seconds", *SCORES)

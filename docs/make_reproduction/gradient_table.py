@@ -1,6 +1,6 @@
 """The table of controllers.md on policy gradients."""
 
-from reproduction_runs import Runs, by, read
+from reproduction_runs import Runs, by, finals, read
 from reproduction_tables import mean_of, p_value, table
 
 from nichekit.reports import statistics
@@ -26,11 +26,19 @@ def gradients() -> str:
             means = [mean_of(own, score) for score in ("qd_score", "max_fitness")]
             seconds = sum(float(run["cpu_seconds"]) for run in own) / len(own)
             gains = [_gain(own, rival) for rival in rivals]
-            lines.append([robot.capitalize(), f"`{name}`", *means, f"{seconds:.1f}", *gains])
+            lines.append(
+                [
+                    robot.replace("_", " ").capitalize(),
+                    f"`{name}`",
+                    *means,
+                    f"{seconds:.1f}",
+                    *gains,
+                ]
+            )
     return table(lines)
 
 
 def _gain(ours: Runs, theirs: Runs) -> str:
-    a, b = ([float(run["qd_score"]) for run in runs] for runs in (ours, theirs))
+    a, b = (finals(runs, "qd_score") for runs in (ours, theirs))
     (test,) = statistics.compare({"ours": a, "theirs": b})
     return f"{sum(a) / sum(b) - 1:+.0%} (p {p_value(test.p_holm)})"

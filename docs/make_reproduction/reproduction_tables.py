@@ -57,13 +57,14 @@ def with_hours(text: str, tasks: Mapping[str, Panel], study: str) -> str:
 
 
 def robot_thresholds() -> str:
-    rows = [["Task", "Generations", "QD score in thousands, by threshold. The paper's is in bold"]]
+    rows = [["Task", "Generations", "QD score in thousands, by threshold"]]
     for task, runs in by("task", read("locomotion_tuning")).items():
         for length, own in by("generation", runs).items():
             cells = []
             for run in sorted(own, key=lambda run: float(run[THRESHOLD])):
-                cell = f"{float(run[THRESHOLD]):.3g}: {float(run['qd_score']) / 1000:,.0f}"
-                cells.append(f"**{cell}**" if run[THRESHOLD] in ("0.015625", "0.9375") else cell)
+                whose = " (the paper's)" * (run[THRESHOLD] in ("0.015625", "0.9375"))
+                score = float(run["qd_score"]) / 1000
+                cells.append(f"{float(run[THRESHOLD]):.3g}{whose}: {score:,.0f}")
             rows.append([task, f"{int(length):,}", "; ".join(cells)])
     return timed(table(rows), "locomotion_tuning")
 
@@ -162,19 +163,21 @@ def _by_score(caption: str, rows: Mapping[str, Panel]) -> str:
 
 
 def _beside(dns: Runs, rival: Runs) -> list[str]:
-    return [against_first({"DNS": dns, "rival": rival}, score)[1] for score in SCORES]
+    return [against_first({"DNS": dns, "rival": rival}, score)[1].strip("*") for score in SCORES]
 
 
 def against_first(panel: Panel, score: str) -> list[str]:
-    """Each variant's mean, with its p against the first: in bold unless the first wins."""
-    first = next(iter(panel))
-    cells = [mean_of(panel[first], score)]
-    for test in _tests(panel, score):
-        if test.a == first:
-            cell = f"{mean_of(panel[test.b], score)} ({p_value(test.p_holm)})"
-            cell = cell if test.significant and test.a12 > 0.5 else f"**{cell}**"
-            cells.append(cell if test.runs_b > 1 else mean_of(panel[test.b], score))
-    return cells
+    """Each variant's mean, with its p against the first.
+
+    The best is in bold, and so is any that is not significantly below it.
+    """
+    first, tests = next(iter(panel)), _tests(panel, score)
+    best = max(panel, key=lambda name: finals(panel[name], score).mean())
+    beaten = {name for t in tests if t.significant and best in (t.a, t.b) for name in (t.a, t.b)}
+    cells = {name: mean_of(runs, score) for name, runs in panel.items()}
+    for test in (test for test in tests if test.a == first and test.runs_b > 1):
+        cells[test.b] += f" ({p_value(test.p_holm)})"
+    return [cell if name in beaten - {best} else f"**{cell}**" for name, cell in cells.items()]
 
 
 def _tests(panel: Panel, score: str) -> list[statistics.Comparison]:
