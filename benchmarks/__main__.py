@@ -11,7 +11,17 @@ from nichekit.store.folder import versions
 
 ON_A_CPU = (
     *("maze", "dns", "scaling", "unchanged", "incremental", "generation"),
-    *("competitions", "runs", "host", "strategies", "peers", "locomotion", "engine", "simulators"),
+    *(
+        "competitions",
+        "runs",
+        "host",
+        "strategies",
+        "peers",
+        "locomotion",
+        "engine",
+        "simulators",
+        "explorer",
+    ),
 )
 NAMES = (*ON_A_CPU, "gpu")
 

@@ -19,7 +19,8 @@ from nichekit import kit
 from nichekit_plugins.competition import dns
 from nichekit_plugins.metrics import projected
 
-ROBOTS, GUIDED = ("walker", "hopper", "half_cheetah"), ("ascii_me", "pga_me", "dcrl_me")
+ROBOTS = ("walker", "hopper", "half_cheetah", "half_cheetah, clipped", "walker, clipped")
+GUIDED = ("ascii_me", "pga_me", "dcrl_me")
 SEEDS, STEPS, GENERATIONS, POPULATION, BATCH = 6, 250, 300, 256, 64
 SCORES = ("qd_score", "coverage", "max_fitness")
 COLUMNS = ("task", "seed", "algorithm", "as_long_as", "generation", "cpu_seconds", *SCORES)
@@ -28,8 +29,9 @@ COLUMNS = ("task", "seed", "algorithm", "as_long_as", "generation", "cpu_seconds
 @functools.cache
 def searcher(robot: str, operator: str) -> Callable[[int], Iterator[dict[str, Any]]]:
     """From a seed to a row after every ten generations, without end."""
+    name, _, clipped = robot.partition(", ")
     loop = nichekit.Loop(
-        getattr(nichekit_tasks, robot)(steps=STEPS),
+        getattr(nichekit_tasks, name)(steps=STEPS, clip_reward=bool(clipped)),
         dns(),
         kit.component("reproduction", operator),
         metrics=[projected(cells=POPULATION)],
