@@ -1,11 +1,10 @@
-"""What explore.html adds to a run, against the report beside it."""
+"""What explore.html adds to a run, after the report's pictures, whose code it shares."""
 
-import functools
 import tempfile
 from pathlib import Path
 
 import nichekit
-from benchmarks.timing import duration, ratio, side_by_side, table
+from benchmarks.timing import duration, once, ratio, table
 
 RUNS = {
     "`maze dns`": ("maze", dict(generations=4000)),
@@ -27,11 +26,6 @@ def _row(name: str) -> list[str]:
     result = nichekit.run(task, **settings)  # type: ignore
     with tempfile.TemporaryDirectory() as folder:
         page, picture = Path(folder, "page.html"), Path(folder, "picture.png")
-        work = {
-            "page": functools.partial(result.explore, page),
-            "picture": lambda: result.plot(picture),
-        }
-        times = side_by_side(work, 1)
+        theirs, ours = once(lambda: result.plot(picture)), once(lambda: result.explore(page))
         size = f"{page.stat().st_size / 1e6:.1f} MB"
-    ours, theirs = (each.seconds + each.compiling for each in times.values())  # the first call's
     return [name, duration(ours), size, duration(theirs), ratio(ours, theirs)]
