@@ -1,5 +1,6 @@
 """The operators that learn from episodes, and the transitions that reach them."""
 
+import re
 from dataclasses import replace
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 
 import nichekit
 import rover
-from commands import assert_same_run
+from commands import ROOT, assert_same_run
 from nichekit import kit
 from nichekit_plugins import policy_gradients
 from nichekit_plugins.competition import dns
@@ -182,3 +183,9 @@ def test_the_buffer_takes_only_live_steps_and_forgets_the_oldest(capacity, taken
     np.testing.assert_array_equal([steps.following[:, 0] - 1, steps.action[:, 0]], [seen, seen])
     np.testing.assert_array_equal(steps.aim[:, 0], seen // 6)
     assert (steps.reward / seen)[seen > 0].min() == (1 if capacity == 100 else 2)
+
+
+def test_a_stored_run_opens_with_what_it_had_learned_and_its_history():
+    stored = nichekit.load(ROOT / "tests/format-3/run-dcrl")
+    assert stored.state.reproduction.learned.buffer.filled == 64
+    assert re.findall(r'"generation": (\d+)', stored.explore().html) == ["0", "10", "20"]

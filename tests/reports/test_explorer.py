@@ -4,7 +4,6 @@ import shlex
 from dataclasses import replace
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
@@ -36,8 +35,8 @@ def test_a_maze_run_can_be_pointed_at_filtered_rewound_and_replayed():
         shown = facts(page)
         assert (shown["Id"], shown["Age"]) == (str(living.ids[row]), str(20 - living.born[row]))
         assert numbers(shown["Descriptor"]) == pytest.approx(living.descriptors[row], rel=1e-4)
-        genes = np.concatenate([x[row].ravel() for x in jax.tree.leaves(living.genotypes)])
-        assert numbers(shown["Genotype"]) == pytest.approx(genes, rel=1e-4)
+        genes = living.genotypes["params"]["Dense_1"]["kernel"][row].ravel()
+        assert (np.float32(numbers(shown["Genotype: params/Dense_1/kernel"])) == genes).all()
         assert page.is_visible("#stage")
         paths = np.reshape(page.evaluate("[...unpack(data.scene.paths)]"), (len(living.ids), -1, 2))
         end = paths[page.evaluate("row => scene.places.get(row)", row), -1]
@@ -99,4 +98,4 @@ def test_any_number_of_individuals_can_be_shown(count):
         page.press("#map", "ArrowLeft")
         if count:
             second = np.sort(living.fitness)[-2:][0]
-            assert float(facts(page)["Fitness"]) == pytest.approx(second, rel=1e-4)
+            assert np.float32(facts(page)["Fitness"]) == second

@@ -42,7 +42,7 @@ def test_functions_are_variants_and_only_what_is_missing_runs():
     np.testing.assert_array_equal(
         study.load("mine/seed-1").population.fitness, alone.population.fitness
     )
-    with pytest.raises(library.UserError, match="another version of python-parts"):
+    with pytest.raises(library.UserError, match="other Python code"):
         sweep(lambda fitness, descriptors: -fitness, 2)
 
 
@@ -59,6 +59,8 @@ def test_tasks_get_panels_of_their_own_and_a_failure_spares_the_rest(caplog):
     )
     assert list(study.to_frame().status) == ["finished", "failed"] * 2 and "broken" in caplog.text
     assert study.comparisons().empty and "2 panels" in (study.path / "report.html").read_text()
+    nichekit(f"report {study.path} --out again")
+    assert not table("again/comparisons.csv")
 
 
 @pytest.mark.parametrize(

@@ -64,16 +64,17 @@ def page(result: Any, title: str, glimpses: Sequence[Any], replay: str) -> Page:
     if living.encoded is not None:
         frames[-1]["axes"] |= _named("Learned", _projection(living.encoded)(living.encoded))
     extras = arrays.by_name(living.extras)
-    plain = {n: x for n, x in extras.items() if not objects.is_objects(x) and x.ndim == 1}
+    plain = {n: x for n, x in extras.items() if not objects.is_objects(x) and x.size == count}
     frames[-1]["axes"] |= {f"Extra: {n}": x for n, x in list(plain.items())[:_MOST_AXES]}
     for each in frames:
         each["axes"] = [(name, _packed(x)) for name, x in each["axes"].items()]
-    fields = [_field(f"Extra: {name}", [x], len(extras)) for name, x in extras.items()]
-    genes = arrays.by_name({"genotype": living.genotypes}).values()
+    fields = [_field(f"Extra: {name}", x, len(extras)) for name, x in extras.items()]
+    genes = arrays.by_name({"Genotype": living.genotypes})
+    fields += [_field(name.replace("/", ": ", 1), x, len(genes)) for name, x in genes.items()]
     data = {
         "frames": frames,
         "descriptors": size,
-        "fields": [*fields, _field("Genotype", list(genes), 1)] if count else [],
+        "fields": fields if count else [],
         "scene": _scene(result) if count and result.task.scene else None,
         "replay": replay,
     }
@@ -99,24 +100,23 @@ def _projection(points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     return lambda others: (others - centre) @ directions.T
 
 
-def _field(name: str, parts: Sequence[Any], sharing: int) -> dict[str, Any]:
+def _field(name: str, values: Any, sharing: int) -> dict[str, Any]:
     """Each individual's text, or its first numbers."""
-    count = parts[0].shape[0]
+    count = values.shape[0]
     if not count:
         return {}
-    if objects.is_objects(parts[0]):
+    if objects.is_objects(values):
         longest = max(40, _CHARACTERS // (count * sharing))
-        texts = (json.loads(x) if x[0] == '"' else x for x in objects.texts_of(parts[0]))
+        texts = (json.loads(x) if x[0] == '"' else x for x in objects.texts_of(values))
         return {"name": name, "texts": [x[:longest] + "..." * (len(x) > longest) for x in texts]}
-    rows = [np.asarray(x).reshape(count, -1) for x in parts]
-    width = min(_MOST_ENTRIES, max(1, _NUMBERS // (count * sharing)))
-    first = np.hstack([x[:, :width] for x in rows[:width]])[:, :width]
+    rows = np.asarray(values).reshape(count, -1)
+    first = rows[:, : min(_MOST_ENTRIES, max(1, _NUMBERS // (count * sharing)))]
     kind = (
         {"i": "i4", "u": "u4", "b": "i4"}.get(first.dtype.kind, "f4")
         if first.itemsize <= 4
         else "f8"
     )
-    whole = sum(x.shape[1] for x in rows)
+    whole = rows.shape[1]
     return dict(
         name=name, numbers=_packed(first, kind), kind=kind, width=first.shape[1], whole=whole
     )

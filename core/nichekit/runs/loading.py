@@ -56,6 +56,7 @@ def finished(path: Path) -> Result:
 
 def _unfinished(folder: Folder, record: dict[str, Any], more: str = "") -> UserError:
     how = "nichekit.run(..., resume=True)" if "objects" in record else "`nichekit resume`"
+    how = f"Wait for it, or if it was killed, {how}" if record["status"] == "running" else how
     return UserError(f"{folder.path} is {record['status']}{more}. {how} will finish it.")
 
 

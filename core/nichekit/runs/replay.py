@@ -26,14 +26,18 @@ def chosen(
     run = loading.load(folder)
     one = run.nearest(target) if target else run.best if number is None else run.by_id(number)
     where = np.array2string(one.descriptor, precision=3, threshold=8, separator=", ")
-    return run, one, f"Individual {one.row}: fitness {one.fitness:.4g}, descriptor {where}"
+    more = "" if number is None else f", id {number}"
+    return run, one, f"Individual {one.row}: fitness {one.fitness:.4g}, descriptor {where}{more}"
 
 
 def replay(folder: Path, descriptor: str | None, number: int | None) -> str:
     """Saves an episode of that individual, and says where."""
     run, one, line = chosen(folder, descriptor, number)
     if run.task.replay is None:
-        raise UserError("This run's task has no episode to play.")
+        raise UserError(
+            "This run's task has no episode to play. If the task came from Python, the folder "
+            "does not hold it: call task.replay(result.best.genotype, 'name') there."
+        )
     more = (
         {"extras": one.extras} if "extras" in inspect.signature(run.task.replay).parameters else {}
     )

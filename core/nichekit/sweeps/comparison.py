@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import logging
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,6 +18,8 @@ from nichekit.store.folder import Folder
 from nichekit.sweeps import folder, results
 from nichekit.sweeps.rows import Rows, Setup, digest
 
+_log = logging.getLogger("nichekit")
+
 
 def write(paths: Sequence[Path], out: Path) -> list[Panel]:
     """Runs that differ in nothing but their seed count as seeds of one variant."""
@@ -25,34 +28,47 @@ def write(paths: Sequence[Path], out: Path) -> list[Panel]:
         raise UserError(f"{out} is not empty and holds no comparison. Choose another --out.")
     variants: dict[str, list[Rows]] = {}
     runs = []
-    for path, stem in {p.resolve(): stem for given in paths for p, stem in _runs_in(given)}.items():
+    for path, (stem, task) in {
+        p.resolve(): x for given in paths for p, x in _runs_in(given)
+    }.items():
         stored = Folder(path)
         record, setup = stored.read_record(), _setup(stored)
         if "command" in record:
             raise UserError(f"{path} holds no run. `nichekit {record['command']}` made it.")
         seed = setup.settings.get("run.seed", 0)
         if record["status"] != "finished":
+            _log.warning("%s is %s, and is left out.", path, record["status"])
             runs.append(Run(stem, seed, {"runs": stem}, status=record["status"], record=record))
             continue
         rows = Rows(stem, seed, {}, setup, record, loading.read_metrics(stored))
         name = _variant(rows, variants)
         variants.setdefault(name, []).append(rows)
-        run = results.as_run(dataclasses.replace(rows, variant=name, factors={"runs": name}))
+        run = results.as_run(
+            dataclasses.replace(rows, variant=name, factors={**task, "runs": name})
+        )
         runs.append(dataclasses.replace(run, load=functools.partial(loading.load, path)))
+    unknown = {run.variant for run in runs if run.yardstick.get("task") == ""}
+    if len(unknown) > 1:
+        _log.warning(
+            "The tasks of %s came from Python. Those with equal bounds are taken to be one task.",
+            ", ".join(sorted(unknown)),
+        )
     with storage.writing(out):
         out.mkdir(parents=True, exist_ok=True)
     return sweep_report.write(out, results.comparable(runs))
 
 
-def _runs_in(path: Path) -> Iterator[tuple[Path, str]]:
-    """Each run's folder, and its name without the seed."""
-    if folder.is_sweep(path):
-        jobs = (job for _, job in folder.read(path) if job.folder.record.exists())
-        yield from ((job.folder.path, job.variant.name) for job in jobs)
-    else:
+def _runs_in(path: Path) -> Iterator[tuple[Path, tuple[str, dict[str, str]]]]:
+    """Each run's folder, its name without the seed, and a sweep's name for a task from Python."""
+    if not folder.is_sweep(path):
         Folder(path).read_record()
-        whole = path.resolve()
-        yield path, re.sub(r"[-_]?seed-?\d+", "", whole.name).strip("-_") or whole.parent.name
+        name = re.sub(r"[-_]?seed-?\d+", "", path.resolve().name).strip("-_")
+        yield path, (name or path.resolve().parent.name, {})
+        return
+    for factors, job in folder.read(path):
+        if job.folder.record.exists():
+            named = "task" in factors and "objects" in job.folder.read_record()
+            yield job.folder.path, (job.variant.name, {"task": factors["task"]} if named else {})
 
 
 def _setup(stored: Folder) -> Setup:

@@ -14,6 +14,7 @@ from nichekit.config import gin_files
 from nichekit.engine.errors import UserError
 from nichekit.files import storage
 from nichekit.store.folder import Folder
+from nichekit.sweeps import own_parts
 from nichekit.sweeps.plan import Variant
 from nichekit.sweeps.rows import digest
 
@@ -162,7 +163,7 @@ def _changes(folder: Path, now: Mapping[str, Any], variant: Variant) -> list[str
         | {"run.seed": now.get("run.seed")}
     )
     return gin_files.differences(then, now) + [
-        f"another version of {name}"
+        "other Python code or data" if name == own_parts.FILE else f"another version of {name}"
         for name, data in variant.saved.files.items()
         if not (folder / name).exists() or digest(folder / name) != digest(folder / name, data)
     ]

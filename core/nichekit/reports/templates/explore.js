@@ -12,6 +12,9 @@ const COLOURS = Array.from({ length: 65 }, (_, i) => {
   return `rgb(${from.map((value, k) => Math.round(value + share * (to[k] - value)))})`;
 });
 const number = x => Number.isInteger(x) ? String(x) : Number.isNaN(x) ? "unknown" : String(Number(x.toPrecision(5)));
+// The fewest digits that tell a 32-bit number from its neighbours.
+const exact = x => !Number.isFinite(x) || Number.isInteger(x) ? number(x)
+  : String([5, 6, 7, 8, 9].map(digits => Number(x.toPrecision(digits))).find(near => Math.fround(near) === x) ?? x);
 const made = (tag, text = "") => Object.assign(document.createElement(tag), { textContent: text });
 const ranked = frame => frame.order ??= Uint32Array.from(frame.ids.keys()).sort(
   (fitness => (a, b) => fitness[a] - fitness[b] || b - a)(frame.axes.get("Fitness")));
@@ -64,7 +67,7 @@ function drawMap() {
     pen.fill();
   });
   picture = width && pen.getImageData(0, 0, $("map").width, $("map").height);
-  $("least-value").textContent = percent ? number(least) : "any";
+  $("least-value").textContent = percent ? exact(least) : "any";
   $("time-value").textContent = frame.generation.toLocaleString("en");
   const missing = picked.slice(0, 2).find(name => !frame.axes.has(name));
   $("count").textContent = missing ? `${missing} is known only for the last generation.`
@@ -94,10 +97,10 @@ function describe(row, survivor) {
     $("facts").append(made("dt", name), made("dd", text));
     return $("facts").lastChild;
   }
-  const listed = (values, whole) => values.map(number).join(", ") + (values.length < whole ? `, ... (${whole.toLocaleString("en")} in all)` : "");
+  const listed = (values, whole) => values.map(exact).join(", ") + (values.length < whole ? `, ... (${whole.toLocaleString("en")} in all)` : "");
   const of = name => frame.axes.get(name)[row];
   fact("Id", frame.ids[row]);
-  fact("Fitness", number(of("Fitness")));
+  fact("Fitness", exact(of("Fitness")));
   fact("Descriptor", listed(names.filter(name => name.startsWith("Descriptor")).map(of), data.descriptors));
   fact("Age", number(of("Age")));
   if (survivor === undefined) return;
@@ -154,7 +157,7 @@ $("map").onkeydown = event => {
 };
 for (const row of scene?.hasLimbs ? [...scene.places.keys()].slice(0, 24) : []) {
   const button = made("button");
-  button.append(made("canvas"), `Fitness ${number(final.axes.get("Fitness")[row])}`);
+  button.append(made("canvas"), `Fitness ${exact(final.axes.get("Fitness")[row])}`);
   button.onclick = () => {
     $("time").value = frames.length - 1;
     drawMap();
