@@ -15,6 +15,8 @@ EPISODES = "part = rover.task(reward=(lambda k: lambda state: k * state['reward'
 SOURCES = [
     HOST,
     EPISODES,
+    "def h(x): return h.k * x\nh.k = EDIT\npart = jaxed(h)",
+    "import pandas\nt = pandas.DataFrame({'k': [EDIT]})\npart = jaxed(lambda x: t.k[0] * x)",
     "part = nichekit.host_task(len, nichekit.Objects(['EDIT']), workers=0)",
     "K = EDIT\npart = nichekit.host_operator(lambda x: x + K)",
     "K = EDIT\npart = nichekit.function_task(jax.jit(lambda x: (K * x[0], x)), 2)",
@@ -47,3 +49,12 @@ def test_running_a_task_does_not_change_it(source):
     before = fingerprints.of(task := made(source, "1"))
     nichekit.run(task, "ga", metrics=[], generations=1, population_size=4, batch_size=4, out="run")
     assert fingerprints.of(task) == before
+
+
+def test_an_edit_shows_in_a_module_that_is_imported_late(tmp_path, monkeypatch):
+    found, source = [], "def part():\n import scipy.stats\n from late_module import K"
+    for value in (1, 1, 20):
+        (tmp_path / "late_module.py").write_text(f"K = {value}")
+        monkeypatch.syspath_prepend(tmp_path)
+        found.append(fingerprints.of(made(source, "")))
+    assert found[0] == found[1] != found[2]

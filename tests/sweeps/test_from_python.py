@@ -1,6 +1,7 @@
 """Sweeps of the user's own functions, and comparisons of runs that were made apart."""
 
 import csv
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -44,6 +45,8 @@ def test_functions_are_variants_and_only_what_is_missing_runs():
     )
     with pytest.raises(library.UserError, match="other Python code"):
         sweep(lambda fitness, descriptors: -fitness, 2)
+    with pytest.raises(library.UserError, match="on a task with other Python code"):
+        library.sweep(replace(TASK, fitness_offset=9), each=[["ga"]], out="study", **SIZES)
 
 
 def test_tasks_get_panels_of_their_own_and_a_failure_spares_the_rest(caplog):

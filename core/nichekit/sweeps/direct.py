@@ -101,6 +101,7 @@ def sweep(
     variants = plan.make(
         configs, lines, axes, values, seeds, folder.stored_settings(path), shared, own
     )
+    _require_the_same_tasks(path, variants)
     owners = [variant for variant in variants for _ in variant.seeds]
     jobs = dict(zip(folder.prepare(path, variants), owners, strict=True))
     _finish(jobs, folder.missing(given.left(path, list(jobs))), progress)
@@ -109,6 +110,24 @@ def sweep(
     if not finished:
         raise UserError(f"Every run failed. {runs[0].name}: {runs[0].error}")
     return Study(path, runs, sweep_report.write(path, runs))
+
+
+def _require_the_same_tasks(path: Path, variants: Sequence[plan.Variant]) -> None:
+    """A new variant is compared with the stored ones, so their task must not have changed."""
+    now = {
+        variant.factors.get("task"): own_parts.task_digest(variant.saved.files[own_parts.FILE])
+        for variant in variants
+        if "task" in variant.objects
+    }
+    for factors, stored in folder.read(path) if folder.is_sweep(path) else ():
+        file, name = stored.folder.path / own_parts.FILE, factors.get("task")
+        if name in now and file.exists() and stored.folder.read_record()["status"] != "failed":
+            then = own_parts.task_digest(file.read_bytes())
+            if then not in (None, now[name]):
+                raise UserError(
+                    f"{stored.folder.path} was run on a task with other Python code or data. "
+                    "Choose another `out`."
+                )
 
 
 def _finish(

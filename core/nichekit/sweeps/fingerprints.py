@@ -4,8 +4,10 @@ An installed library's code counts only by its name. It errs on the side of seei
 """
 
 import contextlib
+import dis
 import functools
 import hashlib
+import importlib.util
 import inspect
 import re
 import site
@@ -45,7 +47,10 @@ def of(part: Any) -> str:
 
 def _fact(value: Any, counts: bool) -> str:
     if inspect.isfunction(value) and _is_users(value.__globals__.get("__name__")):
-        return "".join(map(_spelled, _codes(value.__code__)))
+        codes = list(_codes(value.__code__))
+        return "".join([*map(_spelled, codes), *(text for c in codes for text in _imported(c))])
+    if counts and type(value).__module__.startswith("pandas") and hasattr(value, "to_csv"):
+        return value.to_csv()
     if inspect.ismodule(value) and _is_users(value.__name__):
         with contextlib.suppress(OSError, TypeError):
             return inspect.getsource(value)
@@ -83,6 +88,7 @@ def _used_by(function: Any, counts: bool) -> Held:
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # not yet assigned
             yield name, cell.cell_contents, counts or users
+    yield from ((n, x, users) for n, x in vars(function).items() if users and n[0] != "_")
     yield function.__name__, (function.__defaults__, function.__kwdefaults__), counts or users
     names = {name for each in _codes(code) for name in each.co_names} if users else set()
     yield from (
@@ -111,9 +117,29 @@ def _is_users(module: str | None) -> bool:
     name = (module or "__main__").partition(".")[0]
     if name in (*_OURS, *sys.stdlib_module_names):
         return False
-    file = getattr(sys.modules.get(name), "__file__", None)
+    return name == "__main__" or not any(map(_is_installed, _places(name)))
+
+
+def _places(name: str) -> list[Path]:
+    """A top-level module's file, or a package's folders, without importing it."""
+    with contextlib.suppress(ImportError, ValueError):
+        if spec := importlib.util.find_spec(name):
+            return [Path(x) for x in spec.submodule_search_locations or [spec.origin or ""] if x]
+    return []
+
+
+def _is_installed(path: Path) -> bool:
     homes = [*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("purelib")]
-    return name == "__main__" or not (file and any(map(Path(file).is_relative_to, homes)))
+    return any(map(path.is_relative_to, homes))
+
+
+def _imported(code: types.CodeType) -> Iterator[str]:
+    """Digests of the user's modules that this code imports as it runs."""
+    names = (step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME")
+    for name in (name.partition(".")[0] for name in names if name and _is_users(name)):
+        for place in _places(name):
+            for file in sorted(place.rglob("*.py")) if place.is_dir() else [place]:
+                yield hashlib.sha256(file.read_bytes()).hexdigest()
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:

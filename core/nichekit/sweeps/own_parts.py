@@ -34,6 +34,10 @@ def label_of(part: Any) -> str:
     return name
 
 
+def task_digest(file: bytes) -> str | None:
+    return json.loads(file)["digests"].get("task")
+
+
 def as_file(objects: Mapping[str, Any], labels: list[str]) -> dict[str, bytes]:
     """Stored beside a variant's config, so that runs of other code are not taken for its own."""
     if not objects:
