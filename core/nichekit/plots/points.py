@@ -1,6 +1,7 @@
 """Individuals as points."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,14 @@ def colour_bar(axes: Any, drawn: Any, label: str) -> None:
 
 def principal(points: np.ndarray) -> np.ndarray:
     """The points [n, 2] along their two directions of most spread."""
-    centred = points - points.mean(0)
-    directions = np.linalg.svd(centred[:: math.ceil(len(points) / 2000)], full_matrices=False)[2]
-    return np.pad(centred @ directions[:2].T, ((0, 0), (0, 2 - len(directions[:2]))))
+    return projection(points)(points)
+
+
+def projection(points: np.ndarray, sample: int = 2000) -> Callable[[np.ndarray], np.ndarray]:
+    """From any points to [n, 2], along the directions in which a sample of these spreads most."""
+    centre, directions = np.zeros(points.shape[1]), np.zeros((2, points.shape[1]))
+    if len(points):
+        centre, some = points.mean(0), points[:: math.ceil(len(points) / sample)]
+        found = np.linalg.svd(some - centre, full_matrices=False)[2][:2]
+        directions[: len(found)] = found
+    return lambda others: (others - centre) @ directions.T

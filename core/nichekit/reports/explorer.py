@@ -2,7 +2,6 @@
 
 import base64
 import html
-import json
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -14,12 +13,13 @@ import numpy as np
 
 from nichekit.engine.errors import describe
 from nichekit.files import arrays, objects
-from nichekit.reports import pages
+from nichekit.plots.points import projection
+from nichekit.reports import listing, pages
 
 _log = logging.getLogger("nichekit")
 # How much a page holds of each kind. Beyond that, every individual shows only its first entries.
 _NUMBERS, _CHARACTERS, _MOST_AXES, _MOST_ENTRIES = 800_000, 4_000_000, 64, 100
-_MOST_DRAWN, _SPREAD = 2048, 32
+_MOST_DRAWN, _SPREAD, _PROJECTED = 2048, 32, 500
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Page:
 def page(result: Any, title: str, glimpses: Sequence[Any], replay: str) -> Page:
     """`replay` is the command that plays an individual but for its id, if there is one."""
     living = result.population
-    last = int(result.state.generation if result.state else result.metrics["generation"][-1])
+    last = result._generation
     size, count = living.descriptors.shape[1], len(living.fitness)
     shown, project = (
         min(size, _MOST_AXES, max(2, _NUMBERS // max(1, count))),
@@ -91,13 +91,7 @@ def _named(name: str, points: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _projection(points: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Onto the two directions in which these points spread most."""
-    some = np.asarray(points[:: max(1, math.ceil(len(points) / 500))], float)
-    centre, directions = some.sum(0) / max(1, len(some)), np.zeros((2, points.shape[1]))
-    if len(some):
-        found = np.linalg.svd(some - centre, full_matrices=False)[2][:2]
-        directions[: len(found)] = found
-    return lambda others: (others - centre) @ directions.T
+    return projection(np.asarray(points, float), _PROJECTED)
 
 
 def _field(name: str, values: Any, sharing: int) -> dict[str, Any]:
@@ -107,7 +101,7 @@ def _field(name: str, values: Any, sharing: int) -> dict[str, Any]:
         return {}
     if objects.is_objects(values):
         longest = max(40, _CHARACTERS // (count * sharing))
-        texts = (json.loads(x) if x[0] == '"' else x for x in objects.texts_of(values))
+        texts = listing.readable(values)
         return {"name": name, "texts": [x[:longest] + "..." * (len(x) > longest) for x in texts]}
     rows = np.asarray(values).reshape(count, -1)
     first = rows[:, : min(_MOST_ENTRIES, max(1, _NUMBERS // (count * sharing)))]

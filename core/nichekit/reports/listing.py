@@ -18,18 +18,22 @@ Rows = list[dict[str, Any]]
 
 
 def rows(living: Population) -> Rows:
-    """The fittest first. A text stays as it is, and any other object is written as JSON."""
+    """The fittest first."""
     named = arrays.by_name({"genotype": living.genotypes, "extras": living.extras})
-    written = {name: objects.texts_of(x) for name, x in named.items() if objects.is_objects(x)}
+    written = {name: readable(x) for name, x in named.items() if objects.is_objects(x)}
     if not written:
         return []
     table = {"id": living.ids.tolist(), "fitness": _numbers(living.fitness)}
     if living.descriptors.shape[1] <= _MOST_DESCRIPTORS:
         table |= {f"descriptor_{n}": _numbers(x) for n, x in enumerate(living.descriptors.T)}
-    for name, texts in written.items():
-        table[name] = [json.loads(text) if text[0] == '"' else text for text in texts]
+    table |= written
     order = np.argsort(-living.fitness, stable=True)
     return [{name: column[row] for name, column in table.items()} for row in order]
+
+
+def readable(values: Any) -> list[str]:
+    """A text stays as it is, and any other object is written as JSON."""
+    return [json.loads(text) if text[0] == '"' else text for text in objects.texts_of(values)]
 
 
 def write(path: Path, listed: Rows) -> None:

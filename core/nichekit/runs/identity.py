@@ -69,11 +69,11 @@ def _settings(name: str, value: Any, depth: int, seen: set[int]) -> Iterator[tup
         yield name, as_json(value)
     elif depth and id(value) not in seen:
         seen.add(id(value))
-        for inner, held in held_by(name, value):
+        for inner, held in _held_by(name, value):
             yield from _settings(inner, held, depth - 1, seen)
 
 
-def held_by(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _held_by(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if inspect.isfunction(value):
         for variable, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # not yet assigned

@@ -96,12 +96,11 @@ def reopen(
 
 def _open(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
     result, built = _uncorrected(folder)
-    record = folder.read_record()
-    last = result.state.generation if result.state else result.metrics["generation"][-1]
+    record, last = folder.read_record(), result._generation
     result = dataclasses.replace(
         result,
         _yardstick=functools.partial(_yardstick, folder.config.absolute()),
-        _glimpses=history.read(folder, int(last)),
+        _glimpses=history.read(folder, last),
     )
     if (row := corrected_row(record)) and row["generation"] == last:
         stored = arrays.read_arrays(folder.corrected)
@@ -159,7 +158,7 @@ def _uncorrected(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
 
 def _so_far(folder: Folder, record: dict[str, Any]) -> tuple[Any, Any, Any]:
     """The last checkpoint's arrays, those of its living, and its rows."""
-    if not any(folder.checkpoints.glob("[0-9]*.npz")):
+    if not checkpoint.exists(folder):
         raise _unfinished(folder, record, ", and has saved no checkpoint yet")
     saved, prefix = checkpoint.newest(folder, whole=True), "state/population/"
     alive = saved[f"{prefix}alive"]

@@ -174,7 +174,7 @@ class Result:
             {n: v[i].item() for n, v in self.metrics.items()}
             for i in range(len(self.metrics["generation"]))
         ]
-        generation = int(self.state.generation if self.state else rows[-1]["generation"])
+        generation = self._generation
         with Journal.create(Path(folder), title, saved, **known, generation=generation) as journal:
             storage.write_text(Folder(Path(folder)).metrics, format_rows(rows))
             if self.state:
@@ -189,6 +189,11 @@ class Result:
         if number not in self.population.ids:
             raise UserError(f"No survivor has the id {number}.")
         return self._least(self.population.ids != number)
+
+    @property
+    def _generation(self) -> int:
+        """The population's, which is later than the last logged if the run stopped between logs."""
+        return int(self.state.generation if self.state else self.metrics["generation"][-1])
 
     def _least(self, values: np.ndarray) -> Individual:
         if not len(values):

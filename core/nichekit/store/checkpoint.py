@@ -60,5 +60,9 @@ def newest(folder: Folder, whole: bool = False) -> dict[str, np.ndarray]:
         return arrays.read_arrays(earlier[-1])
 
 
+def exists(folder: Folder) -> bool:
+    return bool(_saved(folder))
+
+
 def _saved(folder: Folder) -> list[Path]:
     return sorted(folder.checkpoints.glob("[0-9]*.npz"))

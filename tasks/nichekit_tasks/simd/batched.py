@@ -49,7 +49,7 @@ class Batched:
     """What `vmap` returns. `reasons` lists why it has fallen back, if it has."""
 
     def __init__(
-        self, function: Callable[..., Any], fallback: Any, example: Any, always: bool = False
+        self, function: Callable[..., Any], fallback: Any, example: Any, always: bool
     ) -> None:
         self.function, self.example, self.always = function, example, always
         self.fallback = jax.vmap(function) if fallback is True else fallback
@@ -126,9 +126,7 @@ class _Call:
         reason = kernel if isinstance(kernel, str) else kernel.fault
         if reason:
             self._owner.give_up(reason)
-        elif not isinstance(kernel, str):
-            return kernel
-        return None
+        return None if reason or isinstance(kernel, str) else kernel
 
     def on_cpu(self, *operands: Array) -> Sequence[Array]:
         if not (kernel := self.kernel()):
