@@ -43,7 +43,9 @@ def test_functions_are_variants_and_only_what_is_missing_runs():
     np.testing.assert_array_equal(
         study.load("mine/seed-1").population.fitness, alone.population.fitness
     )
-    with pytest.raises(library.UserError, match="other Python code"):
+    with pytest.raises(
+        library.UserError, match=r"other Python code or data in its competition\. .*`out`"
+    ):
         sweep(lambda fitness, descriptors: -fitness, 2)
     with pytest.raises(library.UserError, match="on a task with other Python code"):
         library.sweep(replace(TASK, fitness_offset=9), each=[["ga"]], out="study", **SIZES)

@@ -185,6 +185,12 @@ def test_a_missing_extra_is_named(monkeypatch):
     assert "nichekit[playground]" in nichekit("run playground_walker dns", 2)
 
 
+def test_loading_a_playground_robot_leaves_no_file_behind(tmp_path):
+    pytest.importorskip("mujoco_playground")
+    playground_task("CheetahRun")
+    assert not list(tmp_path.iterdir())
+
+
 def test_playgrounds_robots_run_on_the_engine_as_in_mujoco_and_replay_offline(browser):
     mujoco = pytest.importorskip("mujoco")
     registry = pytest.importorskip("mujoco_playground").registry

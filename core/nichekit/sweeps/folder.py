@@ -1,4 +1,4 @@
-"""A sweep's folder, format 2. docs/sweeps.md describes its files."""
+"""A sweep's folder. docs/sweeps.md describes its files."""
 
 import json
 import logging
@@ -11,7 +11,7 @@ from typing import Any
 import filelock
 
 from nichekit.config import gin_files
-from nichekit.engine.errors import UserError
+from nichekit.engine.errors import UserError, from_command
 from nichekit.files import storage
 from nichekit.store.folder import Folder
 from nichekit.sweeps import own_parts
@@ -147,9 +147,10 @@ def _outdated(home: Path, variant: Variant) -> list[Folder]:
     for run in (Folder(record.parent) for record in sorted(home.glob("seed-*/run.json"))):
         if variant.error or (changes := _changes(run.path, now, variant)):
             if run.read_record()["status"] != "failed":
+                out = "--out" if from_command() else "`out`"
                 raise UserError(
                     variant.error
-                    or f"{run.path} was run with {changes[0]}. Choose another --out, or delete "
+                    or f"{run.path} was run with {changes[0]}. Choose another {out}, or delete "
                     f"{home} to run it again."
                 )
             failed.append(run)
@@ -163,7 +164,9 @@ def _changes(folder: Path, now: Mapping[str, Any], variant: Variant) -> list[str
         | {"run.seed": now.get("run.seed")}
     )
     return gin_files.differences(then, now) + [
-        "other Python code or data" if name == own_parts.FILE else f"another version of {name}"
+        own_parts.change(folder / name, data)
+        if name == own_parts.FILE
+        else f"another version of {name}"
         for name, data in variant.saved.files.items()
         if not (folder / name).exists() or digest(folder / name) != digest(folder / name, data)
     ]

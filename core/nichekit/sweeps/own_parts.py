@@ -3,6 +3,7 @@
 import inspect
 import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from nichekit.engine.errors import UserError
@@ -36,6 +37,13 @@ def label_of(part: Any) -> str:
 
 def task_digest(file: bytes) -> str | None:
     return json.loads(file)["digests"].get("task")
+
+
+def change(stored: Path, file: bytes) -> str:
+    """How a variant's file differs from a stored one, in words."""
+    then = json.loads(stored.read_bytes())["digests"] if stored.exists() else {}
+    roles = [role for role, now in json.loads(file)["digests"].items() if then.get(role) != now]
+    return "other Python code or data" + f" in its {' and '.join(roles)}" * bool(roles)
 
 
 def as_file(objects: Mapping[str, Any], labels: list[str]) -> dict[str, bytes]:

@@ -17,21 +17,28 @@ Block = tuple[float, float, float, float]  # centre x, centre y, half-size x, ha
 
 
 @contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Hides Brax's and MuJoCo's notices about optional packages and their own upkeep."""
+def without_mujocos_log() -> Iterator[None]:
+    """MuJoCo would write its warnings to a file in the working directory."""
     import mujoco
 
     handler = mujoco.get_mju_user_warning()
-    mujoco.set_mju_user_warning(lambda message: None)  # its default writes a file as well
+    mujoco.set_mju_user_warning(lambda message: None)
     try:
-        with (
-            contextlib.redirect_stdout(io.StringIO()),
-            contextlib.redirect_stderr(io.StringIO()),
-            warnings.catch_warnings(action="ignore"),
-        ):
-            yield
+        yield
     finally:
         mujoco.set_mju_user_warning(handler)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hides Brax's and MuJoCo's notices about optional packages and their own upkeep."""
+    with (
+        without_mujocos_log(),
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        yield
 
 
 def named(name: str, backend: str, **settings: Any) -> Any:

@@ -102,7 +102,8 @@ def _named(name: str, settings: Mapping[str, Any]) -> Any:
         registry = extras.imported("mujoco_playground", "playground").registry
     require.choice("env", name, registry.ALL_ENVS)
     try:
-        return registry.load(name, config_overrides={"impl": "jax", **settings})
+        with environments.without_mujocos_log():
+            return registry.load(name, config_overrides={"impl": "jax", **settings})
     except (KeyError, TypeError, AttributeError) as error:
         if not settings:
             raise
