@@ -13,16 +13,19 @@ import numpy as np
 from jax import Array
 
 from nichekit import Evaluation, Task, require
+from nichekit_tasks.settings import noted
 
 _EDGE = 5.12
 _OPTIMUM = 0.4 * _EDGE
 
 
+@noted
 def sphere(dimensions: int = 100, descriptors: int = 2) -> Task:
     """The shifted sphere, scaled to 0..100. Each descriptor sums a block of the clipped genes."""
     return _projected(dimensions, descriptors, lambda x: x**2, (_EDGE + _OPTIMUM) ** 2)
 
 
+@noted
 def rastrigin(dimensions: int = 100, descriptors: int = 2) -> Task:
     """The shifted Rastrigin function, scaled to 0..100, with the sphere's descriptors."""
     far = _EDGE + _OPTIMUM
@@ -32,6 +35,7 @@ def rastrigin(dimensions: int = 100, descriptors: int = 2) -> Task:
     )
 
 
+@noted
 def sphere_benchmark(dimensions: int = 100, descriptors: int = 2) -> Task:
     """The sphere as published tables have it: not cut off at 0, and started at the origin.
 
@@ -51,6 +55,7 @@ def sphere_benchmark(dimensions: int = 100, descriptors: int = 2) -> Task:
     )
 
 
+@noted
 def arm(dimensions: int = 10, noise: float = 0.0) -> Task:
     """A planar arm. The descriptor is where its tip is; the fitter, the more alike its angles.
 

@@ -14,6 +14,7 @@ from jax import Array
 
 from nichekit import Evaluation, Task, require
 from nichekit.require import SettingError
+from nichekit_tasks.settings import noted
 
 _EDGE = 5.0
 
@@ -63,6 +64,7 @@ WARPS: dict[str, Callable[[Array], Array]] = {
 }
 
 
+@noted
 def bbob(
     functions: Sequence[str] = ("rastrigin",),
     dimensions: int = 10,

@@ -174,6 +174,7 @@ def test_replaced_descriptors_are_the_ones_that_compete(rule, left):
         search.replace_descriptors(new[1:])
     assert search.replace_descriptors(new)["population_size"] == left
     own = search.result.population
+    assert list(search.result.metrics["population_size"]) == [left]
     np.testing.assert_allclose(own.descriptors, new[own.ids])
     best = [half.max() for half in np.split(before.fitness, 2)]
     assert sorted(own.fitness[np.argsort(-own.scores)[:2]]) == sorted(best)

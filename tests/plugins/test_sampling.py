@@ -77,6 +77,33 @@ def test_a_competition_learns_nothing_from_the_provisional_scoring():
     assert nichekit.run("arm", counting, sampling="probation", **sizes).state.competition == 6
 
 
+@pytest.mark.parametrize("breeding", [0.0, 0.5, 1.0])
+def test_those_who_wait_are_that_share_of_the_parents_and_the_lineage_names_them(breeding):
+    def reproduce(state, key, population, count):
+        chosen = jax.random.choice(key, 32, (count,), p=population.alive / population.alive.sum())
+        child = jax.random.uniform(key, (count, 3)).at[:, 2].set(population.ids[chosen])
+        return nichekit.Brood(child, chosen)
+
+    def evaluate(key, genes):
+        return nichekit.Evaluation(genes[:, 0], genes[:, :2])
+
+    task = nichekit.Task(init=lambda key, n: jax.random.uniform(key, (n, 3)), evaluate=evaluate)
+    how, operator = (
+        sampling.probation(breeding=breeding),
+        nichekit.Reproduction(reproduce=reproduce),
+    )
+    loop = nichekit.Loop(task, dns(), operator, sampling=how, population_size=32, batch_size=64)
+    step, ask = jax.jit(loop.step), jax.jit(loop.ask)
+    state, named = step(step(loop.init(KEY))), []
+    for _ in range(30):
+        named += list(np.isin(ask(state)[:, 2], state.sampling.waiting.ids))
+        state = step(state)
+    assert np.mean(named) == pytest.approx(breeding, abs=0.06 * (0 < breeding < 1))
+    own = jax.device_get(state.population)
+    assert own.born.max() > 0
+    np.testing.assert_array_equal(own.parents[own.born > 0, 0], own.genotypes[own.born > 0, 2])
+
+
 def test_extract_qd_keeps_each_cells_best_in_the_population_and_the_next_in_reserve():
     seen = []
 
@@ -112,10 +139,18 @@ def test_probation_resumes_exactly_beside_an_encoder_repeats_and_a_warm_start():
 @pytest.mark.parametrize(
     ("start", "message"),
     [
-        (lambda: nichekit.run("arm", "dns", sampling="extraction"), "a cell for each slot"),
+        (lambda: nichekit.run("arm", "dns", sampling="extraction"), "a competition with cells"),
+        (
+            lambda: nichekit.run("arm", map_elites("regular", shape=(3, 3)), sampling="extraction"),
+            "Set population_size to 9, not 1024",
+        ),
         (
             lambda: nichekit.run("arm", sampling="probation", reevaluate=True),
             "reevaluate must be False",
+        ),
+        (
+            lambda: nichekit.run("arm", sampling=nichekit.Sampling(parents=lambda *x: x[2])),
+            "has `parents`, and so needs `merge`",
         ),
         (lambda: nichekit.run("arm", sampling="probation", batch_size=1), "no room for offspring"),
         (

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import nichekit
+import nichekit_tasks
 from commands import SMALL as COMMAND_SIZES
 from commands import assert_same_run, rows
 from commands import nichekit as command
@@ -199,3 +200,37 @@ def test_a_result_shows_its_individuals_and_crosses_to_another_process():
         .fitness.shape
         == own.fitness.shape
     )
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (lambda: nichekit_tasks.arm(4, noise=0.5), "task's noise = 0, not 0.5"),
+        (lambda: nichekit_tasks.sphere(4), "task's factory = 'arm', not 'sphere'"),
+    ],
+)
+def test_resuming_refuses_a_bundled_task_with_other_settings(other, message, caplog):
+    sizes = {"population_size": 8, "batch_size": 8, "metrics": [], "out": "out", "resume": True}
+    nichekit.run(nichekit_tasks.arm(4), "ga", generations=0, **sizes)
+    with pytest.raises(nichekit.UserError, match=message):
+        nichekit.run(other(), "ga", generations=1, **sizes)
+    nichekit.run(nichekit_tasks.arm(dimensions=4), "ga", generations=1, **sizes)
+    assert "differs" not in caplog.text
+
+
+def test_resuming_warns_if_the_users_function_has_changed(caplog):
+    def run(target):
+        task = nichekit.function_task(lambda genes: (-abs(genes[0] - target), genes), 2)
+        sizes = {"population_size": 8, "batch_size": 8, "metrics": [], "generations": 1}
+        nichekit.run(task, "ga", out="out", resume=True, **sizes)
+        return "code or data of the task differs" in caplog.text
+
+    assert [run(0.25), run(0.25), run(0.5)] == [False, False, True]
+
+
+def test_invalid_evaluations_are_counted_in_the_unit_of_evaluations(caplog):
+    task = nichekit.function_task(lambda genes, key: (np.nan * genes[0], genes), 2)
+    sizes = {"population_size": 8, "batch_size": 8, "metrics": [], "generations": 0}
+    metrics = nichekit.run(task, "ga", repeats=4, **sizes).metrics
+    assert metrics["invalid_evaluations"] == metrics["evaluations"] == 32
+    assert "every evaluation was invalid" in caplog.text

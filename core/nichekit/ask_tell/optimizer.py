@@ -189,7 +189,8 @@ class Optimizer:
     def replace_descriptors(self, descriptors: Any) -> dict[str, float]:
         """Gives the living new descriptors [n, D], in the order of `result.population`.
 
-        They compete again at once, so a grid may drop some. It returns the metrics, and logs none.
+        They compete again at once, so a grid may drop some. It returns the metrics, which take the
+        place of the last logged row.
         """
         forks.refuse()
         search = self._search
@@ -203,7 +204,8 @@ class Optimizer:
         column[alive] = self._rounded("descriptors", given)
         if not np.isfinite(column).all():
             raise UserError("`descriptors` must be finite.")
-        return dict(search.rounds.driver.take(*search.rounds.rejudge(state, column)))
+        search.rows[-1] = search.rounds.driver.take(*search.rounds.rejudge(state, column))
+        return dict(search.rows[-1])
 
     @property
     def result(self) -> result.Result:

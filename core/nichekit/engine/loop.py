@@ -35,6 +35,7 @@ class _Draw(enum.IntEnum):
     """The uses of randomness. The numbers are part of what a seed means."""
 
     REPRODUCE, EVALUATE, REEVALUATE, ENCODE, COMPETE, UPDATE, MEASURE, CHOOSE, JUDGE = range(9)
+    PARENTS = 9
 
 
 def _key(run_key: Array, generation: Array | int, draw: _Draw) -> Array:
@@ -101,8 +102,9 @@ class Loop:
         sampling = sampling or (samplings.afresh() if reevaluate else Sampling())
         self.sampling = samplings.repeated(contracts.component(Sampling, sampling), repeats)
         with contracts.blame(self.sampling):
-            if self.sampling.choose and not self.sampling.merge:
-                raise UserError("It has `choose`, and so needs `merge`.")
+            for part in ("choose", "parents"):
+                if getattr(self.sampling, part) and not self.sampling.merge:
+                    raise UserError(f"It has `{part}`, and so needs `merge`.")
             self.offspring_size = self.sampling.offspring(batch_size)
             require.integer("The number of offspring", self.offspring_size, most=batch_size)
 
@@ -224,13 +226,26 @@ class Loop:
 
     def _offspring(self, state: State, key: Array | None, wanted: Array | None) -> Brood:
         key = _key(state.key, state.generation + 1, _Draw.REPRODUCE) if key is None else key
-        parents = selection.as_parents(self.competition, state.competition, state.population)
+        parents = selection.as_parents(self.competition, state.competition, self._parents(state))
         brood = contracts.reproduce(
             self.reproduction, state.reproduction, key, parents, self.offspring_size, wanted
         )
         with contracts.blame(self.reproduction):
             contracts.unchanged("genotypes", jax.eval_shape(self._sample, key), brood.genotypes)
         return brood
+
+    def _parents(self, state: State) -> Population:
+        """Those whom the next generation is bred from."""
+        if not self.sampling.parents:
+            return state.population
+        key = _key(state.key, state.generation + 1, _Draw.PARENTS)
+        survivors = replace(state.population, encoded=None)
+        with contracts.blame(self.sampling):
+            chosen = self.sampling.parents(state.sampling, key, survivors)
+            contracts.unchanged("parents", survivors, chosen)
+        if self.encoder:
+            chosen = replace(chosen, encoded=self._encode(state.encoder, chosen))
+        return chosen
 
     def _end(
         self,
@@ -264,11 +279,12 @@ class Loop:
             self.competition, state.competition, key, pool, self.population_size, generation
         )
         judged = selection.rows(pool, slice(self.population_size, None))
+        spoiled = (entrants.alive & ~judged.alive).sum(dtype=jnp.int32)
         state = replace(
             state,
             generation=generation,
             population=population,
-            invalid=state.invalid + (entrants.alive & ~judged.alive).sum(dtype=jnp.int32),
+            invalid=state.invalid + self.sampling.cost * spoiled,
             nan_scores=state.nan_scores + nan_scores,
             competition=competition,
             metrics=tuple(
@@ -289,7 +305,7 @@ class Loop:
         self, state: State, brood: Brood, evaluation: Evaluation, wanted: Array | None
     ) -> tuple[State, Population]:
         """The offspring as individuals, and the state that has counted them."""
-        old, size, slots = state.population, self.offspring_size, jnp.asarray(brood.parents)
+        old, size, slots = self._parents(state), self.offspring_size, jnp.asarray(brood.parents)
         wanted = jnp.ones(size, bool) if wanted is None else wanted
         offspring = replace(
             selection.admit(brood.genotypes, evaluation),
@@ -306,7 +322,7 @@ class Loop:
         cost = self.sampling.cost
         state = replace(
             state,
-            invalid=state.invalid + (wanted & ~new.alive).sum(dtype=jnp.int32),
+            invalid=state.invalid + cost * (wanted & ~new.alive).sum(dtype=jnp.int32),
             evaluations=counted(state.evaluations, cost * wanted.sum()),
         )
         return state, selection.vacate(

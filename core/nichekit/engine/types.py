@@ -332,6 +332,8 @@ class Sampling:
             chosen with their new sample alone; one whose sample was invalid is not alive.
             `judge(survivors, individuals)` returns those individuals with the `scores`, `survived`
             and `notes` that the competition would give them. It learns nothing from that.
+        parents: `(state, key, survivors)` to the individuals [N] that the operator breeds from. By
+            default those are the survivors. One may fill several slots, and some must be alive.
         sample: `(evaluate, key)` to one sample, where `evaluate(key)` gives an `Evaluation`.
         cost: How many evaluations `sample` makes.
         init: `(key, context)` to the state.
@@ -341,6 +343,7 @@ class Sampling:
     offspring: Callable[[int], int] = int
     choose: Callable[[Tree, Array, Population], tuple[Tree, Population]] | None = None
     merge: Callable[..., Merged] | None = None
+    parents: Callable[[Tree, Array, Population], Population] | None = None
     sample: Callable[[Callable[[Array], Evaluation], Array], Evaluation] = operator.call
     cost: int = 1
     init: Callable[[Array, Context], Tree] = _no_state
@@ -356,7 +359,7 @@ class State:
         generation: The last generation done: -1 at the start, 0 after the first batch.
         key: The run's key, as raw data. It never changes.
         population: The survivors.
-        invalid: How many offspring had a fitness or descriptor that was not finite.
+        invalid: How many evaluations were lost to a fitness or descriptor that was not finite.
         nan_scores: How many NaN scores the competition gave to the living, which is a fault.
         competition: The competition's state.
         reproduction: The reproduction operator's state.

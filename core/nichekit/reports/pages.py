@@ -12,16 +12,19 @@ WIDTH = 11.0  # of a figure, in inches
 
 
 def embed(figure: Any) -> str:
-    """The figure as the address of a picture. It keeps its layout, which is slow to find."""
+    """The figure as the address of a picture. It keeps its layout, which is slow to find.
+
+    Blank sides are cut off, since they would fill a phone's screen.
+    """
     from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
+    from PIL import Image, ImageOps
 
     figure.set_dpi(130)
     pixels, image = FigureCanvasAgg(figure).print_to_buffer(), io.BytesIO()
     figure.set_layout_engine("none")
-    Image.frombytes("RGBA", pixels[1], pixels[0]).convert("RGB").save(
-        image, "png", compress_level=2
-    )
+    picture = Image.frombytes("RGBA", pixels[1], pixels[0]).convert("RGB")
+    left, _, right, _ = ImageOps.invert(picture).getbbox() or (0, 0, picture.width, 0)
+    picture.crop((left, 0, right, picture.height)).save(image, "png", compress_level=2)
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 

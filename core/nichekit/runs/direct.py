@@ -1,6 +1,8 @@
 """A run from Python."""
 
+import contextlib
 import inspect
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -14,10 +16,12 @@ from nichekit.engine.types import Task
 from nichekit.files import arrays
 from nichekit.hooks.registry import Registry
 from nichekit.problems import warm_start
-from nichekit.runs import identity, result
+from nichekit.runs import fingerprints, identity, result
 from nichekit.runs import progress as bars
 from nichekit.runs.driver import Driver
 from nichekit.store.folder import Folder
+
+_log = logging.getLogger("nichekit")
 
 
 class _Default(int):
@@ -103,12 +107,35 @@ def run(
         )
     driver, shown = Driver(built), bars.is_watched() if progress is None else progress
     if stored:
+        _warn_of_edits(stored, _digests(parts))
         driver.resume(stored.path, shown)
     elif folder:
-        driver.start(folder.path, shown)
+        driver.start(folder.path, shown, code=_digests(parts))
     else:
         driver.finish(shown)
     return driver.result()
+
+
+def _digests(parts: Mapping[str, Any]) -> dict[str, str]:
+    """Of each part that came as an object and decides what the run finds."""
+    found = {}
+    for role, part in parts.items():
+        if role != "observers" and not identity.is_data(part):
+            with contextlib.suppress(Exception):  # it only serves a warning
+                found[role] = fingerprints.of(part)
+    return found
+
+
+def _warn_of_edits(stored: Folder, now: Mapping[str, str]) -> None:
+    """No more than a warning, since a mended function or a counter of calls is a change too."""
+    then = stored.read_record().get("code", {})
+    if changed := [role for role in now if then.get(role, now[role]) != now[role]]:
+        _log.warning(
+            "The Python code or data of the %s differs from that with which %s began. The "
+            "survivors keep their old evaluations. If the problem has changed, start a new run "
+            "with initial=%r, which evaluates them afresh.",
+            *(" and ".join(changed), stored.path, str(stored.path)),
+        )
 
 
 def build(

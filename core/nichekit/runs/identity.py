@@ -19,7 +19,7 @@ _WHOLE = "all values"  # format 2 lacks this, and kept one of the several values
 
 
 def of(loop: Loop) -> dict[str, Any]:
-    """The task's bounds and offset, and each other component's name and settings."""
+    """The task's settings, bounds and offset, and each other component's name and settings."""
     found = of_task(loop.task)
     parts: dict[str, Any] = {
         "competition": loop.competition,
@@ -43,7 +43,10 @@ def of_task(task: Task) -> dict[str, Any]:
     bounds = (
         None if task.bounds is None else [np.asarray(side, float).tolist() for side in task.bounds]
     )
-    return {"bounds": bounds, "fitness_offset": float(task.fitness_offset)}
+    settings = task.hints.get("settings")
+    named = settings.items() if isinstance(settings, dict) else ()
+    own = {f"task's {name}": as_json(value) for name, value in named if is_data(value)}
+    return own | {"bounds": bounds, "fitness_offset": float(task.fitness_offset)}
 
 
 def differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:

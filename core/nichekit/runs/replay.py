@@ -26,7 +26,8 @@ def chosen(
     run = loading.load(folder)
     one = run.nearest(target) if target else run.best if number is None else run.by_id(number)
     where = np.array2string(one.descriptor, precision=3, threshold=8, separator=", ")
-    more = "" if number is None else f", id {number}"
+    known = run.population.ids[one.row]
+    more = f". That is its row, and its id is {known}." if known >= 0 else ""
     return run, one, f"Individual {one.row}: fitness {one.fitness:.4g}, descriptor {where}{more}"
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Competition, Encoder, Reproduction, Sampling, Task
-from nichekit.sweeps import fingerprints
+from nichekit.runs import fingerprints
 
 FILE = "python-parts.json"
 _KINDS = (Task, Competition, Reproduction, Encoder, Sampling)

@@ -38,8 +38,13 @@ def extraction(depth: int = 8, share: float = 0.25) -> Sampling:
 
     def init(key: Array, context: Context) -> _Depths:
         assert context.population
-        if context.centroids is None or len(context.centroids) != context.population_size:
-            raise UserError("It needs a competition with a cell for each slot, such as map_elites.")
+        if context.centroids is None:
+            raise UserError("Extract-QD needs a competition with cells, such as map_elites.")
+        if len(context.centroids) != context.population_size:
+            raise UserError(
+                f"Extract-QD needs a slot for each cell. Set population_size to "
+                f"{len(context.centroids)}, not {context.population_size}."
+            )
         size, spent = context.population_size, context.batch_size - offspring(context.batch_size)
         return _Depths(
             grids.round_centroids(context.centroids, grids.bounds_of(context)),

@@ -4,11 +4,15 @@ Beside the population are some waiting places. Each generation evaluates all who
 survivors, and new offspring with the rest of the batch. Whoever has enough samples enters the
 competition. The others are scored beside the survivors, to no effect on those, and the most
 promising wait on. So most bad offspring cost one evaluation, and a lucky one costs a few.
+
+Those who wait also breed. Otherwise every step of a lineage would have to pass probation, and then
+wait its turn among all the survivors.
 """
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,7 +25,9 @@ class _Room(NamedTuple):
     chosen: Array  # the slots, among the survivors and then the waiting, that are being evaluated
 
 
-def probation(samples: int = 4, waiting: float = 0.25, survivors: float = 0.125) -> Sampling:
+def probation(
+    samples: int = 4, waiting: float = 0.25, survivors: float = 0.1875, breeding: float = 0.75
+) -> Sampling:
     """Newcomers wait for more samples before they compete. For any competition, at no extra cost.
 
     Args:
@@ -29,11 +35,13 @@ def probation(samples: int = 4, waiting: float = 0.25, survivors: float = 0.125)
         waiting: The share of the batch that is spent on those who wait.
         survivors: The share that is spent on survivors, and so is any of the first that is not
             needed. They are drawn with weight 1 / samples squared.
+        breeding: The share of parents that come from those who wait, when all places are taken.
     """
     require.count("samples", samples, least=2)
     require.positive("waiting", waiting)
     require.number("waiting", waiting, most=0.9)
     require.number("survivors", survivors, most=0.9 - waiting)
+    require.number("breeding", breeding, most=1)
 
     def places(batch_size: int) -> int:
         return max(1, round(waiting * batch_size))
@@ -71,7 +79,7 @@ def probation(samples: int = 4, waiting: float = 0.25, survivors: float = 0.125)
         # The newborn are always judged, since the operator learns from that.
         judged = judge(living, kit.vacate(others, ~ready | (jnp.arange(len(ready)) >= count)))
         best, real = kit.survivors(jnp.where(ready, -jnp.inf, _promise(judged)), count)
-        staying = kit.vacate(kit.rows(others, best), real)
+        staying = kit.vacate(kit.rows(replace(others, scores=judged.scores), best), real)
         entrants = replace(
             kit.vacate(others, ready), born=jnp.where(ready & others.alive, others.born, -1)
         )
@@ -79,7 +87,21 @@ def probation(samples: int = 4, waiting: float = 0.25, survivors: float = 0.125)
             room._replace(waiting=staying), living, entrants, kit.rows(judged, slice(count, None))
         )
 
-    return Sampling(offspring=offspring, init=init, choose=choose, merge=merge, name="probation")
+    def parents(room: _Room, key: Array, living: Population) -> Population:
+        (first, second), size = jax.random.split(key), len(living.alive)
+        place = jax.random.randint(first, (size,), 0, len(room.waiting.alive))
+        lent = jax.random.bernoulli(second, breeding, (size,)) & living.alive
+        slots = jnp.where(lent & room.waiting.alive[place], size + place, jnp.arange(size))
+        return kit.rows(kit.join(living, room.waiting), slots)
+
+    return Sampling(
+        offspring=offspring,
+        init=init,
+        choose=choose,
+        merge=merge,
+        parents=parents,
+        name="probation",
+    )
 
 
 def _promise(judged: Population) -> Array:

@@ -12,6 +12,7 @@ from nichekit import Task, require
 from nichekit.require import SettingError
 from nichekit_tasks import extras
 from nichekit_tasks.episodes.task import episode_task
+from nichekit_tasks.settings import noted
 
 
 class State(NamedTuple):
@@ -23,6 +24,7 @@ class State(NamedTuple):
     done: Array
 
 
+@noted
 def gymnax_task(
     env: str = "Pendulum-v1",
     descriptor: Callable[[Any], Any] | Sequence[int] = (0, 1),

@@ -18,8 +18,10 @@ from nichekit_tasks.episodes.environment import Environment, Reader, field
 from nichekit_tasks.episodes.player import ENGINES, Player
 from nichekit_tasks.episodes.replays import Replay
 from nichekit_tasks.episodes.rules import Descriptor, Rules
+from nichekit_tasks.settings import noted
 
 
+@noted
 def episode_task(
     reset: Callable[[Array], Any],
     step: Callable[..., Any],

@@ -15,8 +15,10 @@ from nichekit.require import SettingError
 from nichekit_tasks import extras
 from nichekit_tasks.episodes.task import episode_task
 from nichekit_tasks.locomotion import descriptors, environments, sketch
+from nichekit_tasks.settings import noted
 
 
+@noted
 def playground_task(
     env: Any = "CheetahRun",
     descriptor: str | Callable[[Any], Any] | Sequence[int] = "feet_contact",

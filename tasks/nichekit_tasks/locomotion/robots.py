@@ -7,6 +7,7 @@ from nichekit import Task, require
 from nichekit_tasks.locomotion import environments
 from nichekit_tasks.locomotion.descriptors import ARENA
 from nichekit_tasks.locomotion.task import brax_task
+from nichekit_tasks.settings import noted
 
 BLOCKS = ((-10.0, -10.0, 8.0, 8.0), (15.0, 0.0, 6.0, 18.0), (-10.0, 15.0, 12.0, 7.0))
 # Brax's own reward for staying upright, and the constant that keeps every reward non-negative.
@@ -44,7 +45,7 @@ def _robot(name: str, summary: str, offset: float, parts: Parts) -> Callable[...
 
     factory.__name__ = factory.__qualname__ = name
     factory.__doc__ = f"{summary}\n\nThe parameters are those of `brax_task`."
-    return factory
+    return noted(factory)
 
 
 def _runner(name: str, **more: Any) -> Parts:

@@ -13,6 +13,7 @@ from jax import Array
 from nichekit import Task, require
 from nichekit_tasks.episodes.task import episode_task
 from nichekit_tasks.locomotion import descriptors, environments, motors, sketch
+from nichekit_tasks.settings import noted
 
 
 class _Default(int):
@@ -22,6 +23,7 @@ class _Default(int):
 _STEPS = _Default(1000)
 
 
+@noted
 def brax_task(
     env: Any = "hopper",
     descriptor: str | Callable[[Any], Any] = "feet_contact",

@@ -14,12 +14,14 @@ from jax import Array
 from nichekit import Evaluation, Population, Task, plots, require
 from nichekit.kit import Tree
 from nichekit_tasks.mazes import fused, package, robot
+from nichekit_tasks.settings import noted
 
 # The threshold of Threshold-Elites by number of points: the paper's, and ours for one point.
 _THRESHOLDS = {1: 0.025, 2: 0.01, 5: 0.1, 10: 0.5, 40: 0.5, 50: 1.0, 100: 1.0, 1000: 3.0}
 _DRAWN, _FRAMES = 256, 64
 
 
+@noted
 def maze(
     points: int = 1,
     steps: int = 250,

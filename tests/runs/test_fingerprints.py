@@ -3,7 +3,7 @@
 import pytest
 
 import nichekit
-from nichekit.sweeps import fingerprints
+from nichekit.runs import fingerprints
 
 PRELUDE = """
 import dataclasses, functools, types, jax, nichekit, rover
