@@ -1,6 +1,7 @@
 """Sweeps of the user's own functions, and comparisons of runs that were made apart."""
 
 import csv
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pandas
 import pytest
 
 import nichekit as library
-from commands import nichekit
+from commands import SMALL, nichekit
 
 SIZES = dict(population_size=16, batch_size=8, generations=6)
 TASK = library.function_task(lambda x: (-(x**2).sum(), x[:2]), 3, bounds=(-3, 3), fitness_offset=99)
@@ -102,3 +103,39 @@ def test_any_run_folders_can_be_compared_and_only_true_seeds_are_pooled():
     assert "--out" in nichekit("report a b", 2)
     assert "holds no comparison" in nichekit("report a b --out c", 2)
     assert "no run.json" in nichekit("report a e --out more", 2)
+
+
+PLUGIN = """
+import nichekit
+
+@nichekit.hookimpl
+def nichekit_tasks():
+    return {"beam": lambda: nichekit.function_task(lambda g: (BONUS + g[0], g), 2, bounds=(0, 1))}
+"""
+RULE = """
+@nichekit.hookimpl
+def nichekit_competitions():
+    return {"mine": lambda power=1: lambda fitness, descriptors: fitness**power}
+"""
+
+
+def test_a_comparison_counts_a_repeat_once_and_tells_versions_of_a_task_apart():
+    Path("beam.py").write_text(PLUGIN.replace("BONUS", "1"))
+    nichekit(f"run beam.py ga {SMALL} --generations 0 --out one")
+    for name in ("again", "two"):
+        shutil.copytree("one", name)
+    Path("two/beam.py").write_text(PLUGIN.replace("BONUS", "9"))
+    shown = nichekit("report one again two --out both")
+    assert [row["run"] for row in table("both/summary.csv")] == ["one/seed-0", "two/seed-0"]
+    assert not table("both/comparisons.csv") and "another version of beam.py" in shown
+    for name in ("one", "two"):
+        Path(name, "beam.py").write_text(Path(name, "beam.py").read_text() + RULE)
+    shown = nichekit("report one two --out both")
+    assert table("both/comparisons.csv") and "have the same beam.py" in shown
+
+
+def test_a_setting_of_one_alternatives_file_leaves_the_other_variants_alone():
+    Path("mine.py").write_text(f"import nichekit\n{RULE}")
+    for setting, count in (("--vary mine.power=1,3", 3), ("-b mine.power=3", 2)):
+        listed = nichekit(f"sweep arm --each mine.py,dns {setting} --seeds 1 --out s --list")
+        assert listed.count("seed-0") == count and "dns/seed-0" in listed

@@ -36,8 +36,9 @@ def replay(folder: Path, descriptor: str | None, number: int | None) -> str:
     run, one, line = chosen(folder, descriptor, number)
     if run.task.replay is None:
         raise UserError(
-            "This run's task has no episode to play. If the task came from Python, the folder "
-            "does not hold it: call task.replay(result.best.genotype, 'name') there."
+            "This run's task has no `replay`, and so no episode to play. The folder does not hold "
+            "a task that came from Python. If yours has one, call it there: "
+            "task.replay(result.best.genotype, 'name')."
         )
     more = (
         {"extras": one.extras} if "extras" in inspect.signature(run.task.replay).parameters else {}

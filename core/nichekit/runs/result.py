@@ -84,7 +84,7 @@ class Result:
         return next((x for name, x in found.items() if name.endswith("grid/centroids")), None)
 
     def nearest(self, descriptor: Any) -> Individual:
-        """The one whose descriptor is nearest to this."""
+        """The one whose descriptor is nearest to this, by Euclidean distance with no scaling."""
         target = np.atleast_1d(numbers.array("descriptor", descriptor))
         contracts.shape("descriptor", target, self.population.descriptors.shape[1:])
         if not np.isfinite(target).all():

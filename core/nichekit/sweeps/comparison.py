@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from nichekit.engine.errors import UserError
 from nichekit.files import storage
 from nichekit.files.text import read_text
@@ -15,7 +17,7 @@ from nichekit.reports import sweep as sweep_report
 from nichekit.reports.panels import Panel, Run
 from nichekit.runs import loading
 from nichekit.store.folder import Folder
-from nichekit.sweeps import folder, results
+from nichekit.sweeps import folder, results, versions
 from nichekit.sweeps.rows import Rows, Setup, digest
 
 _log = logging.getLogger("nichekit")
@@ -27,7 +29,7 @@ def write(paths: Sequence[Path], out: Path) -> list[Panel]:
     if taken and (folder.is_sweep(out) or not (out / "comparisons.csv").exists()):
         raise UserError(f"{out} is not empty and holds no comparison. Choose another --out.")
     variants: dict[str, list[Rows]] = {}
-    runs = []
+    runs, homes = [], {}
     for path, (stem, task) in {
         p.resolve(): x for given in paths for p, x in _runs_in(given)
     }.items():
@@ -41,12 +43,17 @@ def write(paths: Sequence[Path], out: Path) -> list[Panel]:
             runs.append(Run(stem, seed, {"runs": stem}, status=record["status"], record=record))
             continue
         rows = Rows(stem, seed, {}, setup, record, loading.read_metrics(stored))
+        if any(_repeats(rows, other) for own in variants.values() for other in own):
+            _log.warning("%s repeats another of these runs, and counts once.", path)
+            continue
         name = _variant(rows, variants)
         variants.setdefault(name, []).append(rows)
         run = results.as_run(
             dataclasses.replace(rows, variant=name, factors={**task, "runs": name})
         )
         runs.append(dataclasses.replace(run, load=functools.partial(loading.load, path)))
+        homes[runs[-1]] = path, setup.files
+    runs = versions.told_apart(runs, homes)
     unknown = {run.variant for run in runs if run.yardstick.get("task") == ""}
     if len(unknown) > 1:
         _log.warning(
@@ -74,16 +81,31 @@ def _runs_in(path: Path) -> Iterator[tuple[Path, tuple[str, dict[str, str]]]]:
 def _setup(stored: Folder) -> Setup:
     config = read_text(stored.config)
     named = (f for f in stored.path.iterdir() if f.is_file() and f.name in config)
-    return Setup(config, {file.name: digest(file) for file in named})
+    files = {*named, *stored.path.rglob("*.py")}
+    return Setup(config, {f.relative_to(stored.path).as_posix(): digest(f) for f in files})
+
+
+def _is_alike(rows: Rows, other: Rows) -> bool:
+    same = rows.record.get("objects") == other.record.get("objects")
+    return same and rows.generation == other.generation and not rows.setup.differences(other.setup)
+
+
+def _repeats(rows: Rows, other: Rows) -> bool:
+    def same(name: str) -> bool:
+        return np.array_equal(rows.metrics[name], other.metrics.get(name, ()), equal_nan=True)
+
+    return rows.seed == other.seed and _is_alike(rows, other) and all(map(same, rows.metrics))
 
 
 def _variant(rows: Rows, variants: dict[str, list[Rows]]) -> str:
     """A config does not hold Python's functions, so runs that have any must share a name too."""
     for name, (first, *rest) in variants.items():
-        alike = not rows.setup.differences(first.setup) and rows.generation == first.generation
-        parts = rows.record.get("objects"), first.record.get("objects")
-        same = parts[0] == parts[1] and (not parts[0] or rows.variant == first.variant)
-        if alike and same and rows.seed not in [other.seed for other in (first, *rest)]:
+        named = not rows.record.get("objects") or rows.variant == first.variant
+        if (
+            named
+            and _is_alike(rows, first)
+            and rows.seed not in [other.seed for other in (first, *rest)]
+        ):
             return name
     names = (f"{rows.variant} ({n})" if n > 1 else rows.variant for n in itertools.count(1))
     return next(name for name in names if name not in variants)

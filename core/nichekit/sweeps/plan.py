@@ -72,13 +72,19 @@ def make(
         raise UserError("Vary the seed with --seeds COUNT. `-b run.seed=S` sets the first.")
     # `quick` is documented to come last, and so it does here, after any alternative.
     last = [config for config in configs[-1:] if config == "quick"]
+    files = {name for axis in axes.values() for name in axis if name.endswith(".py")} - {*local}
+    provided = {file: {e.name for e in Registry().add_file(Path(file))} for file in files}
     variants: dict[str, Variant] = {}
     unused: list[set[Statement]] = []
     for picks in itertools.product(*axes.values(), *values.values()):
         chosen, varied = picks[: len(axes)], dict(zip(values, picks[len(axes) :], strict=True))
         factors = dict(zip(axes, _labels(chosen, axes, own), strict=True))
         factors |= {key: _unquoted(value) for key, value in varied.items()}
-        settings = [*bindings, *(f"{key}={value}" for key, value in varied.items())]
+        # A setting for one alternative's Python file means nothing to the variants without it.
+        absent = set().union(*provided.values()).difference(*(provided.get(n, ()) for n in chosen))
+        factors = {axis: x for axis, x in factors.items() if not _sets(axis, absent)}
+        lines = [*bindings, *(f"{key}={value}" for key, value in varied.items())]
+        settings = [line for line in lines if not _sets(line, absent)]
         mine = [name for name in chosen if name in own]
         objects = {**shared, **{own_parts.role_of(own[name]): own[name] for name in mine}}
         try:
@@ -112,6 +118,11 @@ def make(
     for statement in sorted(set.intersection(*unused), key=lambda s: s.text):
         _log.warning("%s: nothing in this sweep uses %s.", statement.where, statement.key)
     return list(variants.values())
+
+
+def _sets(binding: str, components: set[str]) -> bool:
+    found = re.match(r"\s*(\w+)\.\w", binding)
+    return bool(found and found[1] in components)
 
 
 def _study(statements: Sequence[Statement]) -> dict[str, Any]:

@@ -90,6 +90,7 @@ def as_run(rows: Rows) -> Run:
     if repr(settings["run.task"]) == gin_scope.FROM_PYTHON:  # little else tells two such apart
         known = rows.record.get("objects", {})
         yardstick |= {name: str(known.get(name)) for name in ("bounds", "fitness_offset")}
+        yardstick |= {name: str(x) for name, x in known.items() if name.startswith("task's ")}
         yardstick["task"] = rows.factors.get("task", "")
     return Run(
         rows.variant,
