@@ -4,7 +4,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
-from nichekit import UserError, plots
+from nichekit import Optimizer, UserError, plots
+from nichekit.reports.run import figures
+from nichekit_plugins.metrics import projected
 
 BOUNDS = ([0, 0], [1, 100])
 POINTS, FITNESS = (
@@ -86,3 +88,31 @@ def test_voronoi_cells_take_a_fixed_colour_scale(axes):
         0,
         7,
     )
+
+
+def test_points_beyond_the_bounds_are_shown(axes):
+    plots.scatter(axes, [[0.5, 50], [-2, 150]], [1, 2], BOUNDS)
+    assert axes.get_xlim()[0] < -2 and axes.get_ylim()[1] > 150 and len(axes.lines) == 4
+    plots.parallel_axes(lines := Figure().add_subplot(), [[-2, 150]], [1], BOUNDS)
+    assert lines.get_ylim()[0] < -2 and lines.get_ylim()[1] > 1.5
+
+
+@pytest.mark.parametrize("grid", ["regular", "own", "cvt"])
+def test_a_reports_archive_has_the_cells_of_the_metric(grid):
+    rng, high = np.random.default_rng(0), np.array([1, 100])
+    edges = np.stack(np.meshgrid(np.arange(10) / 10, np.arange(5) / 5), -1).reshape(-1, 2)
+    points = high * (edges if grid == "regular" else rng.random((50, 2)))
+    metric = {
+        "regular": projected(centroids="regular", shape=(10, 5)),
+        "own": projected(centroids=high * rng.random((50, 2))),
+        "cvt": projected(50, samples=500),
+    }[grid]
+    search = Optimizer(points, "ga", population_size=50, bounds=BOUNDS, metrics=[metric])
+    search.ask()
+    row = search.tell(rng.random(50), points)
+    heat, curve = figures(search.result)["Archive"].axes
+    best = heat.collections[0].get_array()
+    assert best.sum() == pytest.approx(row["qd_score"]) and (
+        grid != "regular" or best.count() == 50
+    )
+    assert best.count() / 50 == curve.lines[0].get_ydata()[0] == pytest.approx(row["coverage"])

@@ -12,6 +12,7 @@ import pytest
 
 import nichekit as library
 from commands import SMALL, nichekit
+from nichekit_plugins.metrics import projected
 
 SIZES = dict(population_size=16, batch_size=8, generations=6)
 TASK = library.function_task(lambda x: (-(x**2).sum(), x[:2]), 3, bounds=(-3, 3), fitness_offset=99)
@@ -139,3 +140,12 @@ def test_a_setting_of_one_alternatives_file_leaves_the_other_variants_alone():
     for setting, count in (("--vary mine.power=1,3", 3), ("-b mine.power=3", 2)):
         listed = nichekit(f"sweep arm --each mine.py,dns {setting} --seeds 1 --out s --list")
         assert listed.count("seed-0") == count and "dns/seed-0" in listed
+
+
+def test_runs_on_other_grids_from_python_are_not_tested_against_each_other():
+    for cells in (4, 9):
+        metrics = [projected(cells, "regular")]
+        library.run("arm", "ga", metrics=metrics, out=f"on{cells}", **SIZES | {"generations": 0})
+    nichekit("report on4 on9 --out both")
+    assert len(table("both/summary.csv")) == 2 and not table("both/comparisons.csv")
+    assert "cannot measure with them" in nichekit("reevaluate on4 --samples 1")

@@ -1,5 +1,6 @@
 """The best fitness in each cell of a grid."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,14 @@ _MOST_PAIRS = 2**22
 
 
 def heatmap(
-    axes: Any, descriptors: Any, fitness: Any, bounds: Any, cells: Any = 32, **style: Any
+    axes: Any,
+    descriptors: Any,
+    fitness: Any,
+    bounds: Any,
+    cells: Any = 32,
+    *,
+    scaled: bool = True,
+    **style: Any,
 ) -> Any:
     """Colours each cell by its best fitness, with a colour bar, and returns the cells.
 
@@ -21,7 +29,10 @@ def heatmap(
         descriptors: [n, 2], or [n, 1] for a strip.
         fitness: [n].
         bounds: The descriptors' `(low, high)`.
-        cells: How many along each axis, for a grid. Or centroids [C, 2], for a Voronoi map.
+        cells: How many along each axis, for a grid. Or centroids [C, 2], for a Voronoi map. A cell
+            of a regular grid owns its lower edges, in either form.
+        scaled: Whether a distance to a centroid counts each axis by its share of the bounds. Give
+            False for centroids that you gave to a metric, which does not scale those.
         **style: For Matplotlib.
     """
     from matplotlib.collections import PolyCollection
@@ -32,7 +43,7 @@ def heatmap(
             f"A heat map takes descriptors of shape (n, 2), not {np.shape(descriptors)}. "
             "`parallel_axes` and `cells_above` take any number."
         )
-    best, centres, (low, high) = _best(points, fitness, bounds, cells)
+    best, centres, (low, high) = best_by_cell(points, fitness, bounds, cells, scaled)
     style = {"rasterized": True} | style
     if points.shape[1] == 1:
         order, edges = _strip(centres, len(best))
@@ -43,7 +54,8 @@ def heatmap(
             x, y = np.linspace(low, high, cells + 1).T
             drawn = axes.pcolormesh(x, y, best.reshape(cells, cells).T, **style)
         else:
-            outlines = [low + (high - low) * corners for corners in _voronoi(centres)]
+            weights = _weights(high - low, scaled)
+            outlines = [low + (high - low) * own / weights for own in _voronoi(centres * weights)]
             style.setdefault("edgecolors", "0.85")
             style.setdefault("linewidths", 0.3 * (len(best) <= 4096))
             drawn = axes.add_collection(
@@ -56,13 +68,20 @@ def heatmap(
 
 
 def cells_above(
-    axes: Any, descriptors: Any, fitness: Any, bounds: Any, cells: Any = 32, **style: Any
+    axes: Any,
+    descriptors: Any,
+    fitness: Any,
+    bounds: Any,
+    cells: Any = 32,
+    *,
+    scaled: bool = True,
+    **style: Any,
 ) -> Any:
     """Draws the share of cells whose best is at least each fitness, and returns the line.
 
     The parameters are those of `heatmap`, in any number of dimensions.
     """
-    best = _best(descriptors, fitness, bounds, cells)[0]
+    best = best_by_cell(descriptors, fitness, bounds, cells, scaled)[0]
     levels = np.sort(best[~np.isnan(best)])
     shares = np.arange(len(levels), 0, -1) / len(best)
     axes.set(xlabel="Fitness", ylabel="Share of cells that reach it")
@@ -74,33 +93,59 @@ def cells_above(
     return line
 
 
-def _best(descriptors: Any, fitness: Any, bounds: Any, cells: Any) -> tuple[np.ndarray, Any, Any]:
+def best_by_cell(
+    descriptors: Any, fitness: Any, bounds: Any, cells: Any, scaled: bool
+) -> tuple[np.ndarray, Any, Any]:
     """Each cell's best or NaN, the centroids in the unit box, and the bounds."""
     points, fitness = finite_rows(descriptors, fitness)
     if bounds is None:
         raise UserError("Cells need the descriptors' `bounds`.")
     low, high = np.asarray(contracts.bounds(bounds, points.shape[1]), float)
     points, centres = (points - low) / (high - low), None
+    rounding = np.finfo(np.float32).eps * np.maximum(abs(low), abs(high)) / (high - low)
+
+    def places(bins: Any) -> np.ndarray:  # an edge that no float holds takes in its near misses
+        return np.clip(np.floor(points * bins + np.minimum(rounding * bins, 0.01)), 0, bins - 1)
+
     if np.ndim(cells) == 0:
         require.integer("cells", cells, most=int(1e8 ** (1 / len(low))))
-        places = np.clip(np.floor(points * cells + 1e-9), 0, cells - 1).astype(int)
-        own, count = np.ravel_multi_index(tuple(places.T), (cells,) * len(low)), cells ** len(low)
+        own = np.ravel_multi_index(tuple(places(cells).astype(int).T), (cells,) * len(low))
+        count = cells ** len(low)
     else:
         if np.ndim(cells) == 1:
             raise UserError("`cells` is one count, for every axis, or centroids of shape (C, D).")
         contracts.shape("cells", np.asarray(cells), ("C", len(low)))
-        centres = (np.asarray(cells, float) - low) / (high - low)
-        parts, sizes = (
-            np.array_split(points, 1 + len(points) * len(centres) // _MOST_PAIRS),
-            (centres**2).sum(1),
+        centres, weights = (
+            (np.asarray(cells, float) - low) / (high - low),
+            _weights(high - low, scaled),
         )
-        own, count = (
-            np.concatenate([(sizes - 2 * part @ centres.T).argmin(1) for part in parts]),
-            len(centres),
-        )
+        if (bins := _lattice(centres)) is not None:
+            points = (places(bins) + 0.5) / bins
+        own, count = _nearest(points * weights, centres * weights), len(centres)
     best = np.full(count, np.nan)
     np.fmax.at(best, own, fitness)
     return best, centres, (low, high)
+
+
+def _weights(widths: np.ndarray, scaled: bool) -> np.ndarray:
+    """From the unit box to the space in which distances count."""
+    return np.ones_like(widths) if scaled else widths / widths.max()
+
+
+def _lattice(centres: np.ndarray) -> np.ndarray | None:
+    """The bins along each axis, if these are the centres of a regular grid over the unit box."""
+    bins = np.array([len(np.unique(column)) for column in centres.T])
+    places = centres * bins - 0.5
+    whole = (abs(places - places.round().clip(0, bins - 1)) < 0.01).all()
+    return bins if whole and math.prod(bins.tolist()) == len(centres) else None
+
+
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    parts, sizes = (
+        np.array_split(points, 1 + len(points) * len(centres) // _MOST_PAIRS),
+        (centres**2).sum(1),
+    )
+    return np.concatenate([(sizes - 2 * part @ centres.T).argmin(1) for part in parts])
 
 
 def _strip(centres: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarray]:

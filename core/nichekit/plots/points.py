@@ -28,6 +28,11 @@ def scatter(axes: Any, points: Any, values: Any, bounds: Any = None, label: str 
     axes.set_box_aspect(1)
     if bounds is not None:
         low, high = np.asarray(contracts.bounds(bounds, size))
+        if ((points < low) | (points > high)).any():  # they are shown, beyond dotted bounds
+            for line, edges in zip((axes.axvline, axes.axhline), np.c_[low, high], strict=False):
+                for edge in edges:
+                    line(edge, color="0.5", linestyle=":", linewidth=1)
+            low, high = np.minimum(low, points.min(0)), np.maximum(high, points.max(0))
         margin = 0.02 * (high - low)
         axes.set(**dict(zip(("xlim", "ylim"), np.c_[low - margin, high + margin], strict=False)))
     colour_bar(axes, dots, label)
@@ -58,9 +63,8 @@ def parallel_axes(
         LineCollection, list(np.dstack([0 * heights + across, heights])), fitness[order], style
     )
     axes.add_collection(lines, autolim=False)
-    axes.set(
-        xlim=(-0.2, size - 0.8), ylim=(-0.02, 1.02), xlabel="Descriptor, and its range", yticks=[]
-    )
+    reach = heights.min(initial=0) - 0.02, heights.max(initial=1) + 0.02
+    axes.set(xlim=(-0.2, size - 0.8), ylim=reach, xlabel="Descriptor, and its range", yticks=[])
     shown = range(0, size, math.ceil(size / 6))
     axes.set_xticks(shown, [f"{i + 1}\n{low[i]:.3g}..{high[i]:.3g}" for i in shown])
     axes.grid(axis="x", color="0.2")

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from nichekit import plots
 from nichekit.engine.types import Population, Task
 from nichekit.files import storage
+from nichekit.plots.cells import best_by_cell
 from nichekit.plots.points import principal, scatter
 from nichekit.reports.pages import WIDTH, heading
 
@@ -108,16 +109,29 @@ def _archive(result: Any, figure: Any) -> None:
         both = np.r_[points, centroids]
         middle, reach = (both.min(0) + both.max(0)) / 2, 0.55 * np.ptp(both, axis=0).max() or 1
         bounds = middle - reach, middle + reach
+    scaled = centroids is None or _is_scaled(result, bounds)
     panels = iter(figure.subplots(1, (size > 1) + (centroids is not None), squeeze=False).flat)
     if size == 2:
-        plots.heatmap(axes := next(panels), points, fitness, bounds, centroids)
+        plots.heatmap(axes := next(panels), points, fitness, bounds, centroids, scaled=scaled)
         axes.set(xlabel="Descriptor 1", ylabel="Descriptor 2")
     elif size > 2:
         some = slice(None, None, math.ceil(points.size / _MOST_LINE_POINTS))
         plots.parallel_axes(next(panels), points[some], fitness[some], bounds)
     if centroids is not None:
-        plots.cells_above(axes := next(panels), points, fitness, bounds, centroids)
+        plots.cells_above(axes := next(panels), points, fitness, bounds, centroids, scaled=scaled)
         axes.grid(alpha=0.3)
+
+
+def _is_scaled(result: Any, bounds: Any) -> bool:
+    """Whether the metric's grid measures each axis by its bounds. Its QD score tells."""
+    own, offset = result.population, result.task.fitness_offset
+
+    def error(scaled: bool) -> float:
+        best = best_by_cell(own.descriptors, own.fitness, bounds, result.centroids, scaled)[0]
+        return abs(np.nansum(best + offset) - result.metrics["qd_score"][-1])
+
+    unequal = np.ptp(np.subtract(bounds[1], bounds[0])) > 0
+    return not (unequal and "qd_score" in result.metrics and error(False) < error(True))
 
 
 def _latent(living: Population, figure: Any) -> None:

@@ -64,7 +64,7 @@ def on_population(loop: Loop, population: Population, row: Row) -> Iterator[str]
                     f" The bounds were read as low ({low[0]:g}, {low[1]:g}) and high ({high[0]:g}, "
                     f"{high[1]:g}), not as a pair for each descriptor. If you meant pairs, write "
                     f"bounds=([{low[0]:g}, {high[0]:g}], [{low[1]:g}, {high[1]:g}])."
-                    if np.size(task.bounds[0]) == 2
+                    if np.size(task.bounds[0]) == 2 and low[0] < low[1] and high[0] < high[1]
                     else ""
                 )
             )

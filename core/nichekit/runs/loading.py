@@ -116,6 +116,11 @@ def _yardstick(config: Path, task: Task) -> Yardstick:
     parts = _STAND_INS | {"task": task}
     if repr(gin_files.settings(config).get("run.metrics")) != gin_scope.FROM_PYTHON:
         del parts["metrics"]
+    else:
+        _log.warning(
+            "This run's metrics came from Python, so its folder cannot measure with them. To have "
+            "them corrected, give nichekit.run `corrected_samples`, or re-evaluate what it returns."
+        )
     built = experiment.build(
         [str(config)], ["run.devices = 1"], Registry(), warn=False, objects=parts
     )

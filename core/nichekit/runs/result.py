@@ -304,7 +304,10 @@ def absent_task(why: str, bounds: Any, fitness_offset: float) -> Task:
     """Stands for a task whose code is not here."""
 
     def refuse(*_: Any) -> Any:
-        raise UserError(f"This result's task {why}, so it cannot evaluate.")
+        raise UserError(
+            f"This result's task {why}, so it cannot evaluate. "
+            "Give it again, as in result.reevaluate(task=task)."
+        )
 
     return Task(init=refuse, evaluate=refuse, bounds=bounds, fitness_offset=fitness_offset)
 

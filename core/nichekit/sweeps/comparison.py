@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nichekit.config import gin_scope
 from nichekit.engine.errors import UserError
 from nichekit.files import storage
 from nichekit.files.text import read_text
@@ -51,7 +52,8 @@ def write(paths: Sequence[Path], out: Path) -> list[Panel]:
         run = results.as_run(
             dataclasses.replace(rows, variant=name, factors={**task, "runs": name})
         )
-        runs.append(dataclasses.replace(run, load=functools.partial(loading.load, path)))
+        load, yardstick = functools.partial(loading.load, path), {**run.yardstick, **_metrics(rows)}
+        runs.append(dataclasses.replace(run, load=load, yardstick=yardstick))
         homes[runs[-1]] = path, setup.files
     runs = versions.told_apart(runs, homes)
     unknown = {run.variant for run in runs if run.yardstick.get("task") == ""}
@@ -59,6 +61,14 @@ def write(paths: Sequence[Path], out: Path) -> list[Panel]:
         _log.warning(
             "The tasks of %s came from Python. Those with equal bounds are taken to be one task.",
             ", ".join(sorted(unknown)),
+        )
+    own = {
+        r.variant: r.record.get("code", {}).get("metrics") for r in runs if "metrics" in r.yardstick
+    }
+    if len(own) > 1 and (None in own.values() or len(set(own.values())) > 1):
+        _log.warning(
+            "The metrics of %s came from Python. Those with equal settings are taken to be alike.",
+            ", ".join(sorted(own)),
         )
     with storage.writing(out):
         out.mkdir(parents=True, exist_ok=True)
@@ -83,6 +93,15 @@ def _setup(stored: Folder) -> Setup:
     named = (f for f in stored.path.iterdir() if f.is_file() and f.name in config)
     files = {*named, *stored.path.rglob("*.py")}
     return Setup(config, {f.relative_to(stored.path).as_posix(): digest(f) for f in files})
+
+
+def _metrics(rows: Rows) -> dict[str, str]:
+    """What is known of metrics that came from Python, and so are not in the config."""
+    if repr(rows.setup.settings.get("run.metrics")) != gin_scope.FROM_PYTHON:
+        return {}
+    known = rows.record.get("objects", {})
+    own = {name: str(value) for name, value in known.items() if name.startswith("metric ")}
+    return own | {"metrics": ", ".join(rows.record["scores"])}
 
 
 def _is_alike(rows: Rows, other: Rows) -> bool:

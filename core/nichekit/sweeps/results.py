@@ -36,9 +36,15 @@ def comparable(runs: list[Run]) -> list[Run]:
     newer = {
         k for k in keys for own, names in named if k not in own and k.rpartition(".")[0] in names
     }
+    finished = (run for run in runs if run.metrics)
+    spent = all(
+        run.yardstick["evaluations"] == str(int(run.finals["evaluations"])) for run in finished
+    )
+    renamed = {} if spent else {"evaluations": "budget"}  # a sampling may leave some unused
     return [
         dataclasses.replace(
-            run, yardstick={k: v for k, v in run.yardstick.items() if k not in newer}
+            run,
+            yardstick={renamed.get(k, k): v for k, v in run.yardstick.items() if k not in newer},
         )
         for run in runs
     ]
