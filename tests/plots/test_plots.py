@@ -95,6 +95,7 @@ def test_points_beyond_the_bounds_are_shown(axes):
     assert axes.get_xlim()[0] < -2 and axes.get_ylim()[1] > 150 and len(axes.lines) == 4
     plots.parallel_axes(lines := Figure().add_subplot(), [[-2, 150]], [1], BOUNDS)
     assert lines.get_ylim()[0] < -2 and lines.get_ylim()[1] > 1.5
+    assert list(lines.get_yticks()) == [line.get_ydata()[0] for line in lines.lines] == [0, 1]
 
 
 @pytest.mark.parametrize("grid", ["regular", "own", "cvt"])

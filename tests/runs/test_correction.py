@@ -85,6 +85,7 @@ def test_the_setting_corrects_at_the_end_and_a_longer_run_drops_what_is_stale():
     assert "qd_score" in command("reevaluate plain --samples 4")
     plain, checked = nichekit.load("plain"), nichekit.load("checked").save("copy")
     np.testing.assert_equal(plain.corrected.metrics, nichekit.load(checked).corrected.metrics)
+    assert plain.corrected.centroids.tolist() == plain.centroids.tolist()
     assert "<th>Corrected</th>" in Path("plain/report.html").read_text()
     command("resume plain --generations 21")
     assert nichekit.load("plain").corrected is None and not Path("plain/corrected.npz").exists()

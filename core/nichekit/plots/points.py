@@ -44,7 +44,8 @@ def parallel_axes(
 ) -> Any:
     """Draws a line through each individual's `descriptors` [n, D], the fittest on top.
 
-    Each axis spans its `bounds`, or else its values. `style` goes to the lines, which are returned.
+    Each axis spans its `bounds`, or else its values. If some lie beyond the bounds, it goes on past
+    dotted lines that mark those. `style` goes to the lines, which are returned.
     """
     from matplotlib.collections import LineCollection
 
@@ -65,6 +66,10 @@ def parallel_axes(
     axes.add_collection(lines, autolim=False)
     reach = heights.min(initial=0) - 0.02, heights.max(initial=1) + 0.02
     axes.set(xlim=(-0.2, size - 0.8), ylim=reach, xlabel="Descriptor, and its range", yticks=[])
+    if reach[1] - reach[0] > 1.041:  # some lie beyond the bounds, which then need marking
+        axes.set_yticks([0, 1], ["Low bound", "High bound"])
+        for edge in (0, 1):
+            axes.axhline(edge, color="0.2", linestyle=":", linewidth=1)
     shown = range(0, size, math.ceil(size / 6))
     axes.set_xticks(shown, [f"{i + 1}\n{low[i]:.3g}..{high[i]:.3g}" for i in shown])
     axes.grid(axis="x", color="0.2")

@@ -106,7 +106,13 @@ def _open(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
         stored = arrays.read_arrays(folder.corrected)
         genotypes = arrays.unflatten(stored, {"genotypes": result.population.genotypes}, True)
         own = _population(arrays.nested(stored) | genotypes)
-        checked = Result(result.task, own, columns([row]), _yardstick=result._yardstick)
+        checked = Result(
+            result.task,
+            own,
+            columns([row]),
+            _yardstick=result._yardstick,
+            _centroids=result.centroids,
+        )
         result = dataclasses.replace(result, corrected=checked)
     return result, built
 

@@ -71,6 +71,7 @@ class Result:
     corrected: "Result | None" = field(default=None, repr=False)
     _yardstick: Callable[[Task], Yardstick] | None = field(default=None, repr=False)
     _glimpses: Sequence[history.Glimpse] = field(default=(), repr=False)
+    _centroids: np.ndarray | None = field(default=None, repr=False)  # for one with no state
 
     @property
     def best(self) -> Individual:
@@ -81,7 +82,8 @@ class Result:
     def centroids(self) -> np.ndarray | None:
         """The centres [C, D] of the first metric's cells, if there is such a grid."""
         found = arrays.by_name(self.state.metrics if self.state else ())
-        return next((x for name, x in found.items() if name.endswith("grid/centroids")), None)
+        grids = (x for name, x in found.items() if name.endswith("grid/centroids"))
+        return next(grids, self._centroids)
 
     def nearest(self, descriptor: Any) -> Individual:
         """The one whose descriptor is nearest to this, by Euclidean distance with no scaling."""
@@ -216,6 +218,7 @@ class Result:
             self.corrected,
             None,
             self._glimpses,
+            self._centroids,
         )
         return _arrived, (packed, self.task.bounds, self.task.fitness_offset, plain)
 
