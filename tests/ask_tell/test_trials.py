@@ -207,3 +207,39 @@ def test_a_trial_whose_id_has_gone_to_another_genotype_is_refused():
     assert search.propose(1)[0].id == late[0].id
     with pytest.raises(nichekit.UserError, match="Trial 8 has another genotype"):
         tell(search, late)
+
+
+@pytest.mark.parametrize("operator", [gaussian(0.5), cma()], ids=["gaussian", "cma"])
+def test_repaired_genotypes_are_kept_with_their_lineage_and_the_search_goes_on(operator, caplog):
+    search, best = optimizer("dns", operator), []
+    for _ in range(15):
+        x = search.ask().clip(0.25, 1)
+        best.append(search.tell(-x.sum(1), x[:, :2], repaired=x)["max_fitness"])
+    trial, corner = search.propose(1)[0], np.full(4, 0.125)
+    with pytest.raises(nichekit.UserError, match="must hold the 1 that are told, not 8"):
+        search.tell([0], [[0, 0]], trials=[trial], repaired=x)
+    search.tell(-0.5, corner[:2], trials=trial, repaired=corner)
+    own = search.result.population
+    np.testing.assert_allclose(own.fitness, -own.genotypes.sum(1), rtol=1e-6)
+    assert best[-1] > best[0] and own.ids[own.fitness.argmax()] == trial.id
+    assert "repaired" not in caplog.text
+
+
+def test_a_text_can_be_repaired():
+    search = nichekit.Optimizer(
+        nichekit.Objects(["a", "b"]), "ga", nichekit.host_operator(str.upper), metrics=[]
+    )
+    search.tell(1, [0], trials=search.propose(1)[0], repaired="mended")
+    search.tell([2], [[0]], trials=search.propose(1), repaired=["too"])
+    assert list(search.result.population.genotypes) == ["mended", "too"]
+
+
+@pytest.mark.parametrize("how", ["unchanged", "in place", "trial", "as genotypes"])
+def test_a_repair_that_would_be_lost_gets_a_warning(how, caplog):
+    search = optimizer("ga")
+    x, trials = search.ask(), search.pending
+    x *= 1 + (how == "in place")
+    trials[3].genotype = 2 * trials[3].genotype
+    more = {"trial": {"trials": trials}, "as genotypes": {"genotypes": x / 2}}.get(how, {})
+    search.tell(x[:, 0], x[:, :2], **more)
+    assert ("tell them as `repaired`" in caplog.text) == (how != "unchanged")

@@ -126,7 +126,9 @@ def test_a_comparison_counts_a_repeat_once_and_tells_versions_of_a_task_apart():
     for name in ("again", "two"):
         shutil.copytree("one", name)
     Path("two/beam.py").write_text(PLUGIN.replace("BONUS", "9"))
+    nichekit("reevaluate again --samples 1")
     shown = nichekit("report one again two --out both")
+    assert table("both/summary.csv")[0]["corrected_qd_score"]
     assert [row["run"] for row in table("both/summary.csv")] == ["one/seed-0", "two/seed-0"]
     assert not table("both/comparisons.csv") and "another version of beam.py" in shown
     for name in ("one", "two"):

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
-from nichekit.ask_tell import saving, told
+from nichekit.ask_tell import repairs, saving, told
 from nichekit.ask_tell.ledger import ASKED, PROPOSED, READY
 from nichekit.ask_tell.search import Search
 from nichekit.ask_tell.trials import Trial, Trials, is_one, listed
@@ -26,7 +26,7 @@ class Optimizer:
 
     `ask` gives one batch at a time. `propose` gives trials, which can be told in any order.
     Values are held in 32 bits unless JAX's 64-bit mode is on. Genotypes come in the types of
-    `initial`, and each is exactly the one that is kept.
+    `initial`, and each is an exact copy of the one that is kept.
 
     Args:
         initial: The first genotypes [B, ...], as an array, a list, a dict of those, or `Objects`.
@@ -94,7 +94,7 @@ class Optimizer:
             Search(experiment, initial, types, least_size),
             numbers.Rounder(),
         )
-        self._trials = Trials()
+        self._trials, self._watch = Trials(), repairs.Watch(self._search)
         if types is None:
             self._search.prepare()  # an operator for numbers is refused before anything is spent
 
@@ -110,7 +110,9 @@ class Optimizer:
         rows = search.ready(count or search.size)
         ledger = search.books.ledger.marked(rows, ASKED)
         search.books = search.books._replace(ledger=ledger)
-        return search.shown(ledger.genotypes, slice(None) if len(rows) == len(ledger) else rows)
+        chosen = slice(None) if len(rows) == len(ledger) else rows
+        self._watch.asked = search.shown(ledger.genotypes, chosen)
+        return self._watch.asked
 
     def propose(self, count: int) -> list[Trial]:
         """That many new trials, however many are out already.
@@ -143,6 +145,7 @@ class Optimizer:
         genotypes: Any = None,
         trials: Any = None,
         jacobians: Any = None,
+        repaired: Any = None,
     ) -> dict[str, float]:
         """Takes `fitness` [n] and `descriptors` [n, D] for what was asked, and returns the metrics.
 
@@ -157,10 +160,14 @@ class Optimizer:
                 list, the other arguments have no first axis either.
             jacobians: For `cma_mega`, [n, 1 + D, genes]: the gradients of fitness and of each
                 descriptor. They are kept as the extra of that name.
+            repaired: What you evaluated, if you changed the genotypes that were out. These are kept
+                in their place, with the same ids and parents.
         """
         forks.refuse()
         if trials is not None and genotypes is not None:
             raise UserError("Give `trials` or `genotypes`, not both.")
+        if repaired is not None and genotypes is not None:
+            raise UserError("`repaired` is for what was asked or proposed, not for `genotypes`.")
         if is_one(trials):
             fitness, descriptors, trials = [fitness], [descriptors], [trials]
             extras = (
@@ -169,6 +176,7 @@ class Optimizer:
                 else extras
             )
             jacobians = None if jacobians is None else [jacobians]
+            repaired = [repaired] if repaired is not None and self._search.shelf else repaired
         search, told_of = self._search, [] if trials is None else listed(trials)
         if genotypes is not None:
             named = warm_start.named(genotypes, search.shelf)
@@ -181,6 +189,12 @@ class Optimizer:
             if not len(back):
                 self._refuse_an_unasked_tell()
         evaluation = self._evaluation(fitness, descriptors, extras, jacobians, len(back))
+        if repaired is not None:
+            back = repairs.applied(search, back, repaired)
+        elif genotypes is not None:
+            self._watch.of_strangers(back)
+        else:
+            self._watch.of_edits(back, told_of)
         row, judged = search.tell(books, back, evaluation, ahead=not told_of)
         if (self._trials or told_of) and search.rounds:
             self._trials.inform(back.ids, told_of, judged, search.rounds.state.population.ids)
@@ -225,6 +239,7 @@ class Optimizer:
         """
         saving.restore(Path(path), self._search, self._arguments)
         self._trials.clear()
+        self._watch.asked = None
 
     def _as_trials(self, rows: np.ndarray) -> list[Trial]:
         search = self._search

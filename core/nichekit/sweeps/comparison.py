@@ -7,6 +7,7 @@ import logging
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,7 @@ def write(paths: Sequence[Path], out: Path) -> list[Panel]:
     if taken and (folder.is_sweep(out) or not (out / "comparisons.csv").exists()):
         raise UserError(f"{out} is not empty and holds no comparison. Choose another --out.")
     variants: dict[str, list[Rows]] = {}
+    records: dict[Rows, dict[str, Any]] = {}
     runs, homes = [], {}
     for path, (stem, task) in {
         p.resolve(): x for given in paths for p, x in _runs_in(given)
@@ -44,9 +46,12 @@ def write(paths: Sequence[Path], out: Path) -> list[Panel]:
             runs.append(Run(stem, seed, {"runs": stem}, status=record["status"], record=record))
             continue
         rows = Rows(stem, seed, {}, setup, record, loading.read_metrics(stored))
-        if any(_repeats(rows, other) for own in variants.values() for other in own):
+        if twins := [other for own in variants.values() for other in own if _repeats(rows, other)]:
             _log.warning("%s repeats another of these runs, and counts once.", path)
+            if "corrected" in record:
+                records[twins[0]].setdefault("corrected", record["corrected"])
             continue
+        records[rows] = record
         name = _variant(rows, variants)
         variants.setdefault(name, []).append(rows)
         run = results.as_run(
