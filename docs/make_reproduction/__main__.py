@@ -6,15 +6,17 @@ from pathlib import Path
 import descriptor_tables
 import gradient_table
 import learned_table
+import noise_tables
 import reproduction_figures
 import reproduction_tables
 from reproduction_runs import DOCS
 
 PAGES = [
-    DOCS / f"{name}.md" for name in ("reproduction", "methods", "learned", "text", "controllers")
+    DOCS / f"{name}.md"
+    for name in ("reproduction", "methods", "learned", "text", "controllers", "noise")
 ]
 TABLES = reproduction_tables.ALL | descriptor_tables.ALL | {"learned": learned_table.learned}
-TABLES |= {"gradients": gradient_table.gradients}
+TABLES |= noise_tables.ALL | {"gradients": gradient_table.gradients}
 
 
 def page(path: Path) -> str:

@@ -1,6 +1,7 @@
 """Reads and groups the rows of results/, which come from each sweep's summary.csv or rows.jsonl."""
 
 import csv
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -37,16 +38,22 @@ def read(study: str) -> Runs:
         return list(csv.DictReader(file))
 
 
-def robots(study: str = "locomotion") -> dict[str, Panel]:
-    """A locomotion study, on the seeds that all four algorithms have finished on a task."""
-    runs = [
-        {name: column[-1] for name, column in run.metrics.items()}
-        | dict(run.factors, seed=run.seed, curves=run.metrics)
+def read_rows(study: str) -> Runs:
+    """Each run of a rows.jsonl, with its settings as text, and its last and corrected scores."""
+    return [
+        dict(re.findall(r"^(\S+) = (.*)$", run.setup.config, re.M))
+        | {name: column[-1] for name, column in run.metrics.items()}
+        | dict(run.factors, seed=run.seed, curves=run.metrics, factors=run.factors)
         | {f"corrected_{name}": value for name, value in corrected_row(run.record).items()}
         | {"cpu_seconds": run.record["cpu_seconds"]}
-        | ({"algorithm": "tuned"} if THRESHOLD in run.factors else {})
         for run in rows.read(DOCS / f"results/{study}.jsonl")
     ]
+
+
+def robots(study: str = "locomotion") -> dict[str, Panel]:
+    """A locomotion study, on the seeds that all four algorithms have finished on a task."""
+    tuned = {"algorithm": "tuned"}
+    runs = [{**run, **(tuned if THRESHOLD in run["factors"] else {})} for run in read_rows(study)]
     order, found = list(NAMES), {}
     runs.sort(key=lambda run: (order.index(run["task"]), order.index(run["algorithm"])))
     for task, own in by("task", runs).items():

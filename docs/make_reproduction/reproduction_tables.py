@@ -41,19 +41,21 @@ def locomotion_full() -> str:
         for score, heading in SCORES.items():
             rows.append([f"{heading}: stored", *against_first(panel, score)])
             rows.append([f"{heading}: corrected", *against_first(panel, f"corrected_{score}")])
-        lost = (
-            1 - finals(runs, "corrected_qd_score") / finals(runs, "qd_score")
-            for runs in panel.values()
-        )
-        tables.append(table([*rows, ["QD score lost", *(f"{share.mean():.0%}" for share in lost)]]))
+        tables.append(table([*rows, ["QD score lost", *map(lost, panel.values())]]))
     return with_hours("\n\n".join(tables), tasks, "locomotion_full")
+
+
+def lost(runs: Runs) -> str:
+    """The mean share of the stored QD score that re-evaluation takes away."""
+    return f"{(1 - finals(runs, 'corrected_qd_score') / finals(runs, 'qd_score')).mean():.0%}"
 
 
 def with_hours(text: str, tasks: Mapping[str, Panel], study: str) -> str:
     runs = [run for panel in tasks.values() for group in panel.values() for run in group]
     hours = sum(run["cpu_seconds"] for run in runs) / 3600
     link = f"[{study}.jsonl](results/{study}.jsonl)"
-    return f"{text}\n\n{len(runs)} runs, in {hours:.1f} hours of one core: {link}."
+    time = f"{hours:.1f} hours" if hours >= 0.1 else f"{60 * hours:.0f} minutes"
+    return f"{text}\n\n{len(runs)} runs, in {time} of one core: {link}."
 
 
 def robot_thresholds() -> str:

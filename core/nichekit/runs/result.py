@@ -159,7 +159,7 @@ class Result:
 
     def explore(self, path: str | Path | None = None) -> Any:
         """A page on which to look at each individual. A notebook shows it, and a path saves it."""
-        page = _explorer(self, "")
+        page = _explorer(self, "", self._origin.title if self._origin else "run")
         if path is not None:
             storage.write_text(Path(path).expanduser(), page.html)
         return page
@@ -274,7 +274,6 @@ def write_report(result: Result, journal: Journal) -> None:
     from nichekit.reports import listing, pages, run
 
     final = {pages.heading(name): values[-1].item() for name, values in result.metrics.items()}
-    title = result._origin.title if result._origin else "run"
     if (listed := listing.rows(result.population)) and journal.path:
         listing.write(Folder(journal.path).listing, listed)
     facts = {"noisy": journal.note().get("noisy", not result.task.deterministic)}
@@ -283,15 +282,15 @@ def write_report(result: Result, journal: Journal) -> None:
     folder = str(journal.path) if str(journal.path)[0] != "-" else f"./{journal.path}"
     command = shell.command_line(["nichekit", "replay", folder, "--id"])
     from_config = result._origin and f"run.task = {FROM_PYTHON}" not in result._origin.saved.config
-    page = _explorer(result, command if playable and from_config else "")
+    title = result._origin.title if result._origin and from_config else journal.path.resolve().name
+    page = _explorer(result, command if playable and from_config else "", title)
     storage.write_text(Folder(journal.path).explorer, page.html)
     journal._report(title, final, run.figures(result), listing.excerpt(listed), facts)
 
 
-def _explorer(result: Result, replay: str) -> Any:
+def _explorer(result: Result, replay: str, title: str) -> Any:
     from nichekit.reports import explorer
 
-    title = result._origin.title if result._origin else "run"
     return explorer.page(result, title, result._glimpses, replay)
 
 

@@ -33,6 +33,7 @@ def write(paths: Sequence[Path], out: Path) -> list[Panel]:
     variants: dict[str, list[Rows]] = {}
     records: dict[Rows, dict[str, Any]] = {}
     runs, homes = [], {}
+    paths = sorted(paths, key=lambda given: not folder.is_sweep(given))  # their names say more
     for path, (stem, task) in {
         p.resolve(): x for given in paths for p, x in _runs_in(given)
     }.items():
