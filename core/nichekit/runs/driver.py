@@ -62,13 +62,10 @@ class Driver:
 
     def start(self, out: Path | None, shown: bool, **more: Any) -> Path | None:
         """A run in a new folder, by default under runs/. Returns the folder."""
-        facts = {
-            **self._origin.facts,
-            **more,
-        }  # a run that cannot work fails before it has a folder
+        facts = self._origin.facts  # a run that cannot work is refused before it has a folder
         self.journal = Journal(out or Path("runs", self._stem), writes=False)
         if jax.process_index() == 0:
-            self.journal = Journal.create(out, self._stem, self.experiment.saved, **facts)
+            self.journal = Journal.create(out, self._stem, self.experiment.saved, **facts, **more)
         with self.journal:
             return self.finish(shown)
 
