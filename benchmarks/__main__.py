@@ -10,18 +10,22 @@ import jax
 from nichekit.store.folder import versions
 
 ON_A_CPU = (
-    *("maze", "dns", "scaling", "unchanged", "incremental", "generation"),
-    *(
-        "competitions",
-        "runs",
-        "host",
-        "strategies",
-        "peers",
-        "locomotion",
-        "engine",
-        "simulators",
-        "explorer",
-    ),
+    "maze",
+    "dns",
+    "scaling",
+    "unchanged",
+    "same_results",
+    "incremental",
+    "generation",
+    "competitions",
+    "runs",
+    "host",
+    "strategies",
+    "peers",
+    "locomotion",
+    "engine",
+    "simulators",
+    "explorer",
 )
 NAMES = (*ON_A_CPU, "gpu")
 

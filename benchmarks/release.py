@@ -14,6 +14,8 @@ import numpy as np
 
 from benchmarks.timing import side_by_side
 
+LAST = "bf5de10"  # the commit of the last release
+
 
 def install(commit: str, folder: str) -> None:
     source = f"git+{Path(__file__).resolve().parents[1].as_uri()}@{commit}"
