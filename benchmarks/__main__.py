@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-from nichekit.store.folder import versions
+from nichekit.store.provenance import package_versions
 
 ON_A_CPU = (
     "maze",
@@ -37,7 +37,9 @@ def main() -> None:
     if unknown := set(names) - set(NAMES):
         parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(NAMES)}")
     jax.config.update("jax_enable_compilation_cache", False)  # compile times are reported
-    packages = versions(["nichekit", "jax", "numpy", "scipy", "ribs", "qdax", "kheperax", "brax"])
+    packages = package_versions(
+        ["nichekit", "jax", "numpy", "scipy", "ribs", "qdax", "kheperax", "brax"]
+    )
     print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}")
     print(f"Python {platform.python_version()},", ", ".join(map(" ".join, packages.items())))
     for name in names:

@@ -3,8 +3,7 @@
 import time
 from typing import Any
 
-from nichekit.config import experiment
-from nichekit.hooks.registry import Registry
+from nichekit.experiments import RunSpec
 from nichekit.runs.program import Program
 
 GENERATIONS = 10  # in each timed call, as between two logs
@@ -14,7 +13,7 @@ WARM_UP = 200
 class Running:
     def __init__(self, config: str, points: int) -> None:
         began = time.perf_counter()
-        loop = experiment.build(["maze", config], [f"maze.points={points}"], Registry()).loop
+        loop = RunSpec.from_command(["maze", config], [f"maze.points={points}"]).build().loop
         self.program = Program(loop)
         self.program.compile()
         self.compiling = time.perf_counter() - began

@@ -8,8 +8,7 @@ import jax
 
 from benchmarks import processes
 from benchmarks.timing import duration, once, ratio, side_by_side, table
-from nichekit.config import experiment
-from nichekit.hooks.registry import Registry
+from nichekit.experiments import RunSpec
 from nichekit.machine import compilation
 from nichekit.runs.program import Program
 from nichekit_plugins.geometry import grids
@@ -44,7 +43,7 @@ def _commands() -> Iterator[list[str]]:
 
 
 def _encoder() -> Iterator[list[object]]:
-    loop = experiment.build(["maze_unsupervised"], [], Registry()).loop
+    loop = RunSpec.from_command(["maze_unsupervised"], []).build().loop
     program, encoder = Program(loop), loop.encoder
     state = program.advance(program.start(0), 9)
     seen, alive = state.population.extras["observations"], state.population.alive

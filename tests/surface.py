@@ -16,6 +16,7 @@ from nichekit.hooks import specs
 SNAPSHOT = Path(__file__).with_suffix(".txt")
 PACKAGES = ("nichekit", "nichekit_plugins", "nichekit_tasks", "nichekit_configs")
 KINDS = ("tasks", "competitions", "reproductions", "encoders", "metrics", "observers", "samplings")
+RELEASED_WITH_PRIVATE_FIELDS = ("nichekit.Result", "nichekit.Study")
 
 
 def public_modules():
@@ -27,6 +28,8 @@ def public_modules():
 
 def signature(name, function):
     parameters = inspect.signature(function).parameters.values()
+    if name not in RELEASED_WITH_PRIVATE_FIELDS:
+        parameters = [p for p in parameters if not p.name.startswith("_")]
     fixed = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     yield f"{name} requires {[p.name for p in fixed if p.default is p.empty]}"
     for place, p in enumerate(parameters):

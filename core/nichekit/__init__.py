@@ -1,10 +1,10 @@
 """Quality-Diversity as a genetic algorithm with one more step, a competition."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from nichekit.engine.errors import UserError
 from nichekit.hooks.specs import hookimpl
+from nichekit.lazy import lazy_attributes
 from nichekit.machine import forks as _forks  # noqa: F401  It has to see every fork.
 
 if TYPE_CHECKING:
@@ -27,13 +27,13 @@ if TYPE_CHECKING:
         Transitions,
     )
     from nichekit.files.objects import Objects
-    from nichekit.problems.functions import function_task
-    from nichekit.problems.host_operators import host_operator
-    from nichekit.problems.host_tasks import host_task
-    from nichekit.runs.direct import run
+    from nichekit.host.operators import host_operator
+    from nichekit.host.tasks import host_task
+    from nichekit.inputs.functions import function_task
+    from nichekit.runs.api import run
     from nichekit.runs.loading import load
     from nichekit.runs.result import Result
-    from nichekit.sweeps.direct import Study, sweep
+    from nichekit_plugins.studies.api import Study, sweep
 
 __all__ = [
     "Brood",
@@ -65,27 +65,23 @@ __all__ = [
     "sweep",
 ]
 
-# These names need JAX, which `nichekit --help` must not wait for. The rest are types.
-_MODULES = {
-    "Loop": "engine.loop",
-    "Optimizer": "ask_tell.optimizer",
-    "Result": "runs.result",
-    "Objects": "files.objects",
-    "Trial": "ask_tell.trials",
-    "host_operator": "problems.host_operators",
-    "function_task": "problems.functions",
-    "host_task": "problems.host_tasks",
-    "load": "runs.loading",
-    "run": "runs.direct",
-    "sweep": "sweeps.direct",
-    "Study": "sweeps.direct",
+# These names need JAX, which `nichekit --help` must not wait for.
+_HOMES = {
+    "Loop": "nichekit.engine.loop",
+    "Objects": "nichekit.files.objects",
+    "Optimizer": "nichekit.ask_tell.optimizer",
+    "Result": "nichekit.runs.result",
+    "Trial": "nichekit.ask_tell.trials",
+    "function_task": "nichekit.inputs.functions",
+    "host_operator": "nichekit.host.operators",
+    "host_task": "nichekit.host.tasks",
+    "load": "nichekit.runs.loading",
+    "run": "nichekit.runs.api",
+    # A plugin provides these two, and nothing in the core uses them.
+    "Study": "nichekit_plugins.studies.api",
+    "sweep": "nichekit_plugins.studies.api",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'nichekit' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"nichekit.{_MODULES.get(name, 'engine.types')}"), name)
+__getattr__ = lazy_attributes(__name__, dict.fromkeys(__all__, "nichekit.engine.types") | _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -1,10 +1,12 @@
+"""The entry point of the command `nichekit`, and of `python -m nichekit`."""
+
 import gc
 
 from nichekit.cli import main
 
 
 def command() -> None:
-    """Imports and tracing make many lasting objects, which the collector need not revisit."""
+    """Runs the command. The collector runs seldom, since JAX makes many lasting objects."""
     gc.set_threshold(100_000, 20, 100)
     try:
         main(prog_name="nichekit")

@@ -1,13 +1,13 @@
 """The engine's parts, for a plugin that wraps a component or hosts one in a loop of its own."""
 
+from nichekit.engine.averaging import pooled
 from nichekit.engine.contracts import asks, blame, brood, compete, learns, reproduce, takes_mask
 from nichekit.engine.devices import by_rows, make_mesh
-from nichekit.engine.sampling import pooled
 from nichekit.engine.selection import admit, contest, empty_like, join, rows, survivors, vacate
 from nichekit.engine.types import Row, Tree
 from nichekit.files.objects import holds_objects
 from nichekit.hooks.registry import component
-from nichekit.machine.foreign import foreign_call, foreign_refusal
+from nichekit.machine.xla_ffi import foreign_call, foreign_refusal
 
 __all__ = [
     "Row",

@@ -1,7 +1,7 @@
-"""Checks for a plugin's arguments. In a config, a failure names the file and the line."""
+"""Checks a plugin's arguments, and words its errors. In a config, a failure names its line."""
 
 from nichekit.engine.contracts import bounds, shape
-from nichekit.engine.errors import SettingError
+from nichekit.engine.errors import SettingError, describe, suggest
 from nichekit.engine.require import choice, count, flag, integer, interval, layers, number, positive
 from nichekit.machine.limits import memory
 
@@ -10,6 +10,7 @@ __all__ = [
     "bounds",
     "choice",
     "count",
+    "describe",
     "flag",
     "integer",
     "interval",
@@ -18,4 +19,5 @@ __all__ = [
     "number",
     "positive",
     "shape",
+    "suggest",
 ]

@@ -5,7 +5,7 @@ from typing import Any
 from reproduction_runs import DOCS, Panel, Runs, by
 from reproduction_tables import against_first, table, with_hours
 
-from nichekit.sweeps import rows
+from nichekit_plugins.studies.summary import RunSummary, read_rows
 
 RULES = {"dns_cma": "`dns_cma`", "dms_tuned": "`dms`, tuned", "cma_mae_tuned": "`cma_mae`, tuned"}
 PUBLISHED = {
@@ -47,8 +47,8 @@ ALL = {make.__name__: make for make in (descriptors, rivals)}
 
 
 def _runs(study: str) -> Runs:
-    def flat(run: rows.Rows) -> dict[str, Any]:
-        settings, last = run.setup.settings, {name: x[-1] for name, x in run.metrics.items()}
+    def flat(run: RunSummary) -> dict[str, Any]:
+        settings, last = run.provenance.settings, {name: x[-1] for name, x in run.metrics.items()}
         task = "sphere_benchmark" if "sphere_benchmark.dimensions" in settings else "rastrigin"
         size = settings[f"{task}.descriptors"]
         return {
@@ -62,7 +62,7 @@ def _runs(study: str) -> Runs:
             "cpu_seconds": run.record["cpu_seconds"],
         }
 
-    found = map(flat, rows.read(DOCS / f"results/{study}.jsonl"))
+    found = map(flat, read_rows(DOCS / f"results/{study}.jsonl"))
     return sorted(found, key=lambda run: run["order"])
 
 

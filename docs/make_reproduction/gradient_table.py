@@ -3,7 +3,7 @@
 from reproduction_runs import Runs, by, finals, read
 from reproduction_tables import mean_of, p_value, table
 
-from nichekit.reports import statistics
+from nichekit_plugins.studies import statistics
 
 
 def gradients() -> str:

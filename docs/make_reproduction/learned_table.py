@@ -4,7 +4,7 @@ import numpy as np
 from reproduction_runs import POINTS, Panel, by, finals, read
 from reproduction_tables import mean_of, p_value, table, timed
 
-from nichekit.reports import statistics
+from nichekit_plugins.studies import statistics
 
 STUDIES = ("learned_functions", "learned_arm", "learned_maze", "learned_walker")
 RULES = {

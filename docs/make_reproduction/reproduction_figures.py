@@ -21,7 +21,7 @@ from reproduction_runs import (
     unsupervised_panel,
 )
 
-from nichekit.reports import statistics
+from nichekit_plugins.studies import statistics
 from nichekit_tasks.locomotion.robots import BLOCKS
 
 COLOURS = {"DNS": "C0", "MAP-Elites": "C1", "Threshold-Elites": "C2", "Cluster-Elites": "C3"}

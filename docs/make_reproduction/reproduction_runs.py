@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from nichekit.reports.pages import corrected_row
-from nichekit.sweeps import rows
+from nichekit.experiments import corrected_metrics
+from nichekit_plugins.studies.summary import read_rows
 
 DOCS = Path(__file__).parents[1]
 SCORES = {"qd_score": "QD score", "coverage": "Coverage, %"}
@@ -41,12 +41,12 @@ def read(study: str) -> Runs:
 def read_rows(study: str) -> Runs:
     """Each run of a rows.jsonl, with its settings as text, and its last and corrected scores."""
     return [
-        dict(re.findall(r"^(\S+) = (.*)$", run.setup.config, re.M))
+        dict(re.findall(r"^(\S+) = (.*)$", run.config, re.M))
         | {name: column[-1] for name, column in run.metrics.items()}
         | dict(run.factors, seed=run.seed, curves=run.metrics, factors=run.factors)
-        | {f"corrected_{name}": value for name, value in corrected_row(run.record).items()}
+        | {f"corrected_{name}": value for name, value in corrected_metrics(run.record).items()}
         | {"cpu_seconds": run.record["cpu_seconds"]}
-        for run in rows.read(DOCS / f"results/{study}.jsonl")
+        for run in summary.read_rows(DOCS / f"results/{study}.jsonl")
     ]
 
 

@@ -18,7 +18,7 @@ from reproduction_runs import (
     unsupervised_panel,
 )
 
-from nichekit.reports import statistics
+from nichekit_plugins.studies import statistics
 
 # In pyribs' table.
 PUBLISHED = {"cma_me": 456_678, "cma_mae": 633_369, "cma_mega": 753_835, "cma_maega": 753_835}

@@ -6,13 +6,13 @@ import jax
 import pytest
 
 from commands import ROOT, finish, nichekit, start
-from nichekit.config import experiment
+from nichekit.experiments import RunSpec
 from nichekit.hooks.registry import Registry
 from nichekit_plugins import policy_gradients
 
 
 def config(*configs, bindings=()):
-    return experiment.build(configs, bindings, Registry()).saved.config
+    return RunSpec.from_command(configs, bindings).build().saved.config
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nichekit.config import experiment
-from nichekit.hooks.registry import Registry
+from nichekit.experiments import RunSpec
 
 RULE = """
 from __future__ import annotations
@@ -33,11 +32,11 @@ def test_each_local_rule_gets_its_own_neighbours_and_takes_them_along():
         Path(name, "my_tools.py").write_text(f"SIGN = {sign}")
         Path(name, "scale.txt").write_text("2")
         Path(name, "rule.py").write_text(RULE)
-        built = experiment.build(
-            ["arm", f"{name}/rule.py"], [f"mine.scale='{name}/scale.txt'"], Registry()
-        )
+        built = RunSpec.from_command(
+            ["arm", f"{name}/rule.py"], [f"mine.scale='{name}/scale.txt'"]
+        ).build()
         assert score(built) == 12 * sign
         built.saved.write(Path(f"saved-{name}"))
     for name, sign in (("one", 1), ("two", -1)):
         shutil.rmtree(name)
-        assert score(experiment.build([f"saved-{name}/config.gin"], [], Registry())) == 12 * sign
+        assert score(RunSpec.from_command([f"saved-{name}/config.gin"], []).build()) == 12 * sign

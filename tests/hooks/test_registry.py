@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 
+import nichekit as library
 from commands import ROOT, SMALL, nichekit, rows
+from nichekit.commands import Journal
 from nichekit.hooks.registry import HOOKS
 
 RULE = """
@@ -130,6 +132,16 @@ def nichekit_observers(): return {"printer": Printer}
 @nichekit.hookimpl
 def nichekit_observe(row, folder, final): print("always", row["generation"], folder, final)
 @nichekit.hookimpl
+def nichekit_finish(result, folder):
+    (folder / "best.txt").write_text(f"{result.generation} {len(result.history)}")
+    return folder / "best.txt"
+@nichekit.hookimpl
+def nichekit_view(view, result): return result.title if view == "explore" else None
+@nichekit.hookimpl
+def nichekit_report(folder, title):
+    (folder / "title.txt").write_text(title)
+    return folder / "title.txt"
+@nichekit.hookimpl
 def nichekit_config_folders(): return [pathlib.Path(__file__).parent / "configs"]
 @nichekit.hookimpl
 def nichekit_commands():
@@ -145,6 +157,11 @@ def nichekit_defaults(): return {"reproduction": "fresh", "unbounded_metric": "c
     assert rows("a")[-1]["evaluations"] == 11 * 128
     assert all(line in output for line in ("always 0 a False", "always 10 a True", "listed 10"))
     assert rows("a")[-1]["heads"] == 1024
+    assert output.endswith("Wrote a/report.html\nWrote a/best.txt\n")
+    assert Path("a/best.txt").read_text() == "10 2"
+    assert library.load("a").explore() == "line-my_rule" and library.load("a").plot("a.png").axes
+    Journal(Path("a")).report("Mine", {}, {})
+    assert Path("a/title.txt").read_text() == "Mine"
     assert "run.reproduction = @fresh()" in Path("a/config.gin").read_text()
     Path("a/config.gin").write_text(
         Path("a/config.gin").read_text().replace("my_rule.strength = 1.0", "")

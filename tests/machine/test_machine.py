@@ -38,7 +38,7 @@ def test_a_batch_jobs_limits_are_found_and_shared_among_workers(version, tmp_pat
     limits.memory(1.9e9, "This")
     with pytest.raises(UserError, match=r"there is 2\.0 GB"):
         limits.memory(2.1e9, "This")
-    monkeypatch.setenv(limits.WORKERS, "4")
+    monkeypatch.setenv("NICHEKIT_WORKERS", "4")
     with pytest.raises(UserError, match=r"0\.5 GB for each of 4 workers"):
         limits.memory(1.9e9, "This")
 
@@ -93,7 +93,7 @@ def test_each_processor_has_a_cache_of_its_own_and_a_full_disk_stops_no_run():
 def test_each_worker_takes_a_device_of_its_own_and_preallocates_nothing(tmp_path):
     script = """if True:
         import os, jax
-        from nichekit.machine import devices
+        from nichekit_plugins.studies import devices
         locks = []
         for _ in range(3):  # as three processes would
             locks.append(devices.take_one.__wrapped__())

@@ -13,8 +13,8 @@ from hypothesis import HealthCheck, settings, stateful
 from hypothesis import strategies as st
 
 import nichekit
-from nichekit.problems.pools import Pool
-from nichekit.problems.workers import Failure
+from nichekit.host.pools import Pool
+from nichekit.host.workers import Failure
 from nichekit_plugins.reproduction import cma, gaussian
 
 FIRST, ROOM = np.random.default_rng(0).random((4, 2)), 256

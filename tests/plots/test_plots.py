@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 from nichekit import Optimizer, UserError, plots
-from nichekit.reports.run import figures
 from nichekit_plugins.metrics import projected
+from nichekit_plugins.reports.figures import by_title as figures
 
 BOUNDS = ([0, 0], [1, 100])
 POINTS, FITNESS = (

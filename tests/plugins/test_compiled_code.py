@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from commands import finish, start
-from nichekit.machine import foreign
+from nichekit.machine import xla_ffi
 from nichekit_plugins.geometry.compiled import cache
 
 SEARCH = """if True:
@@ -24,7 +24,7 @@ SEARCH = """if True:
     [
         ("import sys; sys.modules['numba'] = sys.modules['llvmlite'] = None", 2),
         ("import os; os.environ['NUMBA_DISABLE_JIT'] = '1'", 1),
-        ("from nichekit.machine import foreign; foreign._NEWEST = (0, 0)", 2),
+        ("from nichekit.machine import xla_ffi; xla_ffi._NEWEST = (0, 0)", 2),
     ],
     ids=["not installed", "switched off", "refused by XLA"],
 )
@@ -38,7 +38,7 @@ def test_a_handler_states_the_version_that_it_was_written_for():
     api, metadata, extension, frame = ((ctypes.c_uint64 * 32)() for _ in range(4))
     api[4], extension[1], extension[3] = 9, 1, ctypes.addressof(metadata)
     frame[1], frame[2] = ctypes.addressof(extension), ctypes.addressof(api)
-    foreign._handle(None, ctypes.addressof(frame))
+    xla_ffi._handle(None, ctypes.addressof(frame))
     assert divmod(metadata[3], 2**32) == (5, 0)
 
 

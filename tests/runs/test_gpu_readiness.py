@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from nichekit.config import experiment
+from nichekit.experiments import RunSpec
 from nichekit.hooks.registry import Registry
 from nichekit.machine import compilation
 from nichekit.runs.driver import Driver
@@ -15,12 +15,12 @@ SMALL = ["run.population_size=16", "run.batch_size=8", "projected.cells=16"]
 
 
 def build(configs, *bindings):
-    return experiment.build(configs.split(), bindings, Registry()).loop
+    return RunSpec.from_command(configs.split(), bindings).build().loop
 
 
 def test_a_run_compiles_its_step_once_and_moves_nothing_between_logs(caplog):
     with jax.log_compiles():
-        built = experiment.build(["maze", "dns"], [*SMALL, "run.generations=27"], Registry())
+        built = RunSpec.from_command(["maze", "dns"], [*SMALL, "run.generations=27"]).build()
         program = Program(built.loop)
         for seed in (0, 1):
             (driver := Driver(dataclasses.replace(built, seed=seed), program)).finish()

@@ -12,7 +12,7 @@ import pytest
 
 import nichekit as library
 from commands import ROOT, SMALL, assert_same_run, finish, nichekit, rows, start
-from nichekit.store.folder import Folder
+from nichekit.store.folder import RunFolder
 
 # A stateful competition, an encoder and a QDax emitter, with a saboteur that strikes on request.
 PLUGIN = """
@@ -114,7 +114,7 @@ FAULTS = {
     "No earlier checkpoint is whole": lambda run: [
         file.write_bytes(file.read_bytes()[:500]) for file in run.glob("checkpoint/*.npz")
     ],
-    "Upgrade nichekit": lambda run: replace_in(run / "run.json", '"format": 3', '"format": 4'),
+    "Upgrade nichekit": lambda run: replace_in(run / "run.json", '"format": 4', '"format": 5'),
     "run.json is damaged": lambda run: (run / "run.json").write_text("{"),
     "No installed plugin is named 'gone'": lambda run: replace_in(
         run / "config.gin", "@ga", "@gone"
@@ -134,7 +134,7 @@ def test_a_fault_is_named_and_changes_nothing(run, message):
 
 
 def test_a_second_process_is_turned_away(run):
-    with Folder(run).locked():
+    with RunFolder(run).locked():
         assert "Another process" in finish(start("-m", "nichekit", "resume", "run"), 2)
 
 
@@ -183,7 +183,7 @@ def test_a_format_1_population_gains_ids_that_no_later_birth_repeats():
     nichekit("resume old --generations 22")
     own, record = library.load("old").population, json.loads(Path("old/run.json").read_text())
     assert len(set(own.ids)) == 16 and set(own.ids[own.born > 0] // 8) == {21, 22}
-    assert (record["format"], rows("old")[-1]["evaluations"]) == (3, 23 * 8)
+    assert (record["format"], rows("old")[-1]["evaluations"]) == (4, 23 * 8)
     assert "dns.ties = 'strict'" in Path("old/config.gin").read_text()
 
 

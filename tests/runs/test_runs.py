@@ -34,7 +34,7 @@ def test_the_folder_holds_what_is_promised(folder):
     ]  # fmt: skip
     record = json.loads((folder / "run.json").read_text())
     assert (record["format"], record["status"], record["versions"]["jax"]) == (
-        3,
+        4,
         "finished",
         jax.__version__,
     )
@@ -145,6 +145,6 @@ def test_a_notebooks_back_end_is_not_needed_and_a_failed_report_fails_no_run(mon
     assert "Warning" not in finish(
         start("-m", "nichekit", *line, MPLBACKEND="module://absent.inline")
     )
-    monkeypatch.setattr("nichekit.reports.run.figures", lambda result: 1 / 0)
+    monkeypatch.setattr("nichekit_plugins.reports.figures.by_title", lambda result: 1 / 0)
     assert "its report failed: ZeroDivisionError" in nichekit(f"run sphere ga {SMALL} --out b")
     assert library.load("b").metrics["generation"][-1] == 20

@@ -9,8 +9,7 @@ from flax import linen
 
 import nichekit as library
 import nichekit_tasks
-from nichekit.config import experiment
-from nichekit.hooks.registry import Registry
+from nichekit.experiments import RunSpec
 from nichekit_tasks import brax_task
 from nichekit_tasks.episodes import rollout
 from nichekit_tasks.episodes.rules import Rules
@@ -223,7 +222,7 @@ def test_a_mistaken_robot_is_refused(settings, message):
 
 
 def test_a_run_stored_before_the_simd_engine_stays_on_xla():
-    built = experiment.build(["walker"], [], Registry())
+    built = RunSpec.from_command(["walker"], []).build()
     assert "walker.engine = 'auto'" in built.saved.config
     Path("config.gin").write_text(re.sub(r"walker\.(engine|cl\w+) = .*\n", "", built.saved.config))
-    assert "walker.engine = 'xla'" in experiment.build(["config.gin"], [], Registry()).saved.config
+    assert "walker.engine = 'xla'" in RunSpec.from_command(["config.gin"], []).build().saved.config

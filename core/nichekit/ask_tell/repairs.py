@@ -1,4 +1,4 @@
-"""Genotypes that the user changed between asking and telling."""
+"""Deals with genotypes that the user changed between asking and telling."""
 
 import logging
 from collections.abc import Sequence
@@ -7,54 +7,55 @@ from typing import Any
 import jax
 import numpy as np
 
-from nichekit.ask_tell.ledger import ASKED, Ledger
-from nichekit.ask_tell.search import Search
+from nichekit.ask_tell.genotypes import GenotypeConverter
+from nichekit.ask_tell.trial_table import Status, TrialTable
 from nichekit.ask_tell.trials import Trial
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Tree
-from nichekit.problems import warm_start
 
 _log = logging.getLogger("nichekit")
 
 
-def applied(search: Search, rows: Ledger, repaired: Any) -> Ledger:
-    """The same rows, with these genotypes."""
-    own = warm_start.fitted(warm_start.named(repaired, search.shelf), search.initial, "repaired")
-    if (count := len(jax.tree.leaves(own)[0])) != len(rows):
-        raise UserError(f"`repaired` must hold the {len(rows)} that are told, not {count}.")
-    return Ledger(own, rows.table)
+def apply(converter: GenotypeConverter, told: TrialTable, repaired: Any) -> TrialTable:
+    """Returns the told rows with the `repaired` genotypes in place of their own."""
+    genotypes = converter.from_user("repaired", repaired)
+    if (count := len(jax.tree.leaves(genotypes)[0])) != told.size:
+        raise UserError(f"`repaired` must hold the {told.size} that are told, not {count}.")
+    return told._replace(genotypes=genotypes)
 
 
-class Watch:
-    """Warns, once, of a repair that `tell` would not keep."""
+class EditWarner:
+    """Warns, once, if the user seems to have made a repair that `tell` will not keep."""
 
-    def __init__(self, search: Search) -> None:
-        self.asked: Tree = None  # the very arrays that the user holds
-        self._search, self._quiet = search, False
+    def __init__(self, converter: GenotypeConverter) -> None:
+        self.asked: Tree = None  # the very arrays that `ask` gave the user
+        self._converter, self._has_warned = converter, False
 
-    def of_edits(self, rows: Ledger, told: Sequence[Any]) -> None:
-        if self._quiet or self._search.shelf:
+    def check_edits(self, told: TrialTable, trials: Sequence[Any]) -> None:
+        """Compares the told rows with the user's `trials`, or if there are none with `asked`."""
+        if self._has_warned or self._converter.are_objects:
             return
-        kept = jax.tree.leaves(self._search.shown(rows.genotypes, slice(None)))
+        kept = jax.tree.leaves(self._converter.to_user(told.genotypes))
         pairs = [
-            (trial.genotype, [x[row] for x in kept])
-            for row, trial in enumerate(told)
+            (trial.genotype, [column[row] for column in kept])
+            for row, trial in enumerate(trials)
             if isinstance(trial, Trial)
         ]
-        if any(_differ(*pair) for pair in (pairs if told else [(self.asked, kept)])):
+        if any(_differ(*pair) for pair in (pairs if trials else [(self.asked, kept)])):
             self._warn("You changed genotypes that were out, and the unchanged ones are kept.")
 
-    def of_strangers(self, rows: Ledger) -> None:
-        if not self._quiet and len(self._search.books.ledger.having(ASKED)) == len(rows):
+    def check_external(self, told: TrialTable, table: TrialTable) -> None:
+        """Genotypes that are told unasked, as many as were asked for, may be meant as repairs."""
+        if not self._has_warned and len(table.rows_with(Status.ASKED)) == told.size:
             self._warn("The asked batch stays out beside `genotypes`, and ask() gives it again.")
 
     def _warn(self, what: str) -> None:
-        self._quiet = True
+        self._has_warned = True
         _log.warning("%s To keep changed ones in their place, tell them as `repaired`.", what)
 
 
-def _differ(held: Tree, kept: Sequence[np.ndarray]) -> bool:
+def _differ(users_copy: Tree, kept: Sequence[np.ndarray]) -> bool:
     return any(
-        np.shape(own) == x.shape and ((own != x) & (x == x)).any()
-        for own, x in zip(jax.tree.leaves(held), kept, strict=False)
+        np.shape(theirs) == ours.shape and ((theirs != ours) & (ours == ours)).any()
+        for theirs, ours in zip(jax.tree.leaves(users_copy), kept, strict=False)
     )

@@ -1,4 +1,4 @@
-"""The rows of a ledger as the user holds them."""
+"""`Trial`, which is how the user holds one row of the table of trials."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -8,24 +8,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from nichekit.ask_tell.ledger import PARENTS, Ledger
-from nichekit.ask_tell.rounds import Judged
+from nichekit.ask_tell.compiled_steps import Inserted
+from nichekit.ask_tell.genotypes import GenotypeConverter
+from nichekit.ask_tell.trial_table import TrialTable
 from nichekit.engine.errors import UserError
-from nichekit.engine.types import Tree
 from nichekit.files import objects
 
 
 @dataclass(eq=False)
 class Trial:
-    """A genotype that is out to be evaluated. `tell` fills in the last three.
+    """A genotype that is out to be evaluated. `tell` fills in `survived`, `score` and `notes`.
 
     Attributes:
         id: Its number, which it keeps in the population's `ids`.
-        genotype: Your own copy.
-        parents: Their ids, whether they still live or not.
-        survived: Whether it had a slot after that `tell`.
+        genotype: A copy of the genotype, which you may change.
+        parents: The ids of its parents, whether they still live or not.
+        survived: Whether it was in the population after it was told.
         score: What the competition gave it, or -inf if its evaluation failed.
-        notes: What else the competition said of it, by name.
+        notes: The competition's further results for it, by name.
     """
 
     id: int
@@ -37,60 +37,69 @@ class Trial:
     _digest: str = field(default="", init=False, repr=False)  # of the genotype as it was made
 
 
-class Trials(dict[int, Trial]):
-    """Those that have been handed out and not told, by id."""
+class HandedOut:
+    """The `Trial` objects that the user holds, by id, so that `tell` can fill in their outcomes."""
 
-    def add(self, rows: Ledger, genotypes: Tree) -> None:
-        for row, (number, parents) in enumerate(
-            zip(rows.ids.tolist(), rows.table[:, PARENTS].tolist(), strict=True)
-        ):
+    def __init__(self, converter: GenotypeConverter) -> None:
+        self._converter = converter
+        self._by_id: dict[int, Trial] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._by_id)
+
+    def trials_for(self, table: TrialTable, rows: np.ndarray) -> list[Trial]:
+        """The trial of each of these rows. One that was handed out before is the same object."""
+        ids = table.ids[rows].tolist()
+        new = table.take(rows[[number not in self._by_id for number in ids]])
+        genotypes = self._converter.to_user(new.genotypes)
+        for row, number in enumerate(new.ids.tolist()):
             genotype = jax.tree.map(lambda x, row=row: x[row], genotypes)
-            self[number] = Trial(number, genotype, tuple(p for p in parents if p >= 0))
-            self[number]._digest = _digest(rows, row)
+            parents = tuple(parent for parent in new.parents[row].tolist() if parent >= 0)
+            self._by_id[number] = trial = Trial(number, genotype, parents)
+            trial._digest = _digest(new, row)
+        return [self._by_id[number] for number in ids]
 
-    def require_own(self, told: Sequence[Any], rows: Ledger) -> None:
-        """An id alone is not enough: another optimizer has the same ones."""
-        for row, trial in enumerate(told):
-            copy = isinstance(trial, Trial) and trial is not self.get(trial.id)
-            if copy and trial._digest not in ("", _digest(rows, row)):
+    def require_ours(self, trials: Sequence[Any], told: TrialTable) -> None:
+        """Refuses a trial that only shares its id with the row, as another optimizer's would."""
+        for row, trial in enumerate(trials):
+            is_copy = isinstance(trial, Trial) and trial is not self._by_id.get(trial.id)
+            if is_copy and trial._digest not in ("", _digest(told, row)):
                 raise UserError(
                     f"Trial {trial.id} has another genotype than the one that is out. It is "
                     "another optimizer's, or was proposed after the save that was restored. "
                     "To keep its evaluation, tell it as `genotypes`."
                 )
 
-    def inform(
-        self, ids: np.ndarray, told: Sequence[Any], judged: list[Judged], living: Any
+    def fill_in_outcomes(
+        self, ids: np.ndarray, trials: Sequence[Any], batches: Sequence[Inserted], living_ids: Any
     ) -> None:
-        """Each learns its outcome, and so does any copy of it that was `told`."""
-        survived, outcomes = np.isin(ids, living), ((j.offspring.scores, j.notes) for j in judged)
+        """Gives the told `ids` their outcomes, in our trials and in any copies among `trials`."""
+        survived, outcomes = np.isin(ids, living_ids), ((b.scores, b.notes) for b in batches)
         scores, notes = jax.tree.map(lambda *x: np.concatenate(x), *outcomes)
         for row, number in enumerate(ids.tolist()):
-            own = jax.tree.map(lambda x, row=row: x[row] if x.ndim > 1 else x[row].item(), notes)
-            for trial in (self.pop(number, None), *told[row : row + 1]):
+            note = jax.tree.map(lambda x, row=row: x[row] if x.ndim > 1 else x[row].item(), notes)
+            for trial in (self._by_id.pop(number, None), *trials[row : row + 1]):
                 if isinstance(trial, Trial):
-                    trial.survived, trial.score, trial.notes = (
-                        bool(survived[row]),
-                        float(scores[row]),
-                        own,
-                    )
+                    trial.survived, trial.score = bool(survived[row]), float(scores[row])
+                    trial.notes = note
 
 
-def _digest(rows: Ledger, row: int) -> str:
-    digest = hashlib.blake2b(digest_size=8)
-    for x in jax.tree.leaves(rows.genotypes):
-        digest.update(
-            objects.texts_of(x)[row].encode() if objects.is_objects(x) else x[row].tobytes()
-        )
-    return digest.hexdigest()
-
-
-def is_one(trials: Any) -> bool:
+def is_single(trials: Any) -> bool:
+    """Whether this is one trial or one id, and not a list of them."""
     return isinstance(trials, Trial | int | np.integer)
 
 
-def listed(trials: Any) -> list[Any]:
-    found = list(trials) if isinstance(trials, Iterable) else []
-    if not found or not all(map(is_one, found)):
+def as_list(trials: Any) -> list[Any]:
+    listed = list(trials) if isinstance(trials, Iterable) else []
+    if not listed or not all(map(is_single, listed)):
         raise UserError(f"`trials` must list trials or their ids, not {trials!r:.60}.")
-    return found
+    return listed
+
+
+def _digest(table: TrialTable, row: int) -> str:
+    digest = hashlib.blake2b(digest_size=8)
+    for x in jax.tree.leaves(table.genotypes):
+        digest.update(
+            objects.json_texts(x)[row].encode() if objects.is_objects(x) else x[row].tobytes()
+        )
+    return digest.hexdigest()

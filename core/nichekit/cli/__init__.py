@@ -1,4 +1,4 @@
-"""The `nichekit` command: it parses, calls and prints."""
+"""The `nichekit` command. It parses the command line, calls the library, and prints."""
 
 from nichekit.cli.commands import main
 

@@ -1,4 +1,4 @@
-"""The text of `nichekit plugins`."""
+"""Writes the text of `nichekit plugins`: every component and config, with its defaults."""
 
 import inspect
 import textwrap
@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from nichekit.config import experiment
-from nichekit.hooks.registry import KINDS, Registry
+from nichekit.hooks.registry import Registry
+from nichekit.hooks.roles import TYPES
 
 
 def describe(registry: Registry) -> str:
     lines = ["Run", *_component("run", "nichekit", experiment.run)]
-    for kind in KINDS:
+    for kind in TYPES:
         lines += ["", f"{kind.capitalize()}s"]
         for name in sorted(registry.names(kind)):
             entry = registry.entries[name]

@@ -1,4 +1,4 @@
-"""Settings of the whole process, which the command may make and a library may not."""
+"""Sets up the process for a command: warnings, Matplotlib and JAX. A library call never does."""
 
 import contextlib
 import logging

@@ -1,1 +1,4 @@
-"""Gin files and bindings in, an experiment out. Nothing else knows gin."""
+"""Turns configs, bindings and arguments into a run that is ready to start.
+
+Start with `RunSpec` in spec.py. No other folder knows gin.
+"""

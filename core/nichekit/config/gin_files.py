@@ -15,10 +15,10 @@ from gin import config_parser
 from nichekit.engine.errors import UserError, from_command, suggest
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Entry, Registry
+from nichekit.hooks.roles import ROLES, SINGLE_ROLES
 
-ARGUMENT = "An argument"  # where a setting is from if it was one of a Python call
-_ROLES = ("task", "competition", "reproduction", "encoder", "sampling")
-_HARMLESS = ("run.generations", "run.checkpoint_seconds", "run.observers", "run.corrected_samples")
+ARGUMENT = "An argument"  # the `where` of a setting that was an argument of a Python call
+# A config that binds all of these is taken for one that a run saved.
 _IN_EVERY_STORED_CONFIG = {
     "run.checkpoint_seconds",
     "run.log_every",
@@ -41,13 +41,23 @@ class Reference:
         return self.text[1:].removesuffix("()").rpartition("/")[2]
 
 
+FROM_PYTHON = Reference("%given_from_python")  # stands for a Python object in a saved config
+
+
+@dataclass(frozen=True, eq=False)
+class PythonObject:
+    """The value of a setting that gin cannot spell, such as a function."""
+
+    value: Any
+
+
 @dataclass(frozen=True)
 class Statement:
     """A binding, a macro (no `parameter`) or an import (no `name`)."""
 
     text: str
     where: str
-    bundled: bool = False
+    bundled: bool = False  # if so, the user is not warned that nothing used it
     scope: str = ""
     name: str = ""
     parameter: str = ""
@@ -72,14 +82,12 @@ class _Unresolved(config_parser.ParserDelegate):
 
 
 def read(configs: Sequence[str], bindings: Sequence[str], registry: Registry) -> list[Statement]:
-    """The statements of the configs and then the bindings. Python files join the registry."""
-    for config in configs:
-        if config.endswith(".py"):  # first, so that any config can name what they register
-            registry.add_file(Path(config))
+    """Reads the configs and then the bindings. Any Python files among them join the registry."""
+    add_python_files(configs, registry)  # first, so that any config can name what they register
     statements: list[Statement] = []
     for config in configs:
         if config.endswith(".py"):
-            statements += _choose(registry.add_file(Path(config)), config)
+            statements += _choosing_statements(registry.add_file(Path(config)), config)
         else:
             statements += _read_config(config, None, registry, ())
     for binding in bindings:
@@ -87,29 +95,43 @@ def read(configs: Sequence[str], bindings: Sequence[str], registry: Registry) ->
     return statements
 
 
-def settings(path: Path) -> dict[str, Any]:
+def add_python_files(configs: Sequence[str], registry: Registry) -> None:
+    """Loads those of the configs that are Python files as plugins."""
+    for config in configs:
+        if config.endswith(".py"):
+            registry.add_file(Path(config))
+
+
+def object_statement(parameter: str, value: Any) -> Statement:
+    """The statement that sets `run.parameter` to a Python object."""
+    text = f"run.{parameter} = {FROM_PYTHON}"
+    return Statement(text, ARGUMENT, name="run", parameter=parameter, value=PythonObject(value))
+
+
+def read_settings(path: Path) -> dict[str, Any]:
     """What a saved config.gin binds, by key. No plugin is needed and none is run."""
     return parse_settings(read_text(path), path)
 
 
 def parse_settings(text: str, path: Path | None = None) -> dict[str, Any]:
-    items = _items(text, path)
+    items = _parse_items(text, path)
     return {_key(i): i.value for i in items if isinstance(i, config_parser.BindingStatement)}
 
 
-def reachable(bound: Mapping[str, Any], keys: Sequence[str]) -> dict[str, str]:
-    """These settings as text, and those of every component or macro that they refer to."""
-    found: dict[str, str] = {}
-    waiting = list(keys)
+def reachable(settings: Mapping[str, Any], key: str) -> dict[str, Any]:
+    """The setting `key`, and those of every component or macro that it refers to, at any depth."""
+    reached: dict[str, Any] = {}
+    waiting = [key]
     while waiting:
-        if (key := waiting.pop()) in bound and key not in found:
-            found[key] = repr(bound[key])
-            names = {reference.name for reference in references(bound[key])}
-            waiting += [k for k in bound if k.rpartition("/")[2].rsplit(".", 1)[0] in names]
-    return found
+        if (key := waiting.pop(0)) in settings and key not in reached:
+            reached[key] = settings[key]
+            names = {reference.name for reference in references(settings[key])}
+            waiting += [k for k in settings if k.rpartition("/")[2].rsplit(".", 1)[0] in names]
+    return reached
 
 
 def references(value: Any) -> Iterator[Reference]:
+    """Every `@name` and `%name` in a value."""
     if isinstance(value, Reference):
         yield value
     elif isinstance(value, dict | list | tuple):
@@ -117,9 +139,9 @@ def references(value: Any) -> Iterator[Reference]:
             yield from references(item)
 
 
-def _choose(entries: list[Entry], where: str) -> Iterator[Statement]:
-    """A name or a file with one component of a kind stands for the binding that selects it."""
-    for role in _ROLES:
+def _choosing_statements(entries: list[Entry], where: str) -> Iterator[Statement]:
+    """The bindings that select each of these components that is the only one of its kind."""
+    for role in SINGLE_ROLES:
         names = [entry.name for entry in entries if entry.kind == role]
         if len(names) == 1:
             value = Reference(f"@{names[0]}()")
@@ -141,8 +163,8 @@ def _read_config(
             return
     elif stem in registry.configs:
         path = registry.configs[stem]
-    elif entry and entry.kind in _ROLES:
-        yield from _choose([entry], name)
+    elif entry and entry.kind in SINGLE_ROLES:
+        yield from _choosing_statements([entry], name)
         return
     elif path.is_dir():
         raise UserError(f"{path} is a folder. To repeat a run, name its config.gin.")
@@ -151,7 +173,7 @@ def _read_config(
         hint = suggest(path.name, [*nearby, *registry.configs])
         raise UserError(f"The config file {path} does not exist. {hint}")
     else:
-        known = {*registry.configs, *(n for role in _ROLES for n in registry.names(role))}
+        known = {*registry.configs, *(n for role in SINGLE_ROLES for n in registry.names(role))}
         local = [file.name for file in path.parent.glob("*.gin")]
         raise UserError(f"There is no config named '{name}'. {suggest(name, [*known, *local])}")
     if path.resolve() in open_files:
@@ -164,24 +186,31 @@ def _read_config(
 
 
 def former_defaults(stored: Mapping[str, Any], registry: Registry) -> list[Statement]:
-    """The changed defaults that a stored config has, or would have had if they had existed."""
-    used, found = components(stored), []
+    """The statements that give a stored config's components the defaults that they had then."""
+    used, statements = components(stored), []
     for defaults in registry.manager.hook.nichekit_former_defaults():
         for key, value in defaults.items():
             name, parameter = key.split(".")
             if name in used and stored.get(key, value) == value:
-                found.append(Statement(f"{key} = {value!r}", "", True, "", name, parameter, value))
-    return found
+                statements.append(
+                    Statement(f"{key} = {value!r}", "", True, "", name, parameter, value)
+                )
+    return statements
 
 
-def differences(then: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    """How two runs differ in what decides them. A key that one lacks does not count."""
-    then, now = ({"run.sampling": None, **each} for each in (then, now))  # newer than format 2
-    shared = (key for key in now if key in then and key not in _HARMLESS)
-    return [f"{key} = {then[key]!r}, not {now[key]!r}" for key in shared if then[key] != now[key]]
+def python_roles(settings: Mapping[str, Any]) -> set[str]:
+    """The roles that a saved config could not spell, because they were Python objects."""
+    return {role for role in ROLES if settings.get(f"run.{role}") == FROM_PYTHON}
+
+
+def included_files(text: str) -> list[str]:
+    """The names that a config includes. In a saved config, those are its local plugins."""
+    items = _parse_items(text, None)
+    return [item.filename for item in items if isinstance(item, config_parser.IncludeStatement)]
 
 
 def components(bound: Mapping[str, Any]) -> set[str]:
+    """The names of the components and macros that these settings refer to."""
     return {reference.name for reference in references(list(bound.values()))}
 
 
@@ -189,8 +218,8 @@ def _parse(
     text: str, path: Path | None, registry: Registry, open_files: tuple[Path, ...]
 ) -> Iterator[Statement]:
     bundled, folder = path in registry.configs.values(), path.parent if path else Path()
-    for item in _items(text, path):
-        where = _place(text, path, item.location.line_num)
+    for item in _parse_items(text, path):
+        where = _describe_place(text, path, item.location.line_num)
         if isinstance(item, config_parser.IncludeStatement):
             try:
                 yield from _read_config(item.filename, folder, registry, open_files)
@@ -204,7 +233,7 @@ def _parse(
             yield Statement(line, where, bundled, scope, name, parameter, value, folder)
 
 
-def _items(text: str, path: Path | None) -> list[Any]:
+def _parse_items(text: str, path: Path | None) -> list[Any]:
     try:
         return list(config_parser.ConfigParser(text.rstrip() + "\n", _Unresolved()))
     except (SyntaxError, tokenize.TokenError) as error:
@@ -212,11 +241,11 @@ def _items(text: str, path: Path | None) -> list[Any]:
         problem = str(error.args[0]).splitlines()[0].rstrip(".")
         problem = "The value cannot be read" if "malformed node" in problem else problem
         raise UserError(
-            f"{_place(text, path, line)}: {problem}. Write name.parameter = value, with quotes "
-            "round text and @name() for a component."
+            f"{_describe_place(text, path, line)}: {problem}. Write name.parameter = value, with "
+            "quotes round text and @name() for a component."
         ) from None
     except (TypeError, ValueError) as error:
-        raise UserError(f"{path or _place(text, None, None)}: {error}") from None
+        raise UserError(f"{path or _describe_place(text, None, None)}: {error}") from None
 
 
 def _key(item: config_parser.BindingStatement) -> str:
@@ -224,7 +253,7 @@ def _key(item: config_parser.BindingStatement) -> str:
     return (f"{scope}/" if scope else "") + name + (f".{parameter}" if parameter else "")
 
 
-def _place(text: str, path: Path | None, line: int | None) -> str:
+def _describe_place(text: str, path: Path | None, line: int | None) -> str:
     if path:
         return f"{path}, line {line}"
     return f"-b {text!r}" if from_command() else f"The binding {text!r}"

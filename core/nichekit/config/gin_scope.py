@@ -1,4 +1,4 @@
-"""Binds statements in gin for the time it takes to build one thing."""
+"""Binds statements in gin while one thing is built, and leaves the caller's own gin as it was."""
 
 import contextlib
 import functools
@@ -11,12 +11,13 @@ from typing import Any
 import gin
 
 from nichekit.config import snapshot
-from nichekit.config.gin_files import ARGUMENT, Statement, references
+from nichekit.config.gin_files import ARGUMENT, FROM_PYTHON, Statement, references
 from nichekit.engine import contracts
 from nichekit.engine.errors import ComponentError, SettingError, UserError, describe, suggest
-from nichekit.hooks.registry import KINDS, Registry
+from nichekit.hooks.registry import Registry
+from nichekit.hooks.roles import Role
 
-_EMPTIED = (
+_GIN_GLOBALS = (
     "_REGISTRY",
     "_CONFIG",
     "_OPERATIVE_CONFIG",
@@ -25,7 +26,6 @@ _EMPTIED = (
     "_CONFIG_IS_LOCKED",
     "_INTERACTIVE_MODE",
 )
-FROM_PYTHON = "%given_from_python"
 _lock = threading.RLock()
 
 
@@ -40,12 +40,10 @@ class Scope:
         self, statements: Sequence[Statement], registry: Registry, roots: Mapping[str, Any]
     ) -> None:
         self._statements, self._registry = snapshot.with_full_paths(statements, registry), registry
-        self._factories = {name: entry.factory for name, entry in registry.entries.items()} | {
-            **roots
-        }
-        for name, build in (
-            {name: e.build for name, e in registry.entries.items()} | {**roots}
-        ).items():
+        entries = registry.entries.items()
+        self._factories = {name: entry.factory for name, entry in entries} | dict(roots)
+        builders = {name: entry.build for name, entry in entries} | dict(roots)
+        for name, build in builders.items():
             self._register(name, build)
         for statement in self._statements:
             try:
@@ -53,37 +51,44 @@ class Scope:
             except Exception as error:
                 raise UserError(f"{statement.where}: {describe(error)}") from None
 
-    def call(self, name: str, **given: Any) -> Any:
+    def call(self, name: str, **arguments: Any) -> Any:
+        """Calls the factory of this name with its settings, and returns what it built."""
         try:
-            return gin.get_configurable(name)(**given)
+            return gin.get_configurable(name)(**arguments)
         except _CalledError as carrier:
             raise carrier.args[0] from carrier.__cause__
         except Exception as error:  # from gin itself, or a configurable that is not a plugin's
             raise UserError(describe(error)) from error
 
-    def resolve(self, setting: str, given: Any) -> Any:
-        """An object for a setting of `run`, in which a name or an uncalled factory is built."""
-        kind = setting.removesuffix("s")
-        if kind != setting and isinstance(given, list | tuple):
-            return [self.resolve(kind, each) for each in given]
-        entry = self._registry.entry_for(kind, given) if kind in KINDS else None
-        made = self.call(entry.name) if entry else given
-        return (
-            contracts.component(KINDS[kind], made) if KINDS.get(kind) and made is not None else made
-        )
+    def resolve(self, role: Role, value: Any) -> Any:
+        """Makes components of a role's Python objects. A name or an uncalled factory is built."""
+
+        def resolve_one(item: Any) -> Any:
+            if entry := self._registry.entry_for(role.kind, item):
+                item = self.call(entry.name)
+            return contracts.component(role.type, item) if role.type and item is not None else item
+
+        return [resolve_one(item) for item in value] if role.is_list else resolve_one(value)
 
     def factory(self, name: str) -> Callable[..., Any]:
+        """The factory of this name with its settings bound, to call after the scope has closed."""
         entry = self._registry.entries[name]
         bound: Any = functools.partial(entry.build, **gin.get_bindings(name))
         bound.__signature__ = inspect.signature(entry.factory)
         return bound
 
-    def snapshot(self) -> snapshot.Snapshot:
-        """To be called once everything has been built."""
-        return snapshot.take(self._in_force(), self._statements, self._unused(), self._registry)
+    def snapshot(self, saved_as: Mapping[str, str] = {}) -> snapshot.Snapshot:
+        """What to save so that all that was built can be built again. Call it last.
+
+        `saved_as` gives the text to save, by key, for the settings that did not pass through gin.
+        """
+        config = self._in_force()
+        for key, value in saved_as.items():
+            config = _with_setting(config, key, value)
+        return snapshot.take(config, self._statements, self._unused(), self._registry)
 
     def locate(self, name: str, error: SettingError) -> UserError:
-        """The error, with the file and line that set the parameter."""
+        """Returns the error with the file and line that set its parameter."""
         scope = gin.current_scope_str()
         bound = [
             statement
@@ -106,10 +111,10 @@ class Scope:
         """The user's bindings that nothing read. Bundled files may set spare ones."""
         keys = re.findall(r"^(?:([\w/]+)/)?([\w.]+) = ", self._in_force(), re.MULTILINE)
         for statement in self._statements:
-            own = f".{statement.key.rpartition('/')[2]}"
+            suffix = f".{statement.key.rpartition('/')[2]}"
             used = any(
                 _within(scope, statement.scope)
-                and (own == f".{key}" or ("." in key and own.endswith(f".{key}")))
+                and (suffix == f".{key}" or ("." in key and suffix.endswith(f".{key}")))
                 for scope, key in keys
             )
             if statement.name and not statement.bundled and not used:
@@ -143,7 +148,7 @@ class Scope:
                     f"{statement.name} has no parameter '{statement.parameter}'. {hint}"
                 )
         for reference in references(statement.value):
-            if reference.text == FROM_PYTHON:
+            if reference == FROM_PYTHON:
                 raise UserError(
                     f"The {statement.parameter} of this run came from Python. Go on from there: "
                     "nichekit.run(..., out=DIR, resume=True)."
@@ -168,23 +173,23 @@ class Scope:
 def bound(
     statements: Sequence[Statement], registry: Registry, roots: Mapping[str, Callable[..., Any]]
 ) -> Iterator[Scope]:
-    """A scope in which the registry's factories and the `roots` are configured."""
-    with _gin_to_ourselves():
+    """Opens a scope in which the registry's factories and the `roots` have these settings."""
+    with _isolated_gin():
         yield Scope(statements, registry, roots)
 
 
 @contextlib.contextmanager
-def _gin_to_ourselves() -> Iterator[None]:
-    """Sets the caller's bindings, lock and scope aside. Their configurables and constants show.
+def _isolated_gin() -> Iterator[None]:
+    """Sets the caller's bindings, lock and scope aside, but keeps their configurables in view.
 
     Gin offers no way to do that, so this swaps its module's variables, as they are in gin 0.5.
     """
     state = vars(gin.config)
     with _lock:
-        theirs = {name: state[name] for name in (*_EMPTIED, "_INVERSE_REGISTRY")}
-        state.update({name: type(value)() for name, value in theirs.items()})
-        state["_INVERSE_REGISTRY"].update(theirs["_INVERSE_REGISTRY"])
-        for name, entry in theirs["_REGISTRY"].items():
+        callers = {name: state[name] for name in (*_GIN_GLOBALS, "_INVERSE_REGISTRY")}
+        state.update({name: type(value)() for name, value in callers.items()})
+        state["_INVERSE_REGISTRY"].update(callers["_INVERSE_REGISTRY"])
+        for name, entry in callers["_REGISTRY"].items():
             state["_REGISTRY"][name] = entry
         try:
             with gin.config_scope(None):
@@ -192,18 +197,16 @@ def _gin_to_ourselves() -> Iterator[None]:
         finally:
             # A module that was first imported meanwhile will not register its functions again.
             for name, entry in state["_REGISTRY"].items():
-                if entry.module and name not in theirs["_REGISTRY"]:
-                    theirs["_REGISTRY"][name] = theirs["_INVERSE_REGISTRY"][entry.wrapped] = entry
-            state.update(theirs)
+                if entry.module and name not in callers["_REGISTRY"]:
+                    callers["_REGISTRY"][name] = callers["_INVERSE_REGISTRY"][entry.wrapped] = entry
+            state.update(callers)
 
 
-def with_setting(config: str, key: str, value: str) -> str:
-    """A snapshot's config with one setting changed."""
-    line = f"{key} = {value}\n"
-    config, found = re.subn(
-        rf"^{re.escape(key)} = .*\n(?: .*\n)*", lambda _: line, config, flags=re.M
-    )
-    return config if found else config + line
+def _with_setting(config: str, key: str, value: str) -> str:
+    """Replaces a setting in a config's text, with any lines that it runs on to, or appends it."""
+    line, pattern = f"{key} = {value}\n", rf"^{re.escape(key)} = .*\n(?: .*\n)*"
+    config, count = re.subn(pattern, lambda _: line, config, flags=re.M)
+    return config if count else config + line
 
 
 def _within(scope: str, outer: str) -> bool:

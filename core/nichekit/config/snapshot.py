@@ -1,41 +1,65 @@
-"""What is saved so that a config can be built again anywhere: its text, and the files it names."""
+"""`Snapshot`: the config text and the files that are saved, so that a run can be built anywhere."""
 
+import contextlib
+import functools
 import inspect
 import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
+from nichekit.config import gin_files
 from nichekit.config.gin_files import Statement
 from nichekit.engine.errors import UserError
-from nichekit.files import storage
+from nichekit.files import run_layout, storage, text
 from nichekit.hooks import local_files
 from nichekit.hooks.registry import Registry
 
 _log = logging.getLogger("nichekit")
 _INITIAL = "run.initial"
-_OUR_FILES = (
-    "config.gin",
-    "run.json",
-    "metrics.csv",
-    "population.npz",
-    "corrected.npz",
-    "report.html",
-    "explore.html",
-    "history",
-    "checkpoint",
-)
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """`config`, beside the `files`, rebuilds what was built."""
+    """A config with every setting in force, the files that it names, and the bindings not used."""
 
     config: str = ""
     files: Mapping[str, bytes] = field(default_factory=dict)
     unused: tuple[Statement, ...] = ()
-    packages: frozenset[str] = frozenset()  # those that have plugins
+    packages: frozenset[str] = frozenset()  # the installed packages that have plugins
+
+    @classmethod
+    def read(cls, folder: Path) -> "Snapshot":
+        """Reads a saved config, and the files beside it that it needs. No plugin is run."""
+        config = text.read_text(folder / run_layout.CONFIG)
+        settings = gin_files.parse_settings(config, folder / run_layout.CONFIG)
+        named = {value for value in settings.values() if isinstance(value, str)}
+        paths = {
+            path.name: path
+            for path in folder.iterdir()
+            if path.name in named and path.name not in run_layout.RESERVED and path.is_file()
+        }
+        for name in gin_files.included_files(config):
+            with contextlib.suppress(UserError, SyntaxError):  # building it will say what is wrong
+                paths |= local_files.needed_by(folder / name)
+        return cls(config, {name: path.read_bytes() for name, path in sorted(paths.items())})
+
+    @functools.cached_property
+    def settings(self) -> dict[str, Any]:
+        """What the config binds, by key."""
+        return gin_files.parse_settings(self.config)
+
+    @property
+    def python_roles(self) -> set[str]:
+        """The roles whose components were Python objects, and so cannot be built from this."""
+        return gin_files.python_roles(self.settings)
+
+    @property
+    def plugin_files(self) -> list[str]:
+        """The names of the local Python files that the config loads as plugins."""
+        return gin_files.included_files(self.config)
 
     def with_renamed(self, old: str, new: str) -> "Snapshot":
         files = {new if name == old else name: data for name, data in self.files.items()}
@@ -47,7 +71,7 @@ class Snapshot:
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
             with storage.replacing(folder / name) as copy:
                 copy.write(data)
-        storage.write_text(folder / "config.gin", self.config)
+        storage.write_text(folder / run_layout.CONFIG, self.config)
 
     def warn_of_unused(self) -> None:
         for statement in self.unused:
@@ -55,28 +79,34 @@ class Snapshot:
 
 
 def with_full_paths(statements: Sequence[Statement], registry: Registry) -> list[Statement]:
-    """A parameter annotated with `Path` names a file, relative to the config that binds it."""
+    """Makes the paths in the statements absolute.
+
+    A parameter annotated with `Path` names a file, relative to the config that binds it.
+    """
 
     def resolved(statement: Statement) -> Statement:
         full = (statement.folder / Path(statement.value).expanduser()).absolute()
-        path = str(full / "population.npz" if statement.key == _INITIAL and full.is_dir() else full)
+        path = str(
+            full / run_layout.POPULATION if statement.key == _INITIAL and full.is_dir() else full
+        )
         return replace(statement, value=path, text=f"{statement.key} = {path!r}")
 
-    paths = set(_paths(statements, registry))
+    paths = set(_naming_files(statements, registry))
     return [resolved(statement) if statement in paths else statement for statement in statements]
 
 
 def take(
     config: str, statements: Sequence[Statement], unused: Iterable[Statement], registry: Registry
 ) -> Snapshot:
+    """Gathers the files that the config needs, and makes it name them as they will be saved."""
     files = [needed for file in registry.files for needed in local_files.needed_by(file).items()]
-    for statement in _paths(statements, registry):
+    for statement in _naming_files(statements, registry):
         if repr(statement.value) in config and (path := Path(statement.value)).is_file():
             name = f"initial{path.suffix}" if statement.key == _INITIAL else path.name
             config = config.replace(repr(statement.value), repr(name))
             files.append((name, path))
     files = list(dict.fromkeys(files))
-    names = [*_OUR_FILES, *(name for name, _ in files)]
+    names = [*run_layout.RESERVED, *(name for name, _ in files)]
     if twice := [name for name in names if names.count(name) > 1]:
         raise UserError(f"The run's folder would hold two files named {twice[0]}. Rename yours.")
     includes = "".join(f"include {file.name!r}\n\n" for file in registry.files)
@@ -89,7 +119,7 @@ def take(
     )
 
 
-def _paths(statements: Sequence[Statement], registry: Registry) -> Iterator[Statement]:
+def _naming_files(statements: Sequence[Statement], registry: Registry) -> Iterator[Statement]:
     for statement in statements:
         if isinstance(statement.value, str) and statement.key == _INITIAL:
             yield statement

@@ -1,4 +1,4 @@
-"""Holds components to their contracts while JAX traces them, so it costs nothing at run time."""
+"""Calls components and checks what they return. The checks run only while JAX traces."""
 
 import contextlib
 import dataclasses
@@ -26,13 +26,17 @@ from nichekit.engine.types import (
     Tree,
 )
 
-_OURS = ("nichekit.", "nichekit_plugins.", "nichekit_tasks.")  # no user can mend a line of these
+_BUILT_IN_MODULES = (
+    "nichekit.",
+    "nichekit_plugins.",
+    "nichekit_tasks.",
+)  # no user can mend a line of these
 DETAILS = ("genotypes", "extras", "age", "ids", "parents")
-UNMADE = -(2**31)  # as a parent's slot: the operator made no offspring in this row
+NO_OFFSPRING = -(2**31)  # as a parent's slot: the operator made no offspring in this row
 
 
-def _asked(function: Any, skipped: int, offered: Sequence[str]) -> tuple[str, ...]:
-    """Its later parameters that have one of these names and no default."""
+def _required_parameters(function: Any, skipped: int, offered: Sequence[str]) -> tuple[str, ...]:
+    """The `offered` names that the function requires after its first `skipped` parameters."""
     try:
         parameters = list(inspect.signature(function).parameters.values())[skipped:]
     except (TypeError, ValueError):
@@ -40,11 +44,14 @@ def _asked(function: Any, skipped: int, offered: Sequence[str]) -> tuple[str, ..
     return tuple(p.name for p in parameters if p.name in offered and p.default is p.empty)
 
 
-def _competition(function: Any) -> Competition:
-    asked = _asked(function, 2, (*DETAILS, "key"))
+def _competition_from_function(function: Any) -> Competition:
+    """Wraps a plain function of fitness and descriptors as a competition with no state."""
+    asked = _required_parameters(function, 2, (*DETAILS, "key"))
 
-    def compete(state: Tree, key: Array, *both: Array, **details: Tree) -> tuple[Array, Tree]:
-        return function(*both, **details, **({"key": key} if "key" in asked else {})), state
+    def compete(state: Tree, key: Array, *arrays: Array, **details: Tree) -> tuple[Array, Tree]:
+        if "key" in asked:
+            details["key"] = key
+        return function(*arrays, **details), state
 
     asks = tuple(name for name in asked if name != "key")
     return Competition(
@@ -53,7 +60,7 @@ def _competition(function: Any) -> Competition:
 
 
 _FROM_FUNCTION = {
-    Competition: _competition,
+    Competition: _competition_from_function,
     Reproduction: lambda f: Reproduction(reproduce=lambda state, *rest: f(*rest)),
     Metric: lambda f: Metric(measure=lambda state, population: f(population)),
 }
@@ -61,7 +68,7 @@ Component = Competition | Reproduction | Encoder | Metric | Sampling
 
 
 def component(kind: Any, value: Any, name: str = "") -> Any:
-    """`value` as a named component of the class `kind`, for which a plain function may stand."""
+    """Returns `value` as a component of the class `kind`, wrapping a plain function if need be."""
     if kind in _FROM_FUNCTION and callable(value) and not isinstance(value, Component):
         name = name or getattr(value, "__name__", "")
         value = _FROM_FUNCTION[kind](value)
@@ -73,32 +80,33 @@ def component(kind: Any, value: Any, name: str = "") -> Any:
 
 
 def label(part: Component | Task) -> str:
+    """What messages call a component, such as "the competition 'mine'"."""
     name = getattr(part, "name", "")
     return f"the {type(part).__name__.lower()}" + (f" '{name}'" if name else "")
 
 
 @contextlib.contextmanager
 def blame(part: Component | Task) -> Iterator[None]:
-    """Names the component in whatever it raises."""
+    """Turns an exception into a `UserError` that names this component and the user's line."""
     try:
         yield
     except Exception as error:
         trace, where = error.__traceback__, ""
         while trace and not isinstance(error, UserError):
             module = trace.tb_frame.f_globals.get("__name__", "")
-            if not module.startswith(("jax", "numpy", "flax", "contextlib", *_OURS)):
+            if not module.startswith(("jax", "numpy", "flax", "contextlib", *_BUILT_IN_MODULES)):
                 where = f" ({trace.tb_frame.f_code.co_filename}, line {trace.tb_lineno})"
             trace = trace.tb_next
         untraceable = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
         problem = describe(error)
         if untraceable and isinstance(part, Task):
-            problem = not_jax(error)
+            problem = untraceable_message(error)
         elif untraceable and isinstance(part, Reproduction):
             problem += "\nWrite it with jax.numpy, or give plain Python to nichekit.host_operator."
         raise UserError(f"In {label(part)}{where}: {problem}") from error
 
 
-def not_jax(error: Exception) -> str:
+def untraceable_message(error: Exception) -> str:
     return (
         f"JAX cannot trace the function ({type(error).__name__}).\nWrite it with jax.numpy, or "
         "give it to nichekit.host_task or nichekit.Optimizer, which take any Python code."
@@ -106,24 +114,25 @@ def not_jax(error: Exception) -> str:
 
 
 def shape(name: str, value: Any, expected: tuple[int | str, ...]) -> None:
-    """An array of this shape, in which a letter stands for any size but 0."""
-    got = getattr(value, "shape", None)
-    if got is not None and len(got) == len(expected):
-        pairs = zip(got, expected, strict=True)
+    """Requires an array of the `expected` shape, in which a letter stands for any size but 0."""
+    actual = getattr(value, "shape", None)
+    if actual is not None and len(actual) == len(expected):
+        pairs = zip(actual, expected, strict=True)
         if all(g > 0 if isinstance(e, str) else g == e for g, e in pairs):
             return
     wanted = str(expected).replace("'", "")
-    received = f"shape {tuple(got)}" if got is not None else f"a {type(value).__name__}"
+    received = f"shape {tuple(actual)}" if actual is not None else f"a {type(value).__name__}"
     raise UserError(f"`{name}` must have shape {wanted}, but has {received}.")
 
 
 def batch(name: str, tree: Tree, count: int) -> None:
+    """Requires every array in the pytree to have `count` rows."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         shape(name + jax.tree_util.keystr(path), leaf, (count, *np.shape(leaf)[1:]))
 
 
 def evaluation(result: Any, count: int) -> Evaluation:
-    """What a task returned, with floating-point fitness and descriptors."""
+    """Checks what a task returned, and gives it floating-point fitness and descriptors."""
     if not isinstance(result, tuple) or len(result) not in (2, 3):
         raise UserError("Evaluation must return (fitness, descriptors), with or without extras.")
     fitness, descriptors, extras = Evaluation(*result)
@@ -136,8 +145,8 @@ def evaluation(result: Any, count: int) -> Evaluation:
 
 
 def asks(competition: Competition) -> tuple[str, ...]:
-    """Which of `genotypes`, `extras`, `age`, `ids` and `parents` it needs."""
-    return competition.asks or _asked(competition.compete, 4, DETAILS)
+    """Which of `genotypes`, `extras`, `age`, `ids` and `parents` the competition asks for."""
+    return competition.asks or _required_parameters(competition.compete, 4, DETAILS)
 
 
 def compete(
@@ -148,11 +157,14 @@ def compete(
     descriptors: Array,
     **details: Tree,
 ) -> tuple[Array, Tree, dict[str, Array]]:
-    """Its scores, state and notes, checked. It gets those of the `details` that it asks for."""
-    for name in (name for name in asks(competition) if name not in details):
-        raise UserError(f"It asks for `{name}`, and there is none here.")
-    given = {name: details[name] for name in asks(competition)}
-    result: Any = competition.compete(state, key, fitness, descriptors, **given)
+    """Calls the competition, and returns its checked scores, state and notes.
+
+    Of the `details`, such as `age=...`, it gets those that it asks for.
+    """
+    if missing := [name for name in asks(competition) if name not in details]:
+        raise UserError(f"It asks for `{missing[0]}`, and there is none here.")
+    asked_for = {name: details[name] for name in asks(competition)}
+    result: Any = competition.compete(state, key, fitness, descriptors, **asked_for)
     if not isinstance(result, tuple) or len(result) not in (2, 3):
         raise UserError("`compete` must return (scores, state), with or without notes.")
     scores, state, notes = result if len(result) == 3 else (result[0], result[1], {})
@@ -164,7 +176,10 @@ def compete(
 
 
 def brood(made: Any, state: Tree, count: int) -> Brood:
-    """What an operator in this `state` returned, with parents [count, 2] and a state."""
+    """Checks what an operator `made`, and returns it as a `Brood` with every field filled in.
+
+    The parents have shape [count, 2]. An operator that returned no state keeps this `state`.
+    """
     genotypes, parents, new = made if isinstance(made, Brood) else Brood(made)
     slots = jnp.full((count, 2), -1, jnp.int32)
     if parents is not None:
@@ -178,7 +193,10 @@ def brood(made: Any, state: Tree, count: int) -> Brood:
 def reproduce(
     part: Reproduction, state: Tree, key: Array, parents: Population, count: int, wanted: Any = None
 ) -> Brood:
-    """Its offspring, checked. It is told which rows are `wanted` [count], if it takes that."""
+    """Calls the operator for `count` offspring, and returns them checked.
+
+    An operator that can skip rows is told which are `wanted` [count].
+    """
     mask = {"wanted": wanted} if wanted is not None and takes_mask(part.reproduce) else {}
     with blame(part):
         return brood(part.reproduce(state, key, parents, count, **mask), state, count)
@@ -190,6 +208,7 @@ def takes_mask(function: Any) -> bool:
 
 
 def takes_keyword(function: Any, name: str) -> bool:
+    """Whether the function has a keyword-only parameter of this name."""
     try:
         parameter = inspect.signature(function).parameters[name]
     except (KeyError, TypeError, ValueError):
@@ -198,12 +217,20 @@ def takes_keyword(function: Any, name: str) -> bool:
 
 
 def learns(part: Reproduction | Metric) -> bool:
-    """Whether it has an `update`."""
+    """Whether the operator or metric has an `update` of its own."""
     return part.update is not type(part).update
 
 
+def update(part: Reproduction | Metric, state: Tree, *arguments: Any) -> Tree:
+    """Calls the component's `update`, and checks that its state keeps its shapes."""
+    with blame(part):
+        updated = part.update(state, *arguments)
+        unchanged("state", state, updated)
+    return updated
+
+
 def unchanged(name: str, before: Tree, after: Tree) -> None:
-    """A compiled loop can only carry what keeps its structure, shapes and types."""
+    """Requires a pytree to keep its structure, shapes and types, as a compiled loop does."""
 
     def outline(tree: Tree) -> Tree:
         return jax.tree.map(lambda x: f"{jax.typeof(x).dtype}{list(jnp.shape(x))}", tree)
@@ -216,6 +243,7 @@ def unchanged(name: str, before: Tree, after: Tree) -> None:
 
 
 def numbers(values: Any, taken: Mapping[str, Any]) -> dict[str, Array]:
+    """Checks a dict of named numbers for the log. Their names must not be `taken` already."""
     if not isinstance(values, Mapping):
         raise UserError(f"Expected a dict of named numbers, but got a {type(values).__name__}.")
     for name, value in values.items():
@@ -228,7 +256,7 @@ def numbers(values: Any, taken: Mapping[str, Any]) -> dict[str, Array]:
 
 
 def bounds(limits: tuple[Any, Any] | None, size: int) -> tuple[Array, Array] | None:
-    """A task's bounds as two arrays [size]."""
+    """Checks a task's bounds, and returns them as `(low, high)`, each an array [size]."""
     if limits is None:
         return None
     try:

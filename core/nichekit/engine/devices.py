@@ -1,4 +1,4 @@
-"""Spreading a batch over several devices, in one process or many.
+"""Spreads a batch over several devices, in one process or many.
 
 A run's state is the same on every device. Only evaluation and neighbour queries are split.
 """
@@ -18,34 +18,34 @@ Batched = Callable[[Tree, Tree], Tree]
 
 
 def make_mesh(devices: int | str) -> Mesh | None:
-    """A mesh of that many devices, or of `"all"`. None stands for a single one."""
+    """Returns a mesh of that many devices, or of `"all"`. For a single device it returns None."""
     if devices != "all":
         require.integer("devices", devices)
     if devices == 1:
         return None
-    found = jax.devices()
-    count = len(found) if devices == "all" else int(devices)
-    if count > len(found):
-        raise SettingError("devices", f"is {count}, but JAX sees {len(found)}.")
-    return Mesh(np.array(found[:count]), ("batch",)) if count > 1 else None
+    visible = jax.devices()
+    count = len(visible) if devices == "all" else int(devices)
+    if count > len(visible):
+        raise SettingError("devices", f"is {count}, but JAX sees {len(visible)}.")
+    return Mesh(np.array(visible[:count]), ("batch",)) if count > 1 else None
 
 
-def whole(tree: Tree, mesh: Mesh | None) -> Tree:
+def replicate(tree: Tree, mesh: Mesh | None) -> Tree:
     """Gives every device all of `tree`."""
     return _constrain(tree, mesh, PartitionSpec())
 
 
 def as_one_batch(function: Batched, rows: Tree, common: Tree, mesh: Mesh | None) -> Tree:
-    """`function(rows, common)`, split by the compiler so that it still sees the whole batch."""
+    """Calls `function(rows, common)` on the whole batch, and lets the compiler split the work."""
     result = function(_constrain(rows, mesh, PartitionSpec("batch")), common)
-    return whole(_constrain(result, mesh, PartitionSpec("batch")), mesh)
+    return replicate(_constrain(result, mesh, PartitionSpec("batch")), mesh)
 
 
 def by_rows(function: Batched, rows: Tree, common: Tree, mesh: Mesh | None) -> Tree:
-    """`function(rows, common)`, each device taking its share of `rows` and all of `common`.
+    """Calls `function(rows, common)` on each device, with a share of `rows` and all of `common`.
 
-    The function must treat rows independently. They are dealt in turn, so that rows sorted by
-    cost still load the devices evenly.
+    The function must treat rows independently. They are dealt in turn, so that rows sorted by cost
+    still load the devices evenly.
     """
     if mesh is None:
         return function(rows, common)
@@ -60,7 +60,7 @@ def by_rows(function: Batched, rows: Tree, common: Tree, mesh: Mesh | None) -> T
         check_vma=False,
     )(jax.tree.map(lambda x: x[dealt], rows), common)
     place = jnp.arange(count) % mesh.size * share + jnp.arange(count) // mesh.size
-    return jax.tree.map(lambda x: x[place], whole(parts, mesh))
+    return jax.tree.map(lambda x: x[place], replicate(parts, mesh))
 
 
 def _constrain(tree: Tree, mesh: Mesh | None, spec: PartitionSpec) -> Tree:

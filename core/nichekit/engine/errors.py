@@ -1,10 +1,10 @@
-"""The errors that a user can mend, and how they are worded."""
+"""The errors that a user can mend, and helpers that word them."""
 
 import contextlib
 import difflib
 from collections.abc import Iterable, Iterator
 
-_commands = 0  # how many are running in this process
+_running_commands = 0
 
 
 class UserError(ValueError):
@@ -27,7 +27,7 @@ class SettingError(UserError):
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest valid name, or all of them when none is near."""
+    """Returns a sentence that offers the `known` name nearest to `name`, or lists them all."""
     names = sorted(known)
     if close := difflib.get_close_matches(name, names, n=1, cutoff=0.5):
         return f"Did you mean '{close[0]}'?"
@@ -35,7 +35,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """The gist of somebody else's exception on one line, or all of ours."""
+    """Returns an exception as text: a `UserError` in full, and any other as its first line."""
     lines = str(error).strip().splitlines()
     if isinstance(error, UserError):
         return "\n".join(lines)
@@ -44,14 +44,15 @@ def describe(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def in_a_command() -> Iterator[None]:
-    """Meanwhile, messages speak of flags and not of Python's arguments."""
-    global _commands
-    _commands += 1
+    """Within this context, messages speak of the command's flags and not of Python's arguments."""
+    global _running_commands
+    _running_commands += 1
     try:
         yield
     finally:
-        _commands -= 1
+        _running_commands -= 1
 
 
 def from_command() -> bool:
-    return _commands > 0
+    """Whether the user came in by the command line, and so should hear of flags."""
+    return _running_commands > 0

@@ -1,31 +1,72 @@
-"""Evaluating a batch: checked, and spread over devices."""
+"""Calls the task: to draw random genotypes, and to evaluate a batch on one device or several."""
+
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from nichekit.engine import contracts, devices
-from nichekit.engine.types import Evaluation, Task, Tree
+from nichekit.engine import contracts, devices, selection
+from nichekit.engine.parts import Parts
+from nichekit.engine.types import Evaluation, Population, State, Task, Tree
 
 
-def evaluate(
+def random_genotypes(task: Task, key: Array, count: int) -> Tree:
+    """A batch of `count` genotypes from the task's `init`."""
+    with contracts.blame(task):
+        genotypes = jax.tree.map(jnp.asarray, task.init(key, count))
+        contracts.batch("genotypes", genotypes, count)
+    return genotypes
+
+
+def evaluate_once(
     task: Task, key: Array, genotypes: Tree, wanted: Array | None, mesh: Mesh | None
 ) -> Evaluation:
-    """Rows that are not `wanted` [n] are not computed if the task can leave them out."""
+    """Evaluates a batch. Rows that are not `wanted` [n] are skipped if the task can do that."""
 
-    def checked(rows: tuple[Tree, Array | None], key: Array) -> Evaluation:
-        masked = rows[1] is not None and contracts.takes_mask(task.evaluate)
-        mask = {"wanted": rows[1]} if masked else {}
+    def evaluate_rows(rows: tuple[Tree, Array | None], key: Array) -> Evaluation:
+        genotypes, wanted = rows
+        options = {}
+        if wanted is not None and contracts.takes_mask(task.evaluate):
+            options["wanted"] = wanted
         with contracts.blame(task):
-            result = task.evaluate(key, rows[0], **mask)
-            return contracts.evaluation(result, len(jax.tree.leaves(rows[0])[0]))
+            result = task.evaluate(key, genotypes, **options)
+            return contracts.evaluation(result, len(jax.tree.leaves(genotypes)[0]))
 
     spread = devices.by_rows if task.deterministic else devices.as_one_batch
-    return spread(checked, (genotypes, wanted), key, mesh)
+    return spread(evaluate_rows, (genotypes, wanted), key, mesh)
 
 
-def counted(total: Array, more: Array) -> Array:
+def take_sample(
+    loop: Parts, task: Task, key: Array, genotypes: Tree, wanted: Array | None = None
+) -> Evaluation:
+    """One sample of each genotype, which the sampling may make the mean of several evaluations."""
+    return loop.sampling.sample(
+        lambda key: evaluate_once(task, key, genotypes, wanted, loop.mesh), key
+    )
+
+
+def count_invalid(loop: Parts, evaluated: Array, individuals: Population) -> Array:
+    """How many evaluations were spent on rows that were `evaluated` [n] and are not alive."""
+    return loop.sampling.cost * (evaluated & ~individuals.alive).sum(dtype=jnp.int32)
+
+
+def record_samples(
+    loop: Parts, state: State, individuals: Population, wanted: Array
+) -> tuple[State, Population]:
+    """Counts one new sample of each `wanted` [n] individual, and empties the other rows."""
+    cost = loop.sampling.cost
+    state = replace(
+        state,
+        invalid=state.invalid + count_invalid(loop, wanted, individuals),
+        evaluations=_add_in_64_bits(state.evaluations, cost * wanted.sum()),
+    )
+    individuals = replace(individuals, samples=cost * wanted.astype(jnp.int32))
+    return state, selection.vacate(individuals, wanted)
+
+
+def _add_in_64_bits(total: Array, amount: Array) -> Array:
     """Adds to a count that is held as its low and high 32 bits."""
-    low = total[0] + more.astype(jnp.uint32)
+    low = total[0] + amount.astype(jnp.uint32)
     return jnp.stack([low, total[1] + (low < total[0])])

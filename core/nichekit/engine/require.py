@@ -14,7 +14,7 @@ _LARGEST_INDEX = 2**31 - 1
 
 
 def integer(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
-    """A whole number in this range."""
+    """Requires a whole number from `least` to `most`."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not (whole and least <= value <= most):
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
@@ -22,13 +22,13 @@ def integer(name: str, value: Any, least: int = 1, most: float = math.inf) -> No
 
 
 def count(name: str, value: Any, least: int = 0) -> None:
-    """A whole number that a compiled loop can count to."""
+    """Requires a whole number that a compiled loop can count to, which is below 2**31."""
     integer(name, value, least)
     integer(name, value, least, _LARGEST_INDEX)
 
 
 def number(name: str, value: Any, least: float = 0.0, most: float = math.inf) -> None:
-    """A finite number in this range."""
+    """Requires a finite number from `least` to `most`."""
     if isinstance(value, jax.core.Tracer):  # a parameter being tuned has no one value
         return
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -39,14 +39,14 @@ def number(name: str, value: Any, least: float = 0.0, most: float = math.inf) ->
 
 
 def positive(name: str, value: Any) -> None:
-    """A finite number above 0."""
+    """Requires a finite number above 0."""
     number(name, value, -math.inf)
     if not isinstance(value, jax.core.Tracer) and value <= 0:
         raise SettingError(name, f"must be above 0, not {value!r}.")
 
 
 def interval(name: str, value: Any) -> None:
-    """A pair of numbers, the lower first."""
+    """Requires a pair of finite numbers, the lower first."""
     if not (isinstance(value, tuple | list) and len(value) == 2):
         raise SettingError(name, f"must be a pair (low, high), not {value!r}.")
     for side in value:
@@ -56,19 +56,19 @@ def interval(name: str, value: Any) -> None:
 
 
 def flag(name: str, value: Any) -> None:
-    """True or False."""
+    """Requires True or False."""
     if not isinstance(value, bool):
         raise SettingError(name, f"must be True or False, not {value!r}.")
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> None:
-    """One of these words."""
+    """Requires one of the `options`, and otherwise suggests the nearest."""
     if not isinstance(value, str) or value not in options:
         raise SettingError(name, f"cannot be {value!r}. {suggest(str(value), options)}")
 
 
 def layers(name: str, value: Any) -> None:
-    """The sizes of a network's layers."""
+    """Requires a list or tuple of the sizes of a network's layers."""
     if not isinstance(value, tuple | list):
         raise SettingError(name, f"must list the layers' sizes, such as (8,), not {value!r}.")
     for size in value:
@@ -76,7 +76,7 @@ def layers(name: str, value: Any) -> None:
 
 
 def as_sides(bounds: Any) -> Any:
-    """Bounds as `(low, high)`, even if they were given as a pair for each axis.
+    """Returns bounds as `(low, high)`, even if they were given as a pair for each axis.
 
     Two pairs could be either. They are `(low, high)` unless a low would then not be below its high.
     """

@@ -1,7 +1,7 @@
-"""Who is admitted to a competition, and who survives it."""
+"""Builds a pool of contestants, has the competition score it, and keeps the top scorers."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,36 @@ from nichekit.engine import contracts
 from nichekit.engine.types import Competition, Evaluation, Population, Tree
 
 
+class Scored(NamedTuple):
+    """What a competition made of a pool, before anybody is selected."""
+
+    pool: Population  # with its `scores`
+    notes: dict[str, Array]
+    competition_state: Tree
+    nan_scores: Array  # how many of the living got one
+
+
+class Outcome(NamedTuple):
+    """Individuals after selection, with whether each survived and the competition's notes on it.
+
+    Unlike a `Population`, this keeps the last two under `jax.tree.map` and `jax.jit`.
+    """
+
+    individuals: Population
+    survived: Any
+    notes: dict[str, Any]
+
+    def for_plugins(self) -> Population:
+        """The individuals with `survived` and `notes` attached, as an `update` gets them."""
+        return dataclasses.replace(self.individuals, survived=self.survived, notes=self.notes)
+
+
 def admit(genotypes: Tree, evaluation: Evaluation) -> Population:
-    """Evaluated genotypes as individuals. A non-finite fitness or descriptor empties a slot."""
+    """Makes individuals of evaluated genotypes.
+
+    This is the one place that decides what is invalid: a row whose fitness, descriptor or
+    observations are not finite becomes an empty slot.
+    """
     count = len(jax.tree.leaves(genotypes)[0])
     fitness, descriptors, extras = contracts.evaluation(evaluation, count)
     valid = jnp.isfinite(fitness) & jnp.isfinite(descriptors).all(1)
@@ -44,13 +72,13 @@ def vacate(individuals: Population, staying: Array) -> Population:
 
 
 def empty_like(individuals: Population, size: int) -> Population:
-    """`size` empty slots for individuals of these shapes."""
+    """Returns `size` empty slots for individuals of these shapes and types."""
     zeros = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), individuals)
     return vacate(zeros, zeros.alive)
 
 
-def padded(individuals: Population, size: int) -> Population:
-    """With empty slots added, which look like rows that were never evaluated."""
+def pad(individuals: Population, size: int) -> Population:
+    """Adds empty slots up to `size`. They look like rows that were never evaluated."""
     if not (missing := size - len(individuals.alive)):
         return individuals
     empty = dataclasses.replace(
@@ -60,29 +88,23 @@ def padded(individuals: Population, size: int) -> Population:
 
 
 def rows(judged: Population, chosen: Any) -> Population:
-    """Those rows, with their `survived`, `notes` and `transitions`."""
-    passing = {name: getattr(judged, name) for name in ("survived", "notes", "transitions")}
-    own, passing = jax.tree.map(lambda x: x[chosen], (judged, passing))
-    return dataclasses.replace(own, **passing)
+    """Indexes individuals by `chosen`, and keeps their `survived`, `notes` and `transitions`."""
+    attached = {name: getattr(judged, name) for name in ("survived", "notes", "transitions")}
+    individuals, attached = jax.tree.map(lambda x: x[chosen], (judged, attached))
+    return dataclasses.replace(individuals, **attached)
 
 
 def join(survivors: Population, offspring: Population) -> Population:
-    """The contestants, oldest first, and not yet encoded."""
+    """Concatenates the survivors and the offspring into a pool, without learned descriptors."""
     old = dataclasses.replace(survivors, encoded=None)
     return jax.tree.map(lambda *both: jnp.concatenate(both), old, offspring)
 
 
-def with_encoding(individuals: Population, encoded: Array) -> Population:
-    """The individuals with learned descriptors [n, D], which must be finite like any others."""
-    finite = jnp.isfinite(encoded).all(1)
-    encoded = jnp.where(finite[:, None], encoded, 0)
-    return vacate(dataclasses.replace(individuals, encoded=encoded), finite)
-
-
 def survivors(scores: Array, size: int) -> tuple[Array, Array]:
-    """The indices [size] of the highest scores in their old order, and which of them are real.
+    """Returns the indices [size] of the highest scores, in their old order, and a mask [size].
 
-    A score of -inf never survives. Of two equal scores the earlier does.
+    The mask is False for slots that stay empty, since a score of -inf never survives. Of two equal
+    scores, the earlier survives.
     """
     # Integers in the order of the floats let the cutoff be found bit by bit, with no sort.
     width = 8 * scores.dtype.itemsize
@@ -94,22 +116,25 @@ def survivors(scores: Array, size: int) -> tuple[Array, Array]:
         raised = cutoff | (top >> i.astype(bits.dtype))
         return jnp.where((keys >= raised).sum() >= size, raised, cutoff)
 
-    def searched() -> Array:
+    def search_cutoff() -> Array:
         return jax.lax.fori_loop(0, width, refine, jnp.zeros_like(top))
 
-    crowded = (scores > -jnp.inf).sum() > size  # which a grid never is
-    cutoff = jax.lax.cond(crowded, searched, lambda: jnp.zeros_like(top))
+    crowded = (scores > -jnp.inf).sum() > size  # a grid never has more than fit
+    cutoff = jax.lax.cond(crowded, search_cutoff, lambda: jnp.zeros_like(top))
     above, tied = keys > cutoff, keys == cutoff
     kept = (above | (tied & (jnp.cumsum(tied) <= size - above.sum()))) & (scores > -jnp.inf)
     return jnp.nonzero(kept, size=size)[0], jnp.arange(size) < kept.sum()
 
 
-def as_parents(competition: Competition, own: Tree, population: Population) -> Population:
-    """The population with its `chances`, if the competition gives any."""
+def with_chances(
+    competition: Competition, competition_state: Tree, population: Population
+) -> Population:
+    """Attaches each individual's weight as a parent, if the competition gives such `chances`."""
     if not competition.chances:
         return population
     with contracts.blame(competition):
-        chances = competition.chances(own, population.fitness, _competing(population))
+        descriptors = _competing_descriptors(population)
+        chances = competition.chances(competition_state, population.fitness, descriptors)
         contracts.shape("chances", chances, population.alive.shape)
     chances = jnp.where(population.alive & (chances > 0), chances, 0.0)
     return dataclasses.replace(
@@ -117,35 +142,58 @@ def as_parents(competition: Competition, own: Tree, population: Population) -> P
     )
 
 
-def _competing(individuals: Population) -> Array:
-    return individuals.descriptors if individuals.encoded is None else individuals.encoded
+def score(
+    competition: Competition,
+    competition_state: Tree,
+    key: Array,
+    pool: Population,
+    generation: Array,
+) -> Scored:
+    """Has the competition score the pool. Empty slots, and NaN scores, get -inf."""
+    with contracts.blame(competition):
+        scores, competition_state, notes = contracts.compete(
+            competition,
+            competition_state,
+            key,
+            pool.fitness,
+            _competing_descriptors(pool),
+            genotypes=pool.genotypes,
+            extras=pool.extras,
+            age=jnp.where(pool.alive, generation - pool.born, 0),
+            ids=pool.ids,
+            parents=pool.parents,
+        )
+    faulty = pool.alive & jnp.isnan(scores)
+    pool = dataclasses.replace(pool, scores=jnp.where(pool.alive & ~faulty, scores, -jnp.inf))
+    return Scored(pool, notes, competition_state, faulty.sum(dtype=jnp.int32))
+
+
+def keep_top_scorers(
+    competition: Competition, state_before: Tree, scored: Scored, size: int
+) -> tuple[Population, Outcome, Tree]:
+    """Returns the `size` survivors, how the whole pool fared, and the competition's new state."""
+    pool = scored.pool
+    indices, filled = survivors(pool.scores, size)
+    with contracts.blame(competition):
+        competition_state = competition.keep(scored.competition_state, indices)
+        contracts.unchanged("state", state_before, competition_state)
+    population = vacate(jax.tree.map(lambda x: jnp.asarray(x)[indices], pool), filled)
+    survived = jnp.zeros_like(pool.alive).at[indices].max(filled)
+    return population, Outcome(pool, survived, scored.notes), competition_state
 
 
 def contest(
     competition: Competition, own: Tree, key: Array, pool: Population, size: int, generation: Array
 ) -> tuple[Population, Population, Tree, Array]:
-    """The survivors, the pool as judged, the competition's state, and how many scores were NaN."""
-    age = jnp.where(pool.alive, generation - pool.born, 0)
-    with contracts.blame(competition):
-        scores, state, notes = contracts.compete(
-            competition,
-            own,
-            key,
-            pool.fitness,
-            _competing(pool),
-            genotypes=pool.genotypes,
-            extras=pool.extras,
-            age=age,
-            ids=pool.ids,
-            parents=pool.parents,
-        )
-        faulty = pool.alive & jnp.isnan(scores)
-        pool = dataclasses.replace(pool, scores=jnp.where(pool.alive & ~faulty, scores, -jnp.inf))
-        indices, alive = survivors(pool.scores, size)
-        state = competition.keep(state, indices)
-        contracts.unchanged("state", own, state)
-    chosen = vacate(jax.tree.map(lambda x: jnp.asarray(x)[indices], pool), alive)
-    judged = dataclasses.replace(
-        pool, survived=jnp.zeros_like(pool.alive).at[indices].max(alive), notes=notes
-    )
-    return chosen, judged, state, faulty.sum(dtype=jnp.int32)
+    """Scores a pool and keeps the `size` highest scorers. `own` is the competition's state.
+
+    Returns the survivors, the pool with its `scores`, `survived` and `notes`, the competition's new
+    state, and how many of the living got a NaN score.
+    """
+    scored = score(competition, own, key, pool, generation)
+    population, outcome, competition_state = keep_top_scorers(competition, own, scored, size)
+    return population, outcome.for_plugins(), competition_state, scored.nan_scores
+
+
+def _competing_descriptors(individuals: Population) -> Array:
+    return individuals.descriptors if individuals.encoded is None else individuals.encoded

@@ -1,4 +1,4 @@
-"""The offspring's episodes, on their way from a task to an operator that asks for them."""
+"""Carries the offspring's episodes from the task to an operator that learns from them."""
 
 import functools
 from dataclasses import replace
@@ -11,8 +11,8 @@ from nichekit.engine.errors import UserError
 from nichekit.engine.types import Evaluation, Population, Reproduction, Task, Transitions
 
 
-def source(task: Task, operator: Reproduction) -> Task:
-    """The task as it evaluates this operator's offspring."""
+def require_available(task: Task, operator: Reproduction) -> None:
+    """Refuses an operator that asks for something which the task cannot record."""
     with contracts.blame(operator):
         if isinstance(operator.asks, str):
             raise UserError(f"`asks` must be a tuple, such as ({operator.asks!r},).")
@@ -23,25 +23,35 @@ def source(task: Task, operator: Reproduction) -> Task:
                 "It learns from the transitions of episodes, and this task records none. "
                 "The robots do, and so does any task made by nichekit_tasks.episode_task."
             )
+
+
+def recording_task(task: Task, operator: Reproduction) -> Task:
+    """The task, set to record transitions if the operator asks for them."""
+    if not operator.asks:
+        return task
     recording = functools.partial(task.evaluate, transitions=True)  # type: ignore[call-arg]
-    return replace(task, evaluate=recording) if operator.asks else task
+    return replace(task, evaluate=recording)
 
 
-def taken_out(evaluation: Evaluation) -> tuple[Evaluation, Transitions]:
-    """The evaluation without its transitions, and those."""
+def split(evaluation: Evaluation) -> tuple[Evaluation, Transitions]:
+    """Takes the transitions out of an evaluation's extras, checks them, and returns both."""
     fitness, descriptors, extras = Evaluation(*evaluation)
-    rest = dict(extras)
-    if not isinstance(found := rest.pop("transitions", None), Transitions):
+    other_extras = dict(extras)
+    if not isinstance(episodes := other_extras.pop("transitions", None), Transitions):
         raise UserError("`extras['transitions']` must be a nichekit.Transitions.")
-    contracts.shape("transitions.rewards", found.rewards, (len(fitness), "T"))
-    count, steps = found.rewards.shape
-    for name, x in found._asdict().items():
-        more = jnp.shape(x)[2:] if name in ("observations", "actions") else ()
-        contracts.shape(f"transitions.{name}", x, (count, steps + (name == "observations"), *more))
-    return Evaluation(fitness, descriptors, rest), found
+    contracts.shape("transitions.rewards", episodes.rewards, (len(fitness), "T"))
+    count, steps = episodes.rewards.shape
+    for name, x in episodes._asdict().items():
+        trailing = jnp.shape(x)[2:] if name in ("observations", "actions") else ()
+        contracts.shape(
+            f"transitions.{name}", x, (count, steps + (name == "observations"), *trailing)
+        )
+    return Evaluation(fitness, descriptors, other_extras), episodes
 
 
-def attached(offspring: Population, found: Transitions | None) -> Population:
-    """The offspring with their transitions, which are zero for whoever is not alive."""
-    own = jax.tree.map(lambda x: jax.vmap(jnp.where)(offspring.alive, x, jnp.zeros_like(x)), found)
-    return replace(offspring, transitions=own)
+def attach(offspring: Population, episodes: Transitions | None) -> Population:
+    """Gives the offspring their transitions, which are zero for those that are not alive."""
+    masked = jax.tree.map(
+        lambda x: jax.vmap(jnp.where)(offspring.alive, x, jnp.zeros_like(x)), episodes
+    )
+    return replace(offspring, transitions=masked)

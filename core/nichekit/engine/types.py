@@ -1,4 +1,4 @@
-"""What the loop carries and what plugs into it.
+"""The types of the loop: tasks, populations, the components that plug into it, and its state.
 
 N is the population's size, B the batch's, D the descriptor's. Components are frozen bundles of
 pure functions. What they learn or remember is a pytree, their state, that the loop carries.
@@ -33,36 +33,6 @@ class Evaluation(NamedTuple):
     extras: Mapping[str, Tree] = {}
 
 
-class Transitions(NamedTuple):
-    """What happened in a batch of episodes of up to T steps. After an episode's end, all is zero.
-
-    Attributes:
-        observations: [B, T + 1, ...], what the policy saw before each step, and after the last.
-        actions: [B, T, ...], what the task's `policy` gave.
-        rewards: [B, T].
-        endings: [B, T], whether the environment ended the episode there. The time limit is none.
-        live: [B, T], whether that step was taken. An invalid evaluation took none.
-    """
-
-    observations: Any
-    actions: Any
-    rewards: Any
-    endings: Any
-    live: Any
-
-
-class Brood(NamedTuple):
-    """What an operator may return in place of bare genotypes.
-
-    `parents` [B] or [B, 2] holds the slots that each offspring came from, or -1. `state` is the
-    operator's new state, which `update` then gets. None leaves it as it was.
-    """
-
-    genotypes: Tree
-    parents: Array | None = None
-    state: Tree = None
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
     """A problem to solve. Fitness is maximised.
@@ -85,8 +55,9 @@ class Task:
         replay: `(genotype, stem)` writes an episode to `stem` plus a suffix, and returns the path.
             If it has a parameter named `extras`, it gets the individual's there.
         policy: `(genotype, observation)` to an action, for operators that follow its gradient.
-        scene: From some of the living to a `plots.Scene` of as many of the first as it likes, or
-            None, for explore.html. They come best first, and then as far apart as can be.
+        scene: A population to a `plots.Scene` for explore.html, or to None. The individuals come
+            best first, and then as far apart as can be. It may draw only the first few.
+        host: Set by `host_task`, to the object that calls the Python function. Leave it as it is.
     """
 
     init: Callable[[Array, int], Tree]
@@ -100,6 +71,7 @@ class Task:
     replay: Callable[..., Path] | None = None
     policy: Callable[[Tree, Array], Array] | None = None
     scene: Callable[["Population"], Any] | None = None
+    host: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bounds", require.as_sides(self.bounds))
@@ -117,16 +89,17 @@ class Population:
         encoded: The encoder's descriptors, which compete in place of the task's, or None.
         scores: The last competition's scores [N].
         alive: [N], False in an empty slot.
-        ids: [N], the number of each one's evaluation as an offspring, from 0.
-        born: [N], the generation of that evaluation, or -1 if it is unknown or never came.
-        parents: [N, 2], their ids. -1 stands for no parent, or an unknown one.
+        ids: [N], a number for each individual. Offspring are numbered from 0 as they are made.
+        born: [N], the generation in which each was first evaluated, or -1 if that is unknown.
+        parents: [N, 2], the ids of each one's parents. -1 stands for none, or an unknown one.
         samples: [N], how many evaluations each one's fitness and descriptor are the mean of.
-        survived: [B], only for the offspring that an `update` gets: which of them have a slot.
-        notes: Likewise, what else the competition said of them, by name, each [B, ...].
-        transitions: Likewise, their `Transitions`, if the operator asks for those.
-        chances: [N], only for the population that `reproduce` gets: each one's weight as a parent,
-            if the competition gives those. These four are no part of the pytree, so
-            `jax.tree.map` leaves them behind.
+        survived: [B], whether each offspring won a slot. Only an `update` gets this.
+        notes: The competition's further results for the offspring, by name, each [B, ...]. Only
+            an `update` gets these.
+        transitions: The offspring's `Transitions`, for the `update` of an operator that asks.
+        chances: [N], each one's weight as a parent, if the competition gives those. Only
+            `reproduce` gets this. These last four fields are not part of the pytree, so
+            `jax.tree.map` drops them.
     """
 
     genotypes: Tree
@@ -147,16 +120,18 @@ class Population:
 
     def __post_init__(self) -> None:
         if self.ids is None and hasattr(self.alive, "shape"):
-            for name, more in (("ids", ()), ("born", ()), ("parents", (2,))):
-                object.__setattr__(self, name, np.full((*self.alive.shape, *more), -1, np.int32))
+            for name, trailing in (("ids", ()), ("born", ()), ("parents", (2,))):
+                object.__setattr__(
+                    self, name, np.full((*self.alive.shape, *trailing), -1, np.int32)
+                )
         if self.samples is None and hasattr(self.alive, "shape"):
             object.__setattr__(self, "samples", np.ones(self.alive.shape, np.int32))
 
 
 # Without these, offspring and populations have one structure, and can be mapped together.
-_PASSING = ["survived", "notes", "chances", "transitions"]
+_ATTACHED = ["survived", "notes", "chances", "transitions"]
 jax.tree_util.register_dataclass(
-    Population, [f.name for f in fields(Population) if f.name not in _PASSING], [], _PASSING
+    Population, [f.name for f in fields(Population) if f.name not in _ATTACHED], [], _ATTACHED
 )
 
 
@@ -176,9 +151,9 @@ class Context:
         metrics: The run's metrics.
         metrics_key: The key that every metric's `init` gets.
         population: The empty population, which shows all shapes.
-        centroids: For reproduction and sampling, the competition's grid [C, D] if it has one.
+        centroids: The competition's grid [C, D], if it has one. Operators and samplings get this.
         mesh: The devices to spread work over, along one axis. None on a single device.
-        transitions: For an operator that asks for them, the shapes and types of one episode's.
+        transitions: The shapes and types of one episode's, for an operator that asks for them.
     """
 
     task: Task
@@ -193,7 +168,7 @@ class Context:
     population: Population | None = None
     centroids: Array | None = None
     mesh: Mesh | None = None
-    transitions: Transitions | None = None
+    transitions: "Transitions | None" = None
 
 
 def _no_state(key: Array, context: Context) -> Tree:
@@ -202,11 +177,12 @@ def _no_state(key: Array, context: Context) -> Tree:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Competition:
-    """Turns fitness and descriptors into survival scores. A plain function of the two will do.
+    """Turns fitness and descriptors into survival scores.
 
-    Either kind of function can ask for more by naming it, with no default: `genotypes`, `extras`,
-    `ids`, `parents`, or `age`, the generations since birth, each [n, ...]. A plain one can ask for
-    a `key` too.
+    A plain JAX function `(fitness, descriptors)` to scores can stand in for it. That function, or
+    `compete`, gets more if it has a parameter with no default named `genotypes`, `extras`, `ids`,
+    `parents` or `age` (the generations since birth), each [n, ...]. The plain function can also
+    have one named `key`.
 
     Attributes:
         compete: `(state, key, fitness [n], descriptors [n, D])` to `(scores [n], state)`.
@@ -223,7 +199,7 @@ class Competition:
             a parent [N]. None makes them equal.
         scale_free: Whether a change of one descriptor's unit changes no score. Otherwise the user
             is warned of very unequal ranges. A plain function can have this attribute.
-        name: What errors call it.
+        name: What error messages call it.
     """
 
     compete: Callable[..., tuple[Any, ...]]
@@ -255,7 +231,7 @@ class Reproduction:
         limits: Genotypes to the `(low, high)` that it keeps them within, each a tree of NumPy
             arrays for one genotype. None if it has none.
         asks: `("transitions",)` makes the task record the offspring's episodes for `update`.
-        name: What errors call it.
+        name: What error messages call it.
     """
 
     reproduce: Callable[[Tree, Array, Population, int], Tree]
@@ -264,6 +240,35 @@ class Reproduction:
     report: Callable[[Tree], Mapping[str, Array]] = lambda state: {}
     limits: Callable[[Tree], tuple[Tree, Tree]] | None = None
     asks: tuple[str, ...] = ()
+    name: str = ""
+
+
+class Brood(NamedTuple):
+    """What an operator may return in place of bare genotypes.
+
+    `parents` [B] or [B, 2] holds the slots that each offspring came from, or -1. `state` is the
+    operator's new state, which `update` then gets. None leaves it as it was.
+    """
+
+    genotypes: Tree
+    parents: Array | None = None
+    state: Tree = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Metric:
+    """Measures the population at each log. A plain function of the population will do.
+
+    Attributes:
+        measure: `(state, population)` to named numbers.
+        init: `(key, context)` to the state.
+        update: `(state, population, offspring)` to the state, after every generation.
+        name: What error messages call it.
+    """
+
+    measure: Callable[[Tree, Population], Mapping[str, Array]]
+    init: Callable[[Array, Context], Tree] = _no_state
+    update: Callable[[Tree, Population, Population], Tree] = lambda state, *_: state
     name: str = ""
 
 
@@ -277,7 +282,7 @@ class Encoder:
         due: A generation's number to whether the encoder trains in it.
         train: `(state, key, observations, alive [n])` to the state.
         report: The state to named numbers that are logged with the metrics.
-        name: What errors call it.
+        name: What error messages call it.
     """
 
     init: Callable[[Array, Context], Tree]
@@ -289,43 +294,13 @@ class Encoder:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Metric:
-    """Measures the population at each log. A plain function of the population will do.
-
-    Attributes:
-        measure: `(state, population)` to named numbers.
-        init: `(key, context)` to the state.
-        update: `(state, population, offspring)` to the state, after every generation.
-        name: What errors call it.
-    """
-
-    measure: Callable[[Tree, Population], Mapping[str, Array]]
-    init: Callable[[Array, Context], Tree] = _no_state
-    update: Callable[[Tree, Population, Population], Tree] = lambda state, *_: state
-    name: str = ""
-
-
-class Merged(NamedTuple):
-    """What `Sampling.merge` returns.
-
-    `survivors` [N] and `entrants` [up to B] go into this generation's competition. If the entrants
-    do not begin with the offspring, `offspring` holds those as `judge` scored them.
-    """
-
-    state: Tree
-    survivors: Population
-    entrants: Population
-    offspring: Population | None = None
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
 class Sampling:
     """Decides who is evaluated in a generation, and how an individual's samples are merged.
 
     By default each offspring is evaluated once and competes at once.
 
     Attributes:
-        offspring: The batch's size to how many of it are new offspring.
+        offspring: From the batch size to the number of new offspring in each generation.
         choose: `(state, key, survivors)` to `(state, individuals [m])`. The living among those are
             evaluated again. They may come from the survivors, or from a reserve in the state.
         merge: `(state, survivors, offspring, fresh, judge)` to a `Merged`. `fresh` [m] holds the
@@ -337,17 +312,50 @@ class Sampling:
         sample: `(evaluate, key)` to one sample, where `evaluate(key)` gives an `Evaluation`.
         cost: How many evaluations `sample` makes.
         init: `(key, context)` to the state.
-        name: What errors call it.
+        name: What error messages call it.
     """
 
-    offspring: Callable[[int], int] = int
+    offspring: Callable[[int], int] = lambda batch_size: batch_size
     choose: Callable[[Tree, Array, Population], tuple[Tree, Population]] | None = None
-    merge: Callable[..., Merged] | None = None
+    merge: Callable[..., "Merged"] | None = None
     parents: Callable[[Tree, Array, Population], Population] | None = None
     sample: Callable[[Callable[[Array], Evaluation], Array], Evaluation] = operator.call
     cost: int = 1
     init: Callable[[Array, Context], Tree] = _no_state
     name: str = ""
+
+
+class Merged(NamedTuple):
+    """The contestants of a generation, as `Sampling.merge` returns them.
+
+    `survivors` [N] and `entrants` [up to B] go into this generation's competition, and `state` is
+    the sampling's. If the entrants do not begin with the offspring, `offspring` must hold the
+    offspring as `judge` scored them, so that the operator can learn from those.
+    """
+
+    state: Tree
+    survivors: Population
+    entrants: Population
+    offspring: Population | None = None
+
+
+class Transitions(NamedTuple):
+    """What happened in a batch of episodes of up to T steps. After an episode's end, all is zero.
+
+    Attributes:
+        observations: [B, T + 1, ...], what the policy saw before each step, and after the last.
+        actions: [B, T, ...], what the task's `policy` gave.
+        rewards: [B, T].
+        endings: [B, T], whether the environment ended the episode there. Reaching the time
+            limit does not count as an ending.
+        live: [B, T], whether that step was taken. An invalid evaluation took none.
+    """
+
+    observations: Any
+    actions: Any
+    rewards: Any
+    endings: Any
+    live: Any
 
 
 @jax.tree_util.register_dataclass
@@ -366,7 +374,7 @@ class State:
         encoder: The encoder's state.
         metrics: Each metric's state.
         births: How many offspring there have been, which is the next one's id.
-        evaluations: How many there have been, as its low and high 32 bits.
+        evaluations: How many evaluations there have been, as the low and high 32 bits of that.
         sampling: The sampling's state.
     """
 

@@ -1,4 +1,4 @@
-"""Pytrees as NumPy archives, with no pickle."""
+"""Saves and reads pytrees as NumPy archives, with no pickle."""
 
 import functools
 import zipfile
@@ -12,7 +12,7 @@ import numpy as np
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Tree
 from nichekit.files import objects
-from nichekit.files.objects import Numbers, Objects
+from nichekit.files.objects import ObjectRefs, Objects
 from nichekit.files.storage import replacing
 
 _JSON = ".json"  # ends the name under which objects are kept, as the bytes of their JSON
@@ -25,26 +25,26 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 
 def write_to(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
-    np.savez(file, allow_pickle=False, **dict(map(_packed, arrays, arrays.values())))
+    np.savez(file, allow_pickle=False, **dict(map(_to_stored, arrays, arrays.values())))
 
 
-def _packed(name: str, value: Any) -> tuple[str, Any]:
+def _to_stored(name: str, value: Any) -> tuple[str, Any]:
     if not isinstance(value, Objects):
         return name, value
     return name + _JSON, np.frombuffer(objects.as_bytes(value), np.uint8)
 
 
-def _unpacked(name: str, array: np.ndarray) -> tuple[str, Any]:
+def _from_stored(name: str, array: np.ndarray) -> tuple[str, Any]:
     if not (name.endswith(_JSON) and array.tobytes().startswith(b'{"shape"')):
         return name, array
     return name.removesuffix(_JSON), objects.from_bytes(array.tobytes())
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Every array of the archive. Reading them all verifies the archive's checksums."""
+    """Reads every array of an archive, which also verifies its checksums."""
     try:
         with path.expanduser().open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return dict(_unpacked(name, np.asarray(archive[name])) for name in archive.files)
+            return dict(_from_stored(name, np.asarray(archive[name])) for name in archive.files)
     except FileNotFoundError:
         raise UserError(f"{path} does not exist.") from None
     except (
@@ -60,8 +60,11 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 def flatten(tree: Tree) -> dict[str, np.ndarray]:
-    """The leaves by their paths, such as `genotypes/params/Dense_0/bias`."""
-    named = by_name(objects.revealed(tree))
+    """Returns the leaves by their paths, such as `genotypes/params/Dense_0/bias`.
+
+    Each is a NumPy array, or `Objects`.
+    """
+    named = by_name(objects.resolve_refs(tree))
     return {name: x if isinstance(x, Objects) else _as_array(x) for name, x in named.items()}  # type: ignore
 
 
@@ -70,12 +73,14 @@ def _as_array(leaf: Any) -> np.ndarray:
 
 
 def by_name(tree: Tree) -> dict[str, Any]:
+    """Returns the leaves by their paths, as they are."""
     return {_name(path): x for path, x in jax.tree.leaves_with_path(tree, objects.is_objects)}
 
 
 def nested(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """Undoes `flatten` where the structure is unknown: a level becomes a dict, or a tuple if
-    its keys count from 0.
+    """Undoes `flatten` where the structure is unknown.
+
+    Each level becomes a dict, or a tuple if its keys count from 0.
     """
     tree: dict[str, Any] = {}
     for name, array in arrays.items():
@@ -94,14 +99,17 @@ def _with_tuples(level: Any) -> Any:
 
 
 def unflatten(arrays: Mapping[str, np.ndarray], like: Tree, any_length: bool = False) -> Tree:
-    """A tree with the structure, shapes and types of `like`, apart from the first axis if asked."""
+    """Undoes `flatten`, and requires the structure, shapes and types of `like`.
+
+    With `any_length`, the first axis may have any size.
+    """
 
     def fetch(path: Any, leaf: Any) -> Any:
         if (name := _name(path)) not in arrays:
             raise UserError(f"It holds no '{name}'.")
         array: Any = arrays[name]
         if objects.is_objects(leaf) or isinstance(array, Objects):
-            return _objects(name, array, leaf, any_length)
+            return _restore_objects(name, array, leaf, any_length)
         if _is_key(leaf):
             return jax.random.wrap_key_data(jax.numpy.asarray(array))
         if array.dtype.kind == "V":  # NumPy stores bfloat16 as raw bytes
@@ -118,16 +126,16 @@ def unflatten(arrays: Mapping[str, np.ndarray], like: Tree, any_length: bool = F
     return jax.tree.map_with_path(fetch, like, is_leaf=objects.is_objects)
 
 
-def _objects(name: str, found: Any, like: Any, any_length: bool) -> Any:
+def _restore_objects(name: str, stored: Any, like: Any, any_length: bool) -> Any:
     have, need = (
         f"{'objects' if objects.is_objects(x) else x.dtype}{list(x.shape[any_length:])}"
-        for x in (found, like)
+        for x in (stored, like)
     )
     if have != need:
         raise UserError(f"Its '{name}' is {have}, where {need} is needed.")
-    if isinstance(like, Numbers):
-        return like.shelf.put(found)
-    return objects.of(objects.texts_of(found), objects.codec_of(like))
+    if isinstance(like, ObjectRefs):
+        return like.table.put(stored)
+    return objects.from_json_texts(objects.json_texts(stored), objects.codec_of(like))
 
 
 def _name(path: Any) -> str:

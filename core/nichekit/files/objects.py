@@ -1,4 +1,8 @@
-"""Values that are not arrays: as their user has them, as JSON, and as numbers in the engine."""
+"""Values that are not arrays, such as texts and trees.
+
+Users see them as `Objects`, which keeps each as JSON. The engine holds only `ObjectRefs`, which are
+numbers that point into an `ObjectTable`.
+"""
 
 import hashlib
 import json
@@ -12,11 +16,11 @@ import numpy as np
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Tree
 
-_NULL = "null"  # has the number 0, and so fills empty slots
+_NULL = "null"  # its reference is 0, so it is what an empty slot holds
 
 
 class Codec(NamedTuple):
-    """Between a user's value and its JSON text."""
+    """Converts between a user's value and its JSON text."""
 
     encode: Callable[[Any], Any] | None = None
     decode: Callable[[Any], Any] | None = None
@@ -25,27 +29,27 @@ class Codec(NamedTuple):
         if not self.encode:
             _require_json(value)
         try:
-            return _dumped(self.encode(value) if self.encode else value)
+            return _to_json(self.encode(value) if self.encode else value)
         except Exception as error:
             raise UserError(
                 f"`encode` gave no JSON for {value!r:.60}: {describe(error)}"
             ) from error
 
     def value(self, text: str) -> Any:
-        found = json.loads(text)
-        return self.decode(found) if self.decode and text != _NULL else found
+        parsed = json.loads(text)
+        return self.decode(parsed) if self.decode and text != _NULL else parsed
 
 
 class Objects(Sequence[Any]):
     """Genotypes or extras that are not arrays, such as texts or trees. It reads like a list.
 
-    Each is kept as JSON, so every look at one gives a copy of your own. It can be indexed by a mask
-    or an array too, as the other parts of a population can.
+    Each value is stored as JSON, so reading one gives you a fresh copy. Like the other parts of a
+    population, it can also be indexed by a mask or an array.
 
     Args:
         values: Texts or any other JSON values, or anything that `encode` takes.
         encode: From one of your values to a JSON value.
-        decode: And back.
+        decode: From that JSON value back to your value.
     """
 
     def __init__(
@@ -67,15 +71,19 @@ class Objects(Sequence[Any]):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """As of an array."""
+        """The shape of the collection, like an array's."""
         return self._texts.shape
 
     def __len__(self) -> int:
         return len(self._texts)
 
     def __getitem__(self, where: Any) -> Any:
-        found = self._texts[np.asarray(where) if isinstance(where, jax.Array) else where]
-        return self._codec.value(found) if isinstance(found, str) else of(found, self._codec)
+        texts = self._texts[np.asarray(where) if isinstance(where, jax.Array) else where]
+        return (
+            self._codec.value(texts)
+            if isinstance(texts, str)
+            else from_json_texts(texts, self._codec)
+        )
 
     def __iter__(self) -> Iterator[Any]:
         return (self[row] for row in range(len(self)))
@@ -90,20 +98,21 @@ class Objects(Sequence[Any]):
         return np.fromiter(values, object, self._texts.size).reshape(self.shape)
 
     def __repr__(self) -> str:
-        shown = [f"{value!r:.70}" for value in self[:3]] + [f"{len(self) - 3} more"] * (
-            len(self) > 3
-        )
+        shown = [f"{value!r:.70}" for value in self[:3]]
+        if len(self) > 3:
+            shown.append(f"{len(self) - 3} more")
         return f"Objects([{', '.join(shown)}])"
 
 
-def of(texts: Any, codec: Codec | None = None) -> Objects:
-    """The objects that these JSON texts stand for."""
-    made = Objects.__new__(Objects)
-    made._texts, made._codec = np.asarray(texts, object), codec or Codec()
-    return made
+def from_json_texts(texts: Any, codec: Codec | None = None) -> Objects:
+    """Wraps JSON texts as `Objects`, without checking or decoding them."""
+    objects = Objects.__new__(Objects)
+    objects._texts, objects._codec = np.asarray(texts, object), codec or Codec()
+    return objects
 
 
-def texts_of(objects: Objects) -> np.ndarray:
+def json_texts(objects: Objects) -> np.ndarray:
+    """Returns the JSON text of each object, as an array of the same shape."""
     return objects._texts
 
 
@@ -112,58 +121,64 @@ def codec_of(objects: Objects) -> Codec:
 
 
 def as_bytes(objects: Objects) -> bytes:
-    values = ",\n".join(texts_of(objects).flat)
+    """Serialises the objects as one JSON document, which `from_bytes` reads."""
+    values = ",\n".join(json_texts(objects).flat)
     return f'{{"shape": {list(objects.shape)}, "values": [\n{values}\n]}}'.encode()
 
 
 def from_bytes(data: bytes) -> Objects:
-    found = json.loads(data)
-    return of(np.array([_dumped(x) for x in found["values"]], object).reshape(found["shape"]))
+    stored = json.loads(data)
+    return from_json_texts(
+        np.array([_to_json(x) for x in stored["values"]], object).reshape(stored["shape"])
+    )
 
 
-class Shelf:
-    """Holds the objects that the engine has numbers for. A number is a digest of the text.
+class ObjectTable:
+    """Holds the objects that the engine has references to.
 
-    So equal objects have one number, in any process, and no number ever needs storing.
+    A reference is a digest of the object's JSON, so equal objects have the same one in any process,
+    and references are never stored. The `permanent` objects are never freed.
     """
 
-    def __init__(self, codec: Codec | None = None, kept: Objects | None = None) -> None:
+    def __init__(self, codec: Codec | None = None, permanent: Objects | None = None) -> None:
         self.codec, self._texts = codec or Codec(), {0: _NULL}
-        if kept is not None:
-            self.put(kept)
-        self._kept = dict(self._texts)
+        if permanent is not None:
+            self.put(permanent)
+        self._permanent = dict(self._texts)
 
     def __len__(self) -> int:
         return len(self._texts)
 
-    def put(self, objects: Objects) -> "Numbers":
-        texts = texts_of(objects).ravel().tolist()
+    def put(self, objects: Objects) -> "ObjectRefs":
+        """Adds the objects to the table, and returns references to them."""
+        texts = json_texts(objects).ravel().tolist()
         digests = (hashlib.blake2b(text.encode(), digest_size=8).digest() for text in texts)
         numbers = np.frombuffer(b"".join(digests), np.uint64) * (np.array(texts, object) != _NULL)
         self._texts.update(zip(numbers.tolist(), texts, strict=True))
-        return Numbers(numbers.view(np.uint32).reshape(*objects.shape, 2), self)
+        return ObjectRefs(numbers.view(np.uint32).reshape(*objects.shape, 2), self)
 
-    def get(self, numbers: "Numbers") -> Objects:
+    def get(self, refs: "ObjectRefs") -> Objects:
+        """Returns the objects that these references point to."""
         try:
-            texts = np.array([self._texts[number] for number in _listed(numbers)], object)
+            texts = np.array([self._texts[number] for number in _ref_numbers(refs)], object)
         except KeyError:
             raise UserError(
                 "An object has been changed as if it were an array of numbers. "
                 "Vary objects with nichekit.host_operator."
             ) from None
-        return of(texts.reshape(numbers.shape), self.codec)
+        return from_json_texts(texts.reshape(refs.shape), self.codec)
 
     def keep_only(self, numbers: set[int]) -> None:
-        self._texts = self._kept | {n: self._texts[n] for n in numbers & self._texts.keys()}
+        self._texts = self._permanent | {n: self._texts[n] for n in numbers & self._texts.keys()}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Numbers:
-    """Objects as the engine holds them. It only ever copies and moves these."""
+class ObjectRefs:
+    """References to objects in a table. The engine only copies and moves these."""
 
-    words: Any  # [..., 2], of 32 bits
-    shelf: Shelf = field(metadata={"static": True})
+    words: Any  # [..., 2]: each 64-bit reference as two 32-bit words
+    table: ObjectTable = field(metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -171,41 +186,41 @@ class Numbers:
 
 
 def is_objects(value: Any) -> bool:
-    return isinstance(value, Numbers | Objects)
+    return isinstance(value, ObjectRefs | Objects)
 
 
 def holds_objects(tree: Tree) -> bool:
-    """Whether any of it is objects, which a component can copy and move, but not compute with."""
+    """Whether the pytree has objects in it, which a component can move but not compute with."""
     return any(map(is_objects, jax.tree.leaves(tree, is_leaf=is_objects)))
 
 
-def revealed(tree: Tree) -> Tree:
-    """With `Objects` in place of their numbers."""
+def resolve_refs(tree: Tree) -> Tree:
+    """Returns the pytree with `Objects` in place of each `ObjectRefs`."""
     return jax.tree.map(
-        lambda x: x.shelf.get(x) if isinstance(x, Numbers) else x, tree, is_leaf=is_objects
+        lambda x: x.table.get(x) if isinstance(x, ObjectRefs) else x, tree, is_leaf=is_objects
     )
 
 
-def forget_all_but(tree: Tree) -> None:
-    """Frees every object that this does not refer to, on each shelf that it does refer to."""
-    needed: dict[Shelf, set[int]] = {}
+def free_unreferenced(tree: Tree) -> None:
+    """Frees the objects that this pytree does not refer to, in each table that it uses."""
+    needed: dict[ObjectTable, set[int]] = {}
     for leaf in jax.tree.leaves(tree, is_leaf=is_objects):
-        if isinstance(leaf, Numbers):
-            needed.setdefault(leaf.shelf, set()).update(_listed(leaf))
-    for shelf, numbers in needed.items():
-        shelf.keep_only(numbers)
+        if isinstance(leaf, ObjectRefs):
+            needed.setdefault(leaf.table, set()).update(_ref_numbers(leaf))
+    for table, numbers in needed.items():
+        table.keep_only(numbers)
 
 
-def _listed(numbers: Numbers) -> list[int]:
-    return np.ascontiguousarray(numbers.words, np.uint32).view(np.uint64).ravel().tolist()
+def _ref_numbers(refs: ObjectRefs) -> list[int]:
+    return np.ascontiguousarray(refs.words, np.uint32).view(np.uint64).ravel().tolist()
 
 
-def _dumped(value: Any) -> str:
-    text = json.dumps(value, ensure_ascii=False, separators=(",", ":"), default=_plain)
+def _to_json(value: Any) -> str:
+    text = json.dumps(value, ensure_ascii=False, separators=(",", ":"), default=_array_to_list)
     return text.encode(errors="backslashreplace").decode()  # as JSON escapes half of a pair
 
 
-def _plain(value: Any) -> Any:
+def _array_to_list(value: Any) -> Any:
     if not isinstance(value, np.generic | np.ndarray | jax.Array):
         raise TypeError(f"a {type(value).__name__} is not JSON")
     return value.tolist()
@@ -219,9 +234,9 @@ def _require_json(value: Any) -> None:
         if depth > 400:
             raise UserError("It holds itself, or is nested over 400 deep.")
         if isinstance(part, list):
-            waiting += [(each, depth + 1) for each in part]
+            waiting += [(item, depth + 1) for item in part]
         elif isinstance(part, dict) and all(isinstance(key, str) for key in part):
-            waiting += [(each, depth + 1) for each in part.values()]
+            waiting += [(item, depth + 1) for item in part.values()]
         elif not isinstance(part, str | int | float | None | np.integer | np.floating | np.bool_):
             what = (
                 "dict whose keys are not texts" if isinstance(part, dict) else type(part).__name__

@@ -1,4 +1,4 @@
-"""Files that are either whole or absent."""
+"""Writes files so that they are either whole or absent, and reads versioned JSON records."""
 
 import contextlib
 import json
@@ -28,7 +28,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once all of it is on the disk."""
+    """Opens a binary file that replaces `path` only once all of it is on the disk."""
     path = path.expanduser()
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
@@ -58,7 +58,7 @@ def write_figure(path: str | Path, figure: Any) -> None:
 
 
 def read_record(path: Path, newest: int, needs: Sequence[str]) -> dict[str, Any]:
-    """A JSON file that says which format its folder is in, and has the keys that it `needs`."""
+    """Reads a JSON object whose `format` is at most `newest`, and that has the keys it `needs`."""
     try:
         record = json.loads(read_text(path))
         if record["format"] > newest:

@@ -1,14 +1,13 @@
-"""Tables as people, pandas and spreadsheets save and open them."""
+"""Reads a table of numbers from a CSV file, as people, pandas and spreadsheets save them."""
 
 import csv
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from nichekit.engine.errors import UserError
-from nichekit.files.text import any_text
+from nichekit.files.text import read_lossy
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.I)
 _COMMENT = re.compile(r"\s*#(?!N/A\b|[A-Z/0]+[!?]|#+\s*[,;\t])")  # and no spreadsheet's error
@@ -18,7 +17,7 @@ Line = tuple[int, list[str]]
 
 
 class Table:
-    """The `names` of the columns, which may be empty, and their numbers on request."""
+    """A table's column `names`, which may be empty, and its cells, which `numbers` converts."""
 
     def __init__(self, path: Path) -> None:
         self._path, lines = path, _lines(path)
@@ -40,13 +39,14 @@ class Table:
         if not self._rows:
             raise UserError(f"{path} holds no rows of numbers.")
         self._width = max(len(row) for _, row in self._rows)
-        self.names = [*header, *[""] * self._width][: self._width] if header else []
+        self.names = (header + [""] * self._width)[: self._width] if header else []
 
     def filled(self) -> list[int]:
-        """The columns that hold anything."""
+        """The indices of the columns that are not empty."""
         return [i for i in range(self._width) if any(any(row[i : i + 1]) for _, row in self._rows)]
 
     def numbers(self, columns: list[int]) -> np.ndarray:
+        """The numbers in these columns. A cell that is ambiguous or not a number is refused."""
         cells = [(n, "".join(row[i : i + 1])) for n, row in self._rows for i in columns]
         with_comma = [(n, cell) for n, cell in cells if "," in cell]
         mixed = with_comma and any("." in cell for _, cell in cells)
@@ -65,24 +65,29 @@ class Table:
 
 def _lines(path: Path) -> list[Line]:
     """Each line's number and cells, without the comments. NumPy makes the header a comment."""
-    lines = any_text(path).replace("\N{MINUS SIGN}", "-").rstrip("\x1a").split("\n")
-    stated = re.fullmatch(r"sep=(.)[\s,;]*", lines[0], re.I)
-    kept = [(n, line) for n, line in enumerate(lines, start=1) if not _COMMENT.match(line)]
-    kept = kept[bool(stated) :]
+    lines = read_lossy(path).replace("\N{MINUS SIGN}", "-").rstrip("\x1a").split("\n")
+    declared = re.fullmatch(r"sep=(.)[\s,;]*", lines[0], re.I)
+    uncommented = [(n, line) for n, line in enumerate(lines, start=1) if not _COMMENT.match(line)]
+    uncommented = uncommented[bool(declared) :]
 
-    def split(mark: str) -> list[Line]:
-        if mark == " ":
-            return [(n, line.split()) for n, line in kept]
-        rows = csv.reader((line for _, line in kept), delimiter=mark, skipinitialspace=True)
-        return [(kept[rows.line_num - 1][0], [cell.strip() for cell in row]) for row in rows]
+    def split(delimiter: str) -> list[Line]:
+        if delimiter == " ":
+            return [(n, line.split()) for n, line in uncommented]
+        rows = csv.reader(
+            (line for _, line in uncommented), delimiter=delimiter, skipinitialspace=True
+        )
+        return [(uncommented[rows.line_num - 1][0], [cell.strip() for cell in row]) for row in rows]
 
-    def merit(rows: list[Line]) -> tuple[int, int]:
-        """How much of the text it reads as numbers, and then into how many."""
+    def numbers_recognised(rows: list[Line]) -> tuple[int, int]:
+        """How many digits this way of splitting reads as numbers, and how many numbers."""
         cells = [cell for _, row in rows for cell in row if _is_number(cell)]
         return sum(c.isdigit() for cell in cells for c in cell), len(cells)
 
     try:
-        return max((split(mark) for mark in (stated[1] if stated else ",;\t| ")), key=merit)
+        return max(
+            (split(delimiter) for delimiter in (declared[1] if declared else ",;\t| ")),
+            key=numbers_recognised,
+        )
     except csv.Error as error:
         raise UserError(f"{path} is not a table ({error}).") from None
 
@@ -93,13 +98,3 @@ def _is_number(cell: str) -> bool:
 
 def _value(cell: str) -> float:
     return float({"true": "1", "false": "0"}.get(cell.lower(), cell))
-
-
-def inert(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula, unless a quote leads it."""
-    if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@"):
-        try:
-            float(value)
-        except ValueError:
-            return f"'{value}"
-    return value

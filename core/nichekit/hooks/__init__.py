@@ -1,1 +1,1 @@
-"""Plugins: what they can implement, how they are found, and how they are checked."""
+"""The plugin system: the hooks that plugins implement, how plugins are found, and their checks."""

@@ -46,7 +46,7 @@ def _cases() -> dict[str, _Case]:
 
 
 class _Extras(dict[str, Array]):
-    """Has whatever is asked of it: a number for each individual, unless the name implies more."""
+    """Extras that have any name that is asked for. An unknown one is a number for each row."""
 
     def __missing__(self, name: str) -> Array:
         return self["cost"]
@@ -66,8 +66,8 @@ def _details(case: _Case) -> dict[str, Any]:
     }
 
 
-class _Trial:
-    """A competition, started as a run would start it."""
+class _Subject:
+    """The competition under test, started as a run would start it."""
 
     def __init__(self, competition: Any) -> None:
         self.competition: Competition = component("competition", competition)
@@ -113,13 +113,13 @@ class _Trial:
         return np.asarray(self.compiled(self.state, case)[0])
 
 
-def _check(function: Callable[[_Trial], str | None]) -> Callable[[Any], None]:
+def _check(find_fault: Callable[[_Subject], str | None]) -> Callable[[Any], None]:
     """Makes a check out of a function that returns the fault it finds."""
 
     def check(competition: Any) -> None:
-        trial = competition if isinstance(competition, _Trial) else _Trial(competition)
+        subject = competition if isinstance(competition, _Subject) else _Subject(competition)
         try:
-            fault = function(trial)
+            fault = find_fault(subject)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             fault = (
                 "It does not work under jit. Use jax.numpy in place of NumPy, and jnp.where in "
@@ -132,7 +132,7 @@ def _check(function: Callable[[_Trial], str | None]) -> Callable[[Any], None]:
         if fault:
             raise AssertionError(fault)
 
-    check.__name__ = check.__qualname__ = function.__name__
+    check.__name__ = check.__qualname__ = find_fault.__name__
     return check
 
 
@@ -141,25 +141,25 @@ def _differ(a: Any, b: Any) -> bool:
 
 
 @_check
-def output_shape_and_type(trial: _Trial) -> None:
-    trial.generation(trial.state, _cases()["a full population"])
+def output_shape_and_type(subject: _Subject) -> None:
+    subject.generation(subject.state, _cases()["a full population"])
 
 
 @_check
-def works_under_jit(trial: _Trial) -> str | None:
+def works_under_jit(subject: _Subject) -> str | None:
     case = _cases()["a population with empty slots"]
-    if _differ(trial.scores(case), trial.generation(trial.state, case)[0]):
+    if _differ(subject.scores(case), subject.generation(subject.state, case)[0]):
         return "Its scores change under jit. Make them depend on the arguments alone."
     return None
 
 
 @_check
-def works_under_vmap(trial: _Trial) -> str | None:
+def works_under_vmap(subject: _Subject) -> str | None:
     cases = list(_cases().values())[:3]
-    alone = [trial.scores(case) for case in cases]
+    alone = [subject.scores(case) for case in cases]
     stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *cases)
     try:
-        together = jax.jit(jax.vmap(trial.generation, (None, 0)))(trial.state, stacked)[0]
+        together = jax.jit(jax.vmap(subject.generation, (None, 0)))(subject.state, stacked)[0]
     except Exception as error:
         return f"It fails under vmap. Use only operations that JAX can batch. {describe(error)}"
     if _differ(alone, together):
@@ -168,9 +168,9 @@ def works_under_vmap(trial: _Trial) -> str | None:
 
 
 @_check
-def no_nan(trial: _Trial) -> str | None:
+def no_nan(subject: _Subject) -> str | None:
     for name, case in _cases().items():
-        if np.isnan(trial.scores(case)).any():
+        if np.isnan(subject.scores(case)).any():
             return (
                 f"It gives NaN for {name}. Guard 0 / 0, and mask the empty slots, whose fitness "
                 "is -inf, with jnp.where(fitness > -jnp.inf, ...)."
@@ -179,10 +179,12 @@ def no_nan(trial: _Trial) -> str | None:
 
 
 @_check
-def same_input_same_output(trial: _Trial) -> str | None:
+def same_input_same_output(subject: _Subject) -> str | None:
     case = _cases()["a full population"]
     # Each is traced afresh: one compiled function would freeze a hidden random draw.
-    first, second = (jax.jit(lambda: trial.generation(trial.state, case)[0])() for _ in range(2))
+    first, second = (
+        jax.jit(lambda: subject.generation(subject.state, case)[0])() for _ in range(2)
+    )
     if not np.array_equal(first, second, equal_nan=True):
         return (
             "Two calls with the same input differ. Draw random numbers only from the key that "
@@ -192,9 +194,9 @@ def same_input_same_output(trial: _Trial) -> str | None:
 
 
 @_check
-def empty_slots_never_outrank_the_living(trial: _Trial) -> str | None:
+def empty_slots_never_outrank_the_living(subject: _Subject) -> str | None:
     for name, case in _cases().items():
-        scores, alive = trial.scores(case), np.asarray(case.fitness) > -np.inf
+        scores, alive = subject.scores(case), np.asarray(case.fitness) > -np.inf
         if (scores[~alive, None] > scores[alive]).any():
             return (
                 f"An empty slot outranks a living individual in {name}. "
@@ -204,10 +206,10 @@ def empty_slots_never_outrank_the_living(trial: _Trial) -> str | None:
 
 
 @_check
-def state_keeps_its_shape(trial: _Trial) -> None:
-    state = trial.compiled(trial.state, _cases()["a first generation"])[1]
-    contracts.unchanged("state", trial.state, state)
-    contracts.unchanged("state", trial.state, trial.competition.forget(state))
+def state_keeps_its_shape(subject: _Subject) -> None:
+    state = subject.compiled(subject.state, _cases()["a first generation"])[1]
+    contracts.unchanged("state", subject.state, state)
+    contracts.unchanged("state", subject.state, subject.competition.forget(state))
 
 
 CHECKS: tuple[Callable[[Any], None], ...] = (
@@ -223,10 +225,13 @@ CHECKS: tuple[Callable[[Any], None], ...] = (
 
 
 def find_weakness(competition: Any) -> str | None:
-    """A warning if it stops spreading where all are equally fit. That breaks no contract."""
+    """Returns a warning if the competition stops spreading where all are equally fit.
+
+    That breaks no contract, but can stall a search.
+    """
     spread = np.random.default_rng(0).uniform(size=(_COUNT, _DIMENSIONS))
     spread[:_SURVIVORS] = 0.5 + 0.1 * spread[:_SURVIVORS]
-    scores = _Trial(competition).scores(_Case(jnp.zeros(_COUNT), jnp.asarray(spread, float)))
+    scores = _Subject(competition).scores(_Case(jnp.zeros(_COUNT), jnp.asarray(spread, float)))
     best = np.argsort(-scores, stable=True)[:_SURVIVORS]
     if 2 * ((best >= _SURVIVORS) & (scores[best] > -np.inf)).sum() >= _OFFSPRING:
         return None
@@ -237,11 +242,11 @@ def find_weakness(competition: Any) -> str | None:
 
 
 def find_faults(competition: Any) -> dict[str, str | None]:
-    """What each check finds, by its name."""
-    trial, faults = _Trial(competition), dict[str, str | None]()
+    """Runs every check, and returns the fault that each found, or None, by the check's name."""
+    subject, faults = _Subject(competition), dict[str, str | None]()
     for check in CHECKS:
         try:
-            check(trial)
+            check(subject)
             faults[check.__name__] = None
         except AssertionError as error:
             faults[check.__name__] = str(error)

@@ -1,4 +1,4 @@
-"""Python files that are named on the command line instead of being installed."""
+"""Loads plugins that are Python files named on the command line, and not installed."""
 
 import ast
 import importlib
@@ -11,14 +11,14 @@ import cloudpickle
 
 from nichekit.files.text import read_text
 
-_folders: set[str] = set()  # those that `run` has put on the import path
+_folders: set[str] = set()  # the folders that `run` has put on the import path
 
 
 def run(path: Path) -> ModuleType:
     """Executes the file. It may import the modules and packages beside it, now or later."""
     # A sweep loads many files in one process. None may get another's module of the same name.
-    own = {Path(name).parts[0].removesuffix(".py") for name in needed_by(path)}
-    for name in [name for name in sys.modules if name.partition(".")[0] in own]:
+    module_names = {Path(name).parts[0].removesuffix(".py") for name in needed_by(path)}
+    for name in [name for name in sys.modules if name.partition(".")[0] in module_names]:
         if _is_local(sys.modules[name]):
             del sys.modules[name]
     folder = str(path.parent)
@@ -36,21 +36,21 @@ def run(path: Path) -> ModuleType:
 
 
 def needed_by(path: Path) -> dict[str, Path]:
-    """The file, and those beside it that it imports, directly or not, by their relative paths."""
-    found = [path]
-    for file in found:
+    """The file, and the modules beside it that it imports, directly or not, by relative path."""
+    files = [path]
+    for file in files:
         for node in ast.walk(ast.parse(read_text(file), file)):
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             names += [node.module] if isinstance(node, ast.ImportFrom) and node.module else []
             for top in (path.with_name(name.partition(".")[0]) for name in names):
                 package = sorted(top.rglob("*.py")) if (top / "__init__.py").is_file() else []
                 beside = package or [top.with_suffix(".py")]
-                found += [other for other in beside if other.is_file() and other not in found]
-    return {file.relative_to(path.parent).as_posix(): file for file in found}
+                files += [other for other in beside if other.is_file() and other not in files]
+    return {file.relative_to(path.parent).as_posix(): file for file in files}
 
 
 def _is_local(module: ModuleType) -> bool:
-    """Whether it was imported from one of those folders, and not from a package below one."""
+    """Whether the module was imported from the folder of a local plugin."""
     file = Path(getattr(module, "__file__", None) or "")
     depth = module.__name__.count(".") + (file.name == "__init__.py")
     return len(file.parents) > depth and str(file.parents[depth]) in _folders

@@ -1,30 +1,18 @@
-"""Finds plugins and holds what they register. A registry belongs to whoever loaded it."""
+"""The `Registry`, which holds the components, configs and commands that plugins register."""
 
-import importlib.metadata
 import inspect
-import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pluggy
 
-from nichekit.engine import contracts, types
+from nichekit.engine import contracts
 from nichekit.engine.errors import UserError, describe, suggest
-from nichekit.hooks import local_files, specs
+from nichekit.hooks import discovery, local_files, specs
+from nichekit.hooks.roles import ROLES, TYPES
 
-_log = logging.getLogger("nichekit")
-
-KINDS = {
-    "task": types.Task,
-    "competition": types.Competition,
-    "reproduction": types.Reproduction,
-    "encoder": types.Encoder,
-    "metric": types.Metric,
-    "sampling": types.Sampling,
-    "observer": None,
-}
 HOOKS = [name for name in vars(specs) if name.startswith("nichekit_")]
 
 
@@ -38,13 +26,16 @@ class Entry:
     package: str
 
     def build(self, *args: Any, **settings: Any) -> Any:
-        made = self.factory(*args, **settings)
-        kind = KINDS[self.kind]
-        return contracts.component(kind, made, self.name) if kind else made
+        built = self.factory(*args, **settings)
+        kind = TYPES[self.kind]
+        return contracts.component(kind, built, self.name) if kind else built
 
 
 class Registry:
-    """Every installed plugin, and any local Python files added to it."""
+    """Every installed plugin, and any local Python files that are added to it.
+
+    There is no global one. Each run has its own, so one run's local files never reach another.
+    """
 
     def __init__(self) -> None:
         self.manager = pluggy.PluginManager("nichekit")
@@ -54,29 +45,20 @@ class Registry:
         self.commands: dict[str, Any] = {}
         self.files: dict[Path, list[Entry]] = {}
         self._owners = {("name", "run"): "nichekit", ("name", "sweep"): "nichekit"}
-        # pluggy's own loader would skip a second entry point of the same name in silence.
-        found = [
-            (point.dist.name if point.dist else point.module, point)
-            for point in importlib.metadata.entry_points(group="nichekit")
-        ]
-        for package, point in sorted(
-            found, key=lambda pair: (pair[0] != "nichekit", pair[0], pair[1].name)
-        ):
+        self.packages: dict[str, str] = {}  # of each installed plugin, by its top-level module
+        for plugin in discovery.installed_plugins():
             try:
-                plugin = point.load()
-            except (Exception, SystemExit) as error:
-                _warn_unloadable(f"'{point.name}' of {package}", error)
-                continue
-            try:
-                self.add(plugin, package)
+                self.add(plugin.module, plugin.package)
             except ImportError as error:  # from an import inside a hook
-                _warn_unloadable(f"'{point.name}' of {package}", error)
+                discovery.warn_of_failed_import(plugin.entry_point, plugin.package, error)
+            module_name = getattr(plugin.module, "__name__", type(plugin.module).__module__)
+            self.packages[module_name.partition(".")[0]] = plugin.package
 
     def add(self, plugin: object, package: str) -> list[Entry]:
         """Registers a module or object that implements hooks, and returns its factories."""
         if self.manager.is_registered(plugin):
             return []
-        self._check_hooks(plugin, package)
+        self.check_hooks(plugin, package)
         try:
             self.manager.register(plugin, name=f"{package}:{id(plugin)}")
             self.manager.check_pending()
@@ -84,12 +66,12 @@ class Registry:
             raise UserError(f"The plugin {package} has a faulty hook. {error}") from None
         try:
             entries = [
-                Entry(name, kind, factory, package)
-                for kind in KINDS
-                for name, factory in self._named(plugin, f"nichekit_{kind}s", package)
+                Entry(name, role.kind, factory, package)
+                for role in ROLES.values()
+                for name, factory in self._registered_by(plugin, role.hook, package)
             ]
-            commands = dict(self._named(plugin, "nichekit_commands", package))
-            folders = self._call(plugin, "nichekit_config_folders", package) or ()
+            commands = dict(self._registered_by(plugin, "nichekit_commands", package))
+            folders = self._call_hook(plugin, "nichekit_config_folders", package) or ()
         except ImportError:
             self.manager.unregister(plugin)
             raise
@@ -131,18 +113,18 @@ class Registry:
             raise UserError(f"There is no {kind} named '{name}'. {suggest(name, self.names(kind))}")
         return self.entries[name]
 
-    def resolve(self, kind: str, given: Any) -> Any:
-        """The component for a name, for None, or for a factory that the user forgot to call."""
-        given = self.default(kind) if given is None else given
-        entry = self.entry_for(kind, given)
-        return entry.build() if entry else given
+    def resolve(self, kind: str, choice: Any) -> Any:
+        """Builds the component for a name, an uncalled factory, or None for the default."""
+        choice = self.default(kind) if choice is None else choice
+        entry = self.entry_for(kind, choice)
+        return entry.build() if entry else choice
 
-    def entry_for(self, kind: str, given: Any) -> Entry | None:
-        """The entry that a name or a factory stands for. Any other object has none."""
-        if isinstance(given, str):
-            return self.find(kind, given)
+    def entry_for(self, kind: str, choice: Any) -> Entry | None:
+        """The entry that a name or a factory stands for, or None for any other object."""
+        if isinstance(choice, str):
+            return self.find(kind, choice)
         return next(
-            (e for e in self.entries.values() if e.factory is given and e.kind == kind), None
+            (e for e in self.entries.values() if e.factory is choice and e.kind == kind), None
         )
 
     def default(self, kind: str) -> str:
@@ -152,27 +134,21 @@ class Registry:
                 return names[kind]
         raise UserError(f"No plugin provides a default {kind}. Name one.")
 
-    def observe_with(self, observers: Sequence[object]) -> Callable[..., Any]:
-        """The observer hook of one run: all plugins as they were loaded, then these objects.
+    def call_first(self, hook: str, **arguments: Any) -> Any:
+        """Calls a hook that one plugin answers, and raises if none does."""
+        answer = getattr(self.manager.hook, hook)(**arguments)
+        if answer is None:
+            raise UserError(f"No installed plugin answers the hook {hook}. Reinstall nichekit.")
+        return answer
 
-        Its `population` is a function, which is called only if one of them asks for that.
+    def each_implementation(self, hook: str) -> Iterator[Callable[..., list[Any]]]:
+        """Yields the hook once for each plugin that implements it, in the order that they loaded.
+
+        Each calls only that plugin, so that the caller can go on after one of them has failed.
         """
-        manager = pluggy.PluginManager("nichekit")
-        manager.add_hookspecs(specs)
-        observers = [
-            each if hasattr(each, "nichekit_observe") or not callable(each) else _observer(each)
-            for each in observers
-        ]
-        for observer in observers:
-            self._check_hooks(observer, type(observer).__name__)
-            if not hasattr(observer, "nichekit_observe"):
-                raise UserError(f"The observer {observer!r:.60} has no `nichekit_observe`.")
-        plugins = [plugin for _, plugin in self.manager.list_name_plugin()]
-        for plugin in [*plugins, *observers][::-1]:  # pluggy calls the last one first
-            manager.register(plugin, name=str(id(plugin)))
-        hook = manager.hook.nichekit_observe
-        asked = any("population" in each.argnames for each in hook.get_hookimpls())
-        return lambda population, **rest: hook(population=population() if asked else None, **rest)
+        for implementation in getattr(self.manager.hook, hook).get_hookimpls():
+            others = self.manager.get_plugins() - {implementation.plugin}
+            yield self.manager.subset_hook_caller(hook, others)
 
     def _claim(self, space: str, name: str, package: str) -> None:
         if owner := self._owners.get((space, name)):
@@ -182,8 +158,8 @@ class Registry:
             )
         self._owners[space, name] = package
 
-    def _check_hooks(self, plugin: object, package: str) -> None:
-        """Catches the mistakes that pluggy would pass over."""
+    def check_hooks(self, plugin: object, package: str) -> None:
+        """Refuses the mistakes in a plugin's hooks that pluggy would pass over in silence."""
         for attribute in dir(plugin):
             function = inspect.getattr_static(plugin, attribute, None)
             if not inspect.isfunction(function):
@@ -203,7 +179,7 @@ class Registry:
             if fault:
                 raise UserError(f"The plugin {package} {fault}")
 
-    def _call(self, plugin: object, hook: str, package: str) -> Any:
+    def _call_hook(self, plugin: object, hook: str, package: str) -> Any:
         others = self.manager.get_plugins() - {plugin}
         try:
             return next(iter(self.manager.subset_hook_caller(hook, others)()), None)
@@ -212,8 +188,8 @@ class Registry:
         except Exception as error:
             raise UserError(f"The plugin {package} failed in {hook}: {describe(error)}") from error
 
-    def _named(self, plugin: object, hook: str, package: str) -> Iterator[tuple[str, Any]]:
-        result = self._call(plugin, hook, package) or {}
+    def _registered_by(self, plugin: object, hook: str, package: str) -> Iterator[tuple[str, Any]]:
+        result = self._call_hook(plugin, hook, package) or {}
         if not isinstance(result, Mapping) or not all(map(callable, result.values())):
             raise UserError(f"The plugin {package} must return {{name: function}} from {hook}.")
         for name, value in result.items():
@@ -227,30 +203,9 @@ class Registry:
 
 
 def component(kind: str, given: Any) -> Any:
-    """The `"competition"`, or other kind of component, for a registered name or a function."""
-    made = given if isinstance(given, KINDS[kind] or ()) else Registry().resolve(kind, given)
-    return contracts.component(KINDS[kind], made)
+    """Builds a component from a registered name, or wraps a plain function as one.
 
-
-def _observer(function: Callable[..., Any]) -> object:
-    """A plain function takes the row, and may name `folder`, `final` and `population`."""
-    named = [] if inspect.isbuiltin(function) else list(inspect.signature(function).parameters)[1:]
-
-    def call(row: Any, **more: Any) -> None:
-        function(row, **{name: more[name] for name in named if name in more})
-
-    class Observer:
-        @specs.hookimpl
-        def nichekit_observe(self, row: Any, folder: Any, final: Any) -> None:
-            call(row, folder=folder, final=final)
-
-    class Watcher:
-        @specs.hookimpl
-        def nichekit_observe(self, row: Any, folder: Any, final: Any, population: Any) -> None:
-            call(row, folder=folder, final=final, population=population)
-
-    return Watcher() if "population" in named else Observer()
-
-
-def _warn_unloadable(plugin: str, error: BaseException) -> None:
-    _log.warning("The plugin %s failed to import and is left out: %s", plugin, describe(error))
+    `kind` is a word such as `"competition"`. A component that is `given` is returned as it is.
+    """
+    built = given if isinstance(given, TYPES[kind] or ()) else Registry().resolve(kind, given)
+    return contracts.component(TYPES[kind], built)

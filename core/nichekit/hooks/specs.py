@@ -63,6 +63,26 @@ def nichekit_observe(
 
 
 @hookspec
+def nichekit_finish(result: Any, folder: Path) -> Path | None:
+    """Adds outputs to the folder of a run that has ended. It may return the path to show the user.
+
+    `result` is the run's `Result`. `nichekit report` and `nichekit reevaluate` call it again.
+    """
+
+
+@hookspec(firstresult=True)
+def nichekit_view(view: str, result: Any, path: str | Path | None) -> Any:
+    """Makes what `result.plot(path)` or `result.explore(path)` returns. `view` is that name."""
+
+
+@hookspec(firstresult=True)
+def nichekit_report(
+    folder: Path, title: str, final: Mapping[str, float], figures: Mapping[str, Any]
+) -> Path | None:
+    """Writes `Journal.report`'s page of named numbers and figures, and returns the path."""
+
+
+@hookspec
 def nichekit_config_folders() -> Sequence[Path] | None:
     """Folders whose gin files, at any depth, can be named without path or suffix."""
 

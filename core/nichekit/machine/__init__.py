@@ -1,1 +1,1 @@
-"""What this machine and this process allow."""
+"""Deals with the machine and the process: limits, signals, forks, caches and compiler options."""

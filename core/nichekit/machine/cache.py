@@ -1,4 +1,4 @@
-"""JAX's cache of compiled programs, made safe to damage, to fill and to share."""
+"""Sets up JAX's cache of compiled programs, so that it survives damage, a full disk and sharing."""
 
 import atexit
 import contextlib
@@ -20,29 +20,33 @@ _MOST_BYTES = 2**30
 
 
 def switch_on() -> None:
+    """Points JAX at a cache folder for this kind of processor, and tidies that folder."""
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    ours = platformdirs.user_cache_path("nichekit") / "jax"
-    given, own = jax.config.values["jax_compilation_cache_dir"] or str(ours), _processor()
-    top = given.removesuffix(own).rstrip("/\\") or "/"
-    folder = f"{top}/{own}"  # code for one processor may be illegal on another
+    default = platformdirs.user_cache_path("nichekit") / "jax"
+    configured, processor = (
+        jax.config.values["jax_compilation_cache_dir"] or str(default),
+        _processor_name(),
+    )
+    top = configured.removesuffix(processor).rstrip("/\\") or "/"
+    folder = f"{top}/{processor}"  # code for one processor may be illegal on another
     with contextlib.suppress(OSError):  # a read-only home only makes the start slower
         if "://" not in folder:
             Path(folder).mkdir(parents=True, exist_ok=True)
             tidy(Path(folder))
-            _seal_at_exit(Path(folder))
-            if Path(top) == ours:
-                trim(ours, _MOST_BYTES)
+            _tidy_at_exit(Path(folder))
+            if Path(top) == default:
+                trim(default, _MOST_BYTES)
         jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @functools.cache
-def _seal_at_exit(folder: Path) -> None:
+def _tidy_at_exit(folder: Path) -> None:
     atexit.register(tidy, folder)
 
 
 @functools.cache
-def _processor() -> str:
+def _processor_name() -> str:
     kind = platform.machine()
     with contextlib.suppress(Exception):
         from llvmlite import binding
@@ -58,11 +62,11 @@ def tidy(folder: Path) -> None:
     for path in folder.glob("*-cache"):
         with contextlib.suppress(OSError):  # the disk may be full, or another process tidying too
             if path.stat().st_ctime > checked:
-                if not (sealed := _sealed(entry := path.read_bytes())):
+                if not (checksummed := _with_checksum(entry := path.read_bytes())):
                     path.unlink()
-                elif sealed is not entry:
+                elif checksummed is not entry:
                     partial = path.with_name(f"{uuid.uuid4().hex}.partial")
-                    partial.write_bytes(sealed)
+                    partial.write_bytes(checksummed)
                     partial.replace(path)
     with contextlib.suppress(OSError):
         stamp.touch()
@@ -71,17 +75,17 @@ def tidy(folder: Path) -> None:
 
 def trim(folder: Path, most_bytes: float) -> None:
     """Removes the longest unused files, at any depth, until the rest fit."""
-    found = []
+    entries = []
     for path in folder.rglob("[!.]*"):
         with contextlib.suppress(OSError):
             if stat.S_ISREG((status := path.stat()).st_mode):
-                found.append((max(status.st_atime, status.st_mtime), status.st_size, path))
-    for _, size, path in sorted(found, reverse=True):
+                entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    for _, size, path in sorted(entries, reverse=True):
         if (most_bytes := most_bytes - size) < 0:
             path.unlink(missing_ok=True)
 
 
-def _sealed(entry: bytes) -> bytes | None:
+def _with_checksum(entry: bytes) -> bytes | None:
     """The entry with a checksum, or None if it is damaged.
 
     JAX compresses with Zstandard if that is installed, and then adds none. zlib always has one.

@@ -1,4 +1,4 @@
-"""How runs are compiled."""
+"""Chooses XLA's options for a run, and sets JAX up for a process that a command owns."""
 
 import os
 from typing import Any
@@ -12,26 +12,30 @@ _DETERMINISTIC = "xla_gpu_deterministic_ops"  # or sums by atomic scatters vary 
 _SMALL = 2048  # contestants, up to which sharing a kernel among threads costs more than it saves
 
 
-def options(loop: Loop, platform: str = "") -> dict[str, Any]:
-    """Settings that make a GPU repeat itself, or a CPU quicker if the task's hint allows it.
+def options(loop: Loop, platform: str = "", stepwise: bool = False) -> dict[str, Any]:
+    """XLA's options that make a GPU deterministic, or a CPU quicker where that is safe.
 
-    The second kind change how some code rounds. A chaotic task would then not give its stored
-    fitness when it is evaluated outside the run.
+    The CPU's options change how some code rounds, so a chaotic task would not give its stored
+    fitness outside the run. They are used if the task hints `stable_rounding`, or for a `stepwise`
+    program, which evaluates nothing and does so little in a call that threads only delay it.
     """
     platform = platform or jax.default_backend()
     if platform == "gpu":
         return {_DETERMINISTIC: True}
-    stable, stepwise = (loop.task.hints.get(name) for name in ("stable_rounding", "stepwise"))
-    if platform != "cpu" or not (stable or stepwise):  # one step a call, which threads only delay
+    stable = loop.task.hints.get("stable_rounding")
+    if platform != "cpu" or not (stable or stepwise):
         return {}
-    found: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if stable else {}
+    settings: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if stable else {}
     if loop.population_size + loop.batch_size <= _SMALL:  # matrix products still use every core
-        found["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return found
+        settings["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return settings
 
 
 def set_up_process() -> None:
-    """Sets JAX up for the whole process, so only a command or its worker may call this."""
+    """Turns on the compilation cache and GPU determinism for the whole process.
+
+    Only a command or one of its workers should call this, since it changes JAX's global settings.
+    """
     if _DETERMINISTIC not in (flags := os.environ.get("XLA_FLAGS", "")):
         os.environ["XLA_FLAGS"] = f"{flags} --{_DETERMINISTIC}=true".strip()
     os.environ.setdefault("LOKY_MAX_CPU_COUNT", str(limits.core_count()))  # for pools of threads

@@ -1,4 +1,4 @@
-"""JAX's threads do not survive a fork, so a child that used them would wait for ever."""
+"""Notices a fork after JAX has started. Its threads are then lost, and the child would hang."""
 
 import contextlib
 import os
@@ -10,8 +10,8 @@ from nichekit.engine.errors import UserError
 _threads = {"running": False, "lost": False}
 
 
-def refuse() -> None:
-    """Raises in such a child. To be called before any work in JAX."""
+def refuse_if_forked() -> None:
+    """Raises in a process that was forked after JAX had started. Call it before any work in JAX."""
     if _threads["lost"]:
         raise UserError(
             "This process was forked from one that had used JAX, which cannot work after that. "
@@ -19,8 +19,8 @@ def refuse() -> None:
         )
 
 
-def _look() -> None:
-    """JAX has no public way to ask whether it has started. Linux, where forks are usual, has."""
+def _note_running_threads() -> None:
+    """Looks for JAX's threads in /proc, since JAX has no public way to say if it has started."""
     for name in Path("/proc/self/task").glob("*/comm") if "jax" in sys.modules else ():
         with contextlib.suppress(OSError):
             _threads["running"] |= name.read_bytes().startswith(b"tf_")
@@ -28,5 +28,6 @@ def _look() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_look, after_in_child=lambda: _threads.update(lost=_threads["running"])
+        before=_note_running_threads,
+        after_in_child=lambda: _threads.update(lost=_threads["running"]),
     )

@@ -1,4 +1,4 @@
-"""The memory and the cores that this process may use, in a container or a batch job too."""
+"""Finds the memory and the cores that this process may use, in a container or a batch job too."""
 
 import contextlib
 import math
@@ -10,13 +10,13 @@ import psutil
 
 from nichekit.engine.errors import UserError
 
-WORKERS = "NICHEKIT_WORKERS"  # the variable that tells a sweep's worker how many share its machine
+_WORKERS = "NICHEKIT_WORKERS"  # a variable that says how many processes share the machine's memory
 _ROOT = Path("/")
 
 
 def memory(size: float, what: str, available: float | None = None) -> None:
     """Refuses `size` bytes if they exceed what is `available`, by default this process's share."""
-    workers = 1 if available else int(os.environ.get(WORKERS, 1))
+    workers = 1 if available else int(os.environ.get(_WORKERS, 1))
     available = available or _memory() / workers
     if size > available:
         share = (
@@ -30,16 +30,10 @@ def memory(size: float, what: str, available: float | None = None) -> None:
         )
 
 
-def cores() -> list[int]:
-    """Those that it may run on. A quota may allow less work than they can do."""
-    if hasattr(os, "sched_getaffinity"):
-        return sorted(os.sched_getaffinity(0))
-    return list(range(os.cpu_count() or 1))
-
-
 def core_count() -> int:
-    """How many cores it can keep busy."""
-    counts = [len(cores()), *_numbers(os.environ.get("SLURM_CPUS_ON_NODE"))]
+    """How many cores this process can keep busy, given its affinity and any CPU quota."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    counts = [allowed or 1, *_numbers(os.environ.get("SLURM_CPUS_ON_NODE"))]
     for group in _control_groups("cpu"):
         quota = _read(group / "cpu.max") or _read(group / "cpu.cfs_quota_us") + _read(
             group / "cpu.cfs_period_us"
@@ -64,8 +58,10 @@ def _control_groups(controller: str) -> Iterator[Path]:
         for line in (_ROOT / "proc/self/cgroup").read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                yield from (mount / controllers / group for group in (own, *own.parents))
+                own_group = Path(path.lstrip("/"))
+                yield from (
+                    mount / controllers / group for group in (own_group, *own_group.parents)
+                )
 
 
 def _read(path: Path) -> list[int]:

@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM."""
+"""Catches Ctrl-C and SIGTERM."""
 
 import contextlib
 import signal
@@ -7,8 +7,11 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def handled(handler: Callable[[int], object]) -> Iterator[None]:
-    """Gives the number of either signal to `handler`. Only the main thread gets signals."""
+def handle_signals(handler: Callable[[int], object]) -> Iterator[None]:
+    """Within this context, Ctrl-C and SIGTERM call `handler` with the signal's number.
+
+    Only the main thread gets signals, so on any other this does nothing.
+    """
     main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
     before = [signal.signal(n, lambda number, frame: handler(number)) for n in numbers]

@@ -1,7 +1,15 @@
-"""Arrays in, Matplotlib axes out. Each function draws on the axes that it is given."""
+"""Plots of a population. Each takes arrays, and draws on the Matplotlib axes that it is given."""
 
-from nichekit.plots.cells import cells_above, heatmap
-from nichekit.plots.points import parallel_axes, scatter
+from nichekit.plots.cells import best_by_cell, cells_above, heatmap
+from nichekit.plots.points import parallel_axes, projection, scatter
 from nichekit.plots.scene import Scene
 
-__all__ = ["Scene", "cells_above", "heatmap", "parallel_axes", "scatter"]
+__all__ = [
+    "Scene",
+    "best_by_cell",
+    "cells_above",
+    "heatmap",
+    "parallel_axes",
+    "projection",
+    "scatter",
+]

@@ -1,4 +1,4 @@
-"""The best fitness in each cell of a grid."""
+"""Plots of the best fitness in each cell of a grid."""
 
 import math
 from typing import Any
@@ -7,9 +7,7 @@ import numpy as np
 
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError
-from nichekit.plots.points import colour_bar, coloured, finite_rows
-
-_MOST_PAIRS = 2**22
+from nichekit.plots.points import colour_bar, coloured_collection, finite_rows
 
 
 def heatmap(
@@ -55,11 +53,13 @@ def heatmap(
             drawn = axes.pcolormesh(x, y, best.reshape(cells, cells).T, **style)
         else:
             weights = _weights(high - low, scaled)
-            outlines = [low + (high - low) * own / weights for own in _voronoi(centres * weights)]
+            outlines = [
+                low + (high - low) * corners / weights for corners in _voronoi(centres * weights)
+            ]
             style.setdefault("edgecolors", "0.85")
-            style.setdefault("linewidths", 0.3 * (len(best) <= 4096))
+            style.setdefault("linewidths", 0.3 if len(best) <= 4096 else 0.0)
             drawn = axes.add_collection(
-                coloured(PolyCollection, outlines, best, style), autolim=False
+                coloured_collection(PolyCollection, outlines, best, style), autolim=False
             )
         axes.set(ylim=(low[1], high[1]), box_aspect=1)
     axes.set_xlim(low[0], high[0])
@@ -96,7 +96,12 @@ def cells_above(
 def best_by_cell(
     descriptors: Any, fitness: Any, bounds: Any, cells: Any, scaled: bool
 ) -> tuple[np.ndarray, Any, Any]:
-    """Each cell's best or NaN, the centroids in the unit box, and the bounds."""
+    """Returns each cell's best fitness or NaN, the centroids in the unit box, and the bounds.
+
+    The parameters are those of `heatmap`. For a regular grid, the centroids are None.
+    """
+    from scipy.spatial import KDTree
+
     points, fitness = finite_rows(descriptors, fitness)
     if bounds is None:
         raise UserError("Cells need the descriptors' `bounds`.")
@@ -104,12 +109,12 @@ def best_by_cell(
     points, centres = (points - low) / (high - low), None
     rounding = np.finfo(np.float32).eps * np.maximum(abs(low), abs(high)) / (high - low)
 
-    def places(bins: Any) -> np.ndarray:  # an edge that no float holds takes in its near misses
+    def bin_of(bins: Any) -> np.ndarray:  # a value just below an edge counts as on it
         return np.clip(np.floor(points * bins + np.minimum(rounding * bins, 0.01)), 0, bins - 1)
 
     if np.ndim(cells) == 0:
         require.integer("cells", cells, most=int(1e8 ** (1 / len(low))))
-        own = np.ravel_multi_index(tuple(places(cells).astype(int).T), (cells,) * len(low))
+        cell_of = np.ravel_multi_index(tuple(bin_of(cells).astype(int).T), (cells,) * len(low))
         count = cells ** len(low)
     else:
         if np.ndim(cells) == 1:
@@ -119,33 +124,25 @@ def best_by_cell(
             (np.asarray(cells, float) - low) / (high - low),
             _weights(high - low, scaled),
         )
-        if (bins := _lattice(centres)) is not None:
-            points = (places(bins) + 0.5) / bins
-        own, count = _nearest(points * weights, centres * weights), len(centres)
+        if (bins := _regular_bins(centres)) is not None:
+            points = (bin_of(bins) + 0.5) / bins
+        cell_of, count = KDTree(centres * weights).query(points * weights)[1], len(centres)
     best = np.full(count, np.nan)
-    np.fmax.at(best, own, fitness)
+    np.fmax.at(best, cell_of, fitness)
     return best, centres, (low, high)
 
 
 def _weights(widths: np.ndarray, scaled: bool) -> np.ndarray:
-    """From the unit box to the space in which distances count."""
+    """The factor for each axis that takes the unit box to the space where distances count."""
     return np.ones_like(widths) if scaled else widths / widths.max()
 
 
-def _lattice(centres: np.ndarray) -> np.ndarray | None:
+def _regular_bins(centres: np.ndarray) -> np.ndarray | None:
     """The bins along each axis, if these are the centres of a regular grid over the unit box."""
     bins = np.array([len(np.unique(column)) for column in centres.T])
     places = centres * bins - 0.5
     whole = (abs(places - places.round().clip(0, bins - 1)) < 0.01).all()
     return bins if whole and math.prod(bins.tolist()) == len(centres) else None
-
-
-def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    parts, sizes = (
-        np.array_split(points, 1 + len(points) * len(centres) // _MOST_PAIRS),
-        (centres**2).sum(1),
-    )
-    return np.concatenate([(sizes - 2 * part @ centres.T).argmin(1) for part in parts])
 
 
 def _strip(centres: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -156,20 +153,14 @@ def _strip(centres: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarr
 
 
 def _voronoi(centres: np.ndarray) -> list[np.ndarray]:
-    """Each cell's corners: the centres of the circles round its Delaunay triangles, in turn."""
-    from matplotlib.tri import Triangulation
+    """The corners of each centre's Voronoi cell, in order round it."""
+    from scipy.spatial import Voronoi
 
-    points = np.vstack(
-        [centres, [[-9, -9], [-9, 10], [10, -9], [10, 10]]]
-    )  # so that all are closed
-    triangles = Triangulation(*points.T).triangles
-    sides = points[triangles[:, 1:]] - points[triangles[:, :1]]
-    corners = (
-        points[triangles[:, 0]]
-        + np.linalg.solve(2 * sides, (sides**2).sum(2, keepdims=True))[..., 0]
-    )
-    owners, corners = triangles.ravel(), np.repeat(corners, 3, axis=0)
-    order = np.lexsort((np.arctan2(*(corners - points[owners]).T), owners))
-    return np.split(corners[order], np.cumsum(np.bincount(owners, minlength=len(points))))[
-        : len(centres)
-    ]
+    far_corners = [[-9, -9], [-9, 10], [10, -9], [10, 10]]  # these close the outer cells
+    diagram = Voronoi(np.vstack([centres, far_corners]))
+    regions = (diagram.regions[region] for region in diagram.point_region[: len(centres)])
+    outlines = []
+    for centre, region in zip(centres, regions, strict=True):
+        corners = diagram.vertices[region]
+        outlines.append(corners[np.argsort(np.arctan2(*(corners - centre).T))])
+    return outlines

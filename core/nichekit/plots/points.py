@@ -1,4 +1,4 @@
-"""Individuals as points."""
+"""Plots that show each individual as a dot or a line."""
 
 import math
 from collections.abc import Callable
@@ -60,7 +60,7 @@ def parallel_axes(
     if size == 1:  # a line needs two ends
         heights, across = heights.repeat(2, 1), np.array([-0.15, 0.15])
     style = {"linewidths": 0.6, "alpha": 0.6, "rasterized": True} | style
-    lines = coloured(
+    lines = coloured_collection(
         LineCollection, list(np.dstack([0 * heights + across, heights])), fitness[order], style
     )
     axes.add_collection(lines, autolim=False)
@@ -78,7 +78,7 @@ def parallel_axes(
 
 
 def finite_rows(points: Any, values: Any, name: str = "descriptors") -> tuple[Any, Any]:
-    """`points` [n, D] and `values` [n], without the empty slots and the failed evaluations."""
+    """Returns `points` [n, D] and `values` [n] without empty slots and failed evaluations."""
     points, values = (np.ma.filled(np.ma.asarray(x, float), np.nan) for x in (points, values))
     if points.ndim == 1:
         points = points[:, None] if len(points) else np.zeros((0, 2))
@@ -87,8 +87,10 @@ def finite_rows(points: Any, values: Any, name: str = "descriptors") -> tuple[An
     return points[kept], values.ravel()[kept]
 
 
-def coloured(collection: Any, shapes: Any, values: np.ndarray, style: dict[str, Any]) -> Any:
-    """A collection that takes `vmin` and `vmax`, as Matplotlib's plotting functions do."""
+def coloured_collection(
+    collection: Any, shapes: Any, values: np.ndarray, style: dict[str, Any]
+) -> Any:
+    """Makes a collection that takes `vmin` and `vmax`, as Matplotlib's plotting functions do."""
     limits = [style.pop(name, None) for name in ("vmin", "vmax")]
     drawn = collection(shapes, array=np.ma.masked_invalid(values), **style)
     drawn.set_clim(*limits)
@@ -99,16 +101,14 @@ def colour_bar(axes: Any, drawn: Any, label: str) -> None:
     axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
 
 
-def principal(points: np.ndarray) -> np.ndarray:
-    """The points [n, 2] along their two directions of most spread."""
-    return projection(points)(points)
-
-
 def projection(points: np.ndarray, sample: int = 2000) -> Callable[[np.ndarray], np.ndarray]:
-    """From any points to [n, 2], along the directions in which a sample of these spreads most."""
+    """Returns a function that projects any points to [n, 2], on these points' principal axes.
+
+    The axes are found from an even `sample` of the points.
+    """
     centre, directions = np.zeros(points.shape[1]), np.zeros((2, points.shape[1]))
     if len(points):
-        centre, some = points.mean(0), points[:: math.ceil(len(points) / sample)]
-        found = np.linalg.svd(some - centre, full_matrices=False)[2][:2]
-        directions[: len(found)] = found
+        centre, sampled = points.mean(0), points[:: math.ceil(len(points) / sample)]
+        leading = np.linalg.svd(sampled - centre, full_matrices=False)[2][:2]
+        directions[: len(leading)] = leading
     return lambda others: (others - centre) @ directions.T

@@ -1,17 +1,29 @@
-"""Warnings about a search that runs, but may not mean what its user thinks."""
+"""Looks at a search as it runs, and tells the user of signs that something is wrong."""
 
 import logging
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from nichekit.engine import contracts
+from nichekit.engine.errors import UserError
 from nichekit.engine.loop import Loop
-from nichekit.engine.types import Population, Row
+from nichekit.engine.types import Competition, Population, Row
 
 _log = logging.getLogger("nichekit")
 _MOST_UNEQUAL_BOUNDS, _MOST_UNEQUAL_SPREADS, _MOST_OUTSIDE = 30, 300, 0.2
-_FEW = 32
+_MANY_DESCRIPTORS = 32
+
+
+def refuse_nan_scores(competition: Competition, count: Any, generation: Any) -> None:
+    """Stops the search if the competition has given `count` living individuals a NaN score."""
+    if count := int(count):
+        raise UserError(
+            f"In {contracts.label(competition)}: {count} living individuals got NaN scores "
+            f"by generation {int(generation)}. Empty slots have fitness -inf, so mask "
+            "them before any arithmetic. `nichekit check` tries the usual causes."
+        )
 
 
 class Adviser:
@@ -19,12 +31,12 @@ class Adviser:
 
     def __init__(self, loop: Loop, last_generation: int) -> None:
         self._loop, self._last, self._logs = loop, last_generation, 0
-        self._given: set[str] = set()
+        self._warned: set[str] = set()
 
     def look(self, population: Population, row: Row) -> None:
         for warning in self._warnings(population, row):
-            if warning and warning not in self._given:
-                self._given.add(warning)
+            if warning and warning not in self._warned:
+                self._warned.add(warning)
                 _log.warning("Generation %d: %s", row["generation"], warning)
 
     def _warnings(self, population: Population, row: Row) -> Iterator[str | None]:
@@ -33,7 +45,7 @@ class Adviser:
             yield competition.advise(row)
             self._logs += 1
             if self._logs.bit_count() == 1 or row["generation"] == self._last:
-                yield from on_population(self._loop, population, row)
+                yield from _population_warnings(self._loop, population, row)
         elif row["invalid_evaluations"] >= row["evaluations"]:
             yield "Nobody is alive: every evaluation was invalid."
         else:
@@ -41,7 +53,7 @@ class Adviser:
             yield f"Nobody is alive: {who} has eliminated everybody. {cause}".strip()
 
 
-def on_population(loop: Loop, population: Population, row: Row) -> Iterator[str]:
+def _population_warnings(loop: Loop, population: Population, row: Row) -> Iterator[str]:
     alive, task = np.asarray(population.alive), loop.task
     fitness, points = (
         np.asarray(population.fitness)[alive],
@@ -53,7 +65,9 @@ def on_population(loop: Loop, population: Population, row: Row) -> Iterator[str]
             "coverage rises. Set the task's fitness_offset to at least minus the worst fitness."
         )
     if task.bounds is None:
-        widths, most = np.ptp(points, axis=0) * (len(points) >= 8), _MOST_UNEQUAL_SPREADS
+        widths, most = np.ptp(points, axis=0), _MOST_UNEQUAL_SPREADS
+        if len(points) < 8:  # too few to show the ranges
+            return
     else:
         low, high = np.asarray(contracts.bounds(task.bounds, points.shape[1]))
         widths, most = high - low, _MOST_UNEQUAL_BOUNDS
@@ -70,7 +84,9 @@ def on_population(loop: Loop, population: Population, row: Row) -> Iterator[str]
             )
     # Of many, as in an embedding, a few may well be next to constant.
     narrow = (
-        np.median(widths) if len(widths) > _FEW else widths.min(where=widths > 0, initial=np.inf)
+        np.median(widths)
+        if len(widths) > _MANY_DESCRIPTORS
+        else widths.min(where=widths > 0, initial=np.inf)
     )
     unequal = widths.max() > most * narrow > 0
     if unequal and not (loop.competition.scale_free or loop.encoder):

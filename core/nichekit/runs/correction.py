@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,65 +11,62 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nichekit.engine import contracts, sampling, selection
+from nichekit.engine import averaging, contracts, evaluation, first_state, phases, selection
 from nichekit.engine.errors import UserError
-from nichekit.engine.evaluation import evaluate
-from nichekit.engine.loop import Loop
 from nichekit.engine.types import Metric, Population, Row, State, Task, Tree
 from nichekit.files import arrays, objects
-from nichekit.problems import extras
+from nichekit.inputs import extras
 from nichekit.runs.program import as_row
 
-_APART = 2**32 - 1  # no run folds this into its key
+_FRESH_STREAM = 2**32 - 1  # no run folds this number into its key
 
 
-class Yardstick(NamedTuple):
-    """What a run was measured with. The seed decides its grids."""
+class MetricSetup(NamedTuple):
+    """What a run was measured with. The seed decides the metrics' grids."""
 
     metrics: tuple[Metric, ...]
     seed: int
     population_size: int
     batch_size: int
-    places: tuple[int, ...] = ()  # the metrics', among the run's
+    indices: tuple[int, ...] = ()  # of these metrics, among all of the run's
 
     @staticmethod
-    def of(loop: Loop, seed: int) -> "Yardstick":
-        """A metric of all that was ever born cannot be taken again, and is left out."""
-        kept = {n: each for n, each in enumerate(loop.metrics) if not contracts.learns(each)}
-        sizes = loop.population_size, loop.batch_size
-        return Yardstick(tuple(kept.values()), seed, *sizes, tuple(kept))
+    def of(
+        metrics: Sequence[Any], seed: int, population_size: int, batch_size: int
+    ) -> "MetricSetup":
+        """Leaves out the metrics that follow the whole run, since they cannot be taken again."""
+        checked = (contracts.component(Metric, metric) for metric in metrics)
+        kept = {n: metric for n, metric in enumerate(checked) if not contracts.learns(metric)}
+        return MetricSetup(tuple(kept.values()), seed, population_size, batch_size, tuple(kept))
 
 
-def corrected(
-    task: Task, living: Population, yardstick: Yardstick, samples: int, generation: int, grids: Tree
+def reevaluate(
+    task: Task,
+    living: Population,
+    setup: MetricSetup,
+    samples: int,
+    generation: int,
+    metric_states: Tree,
 ) -> tuple[State, Row]:
-    """A state whose population has the means of fresh samples, and its row of metrics.
+    """Returns a state whose population has the means of fresh samples, and its row of metrics.
 
-    `grids` holds the metrics' states in the run, where they are known.
+    `metric_states` are those of the run, if they are known, so that the grids are the same.
     """
-    loop = Loop(
-        task,
-        lambda fitness, descriptors: fitness,
-        lambda key, population, count: None,
-        metrics=yardstick.metrics,
-        population_size=yardstick.population_size,
-        batch_size=min(yardstick.batch_size, yardstick.population_size),
-    )
-    key, size = jax.random.key(yardstick.seed), loop.batch_size
-    state = jax.jit(loop.init)(key)
+    key, size = jax.random.key(setup.seed), min(setup.batch_size, setup.population_size)
+    state = jax.jit(functools.partial(_first_state, task, setup, size))(key)
     with contextlib.suppress(UserError):
-        like = dict(zip(yardstick.places, state.metrics, strict=True))
-        found = arrays.unflatten(arrays.flatten(grids), like)
-        state = dataclasses.replace(state, metrics=tuple(found.values()))
-    slots = -(-loop.population_size // size) * size
-    everyone = jax.device_get(selection.padded(_held(living, state.population), slots))
-    once, parts, invalid = jax.jit(functools.partial(_sampled, task)), [], 0
+        like = dict(zip(setup.indices, state.metrics, strict=True))
+        restored = arrays.unflatten(arrays.flatten(metric_states), like)
+        state = dataclasses.replace(state, metrics=tuple(restored.values()))
+    slots = -(-setup.population_size // size) * size
+    everyone = jax.device_get(selection.pad(_to_engine(living, state.population), slots))
+    sample_once, parts, invalid = jax.jit(functools.partial(_sample_once, task)), [], 0
     for start in range(0, slots, size):
-        own = jax.tree.map(lambda x, start=start: x[start : start + size], everyone)
-        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(key, _APART), start), samples)
-        parts.append(_means(once, own, keys))
-        invalid += int((samples - parts[-1].samples)[own.alive].sum())
-    population = jax.tree.map(lambda *x: np.concatenate(x)[: loop.population_size], *parts)
+        batch = jax.tree.map(lambda x, start=start: x[start : start + size], everyone)
+        batch_key = jax.random.fold_in(jax.random.fold_in(key, _FRESH_STREAM), start)
+        parts.append(_average_samples(sample_once, batch, jax.random.split(batch_key, samples)))
+        invalid += int((samples - parts[-1].samples)[batch.alive].sum())
+    population = jax.tree.map(lambda *x: np.concatenate(x)[: setup.population_size], *parts)
     state = dataclasses.replace(
         state,
         generation=np.int32(generation),
@@ -77,53 +74,71 @@ def corrected(
         invalid=np.int32(invalid),
         evaluations=np.array(divmod(samples * len(living.alive), 2**32)[::-1], np.uint32),
     )
-    measured, alive = jax.jit(loop.measure)(state), population.alive
+    measured = jax.jit(functools.partial(phases.measure_population, setup.metrics))(state)
     for name in ("fitness_spread", "descriptor_spread"):
-        measured[name] = _mean(population.extras[name][alive])
-    return jax.device_get(state), as_row(state, measured)
+        measured[name] = _mean_of_known(population.extras[name][population.alive])
+    return jax.device_get(state), as_row(state.generation, state.evaluations, measured)
 
 
-def _held(living: Population, like: Population) -> Population:
-    """With numbers for its objects. Extras that the task does not give as objects are left out."""
-    genotypes, own = living.genotypes, dict(living.extras)
-    if isinstance(like.genotypes, objects.Numbers):
+def _first_state(task: Task, setup: MetricSetup, batch_size: int, key: Array) -> State:
+    """An empty state for the task, in which only the metrics have been started."""
+
+    def first_batch(key: Array) -> Population:
+        genotypes = evaluation.random_genotypes(task, key, batch_size)
+        sample = evaluation.evaluate_once(task, key, genotypes, None, None)
+        return selection.admit(genotypes, sample)
+
+    empty = selection.empty_like(jax.eval_shape(first_batch, key), setup.population_size)
+    context = first_state.make_context(task, setup.metrics, empty, batch_size, key)
+    return first_state.state_for_measuring(context, key)
+
+
+def _to_engine(living: Population, like: Population) -> Population:
+    """Replaces objects by references. Extras that the task does not give as objects are dropped."""
+    genotypes, kept = living.genotypes, dict(living.extras)
+    if isinstance(like.genotypes, objects.ObjectRefs):
         genotypes = extras.cast(genotypes, like.genotypes)
-    for name in [name for name, x in own.items() if objects.holds_objects(x)]:
-        if isinstance(known := like.extras.get(name), objects.Numbers):
-            own[name] = extras.cast(own[name], known)
+    for name in [name for name, x in kept.items() if objects.holds_objects(x)]:
+        if isinstance(known := like.extras.get(name), objects.ObjectRefs):
+            kept[name] = extras.cast(kept[name], known)
         else:
-            del own[name]
-    return dataclasses.replace(living, genotypes=genotypes, extras=own, encoded=None)
+            del kept[name]
+    return dataclasses.replace(living, genotypes=genotypes, extras=kept, encoded=None)
 
 
-def _sampled(task: Task, key: Array, own: Population) -> Population:
-    fresh = selection.admit(own.genotypes, evaluate(task, key, own.genotypes, own.alive, None))
-    return selection.vacate(fresh, own.alive)
+def _sample_once(task: Task, key: Array, batch: Population) -> Population:
+    sample = evaluation.evaluate_once(task, key, batch.genotypes, batch.alive, None)
+    return selection.vacate(selection.admit(batch.genotypes, sample), batch.alive)
 
 
-def _means(
-    once: Callable[[Array, Population], Population], own: Population, keys: Array
+def _average_samples(
+    sample_once: Callable[[Array, Population], Population], batch: Population, keys: Array
 ) -> Population:
-    """Of the valid samples, with their deviations as extras. With none, a slot is emptied."""
-    pool, values = None, []
+    """Takes a sample for each key, and returns the means of the valid ones.
+
+    Their standard deviations become extras. An individual with no valid sample is no longer alive.
+    """
+    mean, values = None, []
     for key in keys:
-        fresh = jax.device_get(once(key, own))
-        if pool is None:  # extras that have no mean stay the survivor's own
-            kept = own.extras if _outline(own.extras) == _outline(fresh.extras) else fresh.extras
-            pool = dataclasses.replace(own, extras=kept, samples=0 * own.samples)
-        pool = _pooled(pool, fresh)
+        fresh = jax.device_get(sample_once(key, batch))
+        if mean is None:  # extras that have no mean stay the survivor's own
+            kept = (
+                batch.extras if _outline(batch.extras) == _outline(fresh.extras) else fresh.extras
+            )
+            mean = dataclasses.replace(batch, extras=kept, samples=0 * batch.samples)
+        mean = _pooled(mean, fresh)
         values.append(
             np.where(fresh.alive[:, None], np.c_[fresh.fitness, fresh.descriptors], np.nan)
         )
-    assert pool
+    assert mean
     deviations = np.ma.masked_invalid(np.array(values, float)).std(0, ddof=1).filled(np.nan)
-    deviations = deviations.astype(own.fitness.dtype)
+    deviations = deviations.astype(batch.fitness.dtype)
     spreads = {"fitness_spread": deviations[:, 0], "descriptor_spread": deviations[:, 1:]}
-    pool = dataclasses.replace(pool, extras={**pool.extras, **spreads})
-    return jax.device_get(selection.vacate(pool, pool.samples > 0))
+    mean = dataclasses.replace(mean, extras={**mean.extras, **spreads})
+    return jax.device_get(selection.vacate(mean, mean.samples > 0))
 
 
-def _mean(spreads: np.ndarray) -> Any:
+def _mean_of_known(spreads: np.ndarray) -> Any:
     known = spreads[~np.isnan(spreads)]
     return known.mean() if known.size else np.nan
 
@@ -132,4 +147,4 @@ def _outline(named: Any) -> Any:
     return jax.tree.map(lambda x: (x.shape, jnp.result_type(x)), dict(named))
 
 
-_pooled = jax.jit(sampling.pooled)
+_pooled = jax.jit(averaging.pooled)

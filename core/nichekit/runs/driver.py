@@ -1,140 +1,138 @@
-"""The one driver of a search. The command, `run`, `Optimizer` and a sweep's jobs all call it."""
+"""The `Driver`, which advances a search to its end for the command, `run` and sweeps."""
 
 import functools
+import logging
 import math
 import signal
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
-from nichekit.config import gin_files, gin_scope
 from nichekit.config.experiment import Experiment
-from nichekit.engine import contracts
+from nichekit.engine import keys
 from nichekit.engine.errors import UserError, describe
-from nichekit.engine.types import Row, State, Task
-from nichekit.files import objects
-from nichekit.problems import extras
-from nichekit.runs import advice, identity
-from nichekit.runs.correction import Yardstick
-from nichekit.runs.hosting import Hosting
+from nichekit.engine.types import Row, State
+from nichekit.hooks import observers
+from nichekit.inputs import extras
+from nichekit.runs import advice, saving
+from nichekit.runs.host_session import HostSession
 from nichekit.runs.journal import Halted, Interrupted, Journal
-from nichekit.runs.program import Program, as_row
-from nichekit.runs.result import Origin, Result, columns, living, write_findings, write_population
+from nichekit.runs.program import Program
+from nichekit.runs.result import Origin, Result, living, make_result
 from nichekit.store import history, migration
-from nichekit.store.folder import Folder, free_name
+from nichekit.store.folder import RunFolder, free_name
+from nichekit.store.provenance import Provenance
 
+_log = logging.getLogger("nichekit")
 _SECONDS_BETWEEN_STOPS = 2.0
 
 
 class Driver:
-    """Of several processes that share a run, the first keeps the folder and the others follow."""
+    """Runs one experiment. Of several processes that share a run, the first keeps the folder.
+
+    Args:
+        experiment: What to run.
+        program: A compiled loop of the same settings, to use in place of compiling this one's.
+        should_stop: Asked between generations. If it is true, the run saves and stops.
+        provenance: What to record as the experiment's, if that was taken earlier.
+    """
 
     def __init__(
         self,
         experiment: Experiment,
         program: Program | None = None,
-        halted: Callable[[], bool] = bool,
+        should_stop: Callable[[], bool] = lambda: False,
+        provenance: Provenance | None = None,
     ) -> None:
-        self.experiment, self._halted = experiment, halted
-        self._objects = (
-            identity.of(experiment.loop)
-            if gin_scope.FROM_PYTHON in experiment.saved.config
-            else None
-        )
-        self._shared, self._loop = program, (program or experiment).loop
-        self._hosting, self.journal = Hosting(self._loop.task, experiment.initial), Journal()
+        assert experiment.registry
+        self.experiment, self.journal = experiment, Journal()
         self.state: State | None = None
+        self.outputs: list[Path] = []  # what plugins added to the folder, to show the user
+        self._provenance = provenance or Provenance.of(experiment)
+        self._shared_program, self._loop = program, (program or experiment).loop
+        self._should_stop = should_stop
+        self._observe_hook = observers.combine(experiment.registry, experiment.observers)
+        self._host = HostSession(self._loop.task, experiment.initial)
         self._adviser = advice.Adviser(experiment.loop, experiment.generations)
+        self._history: tuple[history.PopulationSample, ...] = ()
         self._corrected: Result | None = None
-        self._glimpses: list[history.Glimpse] = []
 
     @functools.cached_property
     def program(self) -> Program:
-        self._hosting.probe()
-        return self._shared or Program(self._loop)
+        self._host.probe()
+        return self._shared_program or Program(self._loop)
 
-    def start(self, out: Path | None, shown: bool, **more: Any) -> Path | None:
-        """A run in a new folder, by default under runs/. Returns the folder."""
+    def start(self, out: Path | None, shown: bool) -> Path | None:
+        """Runs from the beginning in a new folder, by default under runs/. See `finish`."""
         facts = self._origin.facts  # a run that cannot work is refused before it has a folder
-        self.journal = Journal(out or Path("runs", self._stem), writes=False)
-        if jax.process_index() == 0:
-            self.journal = Journal.create(out, self._stem, self.experiment.saved, **facts, **more)
+        if _is_first_process():
+            self.journal = Journal.create(out, self._stem, self.experiment.saved, **facts)
+        else:
+            self.journal = Journal(out or Path("runs", self._stem), writes=False)
         with self.journal:
             return self.finish(shown)
 
     def resume(self, path: Path, shown: bool) -> Path | None:
-        """Goes on from the folder's last checkpoint, to the experiment's length."""
-        experiment, stored, leads = self.experiment, Journal(path), jax.process_index() == 0
-        self.journal = stored if leads else Journal(path, writes=False)
+        """Goes on from the folder's last checkpoint to the experiment's length. See `finish`."""
+        experiment, folder, stored = self.experiment, RunFolder(path), Journal(path)
+        self._check_provenance(folder)
+        self.journal = stored if _is_first_process() else Journal(path, writes=False)
         with self.journal:
-            total = gin_files.settings(Folder(path).config).get("run.generations")
-            config = experiment.saved.config if leads and total != experiment.generations else ""
-            if self._hosting.adopt(Folder(path)):
-                self._shared = None
+            total = folder.read_settings().get("run.generations")
+            extended = _is_first_process() and total != experiment.generations
+            new_config = experiment.saved.config if extended else ""
+            if self._host.adopt(folder):
+                self._shared_program = None
             state = stored.restore(
-                self.program.shapes, experiment.generations, config, self._migrated
+                self.program.shapes, experiment.generations, new_config, self._migrate
             )
             self.state = state and jax.device_put(state, self.program.sharding)
-            self._glimpses = history.read(Folder(path), int(state.generation) if state else -1)
+            self._history = history.read(folder, int(state.generation) if state else -1)
             # The row that ended a shorter run may not be one that this run logs.
             stored.rows = [r for r in stored.rows if r["generation"] % experiment.log_every == 0]
             return self.finish(shown)
 
     def finish(self, shown: bool = False) -> Path | None:
-        """Runs to the last generation, and leaves the result in the folder if there is one."""
-        experiment, path, leads = self.experiment, self.journal.path, jax.process_index() == 0
-        last, seconds = experiment.generations, experiment.checkpoint_seconds
-        folder, signals = Folder(path) if path and leads else None, self.journal.signals
+        """Runs to the last generation. Returns the folder, if this process has written one."""
+        experiment, journal, is_first = self.experiment, self.journal, _is_first_process()
+        folder = RunFolder(journal.path) if journal.path and is_first else None
         try:
-            with self._hosting.running(self.program.callers, folder, signals.__len__) as on_save:
-                self.journal.follow(
-                    self._stops(),
-                    last,
-                    seconds,
-                    shown=shown and leads,
+            with self._host.running(self.program.callers, folder, journal.signals) as on_save:
+                journal.follow(
+                    self._advance_in_chunks(),
+                    experiment.generations,
+                    experiment.checkpoint_seconds,
+                    shown=shown and is_first,
                     on_row=self._observe,
                     on_save=on_save,
-                    stop=self._signal,
+                    stop=self._signal_to_stop_on,
                 )
         except (Interrupted, Halted) as stop:
-            self._rescue(stop)
+            self._save_on_interrupt(stop)
             raise
-        if path and leads:  # first, since a correction may take long
-            write_population(self.result(), self.journal)
-        if experiment.corrected_samples and leads and self.journal.rows[-1]["population_size"]:
+        if folder:  # before the correction, which may take long
+            saving.write_population(self.result(), journal)
+        if experiment.corrected_samples and is_first and journal.rows[-1]["population_size"]:
             self._corrected = self.result().reevaluate(experiment.corrected_samples)
-        if path and leads:
-            write_findings(self.result(), self.journal)
-        return path if leads else None
+        if not folder:
+            return None
+        saving.write_correction(self.result(), journal)
+        if experiment.reports:
+            self.outputs = saving.write_outputs(self.result(), folder.path, experiment.registry)
+        return folder.path
 
-    def take(self, state: State, measured: Mapping[str, Any], counts: Any = None) -> Row:
-        """A state that was reached elsewhere. After an error nothing has changed.
-
-        `counts` may hold the state's own, where those have been fetched already.
-        """
-        self._arrive(state, row := as_row(counts or state, measured), counts)
-        return row
-
-    def result(self) -> Result:
+    def result(self, status: str = "finished") -> Result:
+        """The result as of the last generation that was accepted."""
         assert self.state
-        state = jax.device_get(self.state)
-        return Result(
-            self.experiment.loop.task,
-            living(state.population),
-            columns(self.journal.rows),
-            objects.revealed(state),
-            self._origin,
-            self._corrected,
-            functools.partial(_same, Yardstick.of(self.experiment.loop, self.experiment.seed)),
-            tuple(self._glimpses),
-        )
+        origin = self._origin._replace(status=status)
+        result = make_result(self.experiment, origin, self.state, self.journal.rows, self._history)
+        return replace(result, corrected=self._corrected)
 
     @property
     def _stem(self) -> str:
@@ -142,107 +140,129 @@ class Driver:
 
     @functools.cached_property
     def _origin(self) -> Origin:
-        experiment, mesh = self.experiment, self.experiment.loop.mesh
-        facts = {"devices": mesh.size if mesh else 1, "scores": self.program.scores()}
-        facts["noisy"] = not experiment.loop.task.deterministic
-        if self._objects:
-            facts["objects"] = self._objects
-        return Origin(experiment.title, experiment.saved, facts)
+        return Origin.of(self.experiment, self.program, self._provenance)
 
-    def _rescue(self, stop: Any) -> None:
-        """Gives the exception the result so far, and a folder to a run that has none."""
-        if self.state and self.journal.rows:
-            stop.result, stop.folder = self.result(), self.journal.path
-            if not stop.folder:
-                stop.folder = stop.result.save(free_name(self._stem))
-                self._hosting.receipts.write(Folder(stop.folder).calls)
-            if type(stop) is Halted:
-                stop.args = (
-                    f"{stop.args[0]}\nThe run is saved in {stop.folder}, and can be resumed.",
-                )
+    def _check_provenance(self, folder: RunFolder) -> None:
+        """Refuses other settings. Other code only draws a warning: it may be a mended function."""
+        stored = Provenance.from_folder(folder.path, folder.read_record())
+        differences = stored.differences(self._provenance)
+        if settings := [d for d in differences if d.kind == "setting"]:
+            raise UserError(
+                f"{folder.path} was run with {settings[0]}. Give the same, or another `out`."
+            )
+        if edited := [d.name for d in differences if d.kind == "code"]:
+            _log.warning(
+                "The Python code or data of the %s differs from that with which %s began. The "
+                "survivors keep their old evaluations. If the problem has changed, start a new run "
+                "with initial=%r, which evaluates them afresh.",
+                " and ".join(edited),
+                folder.path,
+                str(folder.path),
+            )
+        for difference in differences:
+            if difference.kind in ("package", "unknown"):
+                _log.warning("%s was run with %s. It goes on.", folder.path, difference)
 
-    def _stops(self) -> Iterator[tuple[int, State, Row | None]]:
-        """Yields once compiled, at each log, and between slow logs with no row."""
+    def _advance_in_chunks(self) -> Iterator[tuple[int, State, Row | None]]:
+        """Yields the generation, its state and its row, for the journal to follow.
+
+        It does so once the loop is compiled, at each log, and with no row between slow logs.
+        """
         last, every = self.experiment.generations, self.experiment.log_every
         state = self.program.compile(None if self.state else self.experiment.seed) or self.state
         assert state
-        generation, most = int(state.generation), 1
-        yield generation, state, self._stop_at(state, generation == last and last % every > 0)
+        generation, chunk = int(state.generation), 1
+        yield generation, state, self._accept(state, generation == last and last % every > 0)
         while generation < last:
             next_log = min(last, (generation // every + 1) * every)
             # Several processes must all stop at the same generations, whatever their clocks say.
-            count = min(next_log - generation, most if jax.process_count() == 1 else every)
+            count = min(next_log - generation, chunk if jax.process_count() == 1 else every)
             began = time.perf_counter()
-            state = self._on_host(state) if self.program.callers else self._advanced(state, count)
+            if self.program.callers:
+                state = self._advance_with_host_calls(state)
+            else:
+                state = self._advance(state, count)
             generation = int(state.generation)
-            most = math.ceil(_SECONDS_BETWEEN_STOPS * count / (time.perf_counter() - began))
-            yield generation, state, self._stop_at(state, generation == next_log)
-            for reason in filter(None, (caller.halt() for caller in self.program.callers)):
-                raise Halted(reason)
+            chunk = math.ceil(_SECONDS_BETWEEN_STOPS * count / (time.perf_counter() - began))
+            yield generation, state, self._accept(state, generation == next_log)
+            for caller in self.program.callers:
+                if reason := caller.reason_to_halt():
+                    raise Halted(reason)
 
-    def _stop_at(self, state: State, logged: bool) -> Row | None:
-        self._arrive(state, row := self.program.row(state) if logged else None)
-        if self.program.callers:
-            self._hosting.settle(state)
-        return row
-
-    def _advanced(self, state: State, count: int) -> State:
-        if self._hosting.initial is not None and int(state.generation) < 0:
-            start = state
-            for number, batch in enumerate(self._hosting.first_batches(self._loop.offspring_size)):
-                own = replace(state, generation=start.generation, key=apart(start.key, number))
-                state = replace(self.program.step(own, *batch), key=start.key)
+    def _advance(self, state: State, count: int) -> State:
+        if self._host.initial is not None and int(state.generation) < 0:
+            state = self._evaluate_initial(state)
         else:
             state = self.program.advance(state, count)
         jax.block_until_ready(state.generation)  # unlike `int`, this lets signals through
         return state
 
-    def _on_host(self, state: State) -> State:
-        """One generation. It is done again, from the same calls, if an extra changes type."""
+    def _evaluate_initial(self, first: State) -> State:
+        """Generation 0 of the user's genotypes, in as many batches as they fill."""
+        state = first
+        for number, batch in enumerate(self._host.first_batches(self._loop.offspring_size)):
+            key = keys.for_batch(first.key, number)
+            state = self.program.step(replace(state, generation=first.generation, key=key), *batch)
+        return replace(state, key=first.key)
+
+    def _advance_with_host_calls(self, state: State) -> State:
+        """One generation. If an extra needs a wider type, it is done again from the same calls."""
+        attempt = self._host.attempt
         while True:
-            new = jax.block_until_ready(self._advanced(state, 1))
-            if self._hosting.attempt.lost:
-                raise Halted(self._hosting.attempt.lost)
-            if not self._hosting.attempt.cramped:
-                return new
-            self._hosting.attempt.cramped, self.program = False, Program(self._loop)
+            advanced = jax.block_until_ready(self._advance(state, 1))
+            if attempt.abort_reason:
+                raise Halted(attempt.abort_reason)
+            if not attempt.needs_wider_extras:
+                return advanced
+            attempt.needs_wider_extras, self.program = False, Program(self._loop)
             state = extras.cast(state, self.program.shapes)
 
-    def _migrated(self, stored: dict[str, Any]) -> dict[str, Any]:
-        return migration.checkpoint(stored, self.experiment.loop, self.program.shapes)
-
-    def _arrive(self, state: State, row: Row | None, counts: Any = None) -> None:
-        """Takes the state as the current one, unless it shows a fault."""
-        competition = self.experiment.loop.competition
-        if faults := int((counts or state).nan_scores):
-            raise UserError(
-                f"In {contracts.label(competition)}: {faults} living individuals got NaN scores "
-                f"by generation {int(state.generation)}. Empty slots have fitness -inf, so mask "
-                "them before any arithmetic. `nichekit check` tries the usual causes."
-            )
+    def _accept(self, state: State, logged: bool) -> Row | None:
+        """Makes the state the current one, unless it shows a fault. Returns its row if `logged`."""
+        row = self.program.row(state) if logged else None
+        advice.refuse_nan_scores(self._loop.competition, state.nan_scores, state.generation)
         if row:
             self._adviser.look(state.population, row)
-            self._remember(state, int(row["generation"]))
+            self._extend_history(state, int(row["generation"]))
         self.state = state
+        if self.program.callers:
+            self._host.release(state)
+        return row
 
-    def _remember(self, state: State, generation: int) -> None:
-        if generation % self.experiment.log_every or not history.is_due(self._glimpses, generation):
+    def _extend_history(self, state: State, generation: int) -> None:
+        if generation % self.experiment.log_every:
             return
-        self._glimpses.append(history.of(state.population, generation))
-        if self.journal.path and jax.process_index() == 0:
-            history.save(Folder(self.journal.path), self._glimpses[-1])
+        before = self._history
+        self._history = history.extend(before, state.population, generation)
+        if self._history is not before and self.journal.path and _is_first_process():
+            history.save(RunFolder(self.journal.path), self._history[-1])
 
-    def _signal(self, own: int) -> int:
-        """The signal on which to stop, or 0. Processes that share a run stop together."""
+    def _migrate(self, stored: dict[str, Any]) -> dict[str, Any]:
+        return migration.checkpoint(stored, self.experiment.loop, self.program.shapes)
+
+    def _save_on_interrupt(self, stop: Any) -> None:
+        """Gives the exception the result so far, and saves a run that has no folder yet."""
+        if not (self.state and self.journal.rows):
+            return
+        stop.result = self.result("failed" if isinstance(stop, Halted) else "interrupted")
+        stop.folder = self.journal.path
+        if not stop.folder:
+            stop.folder = stop.result.save(free_name(self._stem))
+            self._host.call_log.write(RunFolder(stop.folder).calls)
+        if isinstance(stop, Halted):
+            stop.args = (f"{stop}\nThe run is saved in {stop.folder}, and can be resumed.",)
+
+    def _signal_to_stop_on(self, received: int) -> int:
+        """The number of the signal, or 0 to go on. Processes that share a run stop together."""
         if jax.process_count() > 1:
-            return int(multihost_utils.process_allgather(np.int32(own)).max())
-        return own or (signal.SIGTERM if self._halted() else 0)
+            return int(multihost_utils.process_allgather(np.int32(received)).max())
+        return received or (signal.SIGTERM if self._should_stop() else 0)
 
     def _observe(self, row: Row, final: bool) -> None:
-        if jax.process_index() > 0:
+        if not _is_first_process():
             return
         try:
-            self.experiment.observe(
+            self._observe_hook(
                 row=dict(row),
                 folder=self.journal.path,
                 final=final,
@@ -254,11 +274,5 @@ class Driver:
             raise UserError(f"An observer failed: {describe(error)}") from error
 
 
-def _same(yardstick: Yardstick, task: Task) -> Yardstick:
-    return yardstick
-
-
-def apart(key: Any, number: Any) -> Any:
-    """A run's key, or from 1 on one with random numbers of its own, for one more batch."""
-    own = jax.random.fold_in(jax.random.wrap_key_data(key), jnp.uint32(2**31) + jnp.uint32(number))
-    return jnp.where(number > 0, jax.random.key_data(own), key)
+def _is_first_process() -> bool:
+    return jax.process_index() == 0

@@ -1,4 +1,4 @@
-"""Logs long work, shows its progress, saves it, and stops it on a signal."""
+"""The `Journal`, which logs long work, shows its progress, saves it, and stops it on a signal."""
 
 import contextlib
 import itertools
@@ -12,12 +12,12 @@ from typing import Any
 from nichekit.config.snapshot import Snapshot
 from nichekit.engine.errors import UserError, describe, from_command
 from nichekit.engine.types import Row, Tree
-from nichekit.files import storage, text
+from nichekit.files import storage
+from nichekit.hooks.registry import Registry
 from nichekit.machine import signals
-from nichekit.reports import pages
 from nichekit.runs import progress
 from nichekit.store import checkpoint
-from nichekit.store.folder import FORMAT, Folder, format_rows, free_name
+from nichekit.store.folder import FORMAT, RunFolder, format_rows, free_name
 
 _log = logging.getLogger("nichekit")
 _CLOCKS = {"seconds": "monotonic", "cpu_seconds": "process_time"}
@@ -43,25 +43,29 @@ class Halted(UserError):
 
 
 class Journal:
-    """The `rows` of a search or of other long work, and the run folder that keeps them, if any.
+    """The logged `rows` of a search or of other long work, and the folder that keeps them, if any.
 
-    One with a folder is a context manager, which keeps other processes out and records a failure.
-    If it was made with a `command`, `nichekit resume DIR` calls `nichekit COMMAND --resume DIR`.
+    With a folder, use it as a context manager, which keeps other processes out and records a
+    failure. If it was created with a `command`, `nichekit resume DIR` calls `nichekit COMMAND
+    --resume DIR`.
     """
 
     def __init__(self, path: Path | None = None, writes: bool = True) -> None:
         self.path = path and path.expanduser()
         self.rows: list[Row] = []
         self.signals: list[int] = []
-        self._folder = Folder(path) if path and writes else None
+        self._folder = RunFolder(path) if path and writes else None
         self._behind = False  # whether metrics.csv lacks rows
         self._exits, self._done, self._begun = contextlib.ExitStack(), -1, False
 
     @classmethod
     def create(cls, path: Path | None, stem: str, saved: Snapshot, **facts: Any) -> "Journal":
-        """In a new folder, by default runs/`stem`, with the `saved` config and these facts."""
+        """Makes a new folder, by default runs/`stem`, and returns its journal.
+
+        The folder gets the `saved` config, and the facts go into its run.json.
+        """
         path = path or free_name(stem)
-        Folder(path).create(saved, **facts)
+        RunFolder(path).create(saved, **facts)
         return cls(path)
 
     def __enter__(self) -> "Journal":
@@ -80,18 +84,20 @@ class Journal:
         return self._folder.update_record(**facts) if self._folder else {}
 
     def restore(
-        self, like: Tree, last: int, config: str = "", migrate: Callable[[Any], Any] = dict
+        self,
+        like: Tree,
+        last: int,
+        config: str = "",
+        migrate: Callable[[Any], Any] = lambda stored: stored,
     ) -> Tree | None:
-        """The last state saved, if any, of the shapes of `like`. A new `config` is then kept.
+        """Returns the last saved state, shaped `like` this, or None. It also restores the `rows`.
 
-        `migrate` gets the stored arrays by name, and returns those of today's state.
+        `last` is the generation to go on to. A `config` replaces the folder's. `migrate` gets the
+        stored arrays by name, and returns those of today's state.
         """
         assert self._folder
-        state, self._done, self.rows = checkpoint.restore(self._folder, like, migrate) or (
-            None,
-            -1,
-            [],
-        )
+        restored = checkpoint.restore(self._folder, like, migrate)
+        state, self._done, self.rows = restored or (None, -1, [])
         if self._done > last:
             total = "--generations" if from_command() else "`generations`"
             raise UserError(
@@ -110,7 +116,7 @@ class Journal:
         shown: bool = True,
         on_row: Callable[[Row, bool], None] = lambda row, final: None,
         on_save: Callable[[Tree], None] = lambda state: None,
-        stop: Callable[[int], int] = int,
+        stop: Callable[[int], int] = lambda received: received,
     ) -> Tree:
         """Does the work, up to generation `last`, and returns its last state.
 
@@ -138,8 +144,8 @@ class Journal:
                 on_save(state)
             return time.monotonic()
 
-        def end(kind: object, error: BaseException | None, trace: object) -> None:
-            """A signal may break off the step that is under way. The one before it is sound."""
+        def save_after_error(kind: object, error: BaseException | None, trace: object) -> None:
+            """Saves the last sound state if a signal or a halt broke off the step after it."""
             if received and isinstance(error, Halted | RuntimeError):
                 save("interrupted")
                 raise Interrupted(self.path, received[0]) from None
@@ -151,8 +157,8 @@ class Journal:
             show(self._done, last, None)
             steps = itertools.chain([next(steps)], steps)
             self._write_rows()
-            with signals.handled(received.append), contextlib.ExitStack() as ending:
-                ending.push(end)
+            with signals.handle_signals(received.append), contextlib.ExitStack() as ending:
+                ending.push(save_after_error)
                 for generation, state, row in steps:  # noqa: B007
                     if row:
                         self.log(row)
@@ -175,7 +181,11 @@ class Journal:
         self._write_rows(row if len(self.rows) > 1 else None)
 
     def _write_rows(self, only: Row | None = None) -> None:
-        """On Windows, a spreadsheet locks the file that it shows. Checkpoints hold the rows too."""
+        """Appends `only` that row to metrics.csv, or writes them all.
+
+        On Windows, a spreadsheet locks the file that it shows. That loses nothing, since
+        checkpoints hold the rows too.
+        """
         if not self._folder:
             return
         was_behind = self._behind
@@ -197,23 +207,10 @@ class Journal:
         figures: Mapping[str, Any],
         **facts: Any,
     ) -> None:
-        """Writes report.html, of numbers and Matplotlib figures by their names, and notes facts."""
-        self._report(title, final, figures, (), facts)
+        """Adds the facts to run.json, and has a plugin write report.html.
 
-    def _report(self, title: str, final: Any, figures: Any, table: Any, facts: Any) -> None:
-        """The same with a `table` of individuals, as rows of texts."""
-        assert self._folder
-        record, config = self.note() | facts, text.read_text(self._folder.config)
-        images = {name: pages.embed(figure) for name, figure in figures.items()}
-        pages.write(
-            self._folder.report,
-            "run.html",
-            title=title,
-            final=final,
-            figures=images,
-            table=table,
-            record=record,
-            explorable=self._folder.explorer.exists(),
-            config=config,
-        )
+        The page shows the `final` numbers and the Matplotlib `figures`, under their names.
+        """
         self.note(**facts)
+        page = {"folder": self.path, "title": title, "final": final, "figures": figures}
+        Registry().call_first("nichekit_report", **page)

@@ -1,225 +1,88 @@
-"""Opens a run's folder."""
+"""Opens a run's folder as a `Result`."""
 
 import contextlib
-import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from nichekit.config import experiment, gin_files, gin_scope, snapshot
+from nichekit.config.experiment import Experiment
+from nichekit.config.snapshot import Snapshot
+from nichekit.config.spec import RunSpec
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Population, State, Task
 from nichekit.files import arrays, objects
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Registry
-from nichekit.reports.pages import corrected_row
-from nichekit.runs.correction import Yardstick
+from nichekit.inputs import schema
+from nichekit.runs.correction import MetricSetup
 from nichekit.runs.result import Origin, Result, absent_task, columns
-from nichekit.store import checkpoint, history, migration
-from nichekit.store.folder import Folder, parse_rows
+from nichekit.store import checkpoint, history, migration, provenance
+from nichekit.store.folder import RunFolder, corrected_metrics, parse_rows
 
 _log = logging.getLogger("nichekit")
-# Stand-ins for what came from Python. Only the task of such a run is ever used.
-_STAND_INS: dict[str, Any] = {
-    "competition": max,
-    "reproduction": max,
-    "encoder": None,
-    "sampling": None,
-    "metrics": [],
-    "observers": [],
-}
+# The entries of run.json that go into a copy. The last two are those of older formats.
+_COPIED_FACTS = ("devices", "scores", "noisy", "provenance", "objects", "code")
+
+
+class _Stored(NamedTuple):
+    """What a folder holds, as plain arrays by name."""
+
+    record: dict[str, Any]
+    population: dict[str, Any]  # the living
+    checkpoint: dict[str, Any]  # empty if there is none
+    metrics: dict[str, np.ndarray]
 
 
 def load(folder: str | Path, decode: Callable[[Any], Any] | None = None) -> Result:
-    """The result of a run. Any local plugin file saved in its folder is executed.
+    """Returns the result of the run in a folder. Any plugin file that was saved there is executed.
 
-    Of a run that has stopped early or is still going, it gives the last checkpoint, and says so.
-    If the task was a Python object, the result has its bounds and offset, and cannot evaluate.
-    Genotypes that it encoded are then JSON values, unless you give their `decode`.
+    For a run that has stopped early or is still going, it gives the last checkpoint, and says so.
+    If the task was a Python object, the result's task has its bounds and offset, but cannot
+    evaluate. Genotypes that it encoded are then JSON values, unless you give their `decode`.
     """
-    result = _open(Folder(Path(folder)))[0]
-    return _decoded(result, objects.Codec(None, decode)) if decode else result
+    result, _ = _open(RunFolder(Path(folder)))
+    return _with_codec(result, objects.Codec(None, decode)) if decode else result
 
 
-def finished(path: Path) -> Result:
-    """For a caller that will write to the folder."""
-    record = Folder(path).read_record()
+def load_finished(path: Path) -> Result:
+    """Loads a run, and refuses one that has not finished. Use it before writing to the folder."""
+    record = RunFolder(path).read_record()
     if record["status"] != "finished" and "command" not in record:
-        raise _unfinished(Folder(path), record)
+        raise _unfinished_error(RunFolder(path), record)
     return load(path)
-
-
-def _unfinished(folder: Folder, record: dict[str, Any], more: str = "") -> UserError:
-    how = "nichekit.run(..., resume=True)" if "objects" in record else "`nichekit resume`"
-    how = f"Wait for it, or if it was killed, {how}" if record["status"] == "running" else how
-    return UserError(f"{folder.path} is {record['status']}{more}. {how} will finish it.")
-
-
-def _decoded(result: Result, codec: objects.Codec) -> Result:
-    if not isinstance(own := result.population.genotypes, objects.Objects):
-        raise UserError("`decode` is for objects, and this run's genotypes are arrays.")
-    own = objects.of(objects.texts_of(own), codec)
-    return dataclasses.replace(
-        result,
-        population=dataclasses.replace(result.population, genotypes=own),
-        corrected=result.corrected and _decoded(result.corrected, codec),
-    )
 
 
 def reopen(
     path: Path, configs: Sequence[str] = (), bindings: Sequence[str] = ()
-) -> tuple[Result, experiment.Experiment]:
-    """A finished run's result, and its settings with these on top: `.loop` and `.seed`."""
-    result, built = _open(Folder(path))
-    if configs or bindings or not built:
-        given = [str(Folder(path).config), *configs]
-        stand_ins = {
-            "task": result.task,
-            "reproduction": max,
-            "metrics": [],
-            "observers": [],
-            "sampling": None,
-        }
-        parts = {} if built else stand_ins
-        built = experiment.build(
-            given, ["run.devices = 1", *bindings], Registry(), warn=False, objects=parts
+) -> tuple[Result, Experiment]:
+    """Returns a run's result, and its settings built with these configs and bindings on top.
+
+    The second has the `loop` and the `seed`. If the run's operator, sampling, metrics or observers
+    came from Python, the loop has the default operator and none of the others.
+    """
+    result, experiment = _open(folder := RunFolder(path))
+    if experiment and not (configs or bindings):
+        return result, experiment
+    spec = RunSpec.from_command(configs, ["run.devices = 1", *bindings]).on_top_of(path)
+    if not experiment:
+        operator = Registry().default("reproduction")
+        spec = spec.override(
+            task=result.task, reproduction=operator, sampling=None, metrics=[], observers=[]
         )
-        typed = tuple(s for s in built.saved.unused if not s.where.startswith(given[0]))
-        dataclasses.replace(built.saved, unused=typed).warn_of_unused()
-    return result, built
+    experiment = spec.build()
+    typed = [s for s in experiment.saved.unused if not s.where.startswith(str(folder.config))]
+    replace(experiment.saved, unused=tuple(typed)).warn_of_unused()
+    return result, experiment
 
 
-def _open(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
-    result, built = _uncorrected(folder)
-    record, last = folder.read_record(), result._generation
-    result = dataclasses.replace(
-        result,
-        _yardstick=functools.partial(_yardstick, folder.config.absolute()),
-        _glimpses=history.read(folder, last),
-    )
-    if (row := corrected_row(record)) and row["generation"] == last:
-        stored = arrays.read_arrays(folder.corrected)
-        genotypes = arrays.unflatten(stored, {"genotypes": result.population.genotypes}, True)
-        own = _population(arrays.nested(stored) | genotypes)
-        checked = Result(
-            result.task,
-            own,
-            columns([row]),
-            _yardstick=result._yardstick,
-            _centroids=result.centroids,
-        )
-        result = dataclasses.replace(result, corrected=checked)
-    return result, built
-
-
-def _yardstick(config: Path, task: Task) -> Yardstick:
-    """Metrics that came from Python are not in the folder."""
-    parts = _STAND_INS | {"task": task}
-    if repr(gin_files.settings(config).get("run.metrics")) != gin_scope.FROM_PYTHON:
-        del parts["metrics"]
-    else:
-        _log.warning(
-            "This run's metrics came from Python, so its folder cannot measure with them. To have "
-            "them corrected, give nichekit.run `corrected_samples`, or re-evaluate what it returns."
-        )
-    built = experiment.build(
-        [str(config)], ["run.devices = 1"], Registry(), warn=False, objects=parts
-    )
-    return Yardstick.of(built.loop, built.seed)
-
-
-def _uncorrected(folder: Folder) -> tuple[Result, experiment.Experiment | None]:
-    record = folder.read_record()
-    if maker := record.get("command"):
-        raise UserError(f"{folder.path} holds no run. `nichekit {maker}` made it, and its report.")
-    saved: dict[str, Any] = {}
-    if record["status"] == "finished":
-        stored, metrics = arrays.read_arrays(folder.population), read_metrics(folder)
-        with contextlib.suppress(UserError):  # a finished run can do without its checkpoints
-            saved = checkpoint.newest(folder)
-    else:
-        saved, stored, metrics = _so_far(folder, record)
-    repeats = gin_files.settings(folder.config).get("run.repeats")
-    stored = migration.population(stored, repeats if isinstance(repeats, int) else 1)
-    facts: dict[str, Any] = {
-        name: record[name] for name in ("devices", "scores", "noisy", "objects") if name in record
-    }
-    if "objects" in record:
-        return _from_arrays(folder, stored, saved, metrics, facts), None
-    built = experiment.build([str(folder.config)], ["run.devices = 1"], Registry())
-    _spare_the_probe(built.loop.task, stored)
-    like = jax.eval_shape(built.loop.init, jax.random.key(0))
-    try:
-        population = arrays.unflatten(stored, like.population, any_length=True)
-    except UserError as error:
-        raise UserError(f"{folder.population} does not fit {folder.config}. {error}") from None
-    state = None
-    with contextlib.suppress(UserError):
-        whole = saved and migration.checkpoint(saved, built.loop, like)
-        state = arrays.unflatten(whole, {"state": like})["state"]
-    origin = Origin(built.title, built.saved, facts)
-    population, state = objects.revealed((population, state))
-    return Result(built.loop.task, population, metrics, state, origin), built
-
-
-def _so_far(folder: Folder, record: dict[str, Any]) -> tuple[Any, Any, Any]:
-    """The last checkpoint's arrays, those of its living, and its rows."""
-    if not checkpoint.exists(folder):
-        raise _unfinished(folder, record, ", and has saved no checkpoint yet")
-    saved, prefix = checkpoint.newest(folder, whole=True), "state/population/"
-    alive = saved[f"{prefix}alive"]
-    living = {n.removeprefix(prefix): x[alive] for n, x in saved.items() if n.startswith(prefix)}
-    generation = int(saved["state/generation"])
-    _log.warning("%s is %s. This is its generation %d.", folder.path, record["status"], generation)
-    return saved, living, columns(parse_rows(bytes(saved["rows"]).decode()))
-
-
-def _from_arrays(
-    folder: Folder,
-    stored: dict[str, Any],
-    last: dict[str, Any],
-    metrics: Any,
-    facts: dict[str, Any],
-) -> Result:
-    """For a run with parts that came from Python. Their pytrees become dicts and tuples."""
-    known, saved = facts["objects"], snapshot.Snapshot(read_text(folder.config))
-    task = absent_task(
-        "came from Python",
-        known["bounds"] and tuple(known["bounds"]),
-        known["fitness_offset"],
-    )
-    if repr(gin_files.parse_settings(saved.config)["run.task"]) != gin_scope.FROM_PYTHON:
-        built = experiment.build(
-            [str(folder.config)], ["run.devices = 1"], Registry(), warn=False, objects=_STAND_INS
-        )
-        task, saved = built.loop.task, dataclasses.replace(built.saved, config=saved.config)
-        _spare_the_probe(task, stored)
-    state = None
-    if last:
-        parts = arrays.nested(last)["state"]
-        stateless = dict.fromkeys(("competition", "reproduction", "encoder", "metrics"), ())
-        state = State(**stateless | parts | {"population": _population(parts["population"])})
-    origin = Origin(folder.path.resolve().name, saved, facts)
-    result = Result(task, _population(arrays.nested(stored)), metrics, state, origin)
-    shelf = (host := task.hints.get("host")) and host.start.shelf
-    return _decoded(result, shelf.codec) if shelf else result
-
-
-def _population(parts: dict[str, Any]) -> Population:
-    return Population(extras=parts.pop("extras", {}), encoded=parts.pop("encoded", None), **parts)
-
-
-def _spare_the_probe(task: Any, stored: dict[str, Any]) -> None:
-    if host := task.hints.get("host"):
-        host.adopt(stored)
-
-
-def read_metrics(folder: Folder) -> dict[str, np.ndarray]:
+def read_metrics(folder: RunFolder) -> dict[str, np.ndarray]:
+    """The columns of a finished run's log."""
     text = read_text(folder.metrics)
     if folder.read_record().get("metrics_behind"):
         text = bytes(checkpoint.newest(folder)["rows"]).decode()
@@ -231,3 +94,144 @@ def read_metrics(folder: Folder) -> dict[str, np.ndarray]:
     if "generation" not in metrics:
         raise UserError(f"{folder.metrics} is damaged: it has no 'generation' column.")
     return metrics
+
+
+def _open(folder: RunFolder) -> tuple[Result, Experiment | None]:
+    """Returns the result, and the experiment if the folder holds all that is needed to build it."""
+    stored, saved = _read(folder), Snapshot.read(folder.path)
+    record, experiment = stored.record, None
+    if saved.python_roles:
+        result, title = _guess_structure(folder, stored, saved), folder.path.resolve().name
+    else:
+        experiment = RunSpec.from_folder(folder.path).override("run.devices = 1").build()
+        result, title = _fit_to_loop(folder, stored, experiment), experiment.title
+        saved = experiment.saved
+    facts = {name: record[name] for name in _COPIED_FACTS if name in record}
+    saved = replace(saved, packages=frozenset(record.get("versions", ())))
+    status = "interrupted" if record["status"] == "running" else record["status"]
+    result = replace(
+        result,
+        _origin=Origin(title, saved, facts, status),
+        _yardstick=functools.partial(_metric_setup, folder.path.absolute()),
+        _glimpses=history.read(folder, result.generation),
+    )
+    return _with_correction(result, folder, record), experiment
+
+
+def _read(folder: RunFolder) -> _Stored:
+    record = folder.read_record()
+    if maker := record.get("command"):
+        raise UserError(f"{folder.path} holds no run. `nichekit {maker}` made it, and its report.")
+    last: dict[str, Any] = {}
+    if record["status"] == "finished":
+        living, metrics = arrays.read_arrays(folder.population), read_metrics(folder)
+        with contextlib.suppress(UserError):  # a finished run can do without its checkpoints
+            last = checkpoint.newest(folder)
+    elif checkpoint.exists(folder):
+        last = checkpoint.newest(folder, whole=True)
+        slots = checkpoint.population_arrays(last)
+        living = {name: column[slots["alive"]] for name, column in slots.items()}
+        metrics = columns(parse_rows(bytes(last["rows"]).decode()))
+        message = "%s is %s. This is its generation %d."
+        _log.warning(message, folder.path, record["status"], last["state/generation"])
+    else:
+        raise _unfinished_error(folder, record, ", and has saved no checkpoint yet")
+    repeats = folder.read_settings().get("run.repeats")
+    living = migration.population(living, repeats if isinstance(repeats, int) else 1)
+    return _Stored(record, living, last, metrics)
+
+
+def _fit_to_loop(folder: RunFolder, stored: _Stored, experiment: Experiment) -> Result:
+    """Makes the result in the very pytrees that the run's own loop has."""
+    loop = experiment.loop
+    _adopt_schema(loop.task, stored)
+    like = jax.eval_shape(loop.init, jax.random.key(0))
+    try:
+        population = arrays.unflatten(stored.population, like.population, any_length=True)
+    except UserError as error:
+        raise UserError(f"{folder.population} does not fit {folder.config}. {error}") from None
+    state = None
+    with contextlib.suppress(UserError):
+        migrated = stored.checkpoint and migration.checkpoint(stored.checkpoint, loop, like)
+        state = arrays.unflatten(migrated, {"state": like})["state"]
+    population, state = objects.resolve_refs((population, state))
+    return Result(loop.task, population, stored.metrics, state)
+
+
+def _guess_structure(folder: RunFolder, stored: _Stored, saved: Snapshot) -> Result:
+    """Makes the result of a run whose loop came from Python. Pytrees become dicts and tuples."""
+    if "task" in saved.python_roles:
+        limits = provenance.task_limits(provenance.of_snapshot(saved, stored.record))
+        task = absent_task("came from Python", *limits)
+    else:
+        task = RunSpec.from_folder(folder.path).build_settings("task")["task"]
+        _adopt_schema(task, stored)
+    state = None
+    if stored.checkpoint:
+        stateless = dict.fromkeys(("competition", "reproduction", "encoder", "metrics"), ())
+        slots = _as_population(checkpoint.population_arrays(stored.checkpoint), stored.record)
+        parts = arrays.nested(stored.checkpoint)["state"]
+        state = State(**stateless | parts | {"population": slots})
+    result = Result(task, _as_population(stored.population, stored.record), stored.metrics, state)
+    table = task.host and task.host.table
+    return _with_codec(result, table.codec) if table else result
+
+
+def _as_population(named: dict[str, Any], record: dict[str, Any]) -> Population:
+    extras = schema.nest_extras(named, record.get("schema"))
+    others = arrays.nested({n: x for n, x in named.items() if not n.startswith("extras/")})
+    return Population(extras=extras, encoded=others.pop("encoded", None), **others)
+
+
+def _adopt_schema(task: Task, stored: _Stored) -> None:
+    """Tells a host task its shapes, so that loading calls no function of the user's."""
+    if task.host and "descriptors" in stored.population:
+        record = stored.record.get("schema")
+        task.host.adopt(schema.EvaluationSchema.from_stored(stored.population, record))
+
+
+def _with_correction(result: Result, folder: RunFolder, record: dict[str, Any]) -> Result:
+    row = corrected_metrics(record)
+    if not row or row["generation"] != result.generation:
+        return result
+    named = arrays.read_arrays(folder.corrected)
+    genotypes = arrays.unflatten(named, {"genotypes": result.population.genotypes}, True)
+    corrected = Result(
+        result.task,
+        replace(_as_population(named, record), **genotypes),
+        columns([row]),
+        _yardstick=result._yardstick,
+        _centroids=result.centroids,
+    )
+    return replace(result, corrected=corrected)
+
+
+def _with_codec(result: Result, codec: objects.Codec) -> Result:
+    if not isinstance(result.population.genotypes, objects.Objects):
+        raise UserError("`decode` is for objects, and this run's genotypes are arrays.")
+    genotypes = objects.from_json_texts(objects.json_texts(result.population.genotypes), codec)
+    return replace(
+        result,
+        population=replace(result.population, genotypes=genotypes),
+        corrected=result.corrected and _with_codec(result.corrected, codec),
+    )
+
+
+def _metric_setup(path: Path) -> MetricSetup:
+    """Builds a stored run's metrics, without its task or its algorithm."""
+    spec = RunSpec.from_folder(path)
+    if "metrics" in Snapshot.read(path).python_roles:
+        spec = spec.override(metrics=[])
+        _log.warning(
+            "This run's metrics came from Python, so its folder cannot measure with them. To have "
+            "them corrected, give nichekit.run `corrected_samples`, or re-evaluate what it returns."
+        )
+    return MetricSetup.of(**spec.build_settings("metrics", "seed", "population_size", "batch_size"))
+
+
+def _unfinished_error(folder: RunFolder, record: dict[str, Any], detail: str = "") -> UserError:
+    from_python = Snapshot.read(folder.path).python_roles
+    how = "nichekit.run(..., resume=True)" if from_python else "`nichekit resume`"
+    if record["status"] == "running":
+        how = f"Wait for it, or if it was killed, {how}"
+    return UserError(f"{folder.path} is {record['status']}{detail}. {how} will finish it.")

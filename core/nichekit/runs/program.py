@@ -1,4 +1,4 @@
-"""A loop, checked against the machine's memory and compiled once for any seed and length."""
+"""`Program`: a loop that is checked against the machine's memory, and compiled once."""
 
 import functools
 import math
@@ -13,82 +13,90 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import State
-from nichekit.machine import compilation, generators, limits
-from nichekit.problems import calls
+from nichekit.host import calls
+from nichekit.machine import compilation, limits
 from nichekit.runs import purity
 
 _FIRST_COLUMNS = ("qd_score", "coverage", "max_fitness")
 
 
 class Program:
-    """Making one traces the loop, which finds every broken contract. Compiling waits for use."""
+    """The compiled functions of a loop, which serve any seed and any length.
 
-    def __init__(self, loop: Loop) -> None:
+    Making one traces the loop, which finds any broken contract. Compiling waits until it is needed.
+    """
+
+    def __init__(self, loop: Loop, stepwise: bool = False) -> None:
+        """A `stepwise` program is called for one phase at a time, and evaluates nothing itself."""
+        self.loop = loop
+        self.sharding = NamedSharding(loop.mesh, PartitionSpec()) if loop.mesh else None
+        options = compilation.options(loop, stepwise=stepwise)
+        jit: Any = functools.partial(jax.jit, compiler_options=options)
+        if self.sharding:
+            jit = functools.partial(jit, in_shardings=self.sharding, out_shardings=self.sharding)
+        self.jit, self.step = jit, jit(lambda *arguments: loop.step(*arguments))
+
         def start(seed: jax.Array) -> State:
             return loop.init(jax.random.key(seed))
 
-        def trace() -> dict[str, Any]:
-            """With new functions each time, of which JAX remembers nothing."""
-
-            def advance(state: State, count: jax.Array) -> State:
-                return jax.lax.fori_loop(0, count, lambda _, state: loop.step(state), state)
-
-            def measure(state: State) -> dict[str, jax.Array]:
-                return loop.measure(state)
-
-            return {
-                "advance": jit(advance).trace(self.shapes, np.int32(0)),
-                "measure": jit(measure).trace(self.shapes),
-            }
-
-        self.loop = loop
-        self.sharding = NamedSharding(loop.mesh, PartitionSpec()) if loop.mesh else None
-        jit: Any = functools.partial(jax.jit, compiler_options=compilation.options(loop))
-        if self.sharding:
-            jit = functools.partial(jit, in_shardings=self.sharding, out_shardings=self.sharding)
-        self.jit, self.step = jit, jit(lambda *given: loop.step(*given))
-        watch = generators.Watch()
+        purity_check = purity.Check()
         self._traced = {"start": jit(start).trace(np.uint32(0))}
         self.shapes: State = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._traced["start"].out_info
         )
         self._check_memory()
-        with calls.announced() as callers:
-            self._traced |= trace()
-        self.callers = list(callers)  # of the user's own functions
+        with calls.collecting_callers() as callers:
+            self._traced |= self._trace()
+        self.callers = list(callers)  # of the user's plain Python functions
         self._check_memory()
-        purity.warn_of_frozen_values(self._traced, trace(), watch)
+        purity_check.finish(self._traced, self._trace)
         self._compiled: dict[str, Callable[..., Any]] = {}
 
     def compile(self, seed: int | None = None) -> State | None:
-        """Compiles all of it. Given a seed, it makes the first state meanwhile."""
+        """Compiles the whole program. Given a seed, it also returns the first state."""
         state = None if seed is None else self.start(seed)  # which runs in the background
         with ThreadPoolExecutor() as threads:
             missing = [name for name in ("advance", "measure") if name not in self._compiled]
             work = {name: threads.submit(self._traced[name].lower().compile) for name in missing}
-        self._compiled |= {name: each.result() for name, each in work.items()}
+        self._compiled |= {name: future.result() for name, future in work.items()}
         return state
 
-    def scores(self) -> list[str]:
-        """The columns that measure the outcome, as opposed to an algorithm's own diagnostics."""
+    def score_columns(self) -> list[str]:
+        """The logged columns that measure the outcome, and are not an algorithm's diagnostics."""
         loop, state = self.loop, self.shapes
-        own = jax.eval_shape(loop.competition.report, state.competition, state.population)
-        learned = jax.eval_shape(loop.encoder.report, state.encoder) if loop.encoder else {}
-        bred = jax.eval_shape(loop.reproduction.report, state.reproduction)
-        diagnostics = {*own, *learned, *bred, "population_size", "invalid_evaluations"}
-        return [
-            n for n in _in_order(tuple(self._traced["measure"].out_info)) if n not in diagnostics
-        ]
+        diagnostics = {"population_size", "invalid_evaluations"}
+        diagnostics.update(
+            jax.eval_shape(loop.competition.report, state.competition, state.population),
+            jax.eval_shape(loop.reproduction.report, state.reproduction),
+            jax.eval_shape(loop.encoder.report, state.encoder) if loop.encoder else {},
+        )
+        logged = _in_order(tuple(self._traced["measure"].out_info))
+        return [name for name in logged if name not in diagnostics]
 
     def start(self, seed: int) -> State:
         return self._function("start")(np.uint32(seed))
 
     def advance(self, state: State, count: int | jax.Array) -> State:
-        """`count` generations in one call, with no transfer to or from the host."""
+        """Runs `count` generations in one call, with no transfer to or from the host."""
         return self._function("advance")(state, np.int32(count) if type(count) is int else count)
 
     def row(self, state: State) -> dict[str, float]:
-        return as_row(state, self._function("measure")(state))
+        """Measures the state, and returns its row of metrics.csv."""
+        return as_row(state.generation, state.evaluations, self._function("measure")(state))
+
+    def _trace(self) -> dict[str, Any]:
+        """Traces the loop through new functions, so that JAX remembers nothing of the last time."""
+
+        def advance(state: State, count: jax.Array) -> State:
+            return jax.lax.fori_loop(0, count, lambda _, state: self.loop.step(state), state)
+
+        def measure(state: State) -> dict[str, jax.Array]:
+            return self.loop.measure(state)
+
+        return {
+            "advance": self.jit(advance).trace(self.shapes, np.int32(0)),
+            "measure": self.jit(measure).trace(self.shapes),
+        }
 
     def _function(self, name: str) -> Callable[..., Any]:
         if name not in self._compiled:
@@ -106,10 +114,10 @@ class Program:
         limits.memory(3 * state + 2 * largest, what, limit)
 
 
-def as_row(state: State, measured: Mapping[str, Any]) -> dict[str, float]:
-    """A line of metrics.csv. Floats are rounded to the digits that their type holds."""
-    low, high = np.asarray(state.evaluations).tolist()
-    row: dict[str, float] = {"generation": int(state.generation), "evaluations": low + (high << 32)}
+def as_row(generation: Any, evaluations: Any, measured: Mapping[str, Any]) -> dict[str, float]:
+    """Makes a row of metrics.csv. Floats are rounded to the digits that their type holds."""
+    low, high = np.asarray(evaluations).tolist()
+    row: dict[str, float] = {"generation": int(generation), "evaluations": low + (high << 32)}
     for name in _in_order(tuple(measured)):
         value = (
             measured[name] if isinstance(measured[name], np.generic) else np.asarray(measured[name])
@@ -133,6 +141,6 @@ def _largest_array(jaxpr: Any) -> int:
     Elementwise results are left out, because XLA may fuse them into the reduction that follows.
     """
     held = ("scan", "while", "dot_general", "concatenate", "sort", "top_k", "random_bits")
-    own = (_bytes(v.aval) for e in jaxpr.eqns if e.primitive.name in held for v in e.outvars)
+    here = (_bytes(v.aval) for e in jaxpr.eqns if e.primitive.name in held for v in e.outvars)
     inner = (_largest_array(sub) for sub in jax.extend.core.subjaxprs(jaxpr))
-    return max([0, *own, *inner])
+    return max([0, *here, *inner])

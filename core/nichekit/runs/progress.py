@@ -12,18 +12,18 @@ from rich import progress
 from rich.console import Console
 
 from nichekit.engine.types import Row
-from nichekit.reports.pages import number
 
 _SECONDS_BETWEEN_LINES = 5.0
 
 
 def is_watched() -> bool:
+    """Whether the output goes to a terminal or a notebook."""
     return sys.stdout.isatty() or _in_notebook()
 
 
 @contextlib.contextmanager
 def display(shown: bool) -> Iterator[Callable[[int, int, Row | None], None]]:
-    """A function that takes the generation, of how many, and the row if one was logged."""
+    """Yields a function that shows a generation, of how many, and its row if one was logged."""
     if shown and _in_notebook():
         yield _NotebookBar()
         return
@@ -47,21 +47,37 @@ def display(shown: bool) -> Iterator[Callable[[int, int, Row | None], None]]:
 
 
 @contextlib.contextmanager
-def sweep_display() -> Iterator[Callable[[int, int, int, float], None]]:
-    bar = _bar(progress.TaskProgressColumn()) if sys.stdout.isatty() else None
-    printed = [""]
+def show_runs(shown: bool | None) -> Iterator[Callable[[int, int, int, float], None]]:
+    """Shows the progress of many runs: if `shown`, or by default in a terminal or a notebook.
 
-    def show(ended: int, total: int, failed: int, part: float) -> None:
+    It yields a function that takes how many runs have ended, of how many, how many of those
+    failed, and how many runs' worth of work the running ones have done.
+    """
+    if not (is_watched() if shown is None else shown):
+        yield lambda *_: None
+        return
+    bar = _bar(progress.TaskProgressColumn()) if sys.stdout.isatty() else None
+    printed = ""
+
+    def show(ended: int, total: int, failed: int, under_way: float) -> None:
+        nonlocal printed
         text = f"{ended}/{total} runs" + (f", {failed} failed" if failed else "")
         if bar:
             task = bar.task_ids[0] if bar.tasks else bar.add_task("", total=total, completed=ended)
-            bar.update(task, completed=ended + part, description=text)
-        elif text != printed[0]:
-            printed[0] = text
+            bar.update(task, completed=ended + under_way, description=text)
+        elif text != printed:
+            printed = text
             print(text, flush=True)
 
     with bar or contextlib.nullcontext():
         yield show
+
+
+def format_number(value: float) -> str:
+    """A number as people read it: whole with commas if it is large, else to four digits."""
+    if isinstance(value, int) or 1e4 <= abs(value) < 1e12:
+        return f"{value:,.0f}"
+    return f"{value:.4g}"
 
 
 def _bar(count: progress.ProgressColumn) -> progress.Progress:
@@ -82,16 +98,13 @@ def _in_notebook() -> bool:
 
 
 class _NotebookBar:
-    """Plain HTML, since Rich's bar would need ipywidgets."""
+    """A bar in plain HTML, since Rich's would need ipywidgets."""
 
     def __init__(self) -> None:
         from IPython.display import display
 
-        self._handle, self._text, self._shown = (
-            display({}, raw=True, display_id=True),
-            "compiling",
-            0.0,
-        )
+        self._handle = display({}, raw=True, display_id=True)
+        self._text, self._shown = "compiling", 0.0
 
     def __call__(self, generation: int, last: int, row: Row | None) -> None:
         self._text, done = _summary(row) if row else self._text, max(generation, 0)
@@ -115,8 +128,9 @@ class _Lines:
         elif row and (generation == last or now - self._printed >= _SECONDS_BETWEEN_LINES):
             line = f"generation {generation}/{last}  {_summary(row)}"
             if self._first and generation < last:
-                each = (now - self._first[0]) / (generation - self._first[1])
-                line += f"  {datetime.timedelta(seconds=round(each * (last - generation)))} left"
+                seconds_each = (now - self._first[0]) / (generation - self._first[1])
+                left = datetime.timedelta(seconds=round(seconds_each * (last - generation)))
+                line += f"  {left} left"
             self._first, self._printed = self._first or (now, generation), now
             print(line, flush=True)
 
@@ -126,7 +140,7 @@ def _summary(row: Row) -> str:
         name for name in row if name not in ("generation", "evaluations", "invalid_evaluations")
     ]
     text = "  ".join(
-        f"{name} {number(row[name])}" for name in shown[:3] if not math.isnan(row[name])
+        f"{name} {format_number(row[name])}" for name in shown[:3] if not math.isnan(row[name])
     )
     return text + (
         f"  invalid {row['invalid_evaluations']}" if row.get("invalid_evaluations") else ""

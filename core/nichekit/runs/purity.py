@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -10,21 +10,28 @@ import numpy as np
 from jax.extend import core, source_info_util
 
 from nichekit.engine.errors import from_command
-from nichekit.machine import generators
+from nichekit.machine import rng_watch
 
 _log = logging.getLogger("nichekit")
 
 
-def warn_of_frozen_values(
-    first: dict[str, Any], second: dict[str, Any], watch: generators.Watch
-) -> None:
-    """Compares two traces of the same functions, by name. The `watch` is older than both.
+class Check:
+    """Looks for random or changing values in traced code. Make it before the first trace.
 
-    A new generator, or a clock, shows as a number that differs between the two. An old generator
-    shows by its state too, even in a function whose trace JAX remembers.
+    A new generator, or a clock, shows as a number that differs between two traces. An old generator
+    also shows by its state, even in a function whose trace JAX remembers.
     """
-    places = (_place(first[name].jaxpr, second[name].jaxpr, ()) for name in second)
-    if (place := next(filter(None, places), "")) or watch.used():
+
+    def __init__(self) -> None:
+        self._generators = rng_watch.GeneratorWatch()
+
+    def finish(self, first: dict[str, Any], trace_again: Callable[[], dict[str, Any]]) -> None:
+        """Traces the functions again, compares them by name with the `first` traces, and warns."""
+        second = trace_again()
+        places = (_first_difference(first[name].jaxpr, second[name].jaxpr, ()) for name in second)
+        place = next(filter(None, places), "")
+        if not (place or self._generators.used()):
+            return
         message = (
             (f"The code at {place}" if place else "A traced function")
             + " uses random or changing values from outside JAX, such as NumPy's random numbers. "
@@ -37,10 +44,13 @@ def warn_of_frozen_values(
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
-def _place(one: Any, other: Any, differing: Iterable[bool]) -> str:
-    """Where two jaxprs first use different numbers. The last inputs may be `differing`."""
+def _first_difference(one: Any, other: Any, differing: Iterable[bool]) -> str:
+    """The source line at which two jaxprs first use different numbers, if there is one.
+
+    `differing` says which of their last inputs are already known to differ.
+    """
     constants = zip(getattr(one, "consts", ()), getattr(other, "consts", ()), strict=False)
-    one, other = (getattr(each, "jaxpr", each) for each in (one, other))
+    one, other = (getattr(side, "jaxpr", side) for side in (one, other))
     inputs = zip(one.invars[::-1], list(differing)[::-1], strict=False)
     changed = {var for var, differs in inputs if differs}
     changed |= {var for var, pair in zip(one.constvars, constants, strict=False) if _differ(*pair)}
@@ -54,10 +64,10 @@ def _place(one: Any, other: Any, differing: Iterable[bool]) -> str:
 
     for mine, theirs in zip(one.eqns, other.eqns, strict=True):
         operands = list(map(differs, mine.invars, theirs.invars))
-        inner = (core.jaxprs_in_params(each.params) for each in (mine, theirs))
+        inner = (core.jaxprs_in_params(side.params) for side in (mine, theirs))
         pairs = zip(*inner, strict=False)
-        handed = operands if mine.primitive.name in ("cond", "while", "scan") else ()
-        if place := next(filter(None, (_place(a, b, handed) for a, b in pairs)), ""):
+        passed_in = operands if mine.primitive.name in ("cond", "while", "scan") else ()
+        if place := next(filter(None, (_first_difference(a, b, passed_in) for a, b in pairs)), ""):
             return place
         if any(operands):
             return source_info_util.summarize(mine.source_info)

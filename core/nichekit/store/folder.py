@@ -1,42 +1,42 @@
-"""A run folder, format 3. docs/runs.md describes its files."""
+"""`RunFolder`: the paths in a run's folder, its run.json, its lock and its metrics.csv."""
 
 import contextlib
 import csv
-import importlib.metadata
 import io
 import itertools
 import json
 import platform
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import filelock
 import jax
 
+from nichekit.config import gin_files
 from nichekit.config.snapshot import Snapshot
 from nichekit.engine.errors import UserError, from_command
 from nichekit.engine.types import Row
-from nichekit.files import storage
+from nichekit.files import run_layout, storage
+from nichekit.store import provenance
 
-FORMAT = 3
+FORMAT = 4
 _RECORDED_PACKAGES = ("nichekit", "jax", "jaxlib", "numpy", "flax", "optax", "brax", "kheperax")
 
 
-class Folder:
+class RunFolder:
+    """The folder of a run, which need not exist yet. docs/runs.md describes its files."""
+
     def __init__(self, path: Path) -> None:
         self.path = path = path.expanduser()
-        self.config = path / "config.gin"
-        self.metrics = path / "metrics.csv"
-        self.population = path / "population.npz"
-        self.corrected = path / "corrected.npz"
-        self.checkpoints = path / "checkpoint"
+        self.config = path / run_layout.CONFIG
+        self.metrics = path / run_layout.METRICS
+        self.population = path / run_layout.POPULATION
+        self.corrected = path / run_layout.CORRECTED
+        self.checkpoints = path / run_layout.CHECKPOINTS
         self.calls = self.checkpoints / "calls.jsonl"
-        self.listing = path / "population.csv"
-        self.report = path / "report.html"
-        self.explorer = path / "explore.html"
-        self.history = path / "history"
-        self.record = path / "run.json"
+        self.history = path / run_layout.HISTORY
+        self.record = path / run_layout.RECORD
 
     def _require_free(self) -> None:
         with storage.writing(self.path):
@@ -67,7 +67,10 @@ class Folder:
             "device": jax.local_devices()[0].device_kind,
             "scores": [],
             **facts,
-            "versions": {"python": platform.python_version(), **versions(sorted(packages))},
+            "versions": {
+                "python": platform.python_version(),
+                **provenance.package_versions(sorted(packages)),
+            },
         }
         storage.write_text(self.record, json.dumps(record, indent=2) + "\n")
 
@@ -76,8 +79,11 @@ class Folder:
             raise UserError(f"{self.path} is not a run folder: it has no run.json.")
         return storage.read_record(self.record, FORMAT, needs=("status", "generation", "scores"))
 
+    def read_settings(self) -> dict[str, Any]:
+        return gin_files.read_settings(self.config)
+
     def update_record(self, **changes: Any) -> dict[str, Any]:
-        """A change to None removes the entry."""
+        """Changes entries of run.json, and returns them all. A value of None removes its entry."""
         record = {k: v for k, v in (self.read_record() | changes).items() if v is not None}
         if changes:
             storage.write_text(self.record, json.dumps(record, indent=2) + "\n")
@@ -103,22 +109,24 @@ class Folder:
 
 
 def free_name(stem: str) -> Path:
+    """The first of runs/`stem`, runs/`stem`-2, ... that does not exist."""
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
     return next(path for name in names if not (path := Path("runs", name)).exists())
 
 
-def versions(packages: Sequence[str]) -> dict[str, str]:
-    found = {}
-    for package in packages:
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            found[package] = importlib.metadata.version(package)
-    return found
+def corrected_metrics(record: Mapping[str, Any]) -> dict[str, float]:
+    """The metrics that `reevaluate` stored in a run.json's record, by name. There may be none."""
+    stored = record.get("corrected", {}).get("metrics", {})
+    # JSON holds an infinity or a NaN as text.
+    return {name: float(x) if isinstance(x, str) else x for name, x in stored.items()}
 
 
 def format_rows(rows: Sequence[Row], header: bool = True) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([list(row) for row in rows[:header]] + [row.values() for row in rows])
+    if header and rows:
+        writer.writerow(rows[0])
+    writer.writerows(row.values() for row in rows)
     return text.getvalue()
 
 

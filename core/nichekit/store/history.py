@@ -1,11 +1,10 @@
-"""Glimpses of the population as a run goes on, for the slider of explore.html.
+"""Keeps samples of the population as a run goes on, to show how it changed.
 
 They lie ever further apart, so a run has about twenty whatever its length. Each is one small file.
 """
 
 import contextlib
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +12,13 @@ import numpy as np
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Population
 from nichekit.files import arrays, storage
-from nichekit.store.folder import Folder
+from nichekit.store.folder import RunFolder
 
 _GROWTH, _MOST_INDIVIDUALS, _MOST_NUMBERS = 1.35, 2048, 65_536
 
 
-class Glimpse(NamedTuple):
-    """An even sample of the `living` of one generation."""
+class PopulationSample(NamedTuple):
+    """An even sample of one generation's population. `living` is the size of the whole."""
 
     generation: int
     living: int
@@ -29,29 +28,38 @@ class Glimpse(NamedTuple):
     descriptors: np.ndarray
 
 
-def is_due(earlier: Sequence[Glimpse], generation: int) -> bool:
-    return not earlier or generation > _GROWTH * earlier[-1].generation
+def extend(
+    earlier: tuple[PopulationSample, ...], population: Population, generation: int
+) -> tuple[PopulationSample, ...]:
+    """Adds a sample of this generation if one is due."""
+    if earlier and generation <= _GROWTH * earlier[-1].generation:
+        return earlier
+    return (*earlier, _take_sample(population, generation))
 
 
-def of(population: Population, generation: int) -> Glimpse:
+def _take_sample(population: Population, generation: int) -> PopulationSample:
     rows = np.flatnonzero(population.alive)
     most = min(_MOST_INDIVIDUALS, max(64, _MOST_NUMBERS // population.descriptors.shape[1]))
-    some = rows[:: max(1, math.ceil(len(rows) / most))]
-    parts = (np.asarray(getattr(population, name))[some] for name in Glimpse._fields[2:])
-    return Glimpse(generation, len(rows), *parts)
+    sampled = rows[:: max(1, math.ceil(len(rows) / most))]
+    parts = (
+        np.asarray(getattr(population, name))[sampled] for name in PopulationSample._fields[2:]
+    )
+    return PopulationSample(generation, len(rows), *parts)
 
 
-def save(folder: Folder, glimpse: Glimpse) -> None:
+def save(folder: RunFolder, sample: PopulationSample) -> None:
     with storage.writing(folder.history):
         folder.history.mkdir(exist_ok=True)
-    arrays.write_arrays(folder.history / f"{glimpse.generation:010d}.npz", glimpse._asdict())
+    arrays.write_arrays(folder.history / f"{sample.generation:010d}.npz", sample._asdict())
 
 
-def read(folder: Folder, last: int) -> list[Glimpse]:
-    """Those up to generation `last`. A run does without any that are missing or damaged."""
-    found = []
+def read(folder: RunFolder, last: int) -> tuple[PopulationSample, ...]:
+    """Reads the samples up to generation `last`, and skips any that are damaged."""
+    samples = []
     for path in sorted(folder.history.glob("[0-9]*.npz")):
         with contextlib.suppress(UserError, TypeError):
-            own = Glimpse(**arrays.read_arrays(path))  # type: ignore[arg-type]
-            found.append(own._replace(generation=int(own.generation), living=int(own.living)))
-    return [glimpse for glimpse in found if glimpse.generation <= last]
+            stored = PopulationSample(**arrays.read_arrays(path))  # type: ignore[arg-type]
+            samples.append(
+                stored._replace(generation=int(stored.generation), living=int(stored.living))
+            )
+    return tuple(sample for sample in samples if sample.generation <= last)

@@ -1,0 +1,69 @@
+"""Checks the arguments of `Optimizer.tell`, and converts them to an `Evaluation`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nichekit.ask_tell.search import Search
+from nichekit.engine import contracts
+from nichekit.engine.errors import UserError
+from nichekit.engine.types import Evaluation
+from nichekit.files.objects import Objects
+from nichekit.inputs import numbers
+from nichekit.inputs.schema import EvaluationSchema, is_valid
+
+
+def to_evaluation(
+    search: Search, count: int, fitness: Any, descriptors: Any, extras: Any, jacobians: Any
+) -> tuple[Evaluation, EvaluationSchema]:
+    """Returns the evaluation of `count` rows, and the schema that holds it and all earlier ones."""
+    state = search.state
+    fitness, descriptors = _to_arrays(search, count, fitness, descriptors)
+    if not isinstance(extras, Mapping | None):
+        raise UserError(f"`extras` must be a dict of arrays, not a {type(extras).__name__}.")
+    columns = dict(extras or {})
+    if jacobians is not None:
+        if search.genotypes.are_objects:
+            raise UserError("`jacobians` need genotypes that are arrays.")
+        if is_valid(fitness, descriptors).any():
+            shape = count, 1 + descriptors.shape[1], search.gene_count
+            columns["jacobians"] = _to_jacobians(jacobians, shape)
+    if state.steps and state.shapes_fixed:
+        schema = state.steps.schema
+    else:
+        schema = EvaluationSchema.infer(descriptors.shape[1], columns, count)
+    if columns or schema.extras:
+        schema, columns = schema.fit(columns, is_valid(fitness, descriptors))
+    rounded = search.round("fitness", fitness), search.round("descriptors", descriptors)
+    return Evaluation(*rounded, columns), schema
+
+
+def as_batch_of_one(value: Any) -> Any:
+    """Adds a first axis to a single trial's extra."""
+    if isinstance(value, dict) and any(hasattr(part, "shape") for part in value.values()):
+        return {name: as_batch_of_one(part) for name, part in value.items()}
+    return value if isinstance(value, Objects) else [value]
+
+
+def _to_arrays(search: Search, count: int, fitness: Any, descriptors: Any) -> tuple[Any, Any]:
+    """Returns fitness [count] and descriptors [count, D], with NaN for a failed evaluation."""
+    fitness = numbers.to_array("fitness", fitness)
+    descriptors, size = numbers.to_array("descriptors", descriptors), search.descriptor_size
+    if fitness.shape == (count,) and descriptors.shape == (count, size):
+        return fitness, descriptors
+    if descriptors.shape == (count,) and np.isnan(descriptors).all():  # all failed
+        descriptors = np.full((count, size), np.nan)
+    elif descriptors.shape == (count,) and size == 1:
+        descriptors = descriptors[:, None]
+    contracts.shape("fitness", fitness, (count,))
+    contracts.shape("descriptors", descriptors, (count, size if search.state.shapes_fixed else "D"))
+    return fitness, descriptors
+
+
+def _to_jacobians(values: Any, shape: tuple[int, int, int]) -> np.ndarray:
+    jacobians = numbers.to_array("jacobians", values)
+    if jacobians.shape == shape[:1] and np.isnan(jacobians).all():
+        jacobians = np.zeros(shape)
+    contracts.shape("jacobians", jacobians, shape)
+    return jacobians.astype(float)

@@ -1,0 +1,53 @@
+"""Gathers everything that watches a run's logged rows into one function."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pluggy
+
+from nichekit.engine.errors import UserError
+from nichekit.hooks import specs
+from nichekit.hooks.registry import Registry
+
+
+def combine(registry: Registry, observers: Sequence[object]) -> Callable[..., Any]:
+    """Returns a function that calls `nichekit_observe` on every plugin, and then on `observers`.
+
+    Its `population` argument is a function, which is called only if one of them asks for that.
+    """
+    observers = [_as_plugin(observer) for observer in observers]
+    for observer in observers:
+        registry.check_hooks(observer, type(observer).__name__)
+        if not hasattr(observer, "nichekit_observe"):
+            raise UserError(f"The observer {observer!r:.60} has no `nichekit_observe`.")
+    manager = pluggy.PluginManager("nichekit")
+    manager.add_hookspecs(specs)
+    plugins = [plugin for _, plugin in registry.manager.list_name_plugin()]
+    for plugin in reversed([*plugins, *observers]):  # pluggy calls the last one first
+        manager.register(plugin, name=str(id(plugin)))
+    hook = manager.hook.nichekit_observe
+    asked = any("population" in implementation.argnames for implementation in hook.get_hookimpls())
+    return lambda population, **rest: hook(population=population() if asked else None, **rest)
+
+
+def _as_plugin(observer: Any) -> object:
+    """Wraps a plain function. It takes the row, and may name `folder`, `final` and `population`."""
+    if hasattr(observer, "nichekit_observe") or not callable(observer):
+        return observer
+    named = [] if inspect.isbuiltin(observer) else list(inspect.signature(observer).parameters)[1:]
+
+    def call(row: Any, **offered: Any) -> None:
+        observer(row, **{name: offered[name] for name in named if name in offered})
+
+    class RowObserver:
+        @specs.hookimpl
+        def nichekit_observe(self, row: Any, folder: Any, final: Any) -> None:
+            call(row, folder=folder, final=final)
+
+    class PopulationObserver:
+        @specs.hookimpl
+        def nichekit_observe(self, row: Any, folder: Any, final: Any, population: Any) -> None:
+            call(row, folder=folder, final=final, population=population)
+
+    return PopulationObserver() if "population" in named else RowObserver()

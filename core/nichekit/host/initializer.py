@@ -1,0 +1,114 @@
+"""Makes a host task's first genotypes: as the user gave them, or drawn by JAX or by NumPy."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nichekit.engine.errors import UserError, describe
+from nichekit.engine.types import Tree
+from nichekit.files import objects
+from nichekit.files.objects import Objects, ObjectTable
+from nichekit.host import calls
+from nichekit.inputs import functions, numbers
+
+
+class HostInitializer:
+    """A host task's `init`.
+
+    `first` holds generation 0 if the user gave it, and `table` holds the genotypes if they are
+    objects.
+    """
+
+    def __init__(self, init: Any, caller: calls.Caller) -> None:
+        self._init, self._caller = init, caller
+        self.first: Tree = None
+        self.table: ObjectTable | None = None
+        if isinstance(init, Objects | np.ndarray | Array | list | tuple | dict):
+            is_single = not isinstance(init, Objects | dict) and np.ndim(next(iter(init), [])) == 0
+            self.first = numbers.first_batch("init", [init] if is_single else init)[0]
+            self.table = (
+                ObjectTable(objects.codec_of(init), init) if isinstance(init, Objects) else None
+            )
+        else:
+            self._draw_in_jax = functions.genotype_sampler(init)
+
+    def __call__(self, key: Array, count: int) -> Tree:
+        if self.first is not None:  # drawn from again, should everybody be invalid
+            rows = jax.random.randint(key, (count,), 0, len(jax.tree.leaves(self.first)[0]))
+            return jax.tree.map(lambda x: jnp.asarray(x)[rows], self.to_engine(self.first))
+        if (like := self._numpy_example) is None:
+            return self._draw_in_jax(key, count)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), like)
+        seeds = jax.random.bits(key, (count,), jnp.uint32)
+        return jax.pure_callback(self._draw_batch, shapes, seeds, vmap_method="sequential")
+
+    def definition(self) -> dict[str, Any]:
+        """What decides this object's results, for a run's provenance."""
+        return {"init": self._init}
+
+    def to_engine(self, genotypes: Tree) -> Tree:
+        """Replaces `Objects` by references, as the engine holds them."""
+        if self.table is not None and isinstance(genotypes, Objects):
+            return self.table.put(genotypes)
+        return genotypes
+
+    @functools.cached_property
+    def _numpy_example(self) -> Tree:
+        """One genotype if `init` takes a NumPy Generator, or None if it takes a JAX key.
+
+        Both are tried, since the parameter's name does not tell: a key may be called `rng` too.
+        """
+        with contextlib.suppress(Exception):
+            jax.eval_shape(lambda: self._draw_in_jax(jax.random.key(0), 1))
+            return None
+        try:
+            return self._draw_one(0)
+        except Exception as error:
+            if "key" in _parameters(self._init):
+                return None  # tracing will say what is wrong
+            if isinstance(error, UserError):
+                raise
+            raise UserError(
+                f"`init` works neither on a JAX key nor on a NumPy Generator ({describe(error)})."
+            ) from error
+
+    def _draw_one(self, seed: int) -> Tree:
+        generators = [np.random.default_rng(seed)] if _parameters(self._init) else []
+        genotype = self._init(*generators)
+        return jax.tree.map(lambda x: x[0], numbers.first_batch("init", _batch_of(genotype))[0])
+
+    def _draw_batch(self, seeds: Array) -> Tree:
+        batch = jax.tree.map(lambda x: np.stack([x] * len(seeds)), self._numpy_example)
+        with self._caller.deferring_errors():
+            try:
+                genotypes = [self._draw_one(seed) for seed in np.asarray(seeds).tolist()]
+                return jax.tree.map(_stack_like, batch, *genotypes)
+            except Exception as error:
+                raise UserError(
+                    f"`init` gave no genotype like its first: {describe(error)}"
+                ) from error
+        return batch
+
+
+def _stack_like(batch: np.ndarray, *rows: np.ndarray) -> np.ndarray:
+    return numbers.as_genes("init", np.reshape(rows, batch.shape), batch.dtype)
+
+
+def _batch_of(genotype: Any) -> Any:
+    if isinstance(genotype, dict):
+        return {name: _batch_of(part) for name, part in genotype.items()}
+    return [genotype]
+
+
+def _parameters(function: Callable[..., Any]) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return ["rng"]

@@ -1,1 +1,0 @@
-"""The user's own code and data, on their way in."""

@@ -1,1 +1,0 @@
-"""The pages of runs and sweeps, from plain numbers."""

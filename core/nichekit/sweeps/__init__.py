@@ -1,1 +1,0 @@
-"""Many runs: planning them, and seeing them through here or on a cluster."""

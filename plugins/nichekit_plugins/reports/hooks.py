@@ -1,0 +1,39 @@
+"""Registers the pages of a run, through the same hooks as anybody else's outputs."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import nichekit
+
+
+@nichekit.hookimpl
+def nichekit_finish(result: Any, folder: Path) -> Path:
+    from nichekit_plugins.reports import run_pages
+
+    return run_pages.write_all(result, folder)
+
+
+@nichekit.hookimpl
+def nichekit_view(view: str, result: Any, path: str | Path | None) -> Any:
+    if view == "plot":
+        from nichekit_plugins.reports import figures
+
+        return figures.overview(result, path)
+    if view == "explore":
+        from nichekit_plugins.reports import explorer
+
+        page = explorer.make_page(result, result.title)
+        if path is not None:
+            page.save(Path(path))
+        return page
+    return None
+
+
+@nichekit.hookimpl
+def nichekit_report(
+    folder: Path, title: str, final: Mapping[str, float], figures: Mapping[str, Any]
+) -> Path:
+    from nichekit_plugins.reports import run_pages
+
+    return run_pages.write_report(folder, title, final, figures)

@@ -1,0 +1,207 @@
+"""Works out a sweep's variants from its axes and varied values, and builds each to check it."""
+
+import itertools
+import logging
+import re
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from nichekit import UserError, require
+from nichekit.experiments import ComponentError, Provenance, RunSpec
+from nichekit_plugins.studies import python_components, study_settings
+
+_log = logging.getLogger("nichekit")
+_AXIS_NAMES = {"task": "task", "competition": "algorithm"}  # by role. Any other is a "config"
+
+
+class Alternative(NamedTuple):
+    """One choice on an axis: the config `name`, or a Python `component` under that name."""
+
+    name: str
+    component: Any = None
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One combination of the choices, to be run once for each seed.
+
+    Attributes:
+        factors: The choice made on each axis, such as `algorithm` or `dns.k`.
+        experiment: What `RunSpec.build` made of it, or None if that failed with an `error`.
+        python_labels: The names of its alternatives that are Python objects.
+    """
+
+    factors: Mapping[str, str]
+    seeds: range
+    experiment: Any = None
+    provenance: Provenance | None = None
+    error: str = ""
+    python_labels: Sequence[str] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        """A folder name, which no other variant has even where case does not count."""
+        words = [f"{axis}={v}" if "." in axis else v for axis, v in self.factors.items()]
+        exact = ",".join(words) or "base"
+        safe = re.sub(r"^\.|[^a-z0-9_.,=-]+", "_", exact.lower())[:100]
+        return safe if safe == exact else f"{safe}-{zlib.crc32(exact.encode()):08x}"
+
+
+def make_variants(
+    shared: RunSpec,
+    each: Sequence[Sequence[Alternative]],
+    vary: Mapping[str, list[str]],
+    seeds: int | None,
+    last_config: str = "",
+) -> list[Variant]:
+    """Returns every variant. The arguments override any `sweep.*` settings in the `shared` spec.
+
+    Args:
+        shared: What all variants have in common.
+        each: The axes.
+        vary: The values to try for each key, in gin's syntax.
+        seeds: How many seeds of each variant.
+        last_config: The last of the shared configs. If it is `quick`, which is meant to come last,
+            it is read again after the alternatives.
+    """
+    study, shared = study_settings.read(shared), shared.without("sweep")
+    count = study["seeds"] if seeds is None else seeds
+    require.integer("--seeds", count, most=10**6)
+    study_axes = [list(map(Alternative, axis)) for axis in study["each"]]
+    axes = _name_axes(shared, study_axes) | _name_axes(shared, each)
+    values = {key: list(map(repr, listed)) for key, listed in study["vary"].items()} | dict(vary)
+    if "run.seed" in values:
+        raise UserError("Vary the seed with --seeds COUNT. `-b run.seed=S` sets the first.")
+    alternatives = [alternative for axis in axes.values() for alternative in axis]
+    roles = {alternative.name: _role_of(shared, alternative) for alternative in alternatives}
+    local_names = _local_names(shared, alternatives)
+    variants: dict[str, Variant] = {}
+    unused = []
+    for picks in itertools.product(*axes.values(), *values.values()):
+        chosen: Any = picks[: len(axes)]
+        varied: dict[str, Any] = dict(zip(values, picks[len(axes) :], strict=True))
+        spec = _with_alternatives(shared, chosen, roles)
+        if last_config == "quick":
+            spec = spec.with_configs("quick")
+        # A setting for one alternative's Python file means nothing to the variants without it.
+        present = {name for alternative in chosen for name in local_names[alternative.name]}
+        absent = set().union(*local_names.values()) - present
+        varied = {key: x for key, x in varied.items() if key.partition(".")[0] not in absent}
+        spec = spec.without(*absent).override(*(f"{key}={x}" for key, x in varied.items()))
+        factors = {axis: _label(pick, axes[axis]) for axis, pick in zip(axes, chosen, strict=True)}
+        factors |= {key: _unquoted(value) for key, value in varied.items()}
+        labels = [alternative.name for alternative in chosen if alternative.component is not None]
+        variant = _build(spec, factors, count, labels)
+        if variant.experiment:
+            unused.append(set(variant.experiment.saved.unused))
+        variants.setdefault(variant.name, variant)
+    if not unused:
+        raise UserError(next(iter(variants.values())).error)
+    for key in values:
+        if not any(key in variant.factors for variant in variants.values()):
+            raise UserError(f"Nothing in this sweep uses {key}, so varying it changes nothing.")
+    for statement in sorted(set.intersection(*unused), key=lambda s: s.text):
+        _log.warning("%s: nothing in this sweep uses %s.", statement.where, statement.key)
+    return list(variants.values())
+
+
+def parse_each(options: Sequence[str]) -> list[list[Alternative]]:
+    """Reads the command's `--each A,B` options."""
+    return [[Alternative(name.strip()) for name in option.split(",")] for option in options]
+
+
+def parse_vary(options: Sequence[str]) -> dict[str, list[str]]:
+    """Reads the command's `--vary name.parameter=V1,V2` options. A bare word is taken as text."""
+    varied = {}
+    for option in options:
+        key, _, listed = option.partition("=")
+        values = _split_at_outer_commas(listed)
+        if "." not in key or not all(values):
+            raise UserError(f"--vary takes name.parameter=V1,V2, not {option!r}.")
+        varied[key.strip()] = [repr(value) if _is_bare_word(value) else value for value in values]
+    return varied
+
+
+def _build(spec: RunSpec, factors: dict[str, str], count: int, labels: list[str]) -> Variant:
+    """A user's mistake is raised, but a component that fails only spoils its own variant."""
+    try:
+        experiment = spec.build()
+    except ComponentError as error:
+        return Variant(factors, range(count), error=str(error))
+    # What a variant does not use cannot tell its runs apart, so they are done only once.
+    unused = {statement.key for statement in experiment.saved.unused}
+    factors = {axis: value for axis, value in factors.items() if axis not in unused}
+    seeds = range(experiment.seed, experiment.seed + count)
+    return Variant(factors, seeds, experiment, Provenance.of(experiment), python_labels=labels)
+
+
+def _with_alternatives(
+    spec: RunSpec, chosen: Sequence[Alternative], roles: Mapping[str, str]
+) -> RunSpec:
+    """An alternative fills its role as an argument of `run` would, over what the variants share."""
+    for name, component in chosen:
+        if roles[name]:
+            spec = spec.with_component(roles[name], name if component is None else component)
+        else:
+            spec = spec.with_configs(name)
+    return spec
+
+
+def _role_of(shared: RunSpec, alternative: Alternative) -> str:
+    if alternative.component is None:
+        return shared.role_of(alternative.name)
+    return python_components.role_of(alternative.component)
+
+
+def _local_names(shared: RunSpec, alternatives: Sequence[Alternative]) -> dict[str, set[str]]:
+    """The components that each alternative alone registers, which a Python file may do."""
+    names = {alternative.name: set[str]() for alternative in alternatives}
+    for name in names:
+        if name.endswith(".py"):
+            names[name] = RunSpec.from_command([name]).local_names() - shared.local_names()
+    return names
+
+
+def _name_axes(
+    shared: RunSpec, axes: Sequence[Sequence[Alternative]]
+) -> dict[str, list[Alternative]]:
+    """Names each axis by the role that its alternatives fill, and numbers any repeats."""
+    named: dict[str, list[Alternative]] = {}
+    for axis in axes:
+        by_name = {alternative.name: alternative for alternative in axis}
+        if "" in by_name:
+            listed = ",".join(alternative.name for alternative in axis)
+            raise UserError(f"--each takes names between commas, not {listed!r}.")
+        roles = {_role_of(shared, alternative) for alternative in axis}
+        stem = next((name for role, name in _AXIS_NAMES.items() if role in roles), "config")
+        names = itertools.chain([stem], (f"{stem}{number}" for number in itertools.count(2)))
+        named[next(name for name in names if name not in named)] = list(by_name.values())
+    return named
+
+
+def _label(chosen: Alternative, axis: Sequence[Alternative]) -> str:
+    """A file goes by its stem, unless another on its axis has the same."""
+    stem, stems = Path(chosen.name).stem, [Path(alternative.name).stem for alternative in axis]
+    return stem if chosen.component is None and stems.count(stem) == 1 else chosen.name
+
+
+def _split_at_outer_commas(text: str) -> list[str]:
+    values, depth = [""], 0
+    for token in re.findall(r"""'[^']*'|"[^"]*"|.""", text):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == "," and not depth:
+            values.append("")
+        else:
+            values[-1] += token
+    return [value.strip() for value in values]
+
+
+def _is_bare_word(value: str) -> bool:
+    return value.isidentifier() and value not in ("True", "False", "None")
+
+
+def _unquoted(value: str) -> str:
+    return value[1:-1] if re.fullmatch(r"""(['"])[A-Za-z_]\w*\1""", value) else value
