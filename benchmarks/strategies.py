@@ -56,6 +56,6 @@ def _parts() -> dict[str, Callable[[], Any]]:
         "Drawing 54,000 normal numbers": alone(lambda key: FULL.draw(key, noise.shape), key),
         "Shaping them by 15 covariances": alone(jax.vmap(FULL.sample), own, noise),
         "Adapting and factoring those": alone(
-            jax.vmap(FULL.adapted, (0, 0, None)), own, noise[:, :18], shares
+            jax.vmap(FULL.adapt, (0, 0, None)), own, noise[:, :18], shares
         ),
     }

@@ -47,7 +47,7 @@ def test_numbas_code_is_keyed_by_every_source_and_the_processor_and_survives_dam
     Path("other.py").write_text("FACTOR = 2\n")
     Path("kernels.py").write_text(
         "import numba, kept\nfrom other import FACTOR\n"
-        "times = kept.attached(numba.njit(lambda x: FACTOR * x))\n"
+        "times = kept.with_disk_cache(numba.njit(lambda x: FACTOR * x))\n"
         "print(times(3), sum(times.stats.cache_hits.values()))"
     )
 

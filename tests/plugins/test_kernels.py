@@ -99,12 +99,12 @@ def test_a_query_visits_few_leaves_of_an_awkward_population(kind, monkeypatch):
         gaps = ((own.blocks[leaf].T - point) ** 2).sum(1)[own.ranks[leaf] < limit]
         best[:] = np.sort([*best, *gaps])[:3]
 
-    search.within(built, ranks, 3, False)  # compiled before its parts are replaced
-    monkeypatch.setattr(walk, "_visit", visit)
+    search.query_own_points(built, ranks, 3, False)  # compiled before its parts are replaced
+    monkeypatch.setattr(walk, "_visit_leaf", visit)
     monkeypatch.setattr(
-        walk, "_floor", lambda own, node, x, *_: ((x.clip(*own.boxes[node]) - x) ** 2).sum()
+        walk, "_lower_bound", lambda own, node, x, *_: ((x.clip(*own.boxes[node]) - x) ** 2).sum()
     )
-    for name in ("widened", "may_improve", "_holds"):
+    for name in ("reach_in_tree", "may_improve", "_contains_reach"):
         monkeypatch.setattr(walk, name, getattr(walk, name).py_func)
     for i in range(0, 20_000, 200):
         best = np.full(3, np.inf, "f4")
@@ -116,7 +116,7 @@ def test_a_query_visits_few_leaves_of_an_awkward_population(kind, monkeypatch):
             False,
             best,
             np.zeros(3),
-            walk.scratch(points.dtype),
+            walk.new_scratch(points.dtype),
         )
     assert 0 < len(visits) / 100 < 8
 
@@ -193,7 +193,7 @@ def test_lengths_that_differ_never_reach_a_kernel(name):
 def test_work_is_done_in_the_calling_thread_when_the_pool_has_shut_down(monkeypatch):
     (pool := ThreadPoolExecutor(1)).shutdown()
     monkeypatch.setattr(threads, "_pool", lambda: (pool, 2))
-    threads.each((done := []).append, range(3))
+    threads.run_each((done := []).append, range(3))
     assert done == [0, 1, 2]
 
 

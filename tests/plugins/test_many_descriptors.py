@@ -76,8 +76,8 @@ def test_its_thresholds_rise_where_offspring_fall_and_stay_low_in_empty_cells(di
 @pytest.mark.parametrize(("target", "epochs"), [(0.0, 1), (100.0, 5)])
 def test_training_goes_by_minibatches_of_the_used_rows_until_the_error_is_small(target, epochs):
     used, points = np.arange(200) % 3 == 0, np.random.default_rng(0).random((200, 2))
-    points[~used], train = np.nan, jax.jit(networks.trained)
-    network = train(networks.start(KEY, 2), KEY, points, np.where(used, target, np.nan), used)
+    points[~used], train = np.nan, jax.jit(networks.train)
+    network = train(networks.init(KEY, 2), KEY, points, np.where(used, target, np.nan), used)
     assert network.adam[0].count == 3 * epochs and np.isfinite(network.layers[0][0]).all()
 
 

@@ -25,7 +25,7 @@ def order_of(points):
 
 def stepped(family, own, noise, order):
     count = ROWS if family.ranks_all else ROWS // 2
-    return family.adapted(own, noise[order[:count]], family.weights(count, ROWS // 2, ROWS))
+    return family.adapt(own, noise[order[:count]], family.weights(count, ROWS // 2, ROWS))
 
 
 @pytest.mark.parametrize("name", ["limited", "openai"])
@@ -56,7 +56,7 @@ def test_the_separable_step_is_the_diagonal_of_the_full_one_at_a_higher_rate():
         random.normal(size=(18, size)),
     )
     full, diagonal = (
-        family.adapted(family.start(mean, 0.5, scales), noise, family.weights(18, 18, 36))
+        family.adapt(family.start(mean, 0.5, scales), noise, family.weights(18, 18, 36))
         for family in (covariance.FULL, covariance.SEPARABLE)
     )
     for name in ("mean", "sigma", "sigma_path", "covariance_path"):

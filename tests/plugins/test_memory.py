@@ -14,7 +14,7 @@ import nichekit_tasks
 import references
 from nichekit import kit
 from nichekit_plugins import competition, encoders, reproduction, sampling
-from nichekit_plugins.geometry import dispatch, memory
+from nichekit_plugins.geometry import dispatch, neighbour_cache
 from nichekit_plugins.geometry.compiled import pairs, search, threads
 from populations import as_on_a_gpu, context, population, seeds
 
@@ -24,8 +24,8 @@ SIZE, BATCH = 90, 12
 @pytest.fixture(autouse=True, scope="module")
 def remembered_at_any_size():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(memory, "_LEAST_POPULATION", 1)
-        patch.setattr(memory, "_LEAST_BATCHES_IN_FEW", 1)
+        patch.setattr(neighbour_cache, "_LEAST_POPULATION", 1)
+        patch.setattr(neighbour_cache, "_LEAST_BATCHES_IN_FEW", 1)
         yield
 
 
@@ -111,8 +111,10 @@ def test_a_memory_of_zeros_or_from_another_device_is_a_good_one():
 
 
 def test_few_but_the_offspring_are_searched_for_and_threads_change_nothing(monkeypatch):
-    asked, meet, memories = [], pairs.meet, []
-    monkeypatch.setattr(pairs, "meet", lambda *given: (asked.append(len(given[4])), meet(*given)))
+    asked, meet, memories = [], pairs.measure_pairs, []
+    monkeypatch.setattr(
+        pairs, "measure_pairs", lambda *given: (asked.append(len(given[4])), meet(*given))
+    )
     for count in (3, 1):
         monkeypatch.setattr(threads, "count", lambda work, count=count: count)
         random, (state, generation, _) = np.random.default_rng(0), compiled("strict", 10)
@@ -183,7 +185,7 @@ def test_a_resumed_run_is_the_run_that_remembers_nothing(tmp_path, monkeypatch):
     sizes = {"population_size": SIZE, "batch_size": BATCH, "metrics": []}
     nichekit.run("arm", "dns", generations=20, out=tmp_path / "a", **sizes)
     resumed = nichekit.run("arm", "dns", generations=40, out=tmp_path / "a", resume=True, **sizes)
-    monkeypatch.setattr(memory, "blank", lambda *_: None)
+    monkeypatch.setattr(neighbour_cache, "empty", lambda *_: None)
     plain = nichekit.run("arm", "dns", generations=40, **sizes)
     np.testing.assert_array_equal(resumed.population.scores, plain.population.scores)
 

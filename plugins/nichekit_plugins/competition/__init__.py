@@ -1,7 +1,10 @@
-"""Competitions. Each function but `dominated_novelty` is a factory, registered under its name."""
+"""Competitions, which score the population and its offspring to decide who survives.
+
+Each function but `dominated_novelty` is a factory, and is registered under its name.
+"""
 
 from nichekit_plugins.competition.annealed_dns import annealed_dns
-from nichekit_plugins.competition.annealing import annealed_grid
+from nichekit_plugins.competition.annealed_grid import annealed_grid
 from nichekit_plugins.competition.cluster_elites import cluster_elites
 from nichekit_plugins.competition.dms import dms
 from nichekit_plugins.competition.dns import dns, dominated_novelty

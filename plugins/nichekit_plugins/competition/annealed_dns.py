@@ -1,9 +1,12 @@
 """DNS that also tells an evolution strategy where to go, with no grid and no bounds.
 
 DNS alone decides who survives. Each survivor carries a threshold, and together these make a smooth
-field t: a Gaussian-weighted mean over the nearest, which falls to the lowest threshold away from
-them. An offspring's improvement is f - t, and it raises the thresholds round it by a share of that.
-Unlike a cell's threshold, the field slopes outward even for steps far shorter than the spacing.
+field t: a Gaussian-weighted mean over the nearest survivors, which falls to the lowest threshold
+away from them. An offspring of fitness f has the improvement f - t, and raises the thresholds round
+it by a share of that. Unlike a cell's threshold, the field slopes outward even for steps far
+shorter than the survivors' spacing.
+
+The thresholds are those of CMA-MAE (Fontaine and Nikolaidis, 2023), without its cells.
 """
 
 import math
@@ -17,19 +20,19 @@ from jax import Array
 from nichekit import Competition, Context, require
 from nichekit.kit import Row
 from nichekit_plugins.competition import self_tuning
-from nichekit_plugins.competition.annealing import lowered
-from nichekit_plugins.competition.dns import remembering
-from nichekit_plugins.geometry import measures, memory, neighbours
-from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
+from nichekit_plugins.competition.annealed_grid import lower_for_first_batch
+from nichekit_plugins.competition.dns import cached_scores
+from nichekit_plugins.geometry import distance_kinds, neighbour_cache, neighbours
+from nichekit_plugins.geometry.distance_kinds import EUCLIDEAN, Distance
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Field:
-    heights: Array  # [N + B], each threshold above the lowest, the survivors' first
+class _ThresholdField:
+    heights: Array  # [N + B], each threshold's height above `lowest`. The survivors come first.
     lowest: Array
     tuning: self_tuning.Tuning | None
-    cached_neighbours: memory.Memory | None
+    cached_neighbours: neighbour_cache.NeighbourCache | None
     survivors: int = field(metadata={"static": True})
 
 
@@ -45,18 +48,21 @@ def annealed_dns(
     """DNS whose survivors carry slowly rising thresholds. It notes each offspring's improvement.
 
     Args:
-        k: As for `dns`.
-        rate: The share of an offspring's improvement by which the thresholds round it rise.
-            `"auto"` rises while they lie far below the fitness, and falls as they near it.
-        width: The Gaussian's, in units of the survivors' typical DNS score. `"auto"` finds one
-            at which the field slopes where the offspring are.
-        nearest: How many survivors make the field at a point.
-        emptiness: The weight of the lowest threshold in that mean.
-        lowest: As for `annealed_grid`.
-        distance: As for `dns`, but never negative.
+        k: The number of fitter neighbours, as for `dns`.
+        rate: The share of an offspring's improvement by which the thresholds round it rise. With
+            `"auto"`, the rate rises while the thresholds lie far below the fitness, and falls as
+            they near it.
+        width: The width of the Gaussian that weights the survivors' thresholds, in units of their
+            typical DNS score. `"auto"` finds a width at which the field slopes where the offspring
+            are.
+        nearest: How many survivors' thresholds are averaged to give the field at a point.
+        emptiness: The weight of the lowest threshold in that average.
+        lowest: The lowest threshold, with the same default as for `annealed_grid`.
+        distance: The kind of distance, as for `dns`. It must never be negative.
     """
-    measures.check(distance)
+    distance_kinds.check(distance)
     require.integer("k", k)
+    # The settings that are given as numbers. The rest are in the state's `tuning`.
     fixed = {name: x for name, x in (("rate", rate), ("width", width)) if not _is_auto(name, x)}
     require.number("rate", fixed.get("rate", 0), most=1)
     require.positive("width", fixed.get("width", 1))
@@ -65,67 +71,81 @@ def annealed_dns(
     if lowest is not None:
         require.number("lowest", lowest, least=-math.inf)
 
-    def init(key: Array, context: Context) -> _Field:
+    def init(key: Array, context: Context) -> _ThresholdField:
         floor = jnp.asarray(-context.task.fitness_offset if lowest is None else lowest, float)
         heights = jnp.zeros(context.population_size + context.batch_size)
-        tuning = self_tuning.first() if len(fixed) < 2 else None
-        return _Field(
-            heights, floor, tuning, memory.blank(context, k, distance), context.population_size
+        tuning = self_tuning.initial() if len(fixed) < 2 else None
+        return _ThresholdField(
+            heights,
+            floor,
+            tuning,
+            neighbour_cache.empty(context, k, distance),
+            context.population_size,
         )
 
-    def settings(state: _Field) -> dict[str, Any]:
+    def settings(state: _ThresholdField) -> dict[str, Any]:
         return (state.tuning._asdict() if state.tuning else {}) | fixed
 
     def compete(
-        state: _Field, key: Array, fitness: Array, descriptors: Array
-    ) -> tuple[Array, _Field, dict[str, Array]]:
-        scores, cached = remembering(
+        state: _ThresholdField, key: Array, fitness: Array, descriptors: Array
+    ) -> tuple[Array, _ThresholdField, dict[str, Array]]:
+        scores, cached = cached_scores(
             state.cached_neighbours, fitness, descriptors, k, "older", distance
         )
-        state, alive, old = (
-            replace(state, cached_neighbours=cached),
-            fitness > -jnp.inf,
-            state.survivors,
-        )
+        state = replace(state, cached_neighbours=cached)
+        alive, survivors = fitness > -jnp.inf, state.survivors
         if lowest is None:
-            state = replace(state, lowest=lowered(state.lowest, fitness, old))
-        typical = (scores[:old] > 0) & (scores[:old] < jnp.inf)
+            state = replace(state, lowest=lower_for_first_batch(state.lowest, fitness, survivors))
+        measurable = (scores[:survivors] > 0) & (scores[:survivors] < jnp.inf)
         spacing = jnp.exp(
-            jnp.where(typical, jnp.log(scores[:old]), 0).sum() / jnp.maximum(typical.sum(), 1)
+            jnp.where(measurable, jnp.log(scores[:survivors]), 0).sum()
+            / jnp.maximum(measurable.sum(), 1)
         )
         near = neighbours.nearest_of(
-            descriptors[old:], descriptors[:old], nearest, alive[old:], alive[:old], distance
+            descriptors[survivors:],
+            descriptors[:survivors],
+            nearest,
+            alive[survivors:],
+            alive[:survivors],
+            distance,
         )
-        now = settings(state)
-        weights = jnp.exp(-0.5 * near.squared / (now["width"] * spacing) ** 2)
-        heights, total = jnp.asarray(state.heights), weights.sum(1, keepdims=True)
+        current = settings(state)
+        weights = jnp.exp(-0.5 * near.squared / (current["width"] * spacing) ** 2)
+        heights, total_weight = jnp.asarray(state.heights), weights.sum(1, keepdims=True)
 
-        def at_offspring(heights: Array) -> Array:
-            return (weights * heights[near.indices]).sum(1) / (total[:, 0] + emptiness)
+        def field_at_offspring(heights: Array) -> Array:
+            return (weights * heights[near.indices]).sum(1) / (total_weight[:, 0] + emptiness)
 
-        improvement = fitness[old:] - state.lowest - at_offspring(heights)
+        improvement = fitness[survivors:] - state.lowest - field_at_offspring(heights)
         # As in CMA-MAE, many offspring at one place draw a threshold to their mean, not past it.
-        pulls = jnp.where(improvement[:, None] > 0, weights / (total + emptiness), 0)
+        pulls = jnp.where(improvement[:, None] > 0, weights / (total_weight + emptiness), 0)
         pull = jnp.zeros_like(heights).at[near.indices].add(pulls)
         gain = (
             jnp.zeros_like(heights)
             .at[near.indices]
             .add(pulls * jnp.maximum(improvement, 0)[:, None])
         )
-        heights += (1 - (1 - now["rate"]) ** pull) * gain / jnp.maximum(pull, 1e-20)
+        heights += (1 - (1 - current["rate"]) ** pull) * gain / jnp.maximum(pull, 1e-20)
         if state.tuning:
-            empty, above = emptiness / (total[:, 0] + emptiness), fitness[old:] - state.lowest
-            tuning = self_tuning.steered(state.tuning, near, empty, above, improvement)
+            empty_share, above_lowest = (
+                emptiness / (total_weight[:, 0] + emptiness),
+                fitness[survivors:] - state.lowest,
+            )
+            tuning = self_tuning.adjust(state.tuning, near, empty_share, above_lowest, improvement)
             state = replace(state, tuning=tuning)
         notes = {
-            "improvement": jnp.pad(improvement, (old, 0)),
-            "accepted": jnp.pad(improvement > 0, (old, 0)),
+            "improvement": jnp.pad(improvement, (survivors, 0)),
+            "accepted": jnp.pad(improvement > 0, (survivors, 0)),
         }
-        return scores, replace(state, heights=heights.at[old:].set(at_offspring(heights))), notes
+        return (
+            scores,
+            replace(state, heights=heights.at[survivors:].set(field_at_offspring(heights))),
+            notes,
+        )
 
-    def keep(state: _Field, indices: Array) -> _Field:
+    def keep(state: _ThresholdField, indices: Array) -> _ThresholdField:
         heights = state.heights.at[: len(indices)].set(state.heights[indices])
-        cached = memory.kept(state.cached_neighbours, indices)
+        cached = neighbour_cache.keep(state.cached_neighbours, indices)
         return replace(state, heights=heights, cached_neighbours=cached)
 
     def advise(row: Row) -> str | None:
@@ -139,7 +159,7 @@ def annealed_dns(
         init=init,
         keep=keep,
         report=lambda state, _: {n: x for n, x in settings(state).items() if n not in fixed},
-        scale_free=measures.is_scale_free(distance),
+        scale_free=distance_kinds.is_scale_free(distance),
         name="annealed_dns",
     )
 

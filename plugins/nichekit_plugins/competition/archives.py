@@ -1,4 +1,7 @@
-"""A competition's grid. It remembers the survivors' cells, and looks up only the offspring's."""
+"""The state that the grid competitions share: a grid, and a cache of the survivors' cells.
+
+With the cache, a generation looks up only the offspring's cells.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -16,40 +19,46 @@ from nichekit_plugins.geometry.grids import Grid
 @dataclass(frozen=True)
 class Archive:
     grid: Grid
-    # Each [N + B], the survivors' first: their cells, and a checksum of the descriptors that gave
-    # those. None if descriptors are expected to change, or if finding a cell is as quick.
+    # Each is [N + B], with the survivors first: every contestant's cell, and a checksum of the
+    # descriptor that gave it. Both are None if descriptors are expected to change, or if finding a
+    # cell is as quick as checking the cache.
     cached_cells: Array | None
     cached_checksums: Array | None
     survivors: int = field(metadata={"static": True})
 
 
-Own = TypeVar("Own", bound=Archive)
+AnyArchive = TypeVar("AnyArchive", bound=Archive)
 
 
-def fields(grid: Grid, context: Context) -> tuple[Grid, Any, Any, int]:
-    """Those of a new `Archive`, or the first of a class that extends it."""
-    none = jnp.zeros(context.population_size + context.batch_size, jnp.int32)
-    cache = (none - 1, none) if context.fixed_descriptors and not grid.bins else (None, None)
+def initial_fields(grid: Grid, context: Context) -> tuple[Grid, Any, Any, int]:
+    """The fields of a new `Archive`, which are also the first fields of any subclass."""
+    zeros = jnp.zeros(context.population_size + context.batch_size, jnp.int32)
+    cache = (zeros - 1, zeros) if context.fixed_descriptors and not grid.bins else (None, None)
     return grid, cache[0], cache[1], context.population_size
 
 
-def cells_of(archive: Own, fitness: Array, descriptors: Array) -> tuple[Array, Own]:
-    """The cell [n] of each living contestant."""
-    alive, grid, known = fitness > -jnp.inf, archive.grid, archive.cached_cells
-    if known is None:
+def cells_of(archive: AnyArchive, fitness: Array, descriptors: Array) -> tuple[Array, AnyArchive]:
+    """Returns the cell [n] of each living contestant, and the archive with its cache updated."""
+    alive, grid, cached = fitness > -jnp.inf, archive.grid, archive.cached_cells
+    if cached is None:
         return grid.cells(descriptors, alive), archive
-    checksums, old = _checksums(descriptors), archive.survivors
-    changed = (known < 0) | (checksums != archive.cached_checksums)  # as by a user's hand
+    checksums, survivors = _checksums(descriptors), archive.survivors
+    changed = (cached < 0) | (checksums != archive.cached_checksums)  # a user may edit them
     cells = jax.lax.cond(
-        (alive & changed)[:old].any(),
+        (alive & changed)[:survivors].any(),
         lambda: grid.cells(descriptors, alive),
-        lambda: jnp.asarray(known).at[old:].set(grid.cells(descriptors[old:], alive[old:])),
+        lambda: (
+            jnp.asarray(cached)
+            .at[survivors:]
+            .set(grid.cells(descriptors[survivors:], alive[survivors:]))
+        ),
     )
-    known = jnp.where(alive, cells, -1)
-    return jnp.maximum(cells, 0), replace(archive, cached_cells=known, cached_checksums=checksums)
+    cached = jnp.where(alive, cells, -1)
+    return jnp.maximum(cells, 0), replace(archive, cached_cells=cached, cached_checksums=checksums)
 
 
-def keep(archive: Own, indices: Array) -> Own:
+def keep(archive: AnyArchive, indices: Array) -> AnyArchive:
+    """Moves the cached cells of the survivors, at `indices`, to the front."""
     cache = archive.cached_cells, archive.cached_checksums
     cells, checksums = jax.tree.map(lambda x: x.at[: len(indices)].set(x[indices]), cache)
     return replace(archive, cached_cells=cells, cached_checksums=checksums)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, Context, require
-from nichekit_plugins.geometry import grids, measures, neighbours, removal
-from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
+from nichekit_plugins.geometry import distance_kinds, grids, neighbours, removal
+from nichekit_plugins.geometry.distance_kinds import EUCLIDEAN, Distance
 
 
 @jax.tree_util.register_dataclass
@@ -27,9 +27,10 @@ class _Centroids:
 def cluster_elites(k: int = 2, distance: Distance = EUCLIDEAN) -> Competition:
     """Cluster-Elites: MAP-Elites on centroids that spread over the descriptors found so far.
 
-    `distance` is as for `dns`.
+    A centroid's crowding is measured by its `k` nearest other centroids. `distance` is as for
+    `dns`.
     """
-    measures.check(distance)
+    distance_kinds.check(distance)
     require.integer("k", k)
 
     def init(key: Array, context: Context) -> _Centroids:
@@ -49,7 +50,7 @@ def cluster_elites(k: int = 2, distance: Distance = EUCLIDEAN) -> Competition:
             .set(jnp.where(old.used.any(), old.points, descriptors[:size]))
         )
         used = jnp.asarray(alive).at[:size].set(jnp.where(old.used.any(), old.used, alive[:size]))
-        used = removal.left("thin", _thin, distance, points, used, size=size, k=min(k, size))
+        used = removal.apply_rule("thin", _thin, distance, points, used, size=size, k=min(k, size))
         new = _Centroids(points[jnp.nonzero(used, size=size)[0]], jnp.arange(size) < used.sum())
         cells = neighbours.nearest_of(descriptors, new.points, 1, alive, new.used, distance).indices
         return grids.elite_scores(fitness, cells[:, 0], size), new
@@ -58,24 +59,25 @@ def cluster_elites(k: int = 2, distance: Distance = EUCLIDEAN) -> Competition:
         compete=compete,
         init=init,
         forget=lambda old: replace(old, used=jnp.zeros_like(old.used)),
-        scale_free=measures.is_scale_free(distance),
+        scale_free=distance_kinds.is_scale_free(distance),
         name="cluster_elites",
     )
 
 
-def _thin(squares: Callable[[Array], Array], used: Array, size: int, k: int) -> Array:
-    """Which points [n] are left when the most crowded, or the later of equals, go one by one.
+def _thin(squared_from: Callable[[Array], Array], used: Array, size: int, k: int) -> Array:
+    """Drops the most crowded point until `size` are left, and returns which those are [n].
 
-    `geometry.compiled` does so on a CPU.
+    Of equally crowded points, the later is dropped. `squared_from(i)` gives the squared distances
+    from point i. On a CPU, `geometry.compiled.removal` does the same more quickly.
     """
     index = jnp.arange(len(used))
-    squared = jax.lax.map(squares, index, batch_size=min(64, len(used)))
-    gaps = jnp.where(index == index[:, None], jnp.inf, measures.root(squared))
+    squared = jax.lax.map(squared_from, index, batch_size=min(64, len(used)))
+    gaps = jnp.where(index == index[:, None], jnp.inf, distance_kinds.signed_root(squared))
 
     def drop(_: Array, used: Array) -> Array:
         nearest = -jax.lax.top_k(jnp.where(used, -gaps, -jnp.inf), k)[0]
         # A missing neighbour must stay below the +inf that marks the dropped.
-        room = jnp.where(used, jnp.minimum(nearest, 1e30).sum(1), jnp.inf)
-        return used & ((index != index[::-1][room[::-1].argmin()]) | (used.sum() <= size))
+        distance_sums = jnp.where(used, jnp.minimum(nearest, 1e30).sum(1), jnp.inf)
+        return used & ((index != index[::-1][distance_sums[::-1].argmin()]) | (used.sum() <= size))
 
     return jax.lax.fori_loop(size, len(used), drop, used)

@@ -18,9 +18,9 @@ from jax.typing import ArrayLike
 
 from nichekit import Competition, Population, require
 from nichekit.kit import Row
-from nichekit_plugins.geometry import measures, memory, neighbours
-from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
-from nichekit_plugins.geometry.memory import Memory
+from nichekit_plugins.geometry import distance_kinds, neighbour_cache, neighbours
+from nichekit_plugins.geometry.distance_kinds import EUCLIDEAN, Distance
+from nichekit_plugins.geometry.neighbour_cache import NeighbourCache
 
 _TIES = ("strict", "inclusive", "older")
 
@@ -52,12 +52,14 @@ def dominated_novelty(
 
 
 def _as_rows(descriptors: Any) -> Any:
+    """Joins a dict of arrays [N, ...] into one array [N, D]. Anything else is left as it is."""
     if not isinstance(descriptors, Mapping):
         return descriptors
     return jnp.hstack([_as_array(x).reshape(len(x), -1) for x in jax.tree.leaves(descriptors)])
 
 
 def _as_array(values: Any) -> Array:
+    """Converts to a JAX array, with NaN for each masked value."""
     if isinstance(values, Array):
         return values
     masked = np.ma.isMaskedArray(values)
@@ -75,57 +77,57 @@ def _scores(
 ) -> Array:
     fitness, descriptors = fitness.astype(float), descriptors.astype(float)
     squared = neighbours.to_fitter(fitness, descriptors, min(k, len(fitness)), ties, mesh, distance)
-    return _from_neighbours(fitness, squared, distance)
+    return _scores_from_neighbours(fitness, squared, distance)
 
 
-def remembering(
-    cached: Memory | None,
+def cached_scores(
+    cache: NeighbourCache | None,
     fitness: Array,
     descriptors: Array,
     k: int,
     ties: str,
     distance: Distance,
     mesh: Mesh | None = None,
-) -> tuple[Array, Memory | None]:
-    """The same scores, with the help of what the last generation knew, and what this one knows."""
-    if mesh or cached is None or not memory.fits(cached, descriptors, distance):
-        return _scores(fitness, descriptors, k, ties, distance, mesh), cached
+) -> tuple[Array, NeighbourCache | None]:
+    """Returns the DNS scores and the new cache. The old `cache` is used if it fits."""
+    if mesh or cache is None or not neighbour_cache.fits(cache, descriptors, distance):
+        return _scores(fitness, descriptors, k, ties, distance, mesh), cache
     fitness, descriptors = jnp.asarray(fitness, float), jnp.asarray(descriptors, float)
-    squared, cached = memory.to_fitter(cached, fitness, descriptors, k, ties, distance)
-    return _from_neighbours(fitness, squared, distance), cached
+    squared, cache = neighbour_cache.to_fitter(cache, fitness, descriptors, k, ties, distance)
+    return _scores_from_neighbours(fitness, squared, distance), cache
 
 
 @functools.partial(jax.jit, static_argnames="distance")
-def _from_neighbours(fitness: Array, squared: Array, distance: Distance) -> Array:
+def _scores_from_neighbours(fitness: Array, squared: Array, distance: Distance) -> Array:
     return jnp.where(fitness > -jnp.inf, neighbours.mean_distance(squared, distance), -jnp.inf)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _State:
-    cached_neighbours: Memory | None
+    cached_neighbours: NeighbourCache | None
     mesh: Mesh | None = field(metadata={"static": True})
 
 
 def dns(k: int = 3, ties: str = "older", distance: Distance = EUCLIDEAN) -> Competition:
     """Dominated Novelty Search: the mean distance to the k nearest fitter individuals.
 
-    `ties` and `distance` are as for `dominated_novelty`. Under `"strict"`, a plateau can stop the
-    search.
+    `ties` and `distance` are as for `dominated_novelty`. Under `ties="strict"`, a plateau of equal
+    fitness can stop the search.
     """
     _check(k, ties, distance)
 
     def compete(
-        own: _State, key: Array, fitness: Array, descriptors: Array
+        state: _State, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, _State]:
-        scores, cached = remembering(
-            own.cached_neighbours, fitness, descriptors, k, ties, distance, own.mesh
+        scores, cache = cached_scores(
+            state.cached_neighbours, fitness, descriptors, k, ties, distance, state.mesh
         )
-        return scores, _State(cached, own.mesh)
+        return scores, _State(cache, state.mesh)
 
-    def report(own: _State, population: Population) -> dict[str, Array]:
-        best = (population.alive & (population.fitness == population.fitness.max())).sum()
-        return {"tied_for_best": jnp.where(best > 1, best / len(population.alive), 0.0)}
+    def report(state: _State, population: Population) -> dict[str, Array]:
+        tied = (population.alive & (population.fitness == population.fitness.max())).sum()
+        return {"tied_for_best": jnp.where(tied > 1, tied / len(population.alive), 0.0)}
 
     def advise(row: Row) -> str | None:
         if ties != "strict" or row["tied_for_best"] <= 0.1:
@@ -137,16 +139,18 @@ def dns(k: int = 3, ties: str = "older", distance: Distance = EUCLIDEAN) -> Comp
 
     return Competition(
         compete=compete,
-        init=lambda key, context: _State(memory.blank(context, k, distance), context.mesh),
-        keep=lambda own, indices: _State(memory.kept(own.cached_neighbours, indices), own.mesh),
+        init=lambda key, context: _State(neighbour_cache.empty(context, k, distance), context.mesh),
+        keep=lambda state, indices: _State(
+            neighbour_cache.keep(state.cached_neighbours, indices), state.mesh
+        ),
         report=report,
         advise=advise,
-        scale_free=measures.is_scale_free(distance),
+        scale_free=distance_kinds.is_scale_free(distance),
         name="dns",
     )
 
 
 def _check(k: int, ties: str, distance: Distance) -> None:
-    measures.check(distance)
+    distance_kinds.check(distance)
     require.integer("k", k)
     require.choice("ties", ties, _TIES)

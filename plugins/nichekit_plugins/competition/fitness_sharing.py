@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Competition, Context, UserError, require
-from nichekit_plugins.geometry import measures
-from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
+from nichekit_plugins.geometry import distance_kinds
+from nichekit_plugins.geometry.distance_kinds import EUCLIDEAN, Distance
 
 
 def fitness_sharing(
@@ -18,14 +18,14 @@ def fitness_sharing(
 ) -> Competition:
     """Fitness sharing: fitness divided by how crowded it is within the radius.
 
-    By default the radius is a tenth of the diagonal of the task's bounds. Any other `distance`, as
-    for `dns`, needs a radius of yours.
+    By default the radius is a tenth of the diagonal of the task's bounds. `distance` is as for
+    `dns`. With any distance but the Euclidean, you must set the radius.
     """
     if radius is not None:
         require.positive("radius", radius)
     require.positive("alpha", alpha)
-    measures.check(distance)
-    measures.require_length("radius", radius, distance)
+    distance_kinds.check(distance)
+    distance_kinds.require_explicit_length("radius", radius, distance)
 
     def init(key: Array, context: Context) -> Array:
         if radius is not None:
@@ -46,12 +46,12 @@ def fitness_sharing(
             return jnp.where(alive & (share > 0), share, 0).sum(1)
 
         merit = fitness - jnp.where(alive, fitness, jnp.inf).min()
-        shared = merit / measures.by_blocks(niche_counts, distance, descriptors, descriptors)
+        shared = merit / distance_kinds.map_blocks(niche_counts, distance, descriptors, descriptors)
         return jnp.where(alive, shared, -jnp.inf), reach
 
     return Competition(
         compete=compete,
         init=init,
-        scale_free=measures.is_scale_free(distance),
+        scale_free=distance_kinds.is_scale_free(distance),
         name="fitness_sharing",
     )

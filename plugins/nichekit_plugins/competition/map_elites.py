@@ -22,23 +22,24 @@ def map_elites(
 ) -> Competition:
     """MAP-Elites: the best of each cell survives. There are as many cells as slots.
 
-    The grid's parameters are those of `projected`. With a `shape` or centroids of your own, there
-    may be fewer cells. `centroids="metric"` takes the grid of the run's first metric.
+    The grid's parameters are those of the metric `projected`. With a `shape` or centroids of your
+    own, there may be fewer cells than slots. `centroids="metric"` takes the grid of the run's first
+    metric.
     """
     layout = Layout(centroids, samples, shape, scaled, competes=True)
 
     def make(key: Array, context: Context) -> grids.Grid:
-        return layout.archive(key, context.population_size, context)
+        return layout.competition_grid(key, context.population_size, context)
 
-    return replace(_on_grid(make, "map_elites"), scale_free=not layout.given)
+    return replace(_on_grid(make, "map_elites"), scale_free=not layout.has_custom_centroids)
 
 
 def map_elites_optimistic() -> Competition:
-    """MAP-Elites on the very grid that the run's first metric measures it on."""
+    """MAP-Elites on the same grid that the run's first metric measures it on."""
 
     def make(key: Array, context: Context) -> grids.Grid:
         metrics = context.metrics or (projected(context.population_size),)
-        grid = layouts.measured_by(replace(context, metrics=metrics))
+        grid = layouts.first_metric_grid(replace(context, metrics=metrics))
         if len(grid.centroids) != context.population_size:
             raise UserError(
                 f"The metric's grid has {len(grid.centroids)} cells and the population "
@@ -50,6 +51,8 @@ def map_elites_optimistic() -> Competition:
 
 
 def _on_grid(make: Callable[[Array, Context], grids.Grid], name: str) -> Competition:
+    """MAP-Elites on the grid that `make(key, context)` builds."""
+
     def compete(
         archive: Archive, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, Archive]:
@@ -58,9 +61,9 @@ def _on_grid(make: Callable[[Array, Context], grids.Grid], name: str) -> Competi
 
     return Competition(
         compete=compete,
-        init=lambda key, context: Archive(*archives.fields(make(key, context), context)),
+        init=lambda key, context: Archive(*archives.initial_fields(make(key, context), context)),
         keep=archives.keep,
-        centroids=lambda a: a.grid.centroids,
+        centroids=lambda archive: archive.grid.centroids,
         scale_free=True,
         name=name,
     )

@@ -21,7 +21,7 @@ from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 @dataclass(frozen=True)
 class _Fronts:
     grid: grids.Grid
-    longest: int = field(metadata={"static": True})
+    longest: int = field(metadata={"static": True})  # the most members that a cell may keep
 
 
 def mome(
@@ -29,14 +29,16 @@ def mome(
 ) -> Competition:
     """MOME: each cell keeps its Pareto front over `extras["objectives"]`, which are maximised.
 
-    The grid's parameters are those of `projected`. It is the grid of a `hypervolume` with the same
-    ones, and has at most as many cells as there are slots.
+    The grid's parameters are those of the metric `projected`. A `hypervolume` metric with the same
+    parameters has the same grid. There are at most as many cells as slots.
     """
     require.count("cells", cells, least=1)
     layout = Layout(centroids, samples, shape)
 
     def init(key: Array, context: Context) -> _Fronts:
-        grid = layout.archive(context.metrics_key, min(cells, context.population_size), context)
+        grid = layout.competition_grid(
+            context.metrics_key, min(cells, context.population_size), context
+        )
         return _Fronts(grid, context.population_size // len(grid.centroids))
 
     def compete(
@@ -44,28 +46,28 @@ def mome(
     ) -> tuple[Array, _Fronts]:
         objectives = fronts.objectives_in(extras, len(fitness))
         alive = (fitness > -jnp.inf) & jnp.isfinite(objectives).all(1)
-        places = state.grid.cells(descriptors, alive)
-        front = fronts.undominated(objectives, places, alive)
-        places = jnp.where(front, places, len(fitness))
-        room = fronts.crowding(jnp.where(front[:, None], objectives, 0), places)
-        order = jnp.lexsort((-room, places))
+        cell_indices = state.grid.cells(descriptors, alive)
+        front = fronts.undominated(objectives, cell_indices, alive)
+        cell_indices = jnp.where(front, cell_indices, len(fitness))
+        crowding = fronts.crowding(jnp.where(front[:, None], objectives, 0), cell_indices)
+        order = jnp.lexsort((-crowding, cell_indices))
         ranks = jnp.arange(len(order)) - jnp.searchsorted(
-            places[order], places[order], method="scan_unrolled"
+            cell_indices[order], cell_indices[order], method="scan_unrolled"
         )
         kept = front & jnp.zeros_like(front).at[order].set(ranks < state.longest)
-        return jnp.where(kept, room, -jnp.inf), state
+        return jnp.where(kept, crowding, -jnp.inf), state
 
     def chances(state: _Fronts, fitness: Array, descriptors: Array) -> Array:
         alive = fitness > -jnp.inf
-        places = state.grid.cells(descriptors, alive)
-        members = jnp.zeros(len(state.grid.centroids)).at[places].add(alive)
-        return 1 / jnp.maximum(members[places], 1)
+        cell_indices = state.grid.cells(descriptors, alive)
+        members = jnp.zeros(len(state.grid.centroids)).at[cell_indices].add(alive)
+        return 1 / jnp.maximum(members[cell_indices], 1)
 
     return Competition(
         chances=chances,
         compete=compete,
         init=init,
-        centroids=lambda s: s.grid.centroids,
+        centroids=lambda state: state.grid.centroids,
         scale_free=True,
         name="mome",
     )

@@ -1,4 +1,4 @@
-"""NSGA-II's order over two objectives, as one score."""
+"""Turns NSGA-II's ranking over two objectives into one score for each individual."""
 
 import jax
 import jax.numpy as jnp
@@ -6,8 +6,9 @@ from jax import Array
 
 
 def pareto_scores(first: Array, second: Array, alive: Array) -> Array:
-    """Minus the front's number, plus a quarter of the crowding distance, both maximised.
+    """Scores [n] for the objectives `first` and `second` [n], which are both maximised.
 
+    A score is a quarter of the crowding distance, minus the number of the individual's front.
     Crowding lies in 0..2 inside a front and counts as 3 at its two ends, so fronts never overlap.
     """
     count = len(alive)
@@ -17,14 +18,14 @@ def pareto_scores(first: Array, second: Array, alive: Array) -> Array:
     clone = ((first == jnp.roll(first, 1)) & (second == jnp.roll(second, 1))).at[0].set(False)
 
     # In this order, a front dominates a point exactly when its best second objective is no worse.
-    def place(carry: tuple[Array, Array], point: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (losses, previous), (value, same) = carry, point
-        front = jnp.searchsorted(losses, -value, side="right", method="scan_unrolled")
-        front = jnp.where(same, previous, jnp.minimum(front, count - 1))
-        return (losses.at[front].set(-value), front), front
+    def assign_front(carry: tuple[Array, Array], point: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (front_losses, previous_front), (value, is_clone) = carry, point
+        front = jnp.searchsorted(front_losses, -value, side="right", method="scan_unrolled")
+        front = jnp.where(is_clone, previous_front, jnp.minimum(front, count - 1))
+        return (front_losses.at[front].set(-value), front), front
 
     start = (jnp.full(count, jnp.inf, second.dtype), jnp.int32(0))
-    fronts = jax.lax.scan(place, start, (second, clone))[1]
+    fronts = jax.lax.scan(assign_front, start, (second, clone))[1]
     by_front = jnp.argsort(fronts, stable=True)
     fronts, order = fronts[by_front], order[by_front]
     crowding = _crowding(first[by_front], fronts) + _crowding(second[by_front], fronts)

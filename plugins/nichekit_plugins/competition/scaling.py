@@ -1,4 +1,7 @@
-"""Gives every descriptor its weight in a rule of distances, whatever its unit."""
+"""Wraps a competition so that it sees each descriptor divided by its range.
+
+Every descriptor then weighs the same in a distance, whatever its unit.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,23 +15,25 @@ from nichekit import Competition, Context, UserError, kit, require
 from nichekit.kit import Tree
 
 
-class _Scaled(NamedTuple):
+class _ScaledState(NamedTuple):
     inner: Tree
     units: Array  # [D]
 
 
 def scaled(competition: Any = "dns", units: Sequence[float] | None = None) -> Competition:
-    """Another competition, on descriptors that are divided by their ranges.
+    """Runs another competition on descriptors that are divided by their ranges.
 
     Args:
-        competition: The one to wrap. Its own distances, such as a threshold, are in the new units.
+        competition: The competition to wrap. Its lengths, such as a threshold, are in the new
+            units.
         units: What each descriptor is divided by. By default, the width of its bounds.
     """
     inner: Competition = kit.component("competition", competition)
-    for unit in () if units is None else np.ravel(units).tolist():
-        require.positive("units", unit)
+    if units is not None:
+        for unit in np.ravel(units).tolist():
+            require.positive("units", unit)
 
-    def init(key: Array, context: Context) -> _Scaled:
+    def init(key: Array, context: Context) -> _ScaledState:
         if units is None and context.bounds is None:
             raise UserError("These descriptors have no bounds to scale them by. Set `units`.")
         box = np.asarray(context.bounds) if context.bounds else None
@@ -37,22 +42,22 @@ def scaled(competition: Any = "dns", units: Sequence[float] | None = None) -> Co
         bounds = None if box is None else require.bounds(tuple(box / widths), len(widths))
         hints = {name: hint for name, hint in context.task.hints.items() if name != "threshold"}
         task = dataclasses.replace(context.task, hints=hints)
-        own = inner.init(key, dataclasses.replace(context, task=task, bounds=bounds))
-        return _Scaled(own, jnp.asarray(widths, float))
+        inner_state = inner.init(key, dataclasses.replace(context, task=task, bounds=bounds))
+        return _ScaledState(inner_state, jnp.asarray(widths, float))
 
     def compete(
-        state: _Scaled, key: Array, fitness: Array, descriptors: Array, **details: Tree
-    ) -> tuple[Array, _Scaled, Tree]:
-        scores, own, notes = kit.compete(
+        state: _ScaledState, key: Array, fitness: Array, descriptors: Array, **details: Tree
+    ) -> tuple[Array, _ScaledState, Tree]:
+        scores, inner_state, notes = kit.compete(
             inner, state.inner, key, fitness, descriptors / state.units, **details
         )
-        return scores, state._replace(inner=own), notes
+        return scores, state._replace(inner=inner_state), notes
 
-    def centroids(state: _Scaled) -> Array | None:
-        found = inner.centroids(state.inner)
-        return None if found is None else found * state.units
+    def centroids(state: _ScaledState) -> Array | None:
+        inner_centroids = inner.centroids(state.inner)
+        return None if inner_centroids is None else inner_centroids * state.units
 
-    def chances(state: _Scaled, fitness: Array, descriptors: Array) -> Array:
+    def chances(state: _ScaledState, fitness: Array, descriptors: Array) -> Array:
         assert inner.chances
         return inner.chances(state.inner, fitness, descriptors / state.units)
 

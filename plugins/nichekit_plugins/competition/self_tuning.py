@@ -1,9 +1,10 @@
-"""How `annealed_dns` finds its own width and rate, from how the offspring meet its field.
+"""Adapts the width and the rate of `annealed_dns`, when those are set to `"auto"`.
 
-A stream feels the way outward only where the field is falling to the lowest threshold. Under too
-wide a Gaussian it is flat round every offspring, and under too narrow a one it has pits between the
-survivors, in which streams settle. So the width is steered to give emptiness a set share of the
-field at the offspring. The rate is high while thresholds lie far below fitness, and then falls.
+An evolution strategy finds the way outward only where the field of thresholds is falling to the
+lowest threshold. Under too wide a Gaussian the field is flat round every offspring. Under too
+narrow a one it has pits between the survivors, in which the strategy settles. So the width is
+steered until the lowest threshold has a set share of the field at the offspring. The rate is high
+while the thresholds lie far below the fitness, and then falls.
 """
 
 from typing import NamedTuple
@@ -11,13 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit_plugins.geometry import standing
+from nichekit_plugins.geometry import rank_features
 from nichekit_plugins.geometry.tiles import Neighbours
 
-_SPEED = 0.02  # so that each follows the last fifty generations or so
+_SPEED = 0.02  # so that the width and the rate follow the last fifty generations or so
 _FIRST_WIDTH, _WIDTHS = 0.6, (0.15, 2.0)
-_SHARE, _MORE_IN_DEPTH = 0.033, 0.11  # in a plane, and what many dimensions add to that
-_LEAST_RATE, _MORE_BY_GAP = 0.01, 0.1
+# The lowest threshold's target share of the field in a plane, and what many dimensions add to it.
+_TARGET_SHARE, _SHARE_PER_DEPTH = 0.033, 0.11
+_LEAST_RATE, _RATE_PER_GAP = 0.01, 0.1
 
 
 class Tuning(NamedTuple):
@@ -25,21 +27,28 @@ class Tuning(NamedTuple):
     rate: Array
 
 
-def first() -> Tuning:
+def initial() -> Tuning:
     return Tuning(jnp.asarray(_FIRST_WIDTH, float), jnp.asarray(2 * _LEAST_RATE, float))
 
 
-def steered(own: Tuning, near: Neighbours, empty: Array, heights: Array, gains: Array) -> Tuning:
-    """After a batch, given each offspring's `near` survivors and emptiness's share [B] there.
+def adjust(
+    tuning: Tuning, near: Neighbours, empty_share: Array, heights: Array, gains: Array
+) -> Tuning:
+    """Returns the width and the rate after one more batch.
 
-    `heights` [B] is its fitness above the lowest threshold, and `gains` [B] above the field.
+    Args:
+        tuning: The width and the rate so far.
+        near: Each offspring's nearest survivors.
+        empty_share: The lowest threshold's share [B] of the field at each offspring.
+        heights: Each offspring's fitness above the lowest threshold [B].
+        gains: Each offspring's fitness above the field [B].
     """
-    placed = near.squared[:, -1] < jnp.inf  # it lives, and there are enough survivors
-    wanted = _SHARE + _MORE_IN_DEPTH * standing.depth(near)
-    excess = jnp.clip(jnp.log(empty.mean(where=placed) / wanted), -1, 1)
-    gained, high = (jnp.where(placed & (x > 0), x, 0).sum() for x in (gains, heights))
-    rate = _LEAST_RATE + _MORE_BY_GAP * gained / jnp.where(high > 0, high, 1)
+    counted = near.squared[:, -1] < jnp.inf  # the offspring is alive, and has enough neighbours
+    target_share = _TARGET_SHARE + _SHARE_PER_DEPTH * rank_features.depth(near)
+    excess = jnp.clip(jnp.log(empty_share.mean(where=counted) / target_share), -1, 1)
+    total_gain, total_height = (jnp.where(counted & (x > 0), x, 0).sum() for x in (gains, heights))
+    rate = _LEAST_RATE + _RATE_PER_GAP * total_gain / jnp.where(total_height > 0, total_height, 1)
     return Tuning(
-        jnp.clip(own.width * jnp.exp(_SPEED * jnp.where(placed.any(), excess, 0)), *_WIDTHS),
-        own.rate + _SPEED * placed.any() * (rate - own.rate),
+        jnp.clip(tuning.width * jnp.exp(_SPEED * jnp.where(counted.any(), excess, 0)), *_WIDTHS),
+        tuning.rate + _SPEED * counted.any() * (rate - tuning.rate),
     )

@@ -1,8 +1,8 @@
 """Threshold-Elites: the unstructured archive of Cully and Demiris (2018), as a competition.
 
-In index order, each individual meets its nearest living earlier neighbour. If that one is
-farther than the threshold, both live. Otherwise the newcomer replaces it or is eliminated.
-Survivors keep their fitness as their score.
+In index order, each individual is compared with its nearest living earlier neighbour. If that
+neighbour is farther than the threshold, both live. Otherwise the newcomer either replaces it or is
+eliminated. Survivors keep their fitness as their score.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,8 @@ from jax import Array
 
 from nichekit import Competition, Context, UserError, require
 from nichekit.kit import Row
-from nichekit_plugins.geometry import measures, neighbours, removal, tiles
-from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
+from nichekit_plugins.geometry import distance_kinds, neighbours, removal, tiles
+from nichekit_plugins.geometry.distance_kinds import EUCLIDEAN, Distance
 
 _RULES = ("paper", "authors", "epsilon")
 LEARNED_THRESHOLD = 0.2  # the paper's, for an encoder's latent space
@@ -26,7 +26,7 @@ LEARNED_THRESHOLD = 0.2  # the paper's, for an encoder's latent space
 @dataclass(frozen=True)
 class ThresholdState:
     threshold: Array
-    settled: Array  # how many leading individuals do not meet each other again
+    settled: Array  # how many leading individuals are not compared with each other again
     passed: Array  # how many the last competition left alive
 
 
@@ -40,16 +40,19 @@ def threshold_elites(
     """Threshold-Elites: of two individuals within the threshold, only one survives.
 
     Args:
-        threshold: The paper's l. By default, the task's own value.
-        rule: When a newcomer wins. `"paper"`: it is fitter and more novel. `"authors"`: it is
-            fitter and has no second neighbour within the threshold. `"epsilon"`: exclusive
-            epsilon-dominance.
-        k: Novelty is the mean distance to this many neighbours: 3, or 15 under `"epsilon"`.
+        threshold: The distance within which two individuals compete, which is the paper's l. By
+            default, the task's own value.
+        rule: When a newcomer replaces its neighbour. Under `"paper"`, if it is fitter and more
+            novel. Under `"authors"`, if it is fitter and has no second neighbour within the
+            threshold. Under `"epsilon"`, by exclusive epsilon-dominance.
+        k: Novelty is the mean distance to this many neighbours: by default 3, or 15 under
+            `"epsilon"`.
         epsilon: The relative loss that `"epsilon"` tolerates in fitness or novelty.
-        distance: As for `dns`. Any but the Euclidean needs a threshold of yours.
+        distance: The kind of distance, as for `dns`. With any but the Euclidean, you must set the
+            threshold.
     """
-    measures.check(distance)
-    measures.require_length("threshold", threshold, distance)
+    distance_kinds.check(distance)
+    distance_kinds.require_explicit_length("threshold", threshold, distance)
     if threshold is not None:
         require.positive("threshold", threshold)
     require.choice("rule", rule, _RULES)
@@ -65,10 +68,10 @@ def threshold_elites(
         state: ThresholdState, key: Array, fitness: Array, descriptors: Array
     ) -> tuple[Array, ThresholdState]:
         require.shape("descriptors", descriptors, (len(fitness), "D"))
-        numbers = jnp.asarray(state.threshold, float), state.settled, jnp.asarray(epsilon, float)
+        scalars = jnp.asarray(state.threshold, float), state.settled, jnp.asarray(epsilon, float)
         settings: dict[str, Any] = {"rule": _RULES.index(rule), "k": min(count, len(fitness))}
-        given = jnp.asarray(descriptors, float), jnp.asarray(fitness, float), *numbers
-        alive = removal.left("threshold_filter", _filter, distance, *given, **settings)
+        operands = jnp.asarray(descriptors, float), jnp.asarray(fitness, float), *scalars
+        alive = removal.apply_rule("threshold_filter", _filter, distance, *operands, **settings)
         return jnp.where(alive, fitness, -jnp.inf), replace(
             state, passed=alive.sum(dtype=jnp.int32)
         )
@@ -86,7 +89,7 @@ def threshold_elites(
         init=init,
         report=lambda state, population: {"cut_by_fitness": state.passed - population.alive.sum()},
         advise=advise,
-        scale_free=measures.is_scale_free(distance),
+        scale_free=distance_kinds.is_scale_free(distance),
         name="threshold_elites",
     )
 
@@ -104,7 +107,7 @@ def _default_threshold(context: Context) -> float | Array:
 
 
 def _filter(
-    squares: Callable[[Array], Array],
+    squared_from: Callable[[Array], Array],
     fitness: Array,
     threshold: Array,
     settled: Array,
@@ -112,28 +115,42 @@ def _filter(
     rule: int,
     k: int,
 ) -> Array:
-    """Who is alive [n] once everybody has had their turn. `geometry.compiled` does so on a CPU."""
+    """Applies the rule to each individual in index order, and returns who is left alive [n].
+
+    `squared_from(i)` gives the squared distances from individual i. On a CPU,
+    `geometry.compiled.removal` does the same more quickly.
+    """
     index = jnp.arange(len(fitness))
 
-    def around(i: Array, among: Array, count: int) -> tiles.Neighbours:
-        return tiles.smallest(jnp.where(among, squares(i), jnp.inf), count)
+    def nearest_among(i: Array, among: Array, count: int) -> tiles.Neighbours:
+        return tiles.smallest(jnp.where(among, squared_from(i), jnp.inf), count)
 
-    def take_turn(i: Array, alive: Array) -> Array:
-        near = around(i, alive & (index < i), 2)
-        rival, (gap, second) = near.indices[0], measures.root(near.squared)
+    def place_individual(i: Array, alive: Array) -> Array:
+        near = nearest_among(i, alive & (index < i), 2)
+        rival, (gap, second_gap) = near.indices[0], distance_kinds.signed_root(near.squared)
         others = alive & (index < i) & (index != rival)
-        own, theirs = (neighbours.signed_mean(around(j, others, k).squared) for j in (i, rival))
-        gain, change = _relative_change(fitness[i], fitness[rival]), _relative_change(own, theirs)
-        fitter, tolerable = fitness[i] > fitness[rival], (gain >= -epsilon) & (change >= -epsilon)
+        novelty, rival_novelty = (
+            neighbours.signed_mean(nearest_among(j, others, k).squared) for j in (i, rival)
+        )
+        fitness_change, novelty_change = (
+            _relative_change(fitness[i], fitness[rival]),
+            _relative_change(novelty, rival_novelty),
+        )
+        fitter, tolerable = (
+            fitness[i] > fitness[rival],
+            (fitness_change >= -epsilon) & (novelty_change >= -epsilon),
+        )
         wins = {
-            "paper": fitter & ((own > theirs) | ~others.any()),
-            "authors": fitter & (second > threshold),
-            "epsilon": tolerable & (gain + change > 0) & (second > (1 - epsilon) * threshold),
+            "paper": fitter & ((novelty > rival_novelty) | ~others.any()),
+            "authors": fitter & (second_gap > threshold),
+            "epsilon": tolerable
+            & (fitness_change + novelty_change > 0)
+            & (second_gap > (1 - epsilon) * threshold),
         }[_RULES[rule]]
-        meets = alive[i] & (i >= settled) & (gap <= threshold)
-        return alive & ~(meets & (index == jnp.where(wins, rival, i)))
+        contested = alive[i] & (i >= settled) & (gap <= threshold)
+        return alive & ~(contested & (index == jnp.where(wins, rival, i)))
 
-    return jax.lax.fori_loop(0, len(fitness), take_turn, fitness > -jnp.inf)
+    return jax.lax.fori_loop(0, len(fitness), place_individual, fitness > -jnp.inf)
 
 
 def _relative_change(new: Array, old: Array) -> Array:

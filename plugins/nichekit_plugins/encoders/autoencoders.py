@@ -1,4 +1,7 @@
-"""Autoencoders trained with Adam on the living. Each training goes on from the last one."""
+"""The encoders `lstm_autoencoder` and `mlp_autoencoder`.
+
+Both are trained with Adam on the survivors' observations. Each training continues from the last.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -31,7 +34,7 @@ def lstm_autoencoder(
     from nichekit_plugins.encoders.networks import Lstm
 
     require.integer("size", size)
-    return _trained(Lstm(size), interval, steps, batch_size, learning_rate, "lstm_autoencoder")
+    return _autoencoder(Lstm(size), interval, steps, batch_size, learning_rate, "lstm_autoencoder")
 
 
 def mlp_autoencoder(
@@ -48,12 +51,13 @@ def mlp_autoencoder(
     require.integer("size", size)
     require.layers("hidden", hidden)
     network = Mlp(size, tuple(hidden))
-    return _trained(network, interval, steps, batch_size, learning_rate, "mlp_autoencoder")
+    return _autoencoder(network, interval, steps, batch_size, learning_rate, "mlp_autoencoder")
 
 
-def _trained(
+def _autoencoder(
     network: Any, interval: int, steps: int, batch_size: int, learning_rate: float, name: str
 ) -> Encoder:
+    """The encoder that trains this Flax `network` to reconstruct the observations."""
     import optax
 
     require.count("steps", steps)
@@ -78,7 +82,7 @@ def _trained(
         return apply(learner.weights, learner.scaling.apply(observations))[0]
 
     def train(old: _Learner, key: Array, observations: Array, alive: Array) -> _Learner:
-        scaling = Scaling.fit(training_data.sequences(observations), alive)
+        scaling = Scaling.fit(training_data.as_sequences(observations), alive)
         data, living = scaling.apply(observations), jnp.nonzero(alive, size=len(alive))[0]
 
         def descend(carry: tuple[Tree, Tree], batch: Array) -> tuple[tuple[Tree, Tree], None]:

@@ -1,4 +1,4 @@
-"""Principal component analysis, the encoder of the first AURORA."""
+"""The encoder `pca`: principal component analysis, as in the first AURORA."""
 
 from typing import NamedTuple
 
@@ -31,13 +31,13 @@ def pca(size: int = 10, interval: int = 10) -> Encoder:
         return jnp.matmul(flat - basis.centre, basis.axes.T, precision="highest")
 
     def train(old: _Basis, key: Array, observations: Array, alive: Array) -> _Basis:
-        scaling = Scaling.fit(training_data.sequences(observations), alive)
+        scaling = Scaling.fit(training_data.as_sequences(observations), alive)
         flat = scaling.apply(observations).reshape(len(observations), -1)
         centre = flat.mean(0, where=alive[:, None])
         centred = jnp.where(alive[:, None], flat - centre, 0)
-        _, strengths, axes = jnp.linalg.svd(centred, full_matrices=False)
+        _, singular_values, axes = jnp.linalg.svd(centred, full_matrices=False)
         kept = len(old.axes)
-        loss = (strengths[kept:] ** 2).sum() / (alive.sum() * flat.shape[1])
+        loss = (singular_values[kept:] ** 2).sum() / (alive.sum() * flat.shape[1])
         return _Basis(scaling, centre, axes[:kept], loss)
 
     return Encoder(

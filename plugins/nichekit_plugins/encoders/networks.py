@@ -1,4 +1,4 @@
-"""Autoencoders of sequences [n, T, F], in Flax."""
+"""The Flax networks of the autoencoders. Each encodes and rebuilds sequences [n, T, F]."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,10 @@ from jax import Array
 
 
 class Lstm(linen.Module):
-    """Sequence to sequence: the code is the encoder's last output, and all the decoder is given."""
+    """A sequence-to-sequence autoencoder.
+
+    The code is the encoder's last output, and it is the decoder's only input.
+    """
 
     size: int
 
@@ -36,10 +39,12 @@ class _Recurrence(linen.Module):
         bias = self.param("bias", lambda _: jnp.zeros((gates, 1)).at[: self.size].set(1))
         weights = jnp.hstack([feed, recur])
 
-        def advance(carry: tuple[Array, Array], given: Array) -> tuple[tuple[Array, Array], Array]:
+        def advance(
+            carry: tuple[Array, Array], step_input: Array
+        ) -> tuple[tuple[Array, Array], Array]:
             cell, output = carry
             forget, write, read, content = jnp.split(
-                weights @ jnp.vstack([given, output]) + bias, 4
+                weights @ jnp.vstack([step_input, output]) + bias, 4
             )
             cell = linen.sigmoid(forget) * cell + linen.sigmoid(write) * jnp.tanh(content)
             output = linen.sigmoid(read) * jnp.tanh(cell)

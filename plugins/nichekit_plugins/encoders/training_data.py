@@ -1,4 +1,4 @@
-"""When an encoder trains, and how it sees the observations."""
+"""Decides in which generations an encoder trains, and reshapes and scales its observations."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from nichekit import Context, require
 
 
 def growing_intervals(interval: int) -> Callable[[Array], Array]:
-    """True in the generations that are `interval` times 0, 1, 3, 6, 10 and so on."""
+    """A function that is true in the generations `interval` times 0, 1, 3, 6, 10 and so on."""
     require.count("interval", interval, least=1)
 
     def due(generation: Array) -> Array:
@@ -20,16 +20,16 @@ def growing_intervals(interval: int) -> Callable[[Array], Array]:
     return due
 
 
-def sequences(observations: Array) -> Array:
+def as_sequences(observations: Array) -> Array:
     """Observations of any shape as float sequences [n, T, F]. A vector is a sequence of one."""
     steps = observations.shape[1] if observations.ndim > 2 else 1
     return jnp.asarray(observations, float).reshape(len(observations), steps, -1)
 
 
 def example(context: Context) -> Array:
-    """A sequence [1, T, F] of the task's shape."""
+    """One sequence [1, T, F] with the shape of the task's observations."""
     assert context.population
-    return sequences(context.population.extras["observations"][:1])
+    return as_sequences(context.population.extras["observations"][:1])
 
 
 class Scaling(NamedTuple):
@@ -50,4 +50,4 @@ class Scaling(NamedTuple):
         return cls(mean, jnp.where(spread > 1e-5 * jnp.abs(mean), spread, 1.0))
 
     def apply(self, observations: Array) -> Array:
-        return (sequences(observations) - self.mean) / self.spread
+        return (as_sequences(observations) - self.mean) / self.spread

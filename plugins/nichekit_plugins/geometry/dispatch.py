@@ -1,7 +1,7 @@
-"""One operation with two bodies: a NumPy function on a CPU, and a JAX function anywhere else.
+"""Runs an operation as a compiled NumPy kernel on a CPU, and as plain JAX on other devices.
 
-Only the body that a program is lowered for is ever traced or imported. Where the first cannot be
-had, a CPU gets the second.
+The choice is made when a program is lowered, and the other body is never traced or imported. If the
+kernel cannot be compiled or called, a CPU runs the JAX body too.
 """
 
 import functools
@@ -21,12 +21,15 @@ from jax.interpreters import batching, mlir
 from nichekit import kit
 
 _log = logging.getLogger("nichekit")
-_MANY = 32
-_fallen_back: list[str] = []
+_LARGE_BATCH = 32  # from this many under `vmap` on, a tiny operation runs in JAX
+_fallback_reasons: list[str] = []
 
 
 class Operation(NamedTuple):
-    """Both bodies take the operands and then the `settings`, and return a tuple of arrays."""
+    """The two bodies of an operation, and the shapes of its results.
+
+    Both bodies take the operands and then the `settings`, and return a tuple of arrays.
+    """
 
     compiled: str  # as `module.function`, in the folder `compiled`
     plain: Callable[..., Any]
@@ -44,9 +47,10 @@ def call(
     tiny: bool = False,
     **settings: Any,
 ) -> list[Array]:
-    """`results` lists the shape and type of each. The operation has no gradient.
+    """Runs the kernel that `compiled` names, or else the JAX function `plain`, with no gradient.
 
-    `tiny` says that it takes less time than a call does, so that many at once are quicker in JAX.
+    `results` lists the shape and dtype of each result. `tiny` says that the work takes less time
+    than the call to a kernel does, so that many such operations under `vmap` are quicker in JAX.
     """
     shapes = tuple(jax.ShapeDtypeStruct(*result) for result in results)
     operation = Operation(compiled, plain, tuple(settings.items()), shapes, tiny)
@@ -58,68 +62,75 @@ def _run(operation: Operation, *operands: Array) -> list[Array]:
     return _primitive.bind(*operands, operation=operation)
 
 
-def _at_once(*operands: Array, operation: Operation) -> list[Array]:
+def _run_eagerly(*operands: Array, operation: Operation) -> list[Array]:
     with jax.disable_jit(False):
         return _run(operation, *operands)
 
 
-def _shapes(*_: Any, operation: Operation) -> list[Any]:
+def _result_shapes(*_: Any, operation: Operation) -> list[Any]:
     return [jax.core.ShapedArray(operation.batch + r.shape, r.dtype) for r in operation.results]
 
 
-def _batched(operands: Sequence[Array], axes: Sequence[Any], operation: Operation) -> Any:
+def _batching_rule(operands: Sequence[Array], axes: Sequence[Any], operation: Operation) -> Any:
+    """Handles `vmap`, by moving its axis to the front and recording its size in the operation."""
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     stacked = map(functools.partial(batching.bdim_at_front, size=size), operands, axes)
     results = _run(operation._replace(batch=(size, *operation.batch)), *stacked)
     return results, [0] * len(results)
 
 
-def _elsewhere(*operands: Array, operation: Operation) -> Sequence[Array]:
+def _run_in_jax(*operands: Array, operation: Operation) -> Sequence[Array]:
     plain = functools.partial(operation.plain, **dict(operation.settings))
     return list(functools.reduce(lambda f, _: jax.vmap(f), operation.batch, plain)(*operands))
 
 
-def _on_cpu(*operands: Array, operation: Operation) -> Sequence[Array]:
+def _run_on_cpu(*operands: Array, operation: Operation) -> Sequence[Array]:
+    """Calls the kernel through XLA's foreign function interface, once for each `vmap` index."""
     module, function = operation.compiled.split(".")
     precision = next(x.dtype for x in operands if x.dtype.kind == "f")
-    if (math.prod(operation.batch) >= _MANY and operation.tiny) or not _works(module, precision):
-        return _elsewhere(*operands, operation=operation)
-    host = getattr(_compiled(module), function)
+    if (math.prod(operation.batch) >= _LARGE_BATCH and operation.tiny) or not _works(
+        module, precision
+    ):
+        return _run_in_jax(*operands, operation=operation)
+    kernel = getattr(_import_kernels(module), function)
 
     def work(inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
-        for one in np.ndindex(operation.batch):
-            found = host(*(x[(*one, ...)] for x in inputs), **dict(operation.settings))
-            for output, values in zip(outputs, found, strict=True):
-                output[one] = values
+        for index in np.ndindex(operation.batch):
+            results = kernel(*(x[(*index, ...)] for x in inputs), **dict(operation.settings))
+            for output, values in zip(outputs, results, strict=True):
+                output[index] = values
 
     digest = hashlib.sha256(repr(operation.settings).encode()).hexdigest()[:16]
     return kit.foreign_call(
-        f"nichekit_{module}_{function}_{digest}", work, _shapes(operation=operation), *operands
+        f"nichekit_{module}_{function}_{digest}",
+        work,
+        _result_shapes(operation=operation),
+        *operands,
     )
 
 
-def _compiled(module: str) -> Any:
+def _import_kernels(module: str) -> Any:
     return importlib.import_module(f"{__package__}.compiled.{module}")
 
 
 @functools.cache
 def _works(module: str, precision: np.dtype) -> bool:
-    """Whether the module's kernels compile here, and solve a small case."""
+    """Whether the module's kernels compile here and solve a small case. Warns once if not."""
     try:
         if not (reason := kit.foreign_refusal()):
-            _compiled(module).try_out(precision)
+            _import_kernels(module).self_test(precision)
     except Exception as error:
         reason = f"its compiled code failed ({error!r:.200})"
-    if reason and not _fallen_back:
-        _fallen_back.append(reason)
+    if reason and not _fallback_reasons:
+        _fallback_reasons.append(reason)
         _log.warning("The search for neighbours runs in plain JAX, which is slower: %s.", reason)
     return not reason
 
 
 _primitive = core.Primitive("nichekit_geometry")
 _primitive.multiple_results = True
-_primitive.def_abstract_eval(_shapes)
-_primitive.def_impl(_at_once)
-batching.primitive_batchers[_primitive] = _batched
-mlir.register_lowering(_primitive, mlir.lower_fun(_elsewhere))
-mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu), platform="cpu")
+_primitive.def_abstract_eval(_result_shapes)
+_primitive.def_impl(_run_eagerly)
+batching.primitive_batchers[_primitive] = _batching_rule
+mlir.register_lowering(_primitive, mlir.lower_fun(_run_in_jax))
+mlir.register_lowering(_primitive, mlir.lower_fun(_run_on_cpu), platform="cpu")

@@ -1,4 +1,4 @@
-"""Squared Euclidean distances: exact ones for chosen pairs, cheap lower bounds for all pairs."""
+"""Computes squared Euclidean distances in JAX, either exactly or as cheap lower bounds."""
 
 from collections.abc import Callable
 
@@ -25,7 +25,7 @@ def squared_to_chosen(queries: Array, candidates: Array, chosen: Array) -> Array
     """Squared distances [Q, m] from each query to its row of `chosen` candidates."""
     size = max(1, 4 * _CACHED_ELEMENTS // (chosen.shape[1] * queries.shape[1]))
     return jax.lax.map(
-        lambda own: squared(candidates[own[1]], own[0]),
+        lambda row: squared(candidates[row[1]], row[0]),
         (queries, chosen),
         batch_size=min(size, len(queries)),
     )
@@ -45,11 +45,11 @@ def lower_bounds(queries: Array, candidates: Array, usable: Array) -> Array:
         sample = usable[::step, None]
         centre = jnp.where(sample, candidates[::step], 0).sum(0) / jnp.maximum(sample.sum(), 1)
         if queries is candidates and dimensions >= MANY_DIMENSIONS:
-            bounds = _symmetric(
+            bounds = _symmetric_bounds(
                 [candidates[i : i + _BLOCK] - centre for i in range(0, len(candidates), _BLOCK)]
             )
         else:
-            bounds = _shortcut(candidates - centre, queries - centre)
+            bounds = _product_bounds(candidates - centre, queries - centre)
         bounds = jnp.where(bounds < jnp.inf, bounds, 0)  # an overflowed norm proves nothing
     return jnp.where(bounds > 0, bounds * (1 - 2.0**-19), 0).astype(jnp.float32)
 
@@ -59,7 +59,8 @@ def product(left: Array, right: Array) -> Array:
     return jnp.einsum("md,qd->mq", left, right, precision=jax.lax.Precision.HIGHEST)
 
 
-def _shortcut(left: Array, right: Array) -> Array:
+def _product_bounds(left: Array, right: Array) -> Array:
+    """Lower bounds on the squared distances of all pairs, from |x|^2 + |y|^2 - 2 x.y."""
     dimensions = left.shape[1]
     shrink = 1 - (1.5 * dimensions + 8) * float(jnp.finfo(left.dtype).eps)
     rows, columns = (shrink * (side**2).sum(1, keepdims=True) for side in (left, right))
@@ -69,20 +70,25 @@ def _shortcut(left: Array, right: Array) -> Array:
     return product(left, jnp.hstack([-2 * right, jnp.ones_like(columns), columns]))
 
 
-def _symmetric(blocks: list[Array]) -> Array:
-    """The shortcut between all points, from the blocks on and under the diagonal."""
-    lower = [[_shortcut(a, b) for b in blocks[: i + 1]] for i, a in enumerate(blocks)]
+def _symmetric_bounds(blocks: list[Array]) -> Array:
+    """`_product_bounds` between all the points, computed only on and under the diagonal."""
+    lower = [[_product_bounds(a, b) for b in blocks[: i + 1]] for i, a in enumerate(blocks)]
     span = range(len(blocks))
     return jnp.block([[lower[i][j] if j <= i else lower[j][i].T for j in span] for i in span])
 
 
 def squared_to_all(queries: Array, candidates: Array) -> Array:
     """Exact squared distances [Q, M], for a rule that needs every one of them."""
-    return summed(lambda a, b: (a - b) ** 2, queries, candidates)
+    return sum_over_axes(lambda a, b: (a - b) ** 2, queries, candidates)
 
 
-def summed(term: Callable[[Array, Array], Array], queries: Array, candidates: Array) -> Array:
-    """For all pairs [Q, M], the sum over the axes of a term that is 0 for two zeros."""
+def sum_over_axes(
+    term: Callable[[Array, Array], Array], queries: Array, candidates: Array
+) -> Array:
+    """The sum over the axes of `term(query, candidate)`, for all pairs [Q, M].
+
+    The axes are padded with zeros, so `term(0, 0)` must be 0.
+    """
     width = min(queries.shape[1], 32)
 
     def slabs(points: Array) -> Array:
@@ -97,13 +103,13 @@ def summed(term: Callable[[Array, Array], Array], queries: Array, candidates: Ar
 
 
 def squared_where(query: Array, candidates: Array, wanted: Array) -> Array:
-    """Squared distances [M] to the `wanted` candidates, at the cost of those alone, else +inf."""
+    """Squared distances [M] to the `wanted` candidates. The rest are +inf, and cost nothing."""
 
     def compute_some(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, left = carry
-        some = jax.lax.top_k(left.astype(jnp.float32), min(8, len(left)))[1]
-        row = row.at[some].set(squared(candidates[some], query))
-        return row, left.at[some].set(False)
+        row, remaining = carry
+        indices = jax.lax.top_k(remaining.astype(jnp.float32), min(8, len(remaining)))[1]
+        row = row.at[indices].set(squared(candidates[indices], query))
+        return row, remaining.at[indices].set(False)
 
     start = jnp.full(len(candidates), jnp.inf, query.dtype)
     row, _ = jax.lax.while_loop(lambda carry: carry[1].any(), compute_some, (start, wanted))

@@ -1,4 +1,7 @@
-"""Pareto fronts within cells. `objectives` [n, M] are maximised, and `cells` is [n]."""
+"""Computes Pareto fronts, crowding distances and hypervolumes within each cell of a grid.
+
+Throughout, `objectives` [n, M] are maximised, and `cells` [n] gives each individual's cell.
+"""
 
 from typing import Any
 
@@ -10,6 +13,7 @@ from nichekit import UserError
 
 
 def objectives_in(extras: Any, count: int) -> Array:
+    """Checks and returns `extras["objectives"]`. `count` is the batch size, for the message."""
     if (
         "objectives" not in extras
         or extras["objectives"].shape[1:2] < (2,)
@@ -22,44 +26,52 @@ def objectives_in(extras: Any, count: int) -> Array:
 
 
 def undominated(objectives: Array, cells: Array, alive: Array) -> Array:
-    """Who is beaten by nobody alive in its cell [n]. Of equals, the first counts as the better."""
+    """Whether no living member of its cell dominates each individual [n].
+
+    Of individuals with equal objectives, the first dominates the rest.
+    """
     objectives, index = jnp.where(alive[:, None], objectives, -jnp.inf), jnp.arange(len(cells))
     if objectives.shape[1] == 2:
-        order, _, second, before = _staircase(objectives, cells)
-        return jnp.zeros_like(alive).at[order].set(second > before)
+        order, _, second, best_before = _sort_two_objectives(objectives, cells)
+        return jnp.zeros_like(alive).at[order].set(second > best_before)
 
-    def beaten(i: Array) -> Array:
+    def is_dominated(i: Array) -> Array:
         rivals = (cells == cells[i]) & (objectives >= objectives[i]).all(1)
         return (rivals & ((objectives > objectives[i]).any(1) | (index < i))).any()
 
-    return alive & ~jax.lax.map(beaten, index, batch_size=min(64, len(index)))
+    return alive & ~jax.lax.map(is_dominated, index, batch_size=min(64, len(index)))
 
 
 def crowding(objectives: Array, cells: Array) -> Array:
-    """NSGA-II's distance within each cell, as a mean over the objectives. Each end counts 2."""
+    """NSGA-II's crowding distance [n] within each cell, as a mean over the objectives.
 
-    def along(values: Array) -> Array:
+    An individual at either end of an objective gets 2, which is the most.
+    """
+
+    def gaps_along(values: Array) -> Array:
         order = jnp.lexsort((values, cells))
-        own, group = values[order], cells[order]
-        edges = jnp.pad(group[1:] != group[:-1], 1, constant_values=True)
-        span = jax.ops.segment_max(own, group, len(own) + 1) - jax.ops.segment_min(
-            own, group, len(own) + 1
+        ordered, ordered_cells = values[order], cells[order]
+        edges = jnp.pad(ordered_cells[1:] != ordered_cells[:-1], 1, constant_values=True)
+        span = jax.ops.segment_max(ordered, ordered_cells, len(ordered) + 1) - jax.ops.segment_min(
+            ordered, ordered_cells, len(ordered) + 1
         )
-        gaps = (jnp.roll(own, -1) - jnp.roll(own, 1)) / jnp.where(span > 0, span, 1)[group]
+        gaps = (jnp.roll(ordered, -1) - jnp.roll(ordered, 1)) / jnp.where(span > 0, span, 1)[
+            ordered_cells
+        ]
         return (
-            jnp.zeros_like(own)
+            jnp.zeros_like(ordered)
             .at[order]
             .set(jnp.where(edges[:-1] | edges[1:], 2.0 * objectives.shape[1], gaps))
         )
 
-    return jnp.minimum(jax.vmap(along, 1)(objectives).mean(0), 2)
+    return jnp.minimum(jax.vmap(gaps_along, 1)(objectives).mean(0), 2)
 
 
 def hypervolume(heights: Array, cells: Array) -> Array:
     """The sum over cells of the volume between the origin and their `heights` [n, M] >= 0."""
     if heights.shape[1] == 2:
-        _, first, second, before = _staircase(heights, cells)
-        return (first * jnp.maximum(second - jnp.maximum(before, 0), 0)).sum()
+        _, first, second, best_before = _sort_two_objectives(heights, cells)
+        return (first * jnp.maximum(second - jnp.maximum(best_before, 0), 0)).sum()
     levels = jnp.sort(heights[:, -1])
 
     def slab(level: Array) -> Array:
@@ -68,18 +80,24 @@ def hypervolume(heights: Array, cells: Array) -> Array:
     return (jnp.diff(levels, prepend=0) * jax.lax.map(slab, levels)).sum()
 
 
-def _staircase(objectives: Array, cells: Array) -> tuple[Array, ...]:
-    """By cell and then downward: the order, both objectives, and the best earlier second one."""
+def _sort_two_objectives(objectives: Array, cells: Array) -> tuple[Array, ...]:
+    """Sorts individuals by cell, and then by falling objectives.
+
+    Returns the order and, in that order, the first objective, the second, and the best second
+    objective among the earlier members of the same cell.
+    """
     order = jnp.lexsort((-objectives[:, 1], -objectives[:, 0], cells))
-    (first, second), group = objectives[order].T, cells[order]
+    (first, second), ordered_cells = objectives[order].T, cells[order]
 
     def join(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return b[0], jnp.where(a[0] == b[0], jnp.maximum(a[1], b[1]), b[1])
 
-    best = jax.lax.associative_scan(join, (group, second))[1]
+    best = jax.lax.associative_scan(join, (ordered_cells, second))[1]
     return (
         order,
         first,
         second,
-        jnp.where(group == jnp.roll(group, 1), jnp.roll(best, 1), -jnp.inf).at[0].set(-jnp.inf),
+        jnp.where(ordered_cells == jnp.roll(ordered_cells, 1), jnp.roll(best, 1), -jnp.inf)
+        .at[0]
+        .set(-jnp.inf),
     )

@@ -1,4 +1,4 @@
-"""Grids over a box of descriptors, and the best individual of each cell."""
+"""Builds grids over a box of descriptors, and finds the best individual of each cell."""
 
 import math
 from dataclasses import dataclass, field
@@ -18,36 +18,43 @@ _LLOYD_BUDGET = 3.1e11  # multiplications. In thousands of dimensions a few step
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Grid:
+    """A set of cells. A descriptor belongs to its nearest centroid, or to its bin if regular."""
+
     centroids: Array  # [C, D]
     low: Array  # [D]
     high: Array  # [D]
-    bins: tuple[int, ...] = field(
-        default=(), metadata={"static": True}
-    )  # along each axis, if regular
-    # The bounds as written, where they decide cells: if it is regular, or its widths differ.
+    # The number of bins along each axis, if the grid is regular.
+    bins: tuple[int, ...] = field(default=(), metadata={"static": True})
+    # The bounds as the user wrote them. They are kept only where they decide an individual's cell:
+    # in a regular grid, and in one whose axes are scaled because their widths differ.
     box: tuple[tuple[float, float], ...] = field(default=(), metadata={"static": True})
 
     def cells(self, descriptors: Array, alive: Array) -> Array:
         """The cell [n] of each living descriptor."""
         if self.bins:
-            places = (self._place(axis, column) for axis, column in enumerate(descriptors.T))
-            return jnp.ravel_multi_index(tuple(places), self.bins, mode="clip")
-        centroids, everyone = self.centroids, jnp.ones(len(self.centroids), bool)
+            axis_bins = (self._bin_along(axis, column) for axis, column in enumerate(descriptors.T))
+            return jnp.ravel_multi_index(tuple(axis_bins), self.bins, mode="clip")
+        centroids, all_cells = self.centroids, jnp.ones(len(self.centroids), bool)
         if self.box:
             descriptors, centroids = (
                 (x - self.low) / (self.high - self.low) for x in (descriptors, centroids)
             )
-        return neighbours.nearest_of(descriptors, centroids, 1, alive, everyone).indices[:, 0]
+        return neighbours.nearest_of(descriptors, centroids, 1, alive, all_cells).indices[:, 0]
 
-    def _place(self, axis: int, values: Array) -> Array:
-        """Arithmetic finds a value's bin to within one, and the bin's edges settle it."""
+    def _bin_along(self, axis: int, values: Array) -> Array:
+        """The bin of each value along one axis of a regular grid.
+
+        Arithmetic finds the bin to within one, and a comparison with its edges corrects that.
+        """
         bins = self.bins[axis]
         along = jnp.floor((values - self.low[axis]) / (self.high - self.low)[axis] * bins)
-        place = jnp.clip(along, 0, bins - 1).astype(jnp.int32)
+        estimate = jnp.clip(along, 0, bins - 1).astype(jnp.int32)
         if not self.box:
-            return place
+            return estimate
         edges = jnp.asarray(_edges(*self.box[axis], bins, values.dtype))
-        return jnp.clip(place + (values >= edges[place + 1]) - (values < edges[place]), 0, bins - 1)
+        return jnp.clip(
+            estimate + (values >= edges[estimate + 1]) - (values < edges[estimate]), 0, bins - 1
+        )
 
 
 def make_grid(
@@ -59,14 +66,18 @@ def make_grid(
     scaled: bool = True,
     shape: tuple[int, ...] = (),
 ) -> Grid:
-    """If `scaled`, centroids are laid and compared as if every axis were equally wide."""
+    """Makes a `"regular"`, `"random"` or `"cvt"` grid of `count` cells within the bounds.
+
+    A CVT is fitted to `samples` random points. If `scaled`, centroids are placed and compared as if
+    every axis were equally wide. `shape` gives a regular grid's bins along each axis.
+    """
     low, high = bounds
     box = _as_written(bounds)
     if kind == "regular":
-        bins = shape or (_bins(count, len(low)),) * len(low)
-        places = jnp.stack(jnp.unravel_index(jnp.arange(count), bins), axis=1)
+        bins = shape or (_bins_per_axis(count, len(low)),) * len(low)
+        axis_bins = jnp.stack(jnp.unravel_index(jnp.arange(count), bins), axis=1)
         return Grid(
-            low + (places + 0.5) / (np.array(bins) if shape else bins[0]) * (high - low),
+            low + (axis_bins + 0.5) / (np.array(bins) if shape else bins[0]) * (high - low),
             low,
             high,
             bins,
@@ -83,27 +94,33 @@ def make_grid(
     return Grid((low + high) / 2 + points, low, high, (), box if stretched else ())
 
 
-def round_centroids(centroids: Array, bounds: tuple[Array, Array]) -> Grid:
-    """The grid of these centroids [C, D], with each axis measured by its bounds."""
+def from_centroids(centroids: Array, bounds: tuple[Array, Array]) -> Grid:
+    """The grid of these centroids [C, D], with each axis scaled by the width of its bounds."""
     return Grid(centroids, *bounds, (), _as_written(bounds))
 
 
 def _as_written(bounds: tuple[Array, Array]) -> tuple[tuple[float, float], ...]:
+    """Each axis's bounds as their shortest decimals, such as 0.1, or nothing if they are traced."""
     if isinstance(bounds[0], jax.core.Tracer):
         return ()
     return tuple((float(str(a)), float(str(b))) for a, b in np.stack(bounds, 1))
 
 
 def _edges(low: float, high: float, bins: int, dtype: np.dtype) -> np.ndarray:
-    """Each bin's least value [bins + 1]. An edge that no float holds takes in its near misses."""
+    """The least value of each bin, and then the top of the last one [bins + 1].
+
+    An edge that no float represents exactly is lowered a little, so that a value which was meant to
+    lie on it falls in the bin above.
+    """
     exact = (low * np.arange(bins, -1, -1) + high * np.arange(bins + 1)) / bins
     largest = max(abs(low), abs(high))
-    held = exact % (2**8 * np.spacing(np.array(largest, dtype))) == 0
+    representable = exact % (2**8 * np.spacing(np.array(largest, dtype))) == 0
     slack = min(np.finfo(dtype).eps * largest, 0.01 * (high - low) / bins)
-    return np.where(held, exact, exact - slack).astype(dtype)
+    return np.where(representable, exact, exact - slack).astype(dtype)
 
 
 def bounds_of(context: Context) -> tuple[Array, Array]:
+    """The descriptors' bounds. Raises a `UserError` if there are none."""
     if context.bounds is None:
         cause = "a learned descriptor has none" if context.learned else "this task gives none"
         raise UserError(
@@ -120,14 +137,18 @@ def best_fitness(fitness: Array, cells: Array, count: int) -> Array:
 
 
 def elite_scores(fitness: Array, cells: Array, count: int) -> Array:
-    """The first of the best in each cell keeps its fitness, and the rest get -inf."""
+    """Scores [n] in which each cell's fittest keeps its fitness, and the rest get -inf.
+
+    Of equally fit members of a cell, the first wins.
+    """
     index = jnp.arange(len(fitness))
     leading = jnp.where(fitness == best_fitness(fitness, cells, count)[cells], index, len(index))
     first = jnp.full(count, len(index)).at[cells].min(leading)
     return jnp.where(first[cells] == index, fitness, -jnp.inf)
 
 
-def _bins(count: int, dimensions: int) -> int:
+def _bins_per_axis(count: int, dimensions: int) -> int:
+    """The bins along each axis of a regular grid of `count` cells. Raises if there is none."""
     root = count ** (1 / dimensions)
     if round(root) ** dimensions == count:
         return round(root)
@@ -136,15 +157,15 @@ def _bins(count: int, dimensions: int) -> int:
             f"A regular grid in {dimensions} dimensions has at least 2^{dimensions} cells, "
             f"not {count}. Use 'cvt'."
         )
-    fewer, more = (side**dimensions for side in (math.floor(root), math.ceil(root)))
+    count_below, count_above = (side**dimensions for side in (math.floor(root), math.ceil(root)))
     raise UserError(
         f"A regular grid in {dimensions} dimensions cannot have {count} cells. "
-        f"Use {fewer} or {more}, or 'cvt', or give its `shape`."
+        f"Use {count_below} or {count_above}, or 'cvt', or give its `shape`."
     )
 
 
 def _lloyd(points: Array, count: int) -> Array:
-    """k-means on `points` [S, D], which are centred on the origin."""
+    """The `count` centroids that k-means finds for `points` [S, D], which are centred on 0."""
     size, dimensions = points.shape
     centroids = points[:count]
     if dimensions > distances.FEW_DIMENSIONS:
@@ -160,10 +181,10 @@ def _lloyd(points: Array, count: int) -> Array:
             bounds = distances.lower_bounds(block, centroids, jnp.ones(count, bool))
             return tiles.keys_of(bounds, low_bits).min(0) & low_bits
 
-        if dimensions <= distances.FEW_DIMENSIONS:  # the same choice, among the nearest few
-            everyone = jnp.ones(size, bool)
+        if dimensions <= distances.FEW_DIMENSIONS:  # as `assign`, but among the 3 nearest
+            all_points = jnp.ones(size, bool)
             near = neighbours.nearest_of(
-                points, centroids, min(3, count), everyone, everyone[:count]
+                points, centroids, min(3, count), all_points, all_points[:count]
             )
             bits = (near.squared * (1 - 2.0**-19)).astype(jnp.float32).view(jnp.int32)
             cells = (bits & ~low_bits | near.indices).min(1) & low_bits

@@ -1,4 +1,4 @@
-"""Runs a rule that takes individuals out one at a time: compiled if it can be, or else in JAX."""
+"""Runs a rule that removes individuals one at a time: compiled if it can be, or else in JAX."""
 
 import functools
 from collections.abc import Callable
@@ -6,42 +6,48 @@ from typing import Any
 
 from jax import Array
 
-from nichekit_plugins.geometry import dispatch, distances, measures
-from nichekit_plugins.geometry.measures import EUCLIDEAN, Distance
+from nichekit_plugins.geometry import dispatch, distance_kinds, distances
+from nichekit_plugins.geometry.distance_kinds import EUCLIDEAN, Distance
 
 
-def left(
+def apply_rule(
     name: str,
     plain: Callable[..., Array],
     distance: Distance,
     points: Array,
-    *more: Array,
+    *operands: Array,
     **settings: Any,
 ) -> Array:
-    """Which of the points [n] stay. In their place `plain` gets each one's squares, by index."""
+    """Applies a rule to the points, and returns which of them stay [n].
+
+    `name` is the rule's kernel in `compiled.removal`, and `plain` is its definition in JAX. In
+    place of the points, `plain` gets a function from a point's index to its squared distances [n].
+    """
     if distance not in (EUCLIDEAN, "cosine"):
-        squares = measures.by_blocks(lambda block: block, distance, points, points)
-        return plain(squares.__getitem__, *more, **settings)
-    points = measures.on_sphere(points) if distance == "cosine" else points
+        squares = distance_kinds.map_blocks(lambda block: block, distance, points, points)
+        return plain(squares.__getitem__, *operands, **settings)
+    points = distance_kinds.on_sphere(points) if distance == "cosine" else points
     results = [((len(points),), bool)]
     return dispatch.call(
         f"removal.{name}",
-        _by_points(plain),
+        _taking_points(plain),
         results,
         points,
-        *more,
+        *operands,
         cosine=distance == "cosine",
         **settings,
     )[0]
 
 
 @functools.cache
-def _by_points(plain: Callable[..., Array]) -> Callable[..., tuple[Array]]:
-    def body(points: Array, *more: Array, cosine: bool, **settings: Any) -> tuple[Array]:
+def _taking_points(plain: Callable[..., Array]) -> Callable[..., tuple[Array]]:
+    """Wraps `plain` so that it takes the same arguments as its kernel."""
+
+    def body(points: Array, *operands: Array, cosine: bool, **settings: Any) -> tuple[Array]:
         def squares(i: Array) -> Array:
             squared = distances.squared(points, points[i])
             return (squared / 2) ** 2 if cosine else squared
 
-        return (plain(squares, *more, **settings),)
+        return (plain(squares, *operands, **settings),)
 
     return body

@@ -1,8 +1,8 @@
-"""The exact k nearest neighbours in JAX alone, from one tile of pairs at a time.
+"""Finds the exact k nearest neighbours in JAX alone, from one tile of pairs at a time.
 
 Lower bounds on all distances give each query a shortlist, whose distances are then computed
-exactly. The first bound left out proves that the shortlist was enough. The few queries without
-that proof are searched again, among every candidate that their bounds cannot rule out.
+exactly. The first bound left out proves that the shortlist was enough. The few queries without that
+proof are searched again, among every candidate that their bounds cannot rule out.
 """
 
 import functools
@@ -22,36 +22,41 @@ _NO_KEY = np.int32(0x7FFFFFFF)
 
 
 class Neighbours(NamedTuple):
-    """Nearest first, and of equal distances the lower index. Missing ones are infinitely far."""
+    """Each query's neighbours, the nearest first, and of equally near ones the lower index first.
+
+    A missing neighbour is infinitely far away.
+    """
 
     squared: Array  # [Q, k]
     indices: Array  # [Q, k]
 
 
 def nearest(queries: Array, candidates: Array, ranks: Array, limits: Array, k: int) -> Neighbours:
-    """As `neighbours.nearest`."""
+    """Does what `neighbours.nearest` does, for Euclidean distance."""
     if max(len(queries), len(candidates)) <= TILE:
         return _within_tile(queries, candidates, k, ranks, limits)
-    tiles, tile_ranks = _tiled(candidates, 0), _tiled(ranks, limits.max())
+    tiles, tile_ranks = _split_into_tiles(candidates, 0), _split_into_tiles(ranks, limits.max())
     starts = jnp.arange(len(tiles), dtype=jnp.int32) * tiles.shape[1]
 
-    def search(own: tuple[Array, Array]) -> Neighbours:
+    def search(query_tile: tuple[Array, Array]) -> Neighbours:
         def visit(best: Neighbours, tile: tuple[Array, ...]) -> tuple[Neighbours, None]:
             points, rank, start = tile
 
-            def merged() -> Neighbours:
-                new = _within_tile(own[0], points, k, rank, own[1])
+            def merge_tile() -> Neighbours:
+                new = _within_tile(query_tile[0], points, k, rank, query_tile[1])
                 squared = jnp.hstack([best.squared, new.squared])
-                return _first(squared, jnp.hstack([best.indices, new.indices + start]), k)
+                return _first_k(squared, jnp.hstack([best.indices, new.indices + start]), k)
 
-            return jax.lax.cond((rank < own[1].max()).any(), merged, lambda: best), None
+            return jax.lax.cond((rank < query_tile[1].max()).any(), merge_tile, lambda: best), None
 
-        shape = (len(own[0]), k)
-        none = Neighbours(jnp.full(shape, jnp.inf, queries.dtype), jnp.zeros(shape, jnp.int32))
-        return jax.lax.scan(visit, none, (tiles, tile_ranks, starts))[0]
+        shape = (len(query_tile[0]), k)
+        empty = Neighbours(jnp.full(shape, jnp.inf, queries.dtype), jnp.zeros(shape, jnp.int32))
+        return jax.lax.scan(visit, empty, (tiles, tile_ranks, starts))[0]
 
-    found = jax.lax.map(search, (_tiled(queries, 0), _tiled(limits, ranks.min())))
-    return jax.tree.map(lambda x: x.reshape(-1, k)[: len(queries)], found)
+    near = jax.lax.map(
+        search, (_split_into_tiles(queries, 0), _split_into_tiles(limits, ranks.min()))
+    )
+    return jax.tree.map(lambda x: x.reshape(-1, k)[: len(queries)], near)
 
 
 def smallest(row: Array, k: int) -> Neighbours:
@@ -62,15 +67,15 @@ def smallest(row: Array, k: int) -> Neighbours:
 
 
 def keys_of(bounds: Array, low_bits: int) -> Array:
-    """Each bound [M, Q] as an integer, with its candidate's index in the lowest bits.
+    """Packs each bound [M, Q] into an integer, with its candidate's index in the lowest bits.
 
-    That only lowers the bound, and an integer minimum finds the value and its place at once.
+    That can only lower the bound, and one integer minimum then finds both the value and its index.
     """
     index = jnp.arange(len(bounds), dtype=jnp.int32)[:, None]
     return (jax.lax.bitcast_convert_type(bounds, jnp.int32) & ~low_bits) | index
 
 
-def _tiled(array: Array, fill: Array | int) -> Array:
+def _split_into_tiles(array: Array, fill: Array | int) -> Array:
     """`array` as equal tiles along a new first axis, the last one padded with `fill`."""
     count = -(-len(array) // TILE)
     size = -(-len(array) // count)
@@ -81,6 +86,8 @@ def _tiled(array: Array, fill: Array | int) -> Array:
 def _within_tile(
     queries: Array, candidates: Array, k: int, ranks: Array, limits: Array
 ) -> Neighbours:
+    """The search of `nearest`, for queries and candidates that fit in one tile."""
+
     def from_all_pairs() -> Neighbours:
         squared = distances.squared_to_all(queries, candidates)
         return smallest(jnp.where(ranks < limits[:, None], squared, jnp.inf), k)
@@ -94,32 +101,32 @@ def _within_tile(
 
     low_bits = (1 << (len(candidates) - 1).bit_length()) - 1
     keys = jnp.where(ranks[:, None] < limits, keys_of(bounds, low_bits), _NO_KEY)
-    least = _least(keys, min(k + _SPARE, len(keys) + 1)).T
+    least = _least_keys(keys, min(k + _SPARE, len(keys) + 1)).T
     listed, left_out = least[:, :-1], least[:, -1]
     indices = jnp.minimum(listed & low_bits, len(candidates) - 1)
     exact = distances.squared_to_chosen(queries, candidates, indices)
-    found = _first(jnp.where(listed == _NO_KEY, jnp.inf, exact), indices, k)
+    near = _first_k(jnp.where(listed == _NO_KEY, jnp.inf, exact), indices, k)
 
-    floor = jax.lax.bitcast_convert_type(left_out & ~low_bits, jnp.float32)
-    last, last_index = found.squared[:, -1], found.indices[:, -1]
-    proven = (last < floor) | ((last == floor) & (last_index < (left_out & low_bits)))
+    next_bound = jax.lax.bitcast_convert_type(left_out & ~low_bits, jnp.float32)
+    last, last_index = near.squared[:, -1], near.indices[:, -1]
+    proven = (last < next_bound) | ((last == next_bound) & (last_index < (left_out & low_bits)))
 
     def search_again(carry: tuple[Neighbours, Array]) -> tuple[Neighbours, Array]:
-        found, doubtful = carry
+        near, doubtful = carry
         i = doubtful.argmax()
         possible = (ranks < limits[i]) & (bounds[:, i] <= last[i])
         better = smallest(distances.squared_where(queries[i], candidates, possible), k)
-        return jax.tree.map(lambda x, y: x.at[i].set(y), found, better), doubtful.at[i].set(False)
+        return jax.tree.map(lambda x, y: x.at[i].set(y), near, better), doubtful.at[i].set(False)
 
     doubtful = ~proven & (left_out != _NO_KEY)
     return jax.lax.platform_dependent(
-        cpu=lambda: jax.lax.while_loop(lambda c: c[1].any(), search_again, (found, doubtful))[0],
-        # A GPU would have to ask the host after each of those.
-        default=lambda: jax.lax.cond(doubtful.any(), from_all_pairs, lambda: found),
+        cpu=lambda: jax.lax.while_loop(lambda c: c[1].any(), search_again, (near, doubtful))[0],
+        # A GPU would have to ask the host after each pass of that loop.
+        default=lambda: jax.lax.cond(doubtful.any(), from_all_pairs, lambda: near),
     )
 
 
-def _least(keys: Array, count: int) -> Array:
+def _least_keys(keys: Array, count: int) -> Array:
     """The `count` least keys [count, Q] of each column of `keys` [M, Q], in order."""
     parts = jnp.split(
         jnp.pad(keys, ((0, -len(keys) % _GROUP), (0, 0)), constant_values=_NO_KEY), _GROUP
@@ -134,7 +141,7 @@ def _least(keys: Array, count: int) -> Array:
     return jax.lax.scan(next_least, jnp.full(keys.shape[1], -1, jnp.int32), length=count)[1]
 
 
-def _first(squared: Array, indices: Array, k: int) -> Neighbours:
+def _first_k(squared: Array, indices: Array, k: int) -> Neighbours:
     """The first k of each short row, by distance and then index."""
     if squared.shape[1] > 2 * _LONGEST_SHORTLIST:
         squared, indices = jax.lax.sort((squared, indices), num_keys=2)

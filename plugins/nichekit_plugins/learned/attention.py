@@ -1,7 +1,8 @@
-"""A transformer over the population, after Faldor, Lange and Cully (arXiv 2502.02190).
+"""The model of `learned_attention`: a transformer over the population.
 
-Theirs embeds each standardised descriptor, which ties the weights to one D. Here descriptors
-enter through their distances alone: as a bias of each head's attention, and as a value.
+It follows Faldor, Lange and Cully (arXiv 2502.02190). Their model embeds each standardised
+descriptor, which ties the weights to one D. Here descriptors enter through their distances alone:
+as a bias of each head's attention, and as a value.
 """
 
 import jax
@@ -21,7 +22,7 @@ class Attention(linen.Module):
     @jax.default_matmul_precision("highest")
     def __call__(self, fitness: Array, descriptors: Array) -> Array:
         alive = fitness > -jnp.inf
-        merit, points = _standardised(fitness[:, None], alive), _standardised(descriptors, alive)
+        merit, points = _standardise(fitness[:, None], alive), _standardise(descriptors, alive)
         log_gaps = 0.5 * jnp.log(distances.squared_to_all(points, points) + 1e-6)
         fitter = (fitness > fitness[:, None]) & alive
         others = alive & ~jnp.eye(len(alive), dtype=bool)
@@ -51,8 +52,11 @@ class _Heads(linen.Module):
         return linen.DenseGeneral(tokens.shape[1], axis=(1, 2))(read.transpose(1, 0, 2))
 
 
-def _standardised(values: Array, alive: Array) -> Array:
-    """`values` [n, D] centred on the living, with a mean square norm of 1, and 0 where empty."""
+def _standardise(values: Array, alive: Array) -> Array:
+    """Centres `values` [n, D] on the living, and scales them to a mean square norm of 1.
+
+    The rows of empty slots become 0.
+    """
     living, count = alive[:, None], jnp.maximum(alive.sum(), 1)
     # Taking one individual away first is exact, so a large offset loses nothing in the mean.
     values = jnp.where(living, values - values[alive.argmax()], 0)

@@ -1,4 +1,4 @@
-"""`nichekit meta-train` and `nichekit rewards`."""
+"""The commands `nichekit meta-train` and `nichekit rewards`."""
 
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,10 @@ from nichekit import UserError, commands
 
 
 class _Path(click.Path):
-    def convert(self, *given: Any) -> Path:  # type: ignore
-        return Path(str(super().convert(*given))).expanduser()
+    """A path option in which `~` is expanded."""
+
+    def convert(self, *args: Any) -> Path:  # type: ignore
+        return Path(str(super().convert(*args))).expanduser()
 
 
 _PATH = _Path(path_type=Path)
@@ -52,21 +54,21 @@ def rewards(
     """
     from nichekit_plugins.learned.rewards import plot_rewards
 
-    outcome, built = commands.reopen(folder, configs, bindings)
-    population, competition = outcome.population, built.loop.competition
+    outcome, experiment = commands.reopen(folder, configs, bindings)
+    population, competition = outcome.population, experiment.loop.competition
     if not len(population.fitness):
         raise UserError("Nobody survived this run.")
     out = out or folder / f"rewards-{competition.name}.png"
-    plain = population.encoded is None
+    unencoded = population.encoded is None
     plot_rewards(
         competition,
         population.fitness,
         population.descriptors if population.encoded is None else population.encoded,
         fitness or None,
         out,
-        bounds=outcome.task.bounds if plain else None,
-        hints=outcome.task.hints if plain else None,
-        population_size=built.loop.population_size,
-        seed=built.seed,
+        bounds=outcome.task.bounds if unencoded else None,
+        hints=outcome.task.hints if unencoded else None,
+        population_size=experiment.loop.population_size,
+        seed=experiment.seed,
     )
     click.echo(f"Wrote {out}")

@@ -1,4 +1,4 @@
-"""The registered learned competitions. Flax is imported only when one is built."""
+"""The factories of the learned competitions. Flax is imported only when one of them is called."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -46,7 +46,7 @@ FAMILIES: dict[str, Callable[..., Competition]] = {
 
 
 def learned(weights: str | Path | None = None, edition: int = 2) -> Competition:
-    """The trained model in a weights file, or else that `edition` of those that nichekit ships."""
+    """The trained model in a weights file, or else that `edition` of nichekit's own model."""
     require.integer("edition", edition, most=2)
     saved = files.load(files.shipped(edition) if weights is None else weights)
     family = FAMILIES.get(saved.family)

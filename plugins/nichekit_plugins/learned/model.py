@@ -1,4 +1,4 @@
-"""A Flax module as a competition, which the trainer can give other weights."""
+"""Turns a Flax module into a competition, whose weights the trainer can replace."""
 
 import dataclasses
 import inspect
@@ -19,7 +19,7 @@ from nichekit_plugins.learned import weights as files
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Learned(Competition):
-    """Its state is its weights, so a run's checkpoints hold them."""
+    """A competition whose state is its weights, so that a run's checkpoints hold them."""
 
     weights: Tree
     family: str
@@ -41,8 +41,8 @@ def from_model(model: Any, weights: str | Path | None, *, family: str) -> Compet
         family: The name under which the factory is registered.
     """
     fields = [f.name for f in dataclasses.fields(model) if f.name not in ("parent", "name")]
-    settings = json.loads(json.dumps({f: getattr(model, f) for f in fields}, default=_named))
-    asks = ("age",) * ("age" in inspect.signature(model.__call__).parameters)
+    settings = json.loads(json.dumps({f: getattr(model, f) for f in fields}, default=_name_of))
+    asks = ("age",) if "age" in inspect.signature(model.__call__).parameters else ()
 
     def sample() -> Tree:
         details = dict.fromkeys(asks, jnp.zeros(2, jnp.int32))
@@ -60,11 +60,11 @@ def from_model(model: Any, weights: str | Path | None, *, family: str) -> Compet
         tree = saved.tree(jax.eval_shape(sample))
 
     def compete(
-        own: Tree, key: Array, fitness: Array, descriptors: Array, **details: Array
+        state: Tree, key: Array, fitness: Array, descriptors: Array, **details: Array
     ) -> tuple[Array, Tree]:
-        unknown = dict.fromkeys(asks, jnp.ones(len(fitness), jnp.int32))  # for a direct call
-        scores = model.apply(own, fitness, descriptors, **(unknown | details))
-        return jnp.where(fitness > -jnp.inf, scores, -jnp.inf), own
+        defaults = dict.fromkeys(asks, jnp.ones(len(fitness), jnp.int32))  # for a direct call
+        scores = model.apply(state, fitness, descriptors, **(defaults | details))
+        return jnp.where(fitness > -jnp.inf, scores, -jnp.inf), state
 
     untrained = f"The weights are untrained. Train some with meta-train, and set {family}.weights."
     return Learned(
@@ -79,6 +79,6 @@ def from_model(model: Any, weights: str | Path | None, *, family: str) -> Compet
     )
 
 
-def _named(value: Any) -> str:
-    """A field that JSON cannot hold, such as an activation function, goes by its name."""
+def _name_of(value: Any) -> str:
+    """The name that stands for a field which JSON cannot hold, such as an activation function."""
     return getattr(value, "__name__", type(value).__name__)

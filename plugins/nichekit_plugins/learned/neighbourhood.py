@@ -1,7 +1,8 @@
-"""The light model: an MLP over what each individual sees of its neighbours.
+"""The model of `learned_neighbours`: a small MLP over features of each individual's neighbours.
 
-It sees the mean distance to its nearest 1 to k neighbours, and to its nearest 1 to k fitter ones,
-as logarithms of a share of the population's typical distance. Of fitness it sees only ranks.
+Its inputs are the mean distances to the nearest 1 to k neighbours, and to the nearest 1 to k fitter
+ones. Each is the logarithm of a share of the population's typical distance. Fitness enters only
+through ranks.
 """
 
 import jax.numpy as jnp
@@ -21,13 +22,13 @@ class Neighbourhood(linen.Module):
     def __call__(self, fitness: Array, descriptors: Array) -> Array:
         # Of two equally near neighbours the fitter is then found, whatever order they came in.
         order = jnp.argsort(-fitness)
-        seen = _seen(fitness[order], descriptors[order], self.k)
-        hidden = jnp.tanh(linen.Dense(self.features, precision="highest")(seen))
-        scores = linen.Dense(1, use_bias=False, precision="highest")(jnp.hstack([seen, hidden]))
+        inputs = _inputs(fitness[order], descriptors[order], self.k)
+        hidden = jnp.tanh(linen.Dense(self.features, precision="highest")(inputs))
+        scores = linen.Dense(1, use_bias=False, precision="highest")(jnp.hstack([inputs, hidden]))
         return jnp.zeros_like(fitness).at[order].set(scores[:, 0])
 
 
-def _seen(fitness: Array, descriptors: Array, k: int) -> Array:
+def _inputs(fitness: Array, descriptors: Array, k: int) -> Array:
     """The inputs [n, 4k + 2] for individuals sorted from the fittest down."""
     alive, index = fitness > -jnp.inf, jnp.arange(len(fitness), dtype=jnp.int32)
     fitter = jnp.maximum.accumulate(jnp.where(fitness < jnp.roll(fitness, 1), index, 0))
@@ -38,11 +39,9 @@ def _seen(fitness: Array, descriptors: Array, k: int) -> Array:
     total, count = jnp.where(gaps < jnp.inf, gaps, 0).sum(), (gaps < jnp.inf).sum()
     typical = jnp.where(total > 0, total / count, jnp.finfo(gaps.dtype).tiny)
     columns = [rank, (fitter == 0).astype(rank.dtype)]
-    for found in (above, around):
+    for near in (above, around):
         for last in range(k):
-            mean = neighbours.mean_distance(found.squared[:, : last + 1]) / typical
-            lead = jnp.where(
-                found.squared[:, last] < jnp.inf, rank - rank[found.indices[:, last]], 0
-            )
+            mean = neighbours.mean_distance(near.squared[:, : last + 1]) / typical
+            lead = jnp.where(near.squared[:, last] < jnp.inf, rank - rank[near.indices[:, last]], 0)
             columns += [jnp.log(jnp.minimum(mean, _FARTHEST) + _NEAREST), lead]
     return jnp.stack(columns, axis=1)

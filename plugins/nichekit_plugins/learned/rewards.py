@@ -1,4 +1,4 @@
-"""What a competition rewards: the score that one newcomer would get, wherever it landed."""
+"""Maps what a competition rewards: the score that one newcomer would get, wherever it landed."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -26,7 +26,7 @@ def reward_map(
     population_size: int | None = None,
     seed: int = 0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The positions x and y [resolution], and a newcomer's scores [y, x] there.
+    """Returns the positions x and y [resolution], and a newcomer's scores [y, x] there.
 
     With D above 2, x and y are the last two descriptors, and the newcomer takes the others from
     the individual nearest in that plane. A competition with state starts afresh, as in a new run.
@@ -38,10 +38,10 @@ def reward_map(
         descriptors: Its descriptors [n, D].
         newcomer: The newcomer's fitness.
         bounds: The descriptors' `(low, high)`. By default, the box round the population.
-        hints: The task's, from which a competition may take its defaults.
+        hints: The task's hints, from which a competition may take its defaults.
         resolution: The positions along each axis.
         population_size: The slots that the competition is made for. By default n.
-        seed: A run's seed gives that run's grid.
+        seed: The competition's seed. With a run's seed, it has that run's grid.
     """
     fitness, descriptors = jnp.asarray(fitness, float), jnp.asarray(descriptors, float)
     require.shape("fitness", fitness, ("n",))
@@ -52,11 +52,11 @@ def reward_map(
     require.integer("population_size", size, least=len(fitness))
     if dimensions < 2:
         raise UserError("A map needs descriptors of at least two dimensions.")
-    box = require.bounds(bounds or _box(np.asarray(descriptors)), dimensions)
+    box = require.bounds(bounds or _bounding_box(np.asarray(descriptors)), dimensions)
     assert box
     low, high = box
     competition = kit.component("competition", competition)
-    rule, state = _started(competition, (low, high), hints or {}, size, seed)
+    rule, state = _start_competition(competition, (low, high), hints or {}, size, seed)
     everyone = jnp.full(size + 1, -jnp.inf).at[: len(fitness)].set(fitness).at[-1].set(newcomer)
     slots = jnp.zeros((size + 1, dimensions)).at[: len(fitness)].set(descriptors)
 
@@ -82,10 +82,11 @@ def plot_rewards(
     path: str | Path | None = None,
     **options: Any,
 ) -> Any:
-    """A Matplotlib figure of `reward_map`, which takes the `options`. Saves it if given a path.
+    """Plots `reward_map`, and returns the Matplotlib figure. It is saved too if given a `path`.
 
-    It has a panel for each fitness in `newcomers`: by default the population's 10th, 50th and
-    90th percentiles. White dots are fitter than the newcomer. In grey it would be eliminated.
+    There is a panel for each fitness in `newcomers`: by default the population's 10th, 50th and
+    90th percentiles. White dots are individuals that are fitter than the newcomer. Grey marks where
+    the newcomer would be eliminated. The `options` go to `reward_map`.
     """
     from matplotlib import colormaps
     from matplotlib.figure import Figure
@@ -93,21 +94,23 @@ def plot_rewards(
     fitness, descriptors = np.asarray(fitness), np.asarray(descriptors)
     if newcomers is None:
         newcomers = np.quantile(fitness[np.isfinite(fitness)], [0.1, 0.5, 0.9]).tolist()
-    maps = [reward_map(competition, fitness, descriptors, own, **options) for own in newcomers]
+    maps = [
+        reward_map(competition, fitness, descriptors, newcomer, **options) for newcomer in newcomers
+    ]
     finite = np.concatenate([scores[np.isfinite(scores)] for *_, scores in maps])
     low, high = np.quantile(finite, [0.01, 0.99]) if finite.size else (0.0, 1.0)
-    make: Any = Figure
+    new_figure: Any = Figure
     if path is None:  # pyplot's figures are the ones that notebooks display
-        from matplotlib.pyplot import figure as make  # type: ignore
-    figure = make(figsize=(3.5 * len(maps) + 0.9, 3.7), layout="constrained")
+        from matplotlib.pyplot import figure as new_figure  # type: ignore
+    figure = new_figure(figsize=(3.5 * len(maps) + 0.9, 3.7), layout="constrained")
     panels = figure.subplots(1, len(maps), sharey=True, squeeze=False)[0]
     colours = colormaps["viridis"].with_extremes(bad="0.75")
-    for axes, own, (x, y, scores) in zip(panels, newcomers, maps, strict=True):
+    for axes, newcomer, (x, y, scores) in zip(panels, newcomers, maps, strict=True):
         shown = np.where(scores > -np.inf, np.minimum(scores, high), np.nan)
         image = axes.pcolormesh(x, y, shown, cmap=colours, vmin=low, vmax=high, rasterized=True)
-        dots = np.where(fitness > own, "white", "black")
+        dots = np.where(fitness > newcomer, "white", "black")
         axes.scatter(*descriptors[:, -2:].T, c=dots, s=np.clip(1500 / len(dots), 1, 9), lw=0)
-        axes.set(title=f"A newcomer of fitness {own:.3g}", box_aspect=1)
+        axes.set(title=f"A newcomer of fitness {newcomer:.3g}", box_aspect=1)
         axes.set_xlabel(f"Descriptor {descriptors.shape[1] - 1}")
     panels[0].set_ylabel(f"Descriptor {descriptors.shape[1]}")
     figure.colorbar(image, ax=panels, label="Its score", shrink=0.85)
@@ -116,16 +119,21 @@ def plot_rewards(
     return figure
 
 
-def _box(descriptors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _bounding_box(descriptors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The box round the descriptors, with a margin."""
     low, high = descriptors.min(0), descriptors.max(0)
     margin = np.where(high > low, 0.1 * (high - low), 1.0)
     return low - margin, high + margin
 
 
-def _started(
+def _start_competition(
     competition: Any, bounds: tuple[Array, Array], hints: Mapping[str, Any], size: int, seed: int
 ) -> tuple[Any, Any]:
-    """The competition and its first state, in a loop that promises nothing about survivors."""
+    """Returns the competition and its first state.
+
+    The loop that makes them re-evaluates, so the competition cannot assume that survivors keep
+    their descriptors.
+    """
     task = Task(
         init=lambda key, count: jnp.zeros((count, len(bounds[0]))),
         evaluate=lambda key, genotypes: Evaluation(genotypes[:, 0], genotypes),

@@ -1,4 +1,7 @@
-"""A weights file, format 1: a NumPy archive of the weights and of one JSON header. No pickle."""
+"""Reads and writes the weights files of learned competitions.
+
+A file of format 1 is a NumPy archive of the weights and of one JSON header. Nothing is pickled.
+"""
 
 import json
 from collections.abc import Mapping
@@ -14,7 +17,7 @@ from nichekit.require import SettingError
 FORMAT = 1
 
 
-class Saved(NamedTuple):
+class WeightsFile(NamedTuple):
     path: Path
     family: str
     settings: dict[str, Any]
@@ -22,17 +25,21 @@ class Saved(NamedTuple):
     arrays: Mapping[str, np.ndarray]
 
     def tree(self, like: Tree) -> Tree:
+        """The weights as a pytree with the structure of `like`. Raises if they do not fit it."""
         try:
-            found = files.unflatten(self.arrays, {"weights": like})["weights"]
+            weights = files.unflatten(self.arrays, {"weights": like})["weights"]
         except UserError as error:
             raise UserError(f"{self.path} is for another architecture. {error}") from None
         if len(self.arrays) != len(files.flatten(like)):
             raise UserError(f"{self.path} is for another architecture: it has more weights.")
-        return found
+        return weights
 
 
 def shipped(edition: int) -> Path:
-    """An edition never changes, because stored runs name it."""
+    """The path of weights that ship with nichekit.
+
+    An edition never changes, because stored runs name it.
+    """
     return Path(__file__).with_name(f"edition-{edition}.npz")
 
 
@@ -42,7 +49,7 @@ def save(path: Path, weights: Tree, family: str, settings: Mapping[str, Any], co
     files.write_arrays(path, files.flatten({"header": text, "weights": weights}))
 
 
-def load(path: str | Path) -> Saved:
+def load(path: str | Path) -> WeightsFile:
     if not isinstance(path, str | Path):
         raise SettingError("weights", f"must be the path of a weights file, not {path!r}.")
     path = Path(path).expanduser()
@@ -60,4 +67,4 @@ def load(path: str | Path) -> Saved:
         )
     if not all(a.dtype.kind == "f" and np.isfinite(a).all() for a in arrays.values()):
         raise UserError(f"{path} is damaged: some weights are not finite numbers.")
-    return Saved(path, fields[0], fields[1], fields[2], arrays)
+    return WeightsFile(path, fields[0], fields[1], fields[2], arrays)

@@ -1,4 +1,7 @@
-"""Metrics. They read the task's descriptors, never an encoder's, so that runs stay comparable."""
+"""Metrics, which measure the whole population as the search goes on.
+
+They read the task's descriptors, never an encoder's, so that runs stay comparable.
+"""
 
 from nichekit_plugins.metrics.continuous import continuous_qd_score
 from nichekit_plugins.metrics.projection import best_ever, projected

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nichekit import Context, Metric, Population, UserError, require
-from nichekit_plugins.geometry import measures
+from nichekit_plugins.geometry import distance_kinds
 
 
 class _Scale(NamedTuple):
@@ -26,6 +26,7 @@ def continuous_qd_score(
 ) -> Metric:
     """`continuous_qd_score`: how well the population serves random target descriptors.
 
+    `targets` is how many are drawn, and `penalties` is how many weights on distance are tried.
     `fitness_range` is the worst and the best possible fitness, by default the task's.
     """
     require.integer("targets", targets)
@@ -49,13 +50,13 @@ def continuous_qd_score(
         worst, best = scale.fitness_range
         merit = (population.fitness - worst) / (best - worst)
 
-        def served(squared: Array) -> Array:
+        def best_worth(squared: Array) -> Array:
             gaps = jnp.sqrt(squared) / scale.diagonal
             weights = jnp.linspace(0, 1, penalties)
             return jax.lax.map(lambda weight: (merit - weight * gaps).max(1), weights).mean(0)
 
-        worth = measures.by_blocks(
-            served, measures.EUCLIDEAN, scale.targets, population.descriptors
+        worth = distance_kinds.map_blocks(
+            best_worth, distance_kinds.EUCLIDEAN, scale.targets, population.descriptors
         )
         return {"continuous_qd_score": jnp.where(population.alive.any(), worth.mean(), 0)}
 

@@ -1,4 +1,4 @@
-"""The hypervolume of several objectives, cell by cell."""
+"""The hypervolume metric, for tasks with several objectives. It is taken by cell and overall."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from nichekit_plugins.geometry import fronts, grids
 from nichekit_plugins.geometry.layouts import Centroids, Layout, Shape
 
 
-class _Frame(NamedTuple):
+class _HypervolumeState(NamedTuple):
     grid: grids.Grid
     reference: Array  # [M]
 
@@ -31,10 +31,11 @@ def hypervolume(
     """
     require.count("cells", cells, least=1)
     layout = Layout(centroids, samples, shape)
-    for number in () if reference is None else np.ravel(reference).tolist():
-        require.number("reference", number, least=-np.inf)
+    if reference is not None:
+        for number in np.ravel(reference).tolist():
+            require.number("reference", number, least=-np.inf)
 
-    def init(key: Array, context: Context) -> _Frame:
+    def init(key: Array, context: Context) -> _HypervolumeState:
         assert context.population
         size = fronts.objectives_in(context.population.extras, context.batch_size).shape[1]
         point = context.task.hints.get("reference_point") if reference is None else reference
@@ -45,16 +46,16 @@ def hypervolume(
             )
         require.shape("reference", np.array(point), (size,))
         grid = layout.grid(key, min(cells, context.population_size), context)
-        return _Frame(grid, jnp.asarray(point, float))
+        return _HypervolumeState(grid, jnp.asarray(point, float))
 
-    def measure(frame: _Frame, population: Population) -> dict[str, Array]:
-        heights = population.extras["objectives"] - frame.reference
+    def measure(state: _HypervolumeState, population: Population) -> dict[str, Array]:
+        heights = population.extras["objectives"] - state.reference
         counted = population.alive & jnp.isfinite(heights).all(1)
         heights = jnp.where(counted[:, None], jnp.maximum(heights, 0), 0)
-        places = frame.grid.cells(population.descriptors, population.alive)
+        cell_indices = state.grid.cells(population.descriptors, population.alive)
         return {
-            "moqd_score": fronts.hypervolume(heights, places),
-            "hypervolume": fronts.hypervolume(heights, 0 * places),
+            "moqd_score": fronts.hypervolume(heights, cell_indices),
+            "hypervolume": fronts.hypervolume(heights, 0 * cell_indices),
         }
 
     return Metric(measure=measure, init=init, name="hypervolume")

@@ -1,4 +1,7 @@
-"""Operators that improve a policy with what its episodes show. Each is registered by its name."""
+"""Operators that improve a policy by gradient steps, learning from the episodes of the search.
+
+Each factory is registered under its name.
+"""
 
 from nichekit_plugins.policy_gradients.ascii_me import ascii_me
 from nichekit_plugins.policy_gradients.critics import dcrl_me, pga_me

@@ -1,4 +1,9 @@
-"""ASCII-ME (Mitsides, Faldor and Cully, 2025): imitate another episode where it did better."""
+"""The operator ASCII-ME (Mitsides, Faldor and Cully, 2025), which needs no critic.
+
+A parent's last episode is compared, step by step, with another episode from the last batch. The
+parent's policy then moves toward the other's actions where those earned a higher return, and away
+from them where they earned less.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,23 +13,26 @@ from jax import Array
 
 from nichekit import Brood, Context, Population, Reproduction, require
 from nichekit.kit import Tree
-from nichekit_plugins.policy_gradients.guided import climbed, with_variation
+from nichekit_plugins.policy_gradients.split_batch import gradient_ascent, with_variation
 from nichekit_plugins.reproduction import parents
 
 
 class _Episodes(NamedTuple):
-    seen: Array  # [n, T, ...]
-    returns: Array  # [n, T], to go
+    seen: Array  # [n, T, ...], the observations
+    returns: Array  # [n, T], the discounted return from each step on
 
 
-class _Memory(NamedTuple):
-    """The survivors' episodes stay in whichever rows they were put, so that none is moved."""
+class _EpisodeStore(NamedTuple):
+    """The episodes of the survivors and of the last batch.
+
+    A survivor's episode stays in whichever row it was put, so that no episode is ever copied again.
+    """
 
     ids: Array  # [N], whose episode each row of `kept` holds
     kept: _Episodes
-    last: _Episodes  # of the last batch, as are these two
-    actions: Array
-    live: Array
+    last: _Episodes  # the episodes of the last batch
+    actions: Array  # [B, T, ...], of the last batch
+    live: Array  # [B, T], which steps of the last batch took place
 
 
 def ascii_me(
@@ -40,13 +48,14 @@ def ascii_me(
     """ASCII-ME: a parent moves toward the actions of another episode, where that one earned more.
 
     Args:
-        share: How much of a batch is made so.
-        variation: The operator that makes the rest. Its bounds hold for all.
-        steps: Of Adam, for each offspring.
-        learning_rate: Adam's.
-        discount: Of the returns to go that are compared.
-        least_cosine: The weight of a step in which the two episodes' states are least alike.
-        kernel_variance: Of the Gaussian that says how alike two actions are.
+        share: The share of each batch that is made by gradient steps.
+        variation: The operator that makes the rest of the batch. Its bounds hold for all offspring.
+        steps: The number of Adam steps for each offspring.
+        learning_rate: Adam's learning rate.
+        discount: The discount of the returns to go that are compared.
+        least_cosine: The least weight that a time step gets, however unlike the two episodes'
+            states are.
+        kernel_variance: The variance of the Gaussian that says how alike two actions are.
         least_kernel: The likeness at which the push away from a worse action ends.
     """
     require.count("steps", steps, least=1)
@@ -57,79 +66,86 @@ def ascii_me(
     ).items():
         require.number(name, value, most=1)
 
-    def start(key: Array, context: Context) -> _Memory:
+    def start(key: Array, context: Context) -> _EpisodeStore:
         assert context.transitions
         like, size, batch = context.transitions, context.population_size, context.batch_size
-        length, each = len(like.rewards), like.observations.shape[1:]
+        length, observation_shape = len(like.rewards), like.observations.shape[1:]
         words = (size + batch) * (like.observations.size + length)
         require.memory(4 * words, "The survivors' episodes")
 
         def blank(count: int) -> _Episodes:
-            return _Episodes(jnp.zeros((count, length, *each)), jnp.zeros((count, length)))
-
-        actions, live = jnp.zeros((batch, *like.actions.shape)), jnp.zeros((batch, length), bool)
-        return _Memory(jnp.full(size, -1, jnp.int32), blank(size), blank(batch), actions, live)
-
-    def improve(
-        memory: _Memory, policy: Any, key: Array, population: Population, count: int
-    ) -> Brood:
-        first, second = jax.random.split(key)
-        chosen = parents.choose(first, population, (count,), "uniform", 1)
-        played = memory.live[:, 0]
-        others = jax.random.categorical(second, jnp.where(played, 0, -1e9), shape=(count,))
-        typical = (memory.last.returns * played[:, None]).sum(0) / jnp.maximum(played.sum(), 1)
-
-        def one(parent: Array, other: Array) -> Tree:
-            seen, returns = memory.last.seen[other], memory.last.returns[other]
-            rows = memory.ids == population.ids[parent]
-            # A parent that came from a sampling's reserve has no episode here.
-            own_seen = jnp.where(rows.any(), memory.kept.seen[rows.argmax()], seen)
-            own_returns = jnp.where(rows.any(), memory.kept.returns[rows.argmax()], typical)
-            alike = jnp.maximum(least_cosine, _cosine(own_seen, seen))
-            weights, done = (
-                memory.live[other] * alike * (returns - own_returns),
-                memory.actions[other],
+            return _Episodes(
+                jnp.zeros((count, length, *observation_shape)), jnp.zeros((count, length))
             )
 
+        actions, live = jnp.zeros((batch, *like.actions.shape)), jnp.zeros((batch, length), bool)
+        return _EpisodeStore(
+            jnp.full(size, -1, jnp.int32), blank(size), blank(batch), actions, live
+        )
+
+    def improve(
+        store: _EpisodeStore, policy: Any, key: Array, population: Population, count: int
+    ) -> Brood:
+        parents_key, episodes_key = jax.random.split(key)
+        chosen = parents.choose(parents_key, population, (count,), "uniform", 1)
+        played = store.live[:, 0]
+        others = jax.random.categorical(episodes_key, jnp.where(played, 0, -1e9), shape=(count,))
+        mean_returns = (store.last.returns * played[:, None]).sum(0) / jnp.maximum(played.sum(), 1)
+
+        def improve_parent(parent: Array, other: Array) -> Tree:
+            observations, returns = store.last.seen[other], store.last.returns[other]
+            rows = store.ids == population.ids[parent]
+            # A parent that came from a sampling's reserve has no episode here.
+            parent_observations = jnp.where(
+                rows.any(), store.kept.seen[rows.argmax()], observations
+            )
+            parent_returns = jnp.where(rows.any(), store.kept.returns[rows.argmax()], mean_returns)
+            state_likeness = jnp.maximum(least_cosine, _cosine(parent_observations, observations))
+            weights = store.live[other] * state_likeness * (returns - parent_returns)
+            other_actions = store.actions[other]
+
             def gain(genotype: Tree, _: Array) -> Array:
-                gaps = (jax.vmap(policy, (None, 0))(genotype, seen) - done).reshape(len(seen), -1)
-                near = jnp.exp(-(gaps**2).sum(1) / (2 * kernel_variance))
+                gaps = (
+                    jax.vmap(policy, (None, 0))(genotype, observations) - other_actions
+                ).reshape(len(observations), -1)
+                likeness = jnp.exp(-(gaps**2).sum(1) / (2 * kernel_variance))
                 return (
-                    weights * jnp.where(weights < 0, jnp.maximum(near, least_kernel), near)
+                    weights * jnp.where(weights < 0, jnp.maximum(likeness, least_kernel), likeness)
                 ).mean()
 
             genotype = jax.tree.map(lambda x: x[parent], population.genotypes)
-            return climbed(gain, genotype, jnp.arange(steps), learning_rate)
+            return gradient_ascent(gain, genotype, jnp.arange(steps), learning_rate)
 
-        return Brood(jax.vmap(one)(chosen, others), chosen)
+        return Brood(jax.vmap(improve_parent)(chosen, others), chosen)
 
     def learn(
-        memory: _Memory,
+        store: _EpisodeStore,
         policy: Any,
         key: Array,
         population: Population,
         offspring: Population,
         _: Any,
-    ) -> _Memory:
-        taken, size = offspring.transitions, len(memory.ids)
+    ) -> _EpisodeStore:
+        transitions, size = offspring.transitions, len(store.ids)
         last = _Episodes(
-            taken.observations[:, :-1].astype(float), returns_to_go(taken.rewards, discount)
+            transitions.observations[:, :-1].astype(float),
+            returns_to_go(transitions.rewards, discount),
         )
-        new = offspring.alive & _among(offspring.ids, population)
-        free = jnp.nonzero(~_among(memory.ids, population), size=size, fill_value=size)[0]
-        rows = jnp.where(new, free[jnp.cumsum(new) - 1], size)
+        is_new_survivor = offspring.alive & _is_among(offspring.ids, population)
+        free = jnp.nonzero(~_is_among(store.ids, population), size=size, fill_value=size)[0]
+        rows = jnp.where(is_new_survivor, free[jnp.cumsum(is_new_survivor) - 1], size)
         ids, kept = jax.tree.map(
             lambda old, fresh: old.at[rows].set(fresh, mode="drop"),
-            (memory.ids, memory.kept),
+            (store.ids, store.kept),
             (offspring.ids, last),
         )
-        return _Memory(ids, kept, last, taken.actions.astype(float), taken.live)
+        return _EpisodeStore(ids, kept, last, transitions.actions.astype(float), transitions.live)
 
     return with_variation(start, improve, learn, share, variation)
 
 
 def returns_to_go(rewards: Array, discount: float) -> Array:
-    """[n, T]: each step's reward, and the discounted ones after it."""
+    """Each step's reward plus the discounted rewards after it [n, T]."""
 
     def step(later: Array, now: Array) -> tuple[Array, Array]:
         return now + discount * later, now + discount * later
@@ -137,7 +153,7 @@ def returns_to_go(rewards: Array, discount: float) -> Array:
     return jax.lax.scan(step, jnp.zeros(len(rewards)), rewards.T, reverse=True)[1].T
 
 
-def _among(ids: Array, population: Population) -> Array:
+def _is_among(ids: Array, population: Population) -> Array:
     return (ids >= 0) & jnp.isin(ids, population.ids, method="binary_search")
 
 

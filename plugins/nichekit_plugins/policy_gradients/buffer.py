@@ -1,4 +1,4 @@
-"""A ring of single steps, which the critics learn from."""
+"""The replay buffer that the critics learn from: a ring of single steps of episodes."""
 
 from typing import NamedTuple
 
@@ -10,47 +10,47 @@ from nichekit import Transitions
 
 
 class Steps(NamedTuple):
-    """`aim` is the descriptor that the step's policy was meant to have."""
+    """Steps of episodes, one in each row."""
 
-    seen: Array
+    seen: Array  # the observation before the action
     action: Array
     reward: Array
-    following: Array
-    ending: Array
-    aim: Array
+    following: Array  # the observation after it
+    ending: Array  # whether the episode ended there
+    aim: Array  # the descriptor that the step's policy was meant to have
 
 
 class Buffer(NamedTuple):
     steps: Steps
-    filled: Array
-    place: Array
+    filled: Array  # how many rows hold a step
+    place: Array  # the next row to write
 
     @staticmethod
-    def empty(like: Transitions, aims: int, capacity: int) -> "Buffer":
-        seen = like.observations.shape[1:]
-        shapes = seen, like.actions.shape[1:], (), seen, (), (aims,)
+    def empty(like: Transitions, aim_size: int, capacity: int) -> "Buffer":
+        observation_shape = like.observations.shape[1:]
+        shapes = observation_shape, like.actions.shape[1:], (), observation_shape, (), (aim_size,)
         steps = Steps(*(jnp.zeros((capacity, *shape)) for shape in shapes))
         return Buffer(steps, jnp.int32(0), jnp.int32(0))
 
-    def add(self, key: Array, taken: Transitions, aims: Array, scales: Array) -> "Buffer":
-        """Takes the live steps, each episode's rewards times its scale.
+    def add(self, key: Array, transitions: Transitions, aims: Array, scales: Array) -> "Buffer":
+        """Adds the live steps of a batch of episodes, with each episode's rewards times its scale.
 
-        Of more than a quarter of its capacity it takes that many, evenly spaced, so that it always
-        holds several generations.
+        If there are more than a quarter of the capacity, only that many are added, evenly spaced,
+        so that the buffer always holds several generations.
         """
-        capacity, ends = len(self.steps.reward), jnp.cumsum(taken.live.sum(1))
-        most = min(max(1, capacity // 4), taken.live.size)
+        capacity, ends = len(self.steps.reward), jnp.cumsum(transitions.live.sum(1))
+        most = min(max(1, capacity // 4), transitions.live.size)
         count, order = jnp.minimum(ends[-1], most), jnp.arange(most)
         spaced = ((order + jax.random.uniform(key)) * (ends[-1] / most)).astype(int)
         numbers = jnp.minimum(jnp.where(ends[-1] > most, spaced, order), ends[-1] - 1)
         episode = jnp.searchsorted(ends, numbers, side="right")
-        time = numbers - (ends - taken.live.sum(1))[episode]
+        time = numbers - (ends - transitions.live.sum(1))[episode]
         new = Steps(
-            taken.observations[episode, time],
-            taken.actions[episode, time],
-            taken.rewards[episode, time] * scales[episode],
-            taken.observations[episode, time + 1],
-            taken.endings[episode, time],
+            transitions.observations[episode, time],
+            transitions.actions[episode, time],
+            transitions.rewards[episode, time] * scales[episode],
+            transitions.observations[episode, time + 1],
+            transitions.endings[episode, time],
             aims[episode],
         )
         rows = jnp.where(order < count, (self.place + order) % capacity, capacity)

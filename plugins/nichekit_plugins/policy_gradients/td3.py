@@ -1,7 +1,8 @@
-"""TD3 (Fujimoto, van Hoof and Meger, 2018), with critics and an actor that are told an aim.
+"""TD3 (Fujimoto, van Hoof and Meger, 2018), with critics and an actor that also get an aim.
 
-The actor is a genotype, and a matrix through which the aim moves its first bias. For an MLP that is
-the same as the aim being more inputs, and for any aim it gives a genotype that needs none.
+An *aim* is the descriptor that a policy is meant to have. The actor is a genotype, and a matrix
+through which the aim shifts that genotype's first bias. For an MLP this is the same as giving the
+aim as more inputs, and for any aim it yields an ordinary genotype.
 """
 
 import itertools
@@ -18,14 +19,15 @@ from nichekit.kit import Tree
 from nichekit_plugins.policy_gradients.buffer import Buffer, Steps
 
 Policy = Callable[[Tree, Array], Array]
-_NOISE, _MOST_NOISE, _TRACKING, _CRITIC_STEPS_FOR_EACH_OF_THE_ACTOR = 0.2, 0.5, 0.005, 2
+_NOISE, _MOST_NOISE, _TARGET_RATE, _CRITIC_STEPS_PER_ACTOR_STEP = 0.2, 0.5, 0.005, 2
 
 
 class Actor(NamedTuple):
     genotype: Tree
     steering: Array  # [aims, the size of the first bias]
 
-    def aimed(self, aim: Array) -> Tree:
+    def genotype_for(self, aim: Array) -> Tree:
+        """The ordinary genotype that acts as this actor does for the `aim`."""
         leaves, structure = jax.tree.flatten(self.genotype)
         bias = _first_bias(leaves)
         leaves[bias] += (aim @ self.steering).reshape(leaves[bias].shape).astype(leaves[bias].dtype)
@@ -35,15 +37,15 @@ class Actor(NamedTuple):
 class Learner(NamedTuple):
     actor: Actor
     critics: Tree
-    slow_actor: Actor
+    slow_actor: Actor  # TD3's target networks, which track the two above
     slow_critics: Tree
-    actor_moments: Tree
+    actor_moments: Tree  # Adam's states
     critic_moments: Tree
 
 
-def value(critic: Tree, seen: Array, action: Array, aim: Array) -> Array:
+def value(critic: Tree, observations: Array, action: Array, aim: Array) -> Array:
     """One critic's value of each step [n]."""
-    x = jnp.hstack([part.reshape(len(part), -1) for part in (seen, action)] + [aim])
+    x = jnp.hstack([part.reshape(len(part), -1) for part in (observations, action)] + [aim])
     for weights, bias in critic[:-1]:
         x = jax.nn.relu(x @ weights + bias)
     return (x * critic[-1][0][:, 0]).sum(1) + critic[-1][1]
@@ -51,20 +53,22 @@ def value(critic: Tree, seen: Array, action: Array, aim: Array) -> Array:
 
 @dataclass(frozen=True)
 class TD3:
+    """TD3's settings, and its training as pure functions of a `Learner`."""
+
     hidden: Sequence[int]
     steps: int
     minibatch: int
     rate: float
     discount: float
 
-    def start(self, key: Array, genotype: Tree, buffer: Buffer) -> Learner:
+    def init(self, key: Array, genotype: Tree, buffer: Buffer) -> Learner:
         steps, draw = buffer.steps, jax.nn.initializers.lecun_uniform()
         inputs = sum(x[0].size for x in (steps.seen, steps.action, steps.aim))
         shapes = list(itertools.pairwise((inputs, *self.hidden, 1)))
         critics = [
             [
-                (draw(own, shape), jnp.zeros(shape[1]))
-                for own, shape in zip(keys, shapes, strict=True)
+                (draw(layer_key, shape), jnp.zeros(shape[1]))
+                for layer_key, shape in zip(keys, shapes, strict=True)
             ]
             for keys in jax.random.split(key, (2, len(shapes)))
         ]
@@ -74,24 +78,24 @@ class TD3:
         return Learner(actor, critics, actor, critics, adam.init(actor), adam.init(critics))
 
     def train(self, learner: Learner, policy: Policy, key: Array, buffer: Buffer) -> Learner:
-        def turn(now: Learner, keys: Array) -> tuple[Learner, None]:
-            for draw, noise in keys:
-                batch = buffer.sample(draw, self.minibatch)
-                now = self._teach_critics(now, policy, noise, batch)
-            return self._teach_actor(now, policy, batch), None
+        def train_round(current: Learner, keys: Array) -> tuple[Learner, None]:
+            for sample_key, noise_key in keys:
+                batch = buffer.sample(sample_key, self.minibatch)
+                current = self._update_critics(current, policy, noise_key, batch)
+            return self._update_actor(current, policy, batch), None
 
-        turns = -(-self.steps // _CRITIC_STEPS_FOR_EACH_OF_THE_ACTOR)
-        keys = jax.random.split(key, (turns, _CRITIC_STEPS_FOR_EACH_OF_THE_ACTOR, 2))
-        return jax.lax.scan(turn, learner, keys)[0]
+        rounds = -(-self.steps // _CRITIC_STEPS_PER_ACTOR_STEP)
+        keys = jax.random.split(key, (rounds, _CRITIC_STEPS_PER_ACTOR_STEP, 2))
+        return jax.lax.scan(train_round, learner, keys)[0]
 
-    def _teach_critics(self, old: Learner, policy: Policy, key: Array, batch: Steps) -> Learner:
-        meant = _actions(old.slow_actor, policy, batch.following, batch.aim)
-        noise = jnp.clip(_NOISE * jax.random.normal(key, meant.shape), -_MOST_NOISE, _MOST_NOISE)
-        action = jnp.clip(meant + noise, jnp.minimum(meant, -1), jnp.maximum(meant, 1))
-        later = jnp.minimum(
+    def _update_critics(self, old: Learner, policy: Policy, key: Array, batch: Steps) -> Learner:
+        planned = _actions(old.slow_actor, policy, batch.following, batch.aim)
+        noise = jnp.clip(_NOISE * jax.random.normal(key, planned.shape), -_MOST_NOISE, _MOST_NOISE)
+        action = jnp.clip(planned + noise, jnp.minimum(planned, -1), jnp.maximum(planned, 1))
+        next_value = jnp.minimum(
             *(value(c, batch.following, action, batch.aim) for c in old.slow_critics)
         )
-        target = batch.reward + self.discount * (1 - batch.ending) * later
+        target = batch.reward + self.discount * (1 - batch.ending) * next_value
 
         def loss(critics: Tree) -> Array:
             errors = (value(c, batch.seen, batch.action, batch.aim) - target for c in critics)
@@ -101,24 +105,26 @@ class TD3:
             jax.grad(loss)(old.critics), old.critic_moments
         )
         critics = optax.apply_updates(old.critics, change)
-        slow = optax.incremental_update(critics, old.slow_critics, _TRACKING)
+        slow = optax.incremental_update(critics, old.slow_critics, _TARGET_RATE)
         return old._replace(critics=critics, slow_critics=slow, critic_moments=moments)
 
-    def _teach_actor(self, old: Learner, policy: Policy, batch: Steps) -> Learner:
+    def _update_actor(self, old: Learner, policy: Policy, batch: Steps) -> Learner:
         def loss(actor: Actor) -> Array:
             action = _actions(actor, policy, batch.seen, batch.aim)
             return -value(old.critics[0], batch.seen, action, batch.aim).mean()
 
         change, moments = optax.adam(self.rate).update(jax.grad(loss)(old.actor), old.actor_moments)
         actor: Tree = optax.apply_updates(old.actor, change)
-        slow: Tree = optax.incremental_update(actor, old.slow_actor, _TRACKING)
+        slow: Tree = optax.incremental_update(actor, old.slow_actor, _TARGET_RATE)
         return old._replace(actor=actor, slow_actor=slow, actor_moments=moments)
 
 
-def _actions(actor: Actor, policy: Policy, seen: Array, aims: Array) -> Array:
-    return jax.vmap(lambda one, aim: policy(actor.aimed(aim), one))(seen, aims)
+def _actions(actor: Actor, policy: Policy, observations: Array, aims: Array) -> Array:
+    return jax.vmap(lambda observation, aim: policy(actor.genotype_for(aim), observation))(
+        observations, aims
+    )
 
 
 def _first_bias(leaves: Sequence[Array]) -> int:
-    """The first vector among the leaves, or failing that the first leaf."""
-    return next((place for place, leaf in enumerate(leaves) if leaf.ndim == 1), 0)
+    """The index of the first vector among the leaves, or 0 if there is none."""
+    return next((index for index, leaf in enumerate(leaves) if leaf.ndim == 1), 0)

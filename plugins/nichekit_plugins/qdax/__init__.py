@@ -1,4 +1,7 @@
-"""QDax both ways: our competitions in its algorithms, and its tasks and emitters in our loop."""
+"""A bridge to QDax, in both directions.
+
+QDax's algorithms can run our competitions, and our loop can run QDax's tasks and emitters.
+"""
 
 import contextlib
 import io

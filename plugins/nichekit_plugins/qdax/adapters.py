@@ -1,4 +1,4 @@
-"""QDax's scoring functions as tasks, and its emitters as reproduction operators."""
+"""Turns QDax's scoring functions into tasks, and its emitters into reproduction operators."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -37,7 +37,10 @@ def from_scoring_function(
 
 
 class _Emitted(NamedTuple):
-    """An emitter's notes on a batch return to it with the scores, so a batch is emitted ahead."""
+    """The operator's state: the emitter's own state, and the batch that it has emitted ahead.
+
+    The batch is emitted ahead because the emitter's notes on it must return with its scores.
+    """
 
     emitter: Tree
     genotypes: Tree
@@ -57,8 +60,10 @@ def from_emitter(emitter: Any) -> Reproduction:
         return jax.tree.map(lambda x: jnp.asarray(x, jax.typeof(x).dtype), emitted)
 
     def begin(key: Array, view: View, batch: Population) -> _Emitted:
-        first, second = jax.random.split(key)
-        return emit(emitter.init(key=first, **_arguments(view, batch, {})), second, view)
+        init_key, emit_key = jax.random.split(key)
+        return emit(
+            emitter.init(key=init_key, **_emitter_arguments(view, batch, {})), emit_key, view
+        )
 
     def init(key: Array, context: Context) -> _Emitted:
         if emitter.batch_size != context.batch_size:
@@ -76,11 +81,11 @@ def from_emitter(emitter: Any) -> Reproduction:
     ) -> _Emitted:
         view = View(population, old.grid)
 
-        def go_on() -> _Emitted:
-            arguments = _arguments(view, offspring, old.notes)
+        def update_and_emit() -> _Emitted:
+            arguments = _emitter_arguments(view, offspring, old.notes)
             return emit(emitter.state_update(emitter_state=old.emitter, **arguments), key, view)
 
-        return jax.lax.cond(sampled, lambda: begin(key, view, offspring), go_on)
+        return jax.lax.cond(sampled, lambda: begin(key, view, offspring), update_and_emit)
 
     return Reproduction(
         reproduce=lambda emitted, key, population, count: emitted.genotypes,
@@ -90,7 +95,7 @@ def from_emitter(emitter: Any) -> Reproduction:
     )
 
 
-def _arguments(view: View, batch: Population, notes: Tree) -> dict[str, Any]:
+def _emitter_arguments(view: View, batch: Population, notes: Tree) -> dict[str, Any]:
     return {
         "repertoire": view,
         "genotypes": batch.genotypes,

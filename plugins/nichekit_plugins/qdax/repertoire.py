@@ -40,11 +40,11 @@ class Repertoire(View):
             batch_of_extra_scores,
             list(self.population.extras),
         )
-        key, own = jax.random.split(self.key)
+        key, contest_key = jax.random.split(self.key)
         born = jnp.full(len(offspring.alive), self.generation)
         pool = kit.join(self.population, dataclasses.replace(offspring, born=born))
         population, _, state, _ = kit.contest(
-            self.competition, self.state, own, pool, self.size, self.generation
+            self.competition, self.state, contest_key, pool, self.size, self.generation
         )
         return self.replace(
             population=population, state=state, key=key, generation=self.generation + 1
@@ -86,10 +86,10 @@ def repertoire_init(
             size, box = size or len(centroids), box or (centroids.min(0), centroids.max(0))
         if size is None:
             raise UserError("With no centroids, `repertoire_init` needs a `population_size`.")
-        key, own, metrics_key = jax.random.split(jax.random.key(seed), 3)
+        key, competition_key, metrics_key = jax.random.split(jax.random.key(seed), 3)
         empty = kit.empty_like(first, size)
         context = Context(
-            task=Task(init=_qdax_owns_it, evaluate=_qdax_owns_it, bounds=bounds),
+            task=Task(init=_refuse_task_call, evaluate=_refuse_task_call, bounds=bounds),
             population_size=size,
             batch_size=len(first.alive),
             descriptor_size=descriptors.shape[1],
@@ -98,7 +98,7 @@ def repertoire_init(
             population=empty,
         )
         with kit.blame(rule):
-            state = rule.init(own, context)
+            state = rule.init(competition_key, context)
         start = Repertoire(empty, rule.centroids(state), state, key, rule)
         return start.add(genotypes, descriptors, fitnesses, extra_scores)
 
@@ -108,7 +108,10 @@ def repertoire_init(
 def evaluation_of(
     fitnesses: Array, descriptors: Array, extras: Mapping[str, Tree] | None, kept: Sequence[str]
 ) -> Evaluation:
-    """QDax's three scores as ours. QDax allows fitness of shape [B, 1]."""
+    """QDax's fitnesses, descriptors and extra scores as an `Evaluation`.
+
+    QDax allows fitnesses of shape [B, 1]. Only the extra scores named in `kept` are kept.
+    """
     if missing := [name for name in kept if name not in (extras or {})]:
         raise UserError(f"There is no extra score '{missing[0]}', only {list(extras or {})}.")
     fitness = fitnesses[:, 0] if fitnesses.shape[1:] == (1,) else fitnesses
@@ -120,5 +123,5 @@ def _admit(genotypes: Tree, *scores: Any) -> Population:
     return kit.admit(genotypes, evaluation_of(*scores))
 
 
-def _qdax_owns_it(*args: Any) -> Any:
+def _refuse_task_call(*args: Any) -> Any:
     raise UserError("Inside QDax, a competition cannot sample or evaluate the task.")

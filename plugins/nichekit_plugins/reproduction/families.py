@@ -1,4 +1,7 @@
-"""What a stream needs of its evolution strategy, and the parts that several of those share."""
+"""The interface, `Family`, that each kind of evolution strategy gives to `streams`.
+
+It also holds the parts that several of the strategies share.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,37 +14,51 @@ from nichekit_plugins.reproduction import noise as noises
 LEAST_STEP = 1e-11
 
 
-def best_weights(count: int, parents: Array, told: Array) -> Array:
-    """Those of the best `parents` among `count`, from the best down. They sum to 1."""
-    place = jnp.arange(1, count + 1)
-    raw = jnp.where(place <= parents, jnp.log(parents + 0.5) - jnp.log(place), 0)
+def best_weights(count: int, parents: Array, evaluated: Array) -> Array:
+    """CMA-ES's weights [count], from the best sample down. The first `parents` of them sum to 1."""
+    ranks = jnp.arange(1, count + 1)
+    raw = jnp.where(ranks <= parents, jnp.log(parents + 0.5) - jnp.log(ranks), 0)
     return raw / raw.sum()
 
 
 class Family(NamedTuple):
-    """Functions of one stream's state `own`, which has a `mean` [n] and an `age`."""
+    """A kind of evolution strategy, as functions of one stream's state.
 
-    start: Callable[[Array, Array, Array], Any]  # from a mean, sigma, and each axis's scale [n]
-    sample: Callable[[Any, Array], Array]  # standard normal noise [m, n] to points
-    noise_of: Callable[[Any, Array], Array]  # the reverse
-    adapted: Callable[[Any, Array, Array], Any]  # given noise from the best down, and its weights
-    is_spent: Callable[[Any, Array], Array]  # given the scales
-    steps: Callable[[Any], Array]  # about the deviation along each axis [n]
-    draw: Callable[[Array, tuple[int, ...]], Array] = noises.normal  # for all streams [S, m, n]
+    Every such state has a `mean` [n] and an `age`.
+    """
+
+    # A new state, from a mean, a sigma and each axis's scale [n].
+    start: Callable[[Array, Array, Array], Any]
+    # The points [m, n] that standard normal noise [m, n] gives.
+    sample: Callable[[Any, Array], Array]
+    # The inverse of `sample`.
+    noise_of: Callable[[Any, Array], Array]
+    # The next state, from the samples' noise, sorted from the best down, and their weights.
+    adapt: Callable[[Any, Array, Array], Any]
+    # Whether the stream has converged or broken down, given each axis's scale.
+    needs_restart: Callable[[Any, Array], Array]
+    # The approximate standard deviation along each axis [n].
+    steps: Callable[[Any], Array]
+    # The noise [S, m, n] of all the streams.
+    draw: Callable[[Array, tuple[int, ...]], Array] = noises.normal
+    # The weights of `count` samples, given how many are parents and how many were evaluated.
     weights: Callable[[int, Array, Array], Array] = best_weights
-    ranks_all: bool = False  # whether the worse half has weights too
+    # Whether the worse half of the samples has weights too.
+    ranks_all: bool = False
 
-    def repaired(self, own: Any, noise: Array, points: Array, moved: Array) -> Array:
-        """The noise [m, n] that would have given the `points` that were `moved` [m] after sampling.
+    def repair_noise(self, state: Any, noise: Array, points: Array, moved: Array) -> Array:
+        """Replaces the noise [m, n] of each point that was `moved` [m] after it was sampled.
 
-        Learning from those keeps the mean within the bounds. None may be much longer than true
-        noise, or a repair along a narrow axis would blow the step up (Hansen, arXiv 1110.4181).
+        The new noise is what would have given the moved point, and learning from it keeps the mean
+        within the bounds. It may not be much longer than true noise, or a repair along a narrow
+        axis would blow the step up (Hansen, arXiv 1110.4181).
         """
-        needed, n = self.noise_of(own, points), len(own.mean)
+        needed, n = self.noise_of(state, points), len(state.mean)
         longest = n**0.5 + 2 * n / (n + 2)
         needed *= jnp.minimum(1, longest / jnp.linalg.norm(needed, axis=1, keepdims=True))
         return jnp.where(moved[:, None], needed, noise)
 
 
 def product(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which is not a GPU's default."""
     return jnp.matmul(a, b, precision="highest")

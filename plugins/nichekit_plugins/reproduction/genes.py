@@ -1,4 +1,4 @@
-"""Genotypes as rows of genes, and settings that have a value for each gene."""
+"""Flattens genotypes into rows of genes, and handles settings that have a value for each gene."""
 
 import logging
 import math
@@ -20,12 +20,12 @@ _MOST_UNEQUAL = 100
 
 
 def as_rows(genotypes: Tree) -> Array:
-    """Floats [n, genes], the leaves in their tree's order."""
+    """A batch of genotypes as floats [n, genes], with the leaves in their pytree's order."""
     return jnp.hstack([x.astype(float).reshape(len(x), -1) for x in jax.tree.leaves(genotypes)])
 
 
 def split(rows: Any, like: Tree) -> Tree:
-    """`rows` [..., genes] in the structure and shapes of the batch `like`."""
+    """Undoes `as_rows`: gives `rows` [..., genes] the structure and shapes of the batch `like`."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(x.shape[1:]) for x in leaves])
     parts = (
@@ -36,14 +36,15 @@ def split(rows: Any, like: Tree) -> Tree:
 
 
 def require_sizes(name: str, value: Any) -> None:
-    for number in listed(value):
+    """Checks each number of a step size, which may have one for each gene."""
+    for number in flatten_numbers(value):
         require.number(name, number)
 
 
-def for_each(name: str, value: Any, genotypes: Tree, missing: float = math.nan) -> Any:
-    """One number stays so. Anything else becomes an array [genes], with `missing` for None.
+def per_gene(name: str, value: Any, genotypes: Tree, missing: float = math.nan) -> Any:
+    """Expands a setting to an array [genes], with `missing` for None. One number stays a number.
 
-    It may list all the genes, or have one genotype's shape, or be a dict like a genotype.
+    The setting may list all the genes, or have one genotype's shape, or be a dict like a genotype.
     """
     if value is None or isinstance(value, numbers.Real | jax.core.Tracer):
         return missing if value is None else value
@@ -51,20 +52,22 @@ def for_each(name: str, value: Any, genotypes: Tree, missing: float = math.nan) 
         if not isinstance(genotypes, dict) or value.keys() != genotypes.keys():
             raise SettingError(name, "is a dict, and must have the same keys as a genotype.")
         parts = (
-            (for_each(name, value[k], genotypes[k], missing), genotypes[k]) for k in sorted(value)
+            (per_gene(name, value[k], genotypes[k], missing), genotypes[k]) for k in sorted(value)
         )
-        return np.hstack([np.broadcast_to(own, count(part)) for own, part in parts])
-    given = np.array([missing if number is None else number for number in listed(value)], float)
-    if len(given) not in (1, count(genotypes)):
+        return np.hstack([np.broadcast_to(part_value, count(part)) for part_value, part in parts])
+    values = np.array(
+        [missing if number is None else number for number in flatten_numbers(value)], float
+    )
+    if len(values) not in (1, count(genotypes)):
         raise SettingError(
-            name, f"has {len(given)} values, and a genotype has {count(genotypes)} genes."
+            name, f"has {len(values)} values, and a genotype has {count(genotypes)} genes."
         )
-    return np.broadcast_to(given, count(genotypes))
+    return np.broadcast_to(values, count(genotypes))
 
 
 @dataclass
 class Box:
-    """Bounds on genes: `(low, high)`, each as `for_each` takes it. None is no bound."""
+    """Bounds on the genes: `(low, high)`, each as `per_gene` takes it. None means no bound."""
 
     bounds: Any
 
@@ -76,9 +79,10 @@ class Box:
             bounds = tuple(zip(*bounds, strict=True))  # a pair for each gene
         if len(bounds) != 2:
             raise SettingError("bounds", f"must be a pair (low, high), not {bounds!r}.")
-        for side in (x for x in listed(bounds) if x not in (None, math.inf, -math.inf)):
-            require.number("bounds", side, -math.inf)
-        low, high = (listed(side) for side in bounds)
+        for side in flatten_numbers(bounds):
+            if side not in (None, math.inf, -math.inf):
+                require.number("bounds", side, -math.inf)
+        low, high = (flatten_numbers(side) for side in bounds)
         if len(low) == len(high) or 1 in (len(low), len(high)):
             with np.errstate(invalid="ignore"):
                 if (np.array(low, float) >= np.array(high, float)).any():
@@ -86,43 +90,51 @@ class Box:
         (self._low, self._high), self._warned = bounds, False
 
     def sides(self, genotypes: Tree) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest value [genes]."""
-        low = for_each("bounds", self._low, genotypes, -math.inf)
-        high = for_each("bounds", self._high, genotypes, math.inf)
+        """The least and the greatest value of each gene, as two arrays [genes]."""
+        low = per_gene("bounds", self._low, genotypes, -math.inf)
+        high = per_gene("bounds", self._high, genotypes, math.inf)
         return np.full(count(genotypes), low, float), np.full(count(genotypes), high, float)
 
     def widths(self, genotypes: Tree) -> np.ndarray:
-        """[genes], +inf where a side is open."""
+        """The width of each gene's bounds [genes], which is +inf where a side is open."""
         low, high = self.sides(genotypes)
         return high - low
 
     def steps(self, name: str, value: Any, genotypes: Tree, share: float) -> Any:
-        """A step size as `for_each` gives it, unless one number has to serve very unequal widths.
+        """The step size `value` as `per_gene` gives it, unless one number must serve unequal genes.
 
-        A gene for which it is far too large or too small then steps by this `share` of its width.
+        If the widths of their bounds are very unequal, a gene for which that number is far too
+        large or too small steps by `share` of its width instead.
         """
-        given, widths = for_each(name, value, genotypes), self.widths(genotypes)
-        known = widths[widths < math.inf]
-        if not (isinstance(given, numbers.Real) and given and len(known)):
-            return given
-        unfit = (widths < math.inf) & ((widths < 4 * given) | (widths > 1000 * given))
-        if known.max() <= _MOST_UNEQUAL * known.min() or not unfit.any():
-            return given
+        step, widths = per_gene(name, value, genotypes), self.widths(genotypes)
+        finite_widths = widths[widths < math.inf]
+        if not (isinstance(step, numbers.Real) and step and len(finite_widths)):
+            return step
+        unsuited = (widths < math.inf) & ((widths < 4 * step) | (widths > 1000 * step))
+        if finite_widths.max() <= _MOST_UNEQUAL * finite_widths.min() or not unsuited.any():
+            return step
         if not self._warned:
             self._warned = True
             _log.warning(
                 "The genes' bounds are from %g to %g wide, and no one %s suits them all. So %d "
                 "genes step by %g%% of their own width. To choose, set %s for each gene.",
-                *(known.min(), known.max(), name, unfit.sum(), 100 * share, name),
+                finite_widths.min(),
+                finite_widths.max(),
+                name,
+                unsuited.sum(),
+                100 * share,
+                name,
             )
-        return np.where(unfit, share * widths, float(given))
+        return np.where(unsuited, share * widths, float(step))
 
     def limits(self, genotypes: Tree) -> tuple[Tree, Tree]:
+        """The least and the greatest values, each in the structure of one genotype."""
         low, high = self.sides(genotypes)
         return split(low, genotypes), split(high, genotypes)
 
 
 def count(genotypes: Tree) -> int:
+    """The number of genes in one genotype. Raises if the genotypes are objects."""
     if kit.holds_objects(genotypes):
         raise UserError(
             "It varies numbers, and these genotypes are objects. "
@@ -131,10 +143,11 @@ def count(genotypes: Tree) -> int:
     return sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(genotypes))
 
 
-def listed(value: Any) -> list[Any]:
+def flatten_numbers(value: Any) -> list[Any]:
+    """All the numbers in a setting, in the order of the genes."""
     if isinstance(value, dict):
-        return [number for key in sorted(value) for number in listed(value[key])]
+        return [number for key in sorted(value) for number in flatten_numbers(value[key])]
     if isinstance(value, list | tuple):
-        return [number for part in value for number in listed(part)]
+        return [number for part in value for number in flatten_numbers(part)]
     is_array = isinstance(value, np.ndarray | Array) and not isinstance(value, jax.core.Tracer)
     return np.ravel(value).tolist() if is_array else [value]

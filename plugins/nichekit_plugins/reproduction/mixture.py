@@ -1,4 +1,4 @@
-"""Several operators that share each batch."""
+"""The operator `mix`, which shares each batch between several other operators."""
 
 import logging
 from collections.abc import Sequence
@@ -36,15 +36,15 @@ def mix(
     """Shares each batch between operators, by fixed shares or by how their offspring fare.
 
     Args:
-        operators: Names, operators or plain functions.
-        shares: Their weights, by default equal. A bandit starts from them.
-        bandit: Whether each one's share follows the rate at which its offspring survive.
+        operators: Each is a registered name, an operator or a plain function.
+        shares: The operators' weights, which are equal by default. A bandit starts from them.
+        bandit: Whether each operator's share follows the rate at which its offspring survive.
         least: The share that a bandit leaves to every operator.
         memory: About how many generations a bandit remembers.
     """
     if not isinstance(operators, list | tuple) or not operators:
         raise SettingError("operators", "must be a list, such as [@iso_line(), @gaussian()].")
-    parts: list[Reproduction] = [kit.component("reproduction", each) for each in operators]
+    parts: list[Reproduction] = [kit.component("reproduction", operator) for operator in operators]
     weights = [1.0] * len(parts) if shares is None else np.ravel(shares).tolist()
     require.shape("shares", np.array(weights), (len(parts),))
     for weight in weights:
@@ -52,7 +52,7 @@ def mix(
     require.flag("bandit", bandit)
     require.number("least", least, most=1 / len(parts) if bandit else 1)
     require.number("memory", memory, least=1)
-    first = np.array(weights) / sum(weights)
+    first = np.array(weights) / sum(weights)  # each operator's share at the start
 
     def init(key: Array, context: Context) -> _Mixture:
         assert context.population
@@ -64,8 +64,10 @@ def mix(
             raise UserError(f"A batch of {context.batch_size} leaves an operator no offspring.")
         sizes = (context.batch_size,) * len(parts) if bandit else tuple(counts.tolist())
         states = (
-            part.init(own, replace(context, batch_size=size))
-            for part, own, size in zip(parts, jax.random.split(key, len(parts)), sizes, strict=True)
+            part.init(part_key, replace(context, batch_size=size))
+            for part, part_key, size in zip(
+                parts, jax.random.split(key, len(parts)), sizes, strict=True
+            )
         )
         return _Mixture(tuple(states), jnp.asarray(counts, jnp.int32), jnp.asarray(first), sizes)
 
@@ -78,14 +80,16 @@ def mix(
                 least + (1 - least * len(parts)) * (state.rates + 1e-9) / (state.rates + 1e-9).sum()
             )
             counts = jnp.diff(jnp.round(jnp.cumsum(shares) * count), prepend=0).astype(jnp.int32)
-        for number, (part, own, size) in enumerate(
+        for number, (part, part_state, size) in enumerate(
             zip(parts, state.states, state.sizes, strict=True)
         ):
-            its = jnp.arange(size) < counts[number]
+            needed = jnp.arange(size) < counts[number]
             if wanted is not None:
-                its &= wanted[(counts[:number].sum() + jnp.arange(size)) % count]
+                needed &= wanted[(counts[:number].sum() + jnp.arange(size)) % count]
             broods.append(
-                kit.reproduce(part, own, jax.random.fold_in(key, number), population, size, its)
+                kit.reproduce(
+                    part, part_state, jax.random.fold_in(key, number), population, size, needed
+                )
             )
         rows = jnp.arange(count)
         owners = (rows[:, None] >= jnp.cumsum(counts)[:-1]).sum(1)
@@ -103,17 +107,32 @@ def mix(
         state: _Mixture, key: Array, population: Population, offspring: Population, sampled: Array
     ) -> _Mixture:
         states, rates, starts = [], [], jnp.cumsum(state.counts) - state.counts
-        for number, (part, own, size) in enumerate(
+        for number, (part, part_state, size) in enumerate(
             zip(parts, state.states, state.sizes, strict=True)
         ):
-            rows, made = starts[number] + jnp.arange(size), jnp.arange(size) < state.counts[number]
-            its = _only(offspring, rows, made | sampled)
+            rows, in_share = (
+                starts[number] + jnp.arange(size),
+                jnp.arange(size) < state.counts[number],
+            )
+            part_offspring = _rows_of_operator(offspring, rows, in_share | sampled)
             with kit.blame(part):
                 states.append(
-                    part.update(own, jax.random.fold_in(key, number), population, its, sampled)
+                    part.update(
+                        part_state,
+                        jax.random.fold_in(key, number),
+                        population,
+                        part_offspring,
+                        sampled,
+                    )
                 )
-            told = (its.born >= 0) & ~sampled
-            rates.append(jnp.where(told.any(), its.survived.mean(where=told), state.rates[number]))
+            evaluated = (part_offspring.born >= 0) & ~sampled
+            rates.append(
+                jnp.where(
+                    evaluated.any(),
+                    part_offspring.survived.mean(where=evaluated),
+                    state.rates[number],
+                )
+            )
         return replace(
             state,
             states=tuple(states),
@@ -121,11 +140,14 @@ def mix(
         )
 
     def report(state: _Mixture) -> dict[str, Array]:
-        found: dict[str, Array] = {}
-        for number, (part, own) in enumerate(zip(parts, state.states, strict=True)):
-            numbers = {"share": state.counts[number] / state.counts.sum(), **part.report(own)}
-            found |= {f"{name}_{number}": value for name, value in numbers.items()}
-        return found
+        columns: dict[str, Array] = {}
+        for number, (part, part_state) in enumerate(zip(parts, state.states, strict=True)):
+            numbers = {
+                "share": state.counts[number] / state.counts.sum(),
+                **part.report(part_state),
+            }
+            columns |= {f"{name}_{number}": value for name, value in numbers.items()}
+        return columns
 
     def widest(genotypes: Tree) -> tuple[Tree, Tree]:
         lows, highs = zip(*(part.limits(genotypes) for part in parts if part.limits), strict=True)
@@ -134,16 +156,17 @@ def mix(
         )
 
     limits = widest if all(part.limits for part in parts) else None
-    costly = any(kit.takes_mask(part.reproduce) for part in parts)
-    made = Reproduction(
-        reproduce=reproduce if costly else lambda *given: reproduce(*given),
+    # `reproduce` offers its parameter `wanted` only if some operator can use that mask.
+    takes_mask = any(kit.takes_mask(part.reproduce) for part in parts)
+    mixture = Reproduction(
+        reproduce=reproduce if takes_mask else lambda *args: reproduce(*args),
         init=init,
         report=report,
         limits=limits,
         asks=tuple(dict.fromkeys(name for part in parts for name in part.asks)),
         name="mix",
     )
-    return replace(made, update=update) if bandit or any(map(kit.learns, parts)) else made
+    return replace(mixture, update=update) if bandit or any(map(kit.learns, parts)) else mixture
 
 
 def _has_bounds(part: Reproduction, genotypes: Tree) -> bool:
@@ -152,17 +175,20 @@ def _has_bounds(part: Reproduction, genotypes: Tree) -> bool:
     return any(np.isfinite(side).any() for side in sides)
 
 
-def _only(batch: Population, rows: Array, made: Array) -> Population:
-    """Those not `made` look as the loop shows rows that were never evaluated."""
+def _rows_of_operator(batch: Population, rows: Array, in_share: Array) -> Population:
+    """One operator's `rows` of the batch.
+
+    Each row that is not `in_share` is blanked, as the loop blanks a row that was never evaluated.
+    """
     offspring = kit.rows(batch, rows % len(batch.alive))
-    if taken := offspring.transitions:
-        taken = taken._replace(live=taken.live & made[:, None])
+    if transitions := offspring.transitions:
+        transitions = transitions._replace(live=transitions.live & in_share[:, None])
     return replace(
         offspring,
-        alive=offspring.alive & made,
-        survived=offspring.survived & made,
-        transitions=taken,
-        fitness=jnp.where(made, offspring.fitness, -jnp.inf),
-        scores=jnp.where(made, offspring.scores, -jnp.inf),
-        born=jnp.where(made, offspring.born, -1),
+        alive=offspring.alive & in_share,
+        survived=offspring.survived & in_share,
+        transitions=transitions,
+        fitness=jnp.where(in_share, offspring.fitness, -jnp.inf),
+        scores=jnp.where(in_share, offspring.scores, -jnp.inf),
+        born=jnp.where(in_share, offspring.born, -1),
     )

@@ -1,6 +1,6 @@
-"""JAX's normal numbers, bit for bit, but quicker on a CPU.
+"""Draws the same normal numbers as JAX, bit for bit, but more quickly on a CPU.
 
-There JAX runs its generator as a loop of five passes over the array. Here the rounds of that
+On a CPU, JAX runs its generator as a loop of five passes over the array. Here the rounds of that
 cipher, Threefry-2x32 (Salmon et al., 2011), are written out, so that XLA fuses them.
 """
 
@@ -14,13 +14,13 @@ from jax.extend import random
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-_LEAST = 4096  # numbers, below which the longer compiling does not pay
+_LEAST_COUNT = 4096  # numbers, below which the longer compiling does not pay
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
-    usual = jax.config.jax_threefry_partitionable and not jax.config.jax_enable_x64  # type: ignore
-    large = _LEAST <= math.prod(shape) < 2**32
-    if not (usual and large and str(jax.random.key_impl(key)) == "threefry2x32"):
+    default_config = jax.config.jax_threefry_partitionable and not jax.config.jax_enable_x64  # type: ignore
+    large = _LEAST_COUNT <= math.prod(shape) < 2**32
+    if not (default_config and large and str(jax.random.key_impl(key)) == "threefry2x32"):
         return jax.random.normal(key, shape)
     fused = jax.random.wrap_key_data(jax.random.key_data(key), impl=_FUSED)
     return jax.lax.platform_dependent(
@@ -29,13 +29,16 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
-    """A branch that is always taken keeps XLA from fusing more into the cipher, which slows it."""
+    """The random bits for a key, computed inside a branch that is always taken.
+
+    The branch keeps XLA from fusing more work into the cipher, which would slow it.
+    """
     always = (key[0] & ~key[0]) == 0
     return jax.lax.cond(always, lambda: _cipher(key, shape), lambda: jnp.zeros(shape, jnp.uint32))
 
 
 def _cipher(key: Array, shape: tuple[int, ...]) -> Array:
-    """32 bits for each place."""
+    """32 random bits for each element of an array of this shape."""
     words = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     x, y = words[0], jnp.arange(math.prod(shape), dtype=jnp.uint32) + words[1]
     for turn in range(5):
@@ -46,7 +49,11 @@ def _cipher(key: Array, shape: tuple[int, ...]) -> Array:
     return (x ^ y).reshape(shape)
 
 
-_USUAL = random.threefry_prng_impl
+_THREEFRY = random.threefry_prng_impl
 _FUSED = random.define_prng_impl(
-    key_shape=(2,), seed=_USUAL.seed, split=_USUAL.split, fold_in=_USUAL.fold_in, random_bits=_bits
+    key_shape=(2,),
+    seed=_THREEFRY.seed,
+    split=_THREEFRY.split,
+    fold_in=_THREEFRY.fold_in,
+    random_bits=_bits,
 )

@@ -1,4 +1,4 @@
-"""One of OpenAI's evolution strategies (Salimans et al., 2017).
+"""One instance of OpenAI's evolution strategy (Salimans et al., 2017).
 
 Mirrored samples, weighted by their centred ranks, estimate a gradient, which Adam climbs. The
 samples' spread never changes.
@@ -16,7 +16,7 @@ from nichekit_plugins.reproduction.families import Family, product
 _ADAM = optax.scale_by_adam()
 
 
-class Climber(NamedTuple):
+class OpenAIState(NamedTuple):
     mean: Array  # [n]
     steps: Array  # [n]
     adam: Any
@@ -24,34 +24,36 @@ class Climber(NamedTuple):
 
 
 def family(learning_rate: float) -> Family:
-    """The rate is in units of each gene's step size."""
+    """OpenAI's strategy. The `learning_rate` is in units of each gene's step size."""
 
-    def adapted(own: Climber, noise: Array, shares: Array) -> Climber:
-        move, adam = _ADAM.update(product(shares, noise), own.adam)
-        return Climber(own.mean + learning_rate * own.steps * move, own.steps, adam, own.age + 1)
+    def adapt(state: OpenAIState, noise: Array, weights: Array) -> OpenAIState:
+        move, adam = _ADAM.update(product(weights, noise), state.adam)
+        return OpenAIState(
+            state.mean + learning_rate * state.steps * move, state.steps, adam, state.age + 1
+        )
 
     return Family(
-        start=lambda mean, sigma, scales: Climber(
+        start=lambda mean, sigma, scales: OpenAIState(
             mean, sigma * scales, _ADAM.init(mean), jnp.zeros(())
         ),
-        sample=lambda own, noise: own.mean + own.steps * noise,
-        noise_of=lambda own, points: (points - own.mean) / own.steps,
-        adapted=adapted,
-        is_spent=lambda own, scales: ~jnp.isfinite(own.mean).all(),
-        steps=lambda own: own.steps,
-        draw=_mirrored,
+        sample=lambda state, noise: state.mean + state.steps * noise,
+        noise_of=lambda state, points: (points - state.mean) / state.steps,
+        adapt=adapt,
+        needs_restart=lambda state, scales: ~jnp.isfinite(state.mean).all(),
+        steps=lambda state: state.steps,
+        draw=_mirrored_noise,
         weights=_centred_ranks,
         ranks_all=True,
     )
 
 
-def _mirrored(key: Array, shape: tuple[int, ...]) -> Array:
-    """Each pair is side by side, so that a short stream has pairs too."""
+def _mirrored_noise(key: Array, shape: tuple[int, ...]) -> Array:
+    """Noise in pairs of opposite sign. A pair is adjacent, so that a short stream has pairs too."""
     streams, rows, genes = shape
     half = noises.normal(key, (streams, -(-rows // 2), genes))
     return jnp.stack([half, -half], 2).reshape(streams, -1, genes)[:, :rows]
 
 
-def _centred_ranks(count: int, parents: Array, told: Array) -> Array:
-    place = jnp.arange(count)
-    return jnp.where(place < told, 0.5 - place / jnp.maximum(told - 1, 1), 0)
+def _centred_ranks(count: int, parents: Array, evaluated: Array) -> Array:
+    ranks = jnp.arange(count)
+    return jnp.where(ranks < evaluated, 0.5 - ranks / jnp.maximum(evaluated - 1, 1), 0)

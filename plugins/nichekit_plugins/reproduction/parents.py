@@ -1,4 +1,4 @@
-"""Who gets to reproduce."""
+"""Chooses parents from the population: uniformly, from above the median score, or by tournament."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,10 @@ RULES = ("uniform", "above_median", "tournament")
 def choose(
     key: Array, population: Population, shape: tuple[int, ...], rule: str, tournament_size: int
 ) -> Array:
-    """Indices of the living, drawn with replacement, and by their `chances` if they have any."""
+    """Draws the slots of living parents, with replacement, as an array of this `shape`.
+
+    If the population has `chances`, those weight the draws.
+    """
     eligible, scores = population.alive, population.scores
     if rule == "above_median":
         median = jnp.sort(jnp.where(eligible, scores, jnp.inf))[(eligible.sum() - 1) // 2]

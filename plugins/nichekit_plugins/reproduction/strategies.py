@@ -1,6 +1,6 @@
-"""Evolution strategies over the genes.
+"""The operator `cma`, which runs several evolution strategies over the genes, called streams.
 
-With an annealed grid it makes CMA-ME (Fontaine et al., 2020) and CMA-MAE (Fontaine and Nikolaidis,
+With `annealed_grid` it makes CMA-ME (Fontaine et al., 2020) and CMA-MAE (Fontaine and Nikolaidis,
 2023), or their variants for many genes (Tjanaka et al., 2023).
 """
 
@@ -37,25 +37,31 @@ def cma(
 ) -> Reproduction:
     """Streams of CMA-ES over the genes, which share the batch.
 
+    Each stream is an independent evolution strategy. When it converges, it restarts from a random
+    survivor.
+
     Args:
-        sigma: A stream's first step size, or one for each gene. By default, the spread of the
-            first population's genes: each gene's own, if they differ over tenfold. If they are
-            all alike it is 0.5, or less within narrow bounds.
+        sigma: A stream's first step size, or one for each gene. By default it is the spread of the
+            first population's genes, and each gene gets its own spread if those differ over
+            tenfold. If the first genotypes are all alike, it is 0.5, or less within narrow bounds.
         stream_size: About how many offspring each stream has.
-        parents: The better `"half"` of them, or those that the competition `"accepted"`.
-        restart_when_stuck: Whether a stream also restarts when none of them is accepted.
+        parents: Which offspring a stream learns from: the better `"half"`, or those that the
+            competition `"accepted"`.
+        restart_when_stuck: Whether a stream also restarts when none of its offspring is accepted.
         bounds: What genes are clipped to, as for the other operators. A stream learns from its
             offspring as they are after clipping.
-        strategy: CMA-ES with a `"full"` covariance. Or, in memory that is linear in the genes,
-            `"separable"` CMA-ES, LM-MA-ES with `"limited"` memory, or that of `"openai"`.
-        restart_every: The most generations that a stream lasts, or 0 for no limit. `"auto"` is
-            100 from 10 descriptors on, as in Discount Model Search.
-        restart_below: A stream also restarts when its steps shrink to this share of the first,
-            which is at most 0.5.
-        learning_rate: Adam's under `"openai"`, in units of `sigma`.
+        strategy: `"full"` is CMA-ES with a full covariance. The others need memory that is only
+            linear in the genes: `"separable"` is separable CMA-ES, `"limited"` is LM-MA-ES, and
+            `"openai"` is OpenAI's evolution strategy.
+        restart_every: The most generations that a stream lasts, or 0 for no limit. `"auto"` is 100
+            from 10 descriptors on, as in Discount Model Search, and no limit with fewer.
+        restart_below: A stream also restarts when its steps shrink to this share of its first
+            steps. The share is at most 0.5.
+        learning_rate: Adam's learning rate under `"openai"`, in units of `sigma`.
     """
-    for size in () if sigma is None else genes.listed(sigma):
-        require.positive("sigma", size)
+    if sigma is not None:
+        for size in genes.flatten_numbers(sigma):
+            require.positive("sigma", size)
     require.integer("stream_size", stream_size, least=2)
     require.choice("parents", parents, ("half", "accepted"))
     require.flag("restart_when_stuck", restart_when_stuck)
@@ -83,34 +89,36 @@ def cma(
             )
         assert context.population
         count, rows = streams.sizes(context.batch_size, stream_size)
-        usual = _LIFETIME * (context.descriptor_size >= _MANY_DESCRIPTORS)
+        auto_lifetime = _LIFETIME if context.descriptor_size >= _MANY_DESCRIPTORS else 0
         state = replace(
-            streams.idle(family_for(rows, size), count, rows, size, 0.0),
-            lifetime=usual if restart_every == "auto" else int(restart_every),
+            streams.initial(family_for(rows, size), count, rows, size, 0.0),
+            lifetime=auto_lifetime if restart_every == "auto" else int(restart_every),
             least_step=restart_below,
         )
         if sigma is None:
             return state
-        return _with_steps(state, box.steps("sigma", sigma, context.population.genotypes, 0.25))
+        return _with_first_steps(
+            state, box.steps("sigma", sigma, context.population.genotypes, 0.25)
+        )
 
     def reproduce(state: Streams, key: Array, population: Population, count: int) -> Brood:
-        (choose, vary), family = jax.random.split(key), family_for(*state.noise.shape[1:])
+        (restart_key, noise_key), family = jax.random.split(key), family_for(*state.noise.shape[1:])
         low, high = box.sides(population.genotypes)
-        state = _fitted(state, population, high - low, True)
-        means = streams.survivors(choose, population, len(state.spent))
+        state = _fit_first_steps(state, population, high - low, True)
+        means = streams.draw_survivors(restart_key, population, len(state.spent))
         if bounded := np.isfinite([low, high]).any():  # a warm start may lie outside
             if strategy == "openai":  # whose mean is no average of offspring, and can step out
                 inside = jnp.clip(state.gaussians.mean, low, high)
                 state = replace(state, gaussians=state.gaussians._replace(mean=inside))
-            strayed = _outside(family, state.gaussians, low, high)
+            strayed = _outside_bounds(family, state.gaussians, low, high)
             means, state = jnp.clip(means, low, high), replace(state, spent=state.spent | strayed)
-        state = streams.restarted(family, state, means)
-        noise = family.draw(vary, state.noise.shape)
+        state = streams.restart_spent(family, state, means)
+        noise = family.draw(noise_key, state.noise.shape)
         rows = jax.vmap(family.sample)(state.gaussians, noise)
         if bounded:
             inside = jnp.clip(rows, low, high)
             moved, rows = (inside != rows).any(2), inside
-            noise = jax.vmap(family.repaired)(state.gaussians, noise, rows, moved)
+            noise = jax.vmap(family.repair_noise)(state.gaussians, noise, rows, moved)
         genotypes = streams.as_genotypes(rows.reshape(-1, len(low))[:count], population.genotypes)
         return Brood(genotypes, state=replace(state, noise=noise))
 
@@ -120,8 +128,8 @@ def cma(
         family = family_for(*state.noise.shape[1:])
         # A first batch may fall in one cell, and its survivor says nothing of the genes' spread.
         few, enough = population.alive.sum() < _LEAST_SAMPLE, offspring.alive.sum() >= _LEAST_SAMPLE
-        state = _fitted(state, offspring, box.widths(population.genotypes), few & enough)
-        return streams.learned(family, state, offspring, sampled, parents, restart_when_stuck, 0)[0]
+        state = _fit_first_steps(state, offspring, box.widths(population.genotypes), few & enough)
+        return streams.learn(family, state, offspring, sampled, parents, restart_when_stuck, 0)[0]
 
     return Reproduction(
         reproduce=reproduce,
@@ -133,44 +141,53 @@ def cma(
     )
 
 
-def _outside(family: Family, own: Any, low: np.ndarray, high: np.ndarray) -> Array:
+def _outside_bounds(family: Family, gaussians: Any, low: np.ndarray, high: np.ndarray) -> Array:
     """Which streams [S] lie more than a step outside the bounds."""
-    step = jax.vmap(family.steps)(own)
-    return (jnp.abs(own.mean - jnp.clip(own.mean, low, high)) > step).any(1)
+    step = jax.vmap(family.steps)(gaussians)
+    return (jnp.abs(gaussians.mean - jnp.clip(gaussians.mean, low, high)) > step).any(1)
 
 
-def _with_steps(state: Streams, steps: Any) -> Streams:
+def _with_first_steps(state: Streams, steps: Any) -> Streams:
+    """Sets the streams' first step size, from one number or from one for each gene."""
     if not np.ndim(steps):
         return replace(state, first_sigma=jnp.asarray(steps, float))
-    typical, log_scales = _factored(jnp.asarray(steps, float))
+    typical, log_scales = _factor_steps(jnp.asarray(steps, float))
     return replace(state, first_sigma=typical, added_log_scales=log_scales)
 
 
-def _fitted(state: Streams, sample: Population, widths: np.ndarray, wanted: Any) -> Streams:
-    """With first steps that suit the `sample`, if they are `wanted` and it has none yet."""
+def _fit_first_steps(
+    state: Streams, sample: Population, widths: np.ndarray, wanted: Any
+) -> Streams:
+    """Fits the streams' first steps to the `sample`, if `wanted` and if they are not yet set."""
     sigma, log_scales = jax.lax.cond(
         wanted & (state.first_sigma == 0),
-        lambda: _spread(sample, widths),
+        lambda: _steps_from_spread(sample, widths),
         lambda: (state.first_sigma, state.added_log_scales),
     )
     return replace(state, first_sigma=sigma, added_log_scales=log_scales)
 
 
-def _factored(steps: Array) -> tuple[Array, Array]:
-    """The geometric mean of the steps that are known, and the logarithm of each one over it."""
+def _factor_steps(steps: Array) -> tuple[Array, Array]:
+    """Returns the geometric mean of the steps, and the logarithm of each step over that mean.
+
+    A step that is 0 or infinite is left out of the mean, and its logarithm is 0.
+    """
     known, logs = (steps > 0) & (steps < jnp.inf), jnp.log(steps)
     mean = jnp.where(known, logs, 0).sum() / jnp.maximum(known.sum(), 1)
     return jnp.exp(mean), jnp.where(known, logs - mean, 0)
 
 
-def _spread(population: Population, widths: np.ndarray) -> tuple[Array, Array]:
-    """The first step size and the genes' scales. The bounds tell what the population cannot."""
+def _steps_from_spread(population: Population, widths: np.ndarray) -> tuple[Array, Array]:
+    """The first step size, and the logarithm of each gene's scale, from the population's spread.
+
+    If the population is too small or too uniform to tell, the widths of the bounds are used.
+    """
     rows, alive = genes.as_rows(population.genotypes), population.alive[:, None]
     variances, by_bounds = rows.var(0, where=alive), jnp.asarray(_UNIFORM * widths, float)
     varied = (alive & (rows != rows[alive.argmax()])).any(0)
-    sampled = (alive.sum() >= _LEAST_SAMPLE) & varied.any()
-    steps = jnp.where(sampled, jnp.where(varied, jnp.sqrt(variances), 0), by_bounds)
-    typical, log_scales = _factored(steps)
+    has_sample = (alive.sum() >= _LEAST_SAMPLE) & varied.any()
+    steps = jnp.where(has_sample, jnp.where(varied, jnp.sqrt(variances), 0), by_bounds)
+    typical, log_scales = _factor_steps(steps)
     unequal = jnp.ptp(log_scales) > np.log(_MOST_UNEQUAL)
     log_scales = jnp.minimum(log_scales, jnp.log(2 * by_bounds / typical))
     overall = jnp.where(varied.any(), jnp.sqrt(variances.mean()), jnp.minimum(0.5, by_bounds.min()))

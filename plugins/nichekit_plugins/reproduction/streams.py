@@ -1,7 +1,8 @@
-"""Streams of an evolution strategy, which share a batch and climb what the competition says.
+"""Runs several instances of an evolution strategy, called streams, which share each batch.
 
-Offspring are ranked by the competition's notes `new` and `improvement`, or else by their scores.
-When a stream has converged, it restarts from a random survivor.
+A stream ranks its offspring by the competition's notes `new` and `improvement`, or else by their
+scores. When a stream has converged it is *spent*, and restarts from a random survivor. In the
+shapes here, S streams each have m offspring, and search in n dimensions.
 """
 
 from dataclasses import dataclass, field, replace
@@ -25,7 +26,7 @@ _FLAT = 1e-12
 class Streams:
     gaussians: Any  # the strategies' states, each leaf [S, ...]
     noise: Array  # [S, m, n], of the last batch
-    spent: Array  # [S]
+    spent: Array  # [S], whether each stream restarts before its next batch
     restarts: Array
     first_sigma: Array
     added_log_scales: Array  # [n], of each axis's first step, in units of `first_sigma`
@@ -41,12 +42,13 @@ class Streams:
 
 
 def sizes(batch_size: int, stream_size: int) -> tuple[int, int]:
-    """The number of streams, and the offspring of each. The last may be short."""
+    """The number of streams, and how many offspring each has. The last stream may have fewer."""
     rows = -(-batch_size // max(1, batch_size // stream_size))
     return -(-batch_size // rows), rows
 
 
-def idle(family: Family, count: int, rows: int, size: int, sigma: Any) -> Streams:
+def initial(family: Family, count: int, rows: int, size: int, sigma: Any) -> Streams:
+    """The state of `count` streams before their first batch. All are spent, so all will restart."""
     gaussians = jax.vmap(family.start, (0, None, None))(
         jnp.zeros((count, size)), jnp.ones(()), jnp.ones(size)
     )
@@ -56,7 +58,8 @@ def idle(family: Family, count: int, rows: int, size: int, sigma: Any) -> Stream
     )
 
 
-def restarted(family: Family, state: Streams, means: Array) -> Streams:
+def restart_spent(family: Family, state: Streams, means: Array) -> Streams:
+    """Restarts each spent stream from its row of `means` [S, n]."""
     fresh = jax.vmap(family.start, (0, None, None))(means, state.first_sigma, state.scales)
     gaussians = jax.tree.map(
         lambda a, b: jax.vmap(jnp.where)(state.spent, a, b), fresh, state.gaussians
@@ -65,7 +68,7 @@ def restarted(family: Family, state: Streams, means: Array) -> Streams:
     return replace(state, gaussians=gaussians, spent=jnp.zeros_like(state.spent), restarts=restarts)
 
 
-def learned(
+def learn(
     family: Family,
     state: Streams,
     offspring: Population,
@@ -74,7 +77,12 @@ def learned(
     restart_when_stuck: bool,
     skipped: int,
 ) -> tuple[Streams, Array]:
-    """The streams after their batch, and the weight [S, m] that each offspring got."""
+    """Updates each stream from its offspring, and marks the streams that are now spent.
+
+    Returns the new state, and the weight [S, m] that each offspring got. The first `skipped`
+    offspring of each stream are left out. Nothing is learned from a batch that was `sampled` from
+    the task.
+    """
     notes, alive = offspring.notes, offspring.alive
     merit = jnp.where(alive, notes.get("improvement", offspring.scores), -jnp.inf)
     columns = (
@@ -85,60 +93,79 @@ def learned(
         offspring.born >= 0,
     )
 
-    def learn(
-        own: Any,
+    def learn_one(
+        gaussian: Any,
         noise: Array,
         merit: Array,
         new: Array,
         accepted: Array,
         alive: Array,
-        told: Array,
+        evaluated: Array,
     ) -> Any:
-        order = jnp.lexsort((-merit, ~new, ~alive, *[~told] * family.ranks_all))
+        sort_keys = [-merit, ~new, ~alive]
+        if family.ranks_all:
+            sort_keys.append(~evaluated)
+        order = jnp.lexsort(sort_keys)
         count = (
-            accepted.sum() if parents == "accepted" else jnp.minimum(told.sum() // 2, alive.sum())
+            accepted.sum()
+            if parents == "accepted"
+            else jnp.minimum(evaluated.sum() // 2, alive.sum())
         )
-        heard = (told.sum() >= 2) & ~sampled
+        learns = (evaluated.sum() >= 2) & ~sampled
         most = len(merit) // (1 if parents == "accepted" or family.ranks_all else 2)
-        shares = family.weights(max(most, 1), jnp.maximum(count, 1), told.sum())
-        adapted = family.adapted(own, noise[order[: len(shares)]], shares)
-        own = jax.tree.map(lambda a, b: jnp.where(heard & (count > 0), a, b), adapted, own)
+        weights = family.weights(max(most, 1), jnp.maximum(count, 1), evaluated.sum())
+        adapted = family.adapt(gaussian, noise[order[: len(weights)]], weights)
+        gaussian = jax.tree.map(
+            lambda a, b: jnp.where(learns & (count > 0), a, b), adapted, gaussian
+        )
         flat = ~(merit.max() - merit.min(where=alive, initial=jnp.inf) >= _FLAT)
-        spent = flat | family.is_spent(own, state.scales) | (restart_when_stuck & ~accepted.any())
-        spent |= (own.age >= state.lifetime) & (state.lifetime > 0)
+        spent = (
+            flat
+            | family.needs_restart(gaussian, state.scales)
+            | (restart_when_stuck & ~accepted.any())
+        )
+        spent |= (gaussian.age >= state.lifetime) & (state.lifetime > 0)
         if state.least_step:
-            spent |= (family.steps(own) / state.scales).max() < state.least_step * state.first_sigma
+            spent |= (
+                family.steps(gaussian) / state.scales
+            ).max() < state.least_step * state.first_sigma
         return (
-            own,
-            heard & spent,
-            jnp.zeros_like(merit).at[order[: len(shares)]].set(shares * (heard & (count > 0))),
+            gaussian,
+            learns & spent,
+            jnp.zeros_like(merit).at[order[: len(weights)]].set(weights * (learns & (count > 0))),
         )
 
-    gaussians, spent, shares = jax.vmap(learn)(
+    gaussians, spent, weights = jax.vmap(learn_one)(
         state.gaussians,
         state.noise,
         *(by_stream(x, state, skipped, -jnp.inf if x is merit else False) for x in columns),
     )
-    return replace(state, gaussians=gaussians, spent=state.spent | spent), shares
+    return replace(state, gaussians=gaussians, spent=state.spent | spent), weights
 
 
 def by_stream(rows: Array, state: Streams, skipped: int, missing: Any) -> Array:
-    """`rows` [B, ...] as [S, m, ...], less the first `skipped` of each stream."""
+    """Reshapes `rows` [B, ...] to [S, m, ...], without the first `skipped` rows of each stream.
+
+    A short last stream is padded with `missing`.
+    """
     count, size = len(state.spent), state.noise.shape[1] + skipped
     filler = jnp.full((count * size - len(rows), *rows.shape[1:]), missing, rows.dtype)
     return jnp.concatenate([rows, filler]).reshape(count, size, *rows.shape[1:])[:, skipped:]
 
 
-def survivors(key: Array, population: Population, count: int) -> Array:
+def draw_survivors(key: Array, population: Population, count: int) -> Array:
+    """The genes [count, genes] of survivors that are drawn at random."""
     slots = parenthood.choose(key, population, (count,), "uniform", 1)
     return genes.as_rows(jax.tree.map(lambda x: x[slots], population.genotypes))
 
 
 def as_genotypes(rows: Array, like: Tree) -> Tree:
-    return jax.tree.map(lambda x, own: x.astype(own.dtype), genes.split(rows, like), like)
+    """Turns rows of genes into genotypes with the structure and dtypes of `like`."""
+    return jax.tree.map(lambda x, template: x.astype(template.dtype), genes.split(rows, like), like)
 
 
 def gene_count(context: Context) -> int:
+    """The number of genes in a genotype. Raises unless all of them are floats."""
     assert context.population
     count = genes.count(context.population.genotypes)
     leaves = jax.tree.leaves(context.population.genotypes)

@@ -1,8 +1,8 @@
 """Extract-QD (Flageat et al., arXiv 2502.06585), on the grid of the run's competition.
 
-Each cell keeps its few best. A share of each batch takes individuals out, with weight exp(-rank in
-the cell), samples them again and puts them back by their means. Only the best of each cell is in
-the population, so only those breed and are measured.
+Each cell keeps its few best individuals. A share of each batch draws some of those, with weight
+exp(-rank in the cell), evaluates them again, and puts them back by their means. Only the best of
+each cell is in the population, so only those breed and are measured.
 """
 
 from typing import Any, NamedTuple
@@ -15,10 +15,10 @@ from nichekit_plugins.geometry import grids
 from nichekit_plugins.sampling import draws
 
 
-class _Depths(NamedTuple):
+class _ExtractionState(NamedTuple):
     grid: grids.Grid
     reserve: Population  # all but the best of each cell
-    ranks: Array  # theirs in their cells, from 1
+    ranks: Array  # each reserve member's rank in its cell, from 1
     chosen: Array  # the slots, among the survivors and then the reserve, that are being evaluated
 
 
@@ -27,7 +27,7 @@ def extraction(depth: int = 8, share: float = 0.25) -> Sampling:
 
     Args:
         depth: How many individuals each cell keeps.
-        share: The share of the batch that is spent on them.
+        share: The share of the batch that is spent on evaluating those individuals again.
     """
     require.count("depth", depth, least=2)
     require.positive("share", share)
@@ -36,7 +36,7 @@ def extraction(depth: int = 8, share: float = 0.25) -> Sampling:
     def offspring(batch_size: int) -> int:
         return batch_size - max(1, round(share * batch_size))
 
-    def init(key: Array, context: Context) -> _Depths:
+    def init(key: Array, context: Context) -> _ExtractionState:
         assert context.population
         if context.centroids is None:
             raise UserError("Extract-QD needs a competition with cells, such as map_elites.")
@@ -46,37 +46,45 @@ def extraction(depth: int = 8, share: float = 0.25) -> Sampling:
                 f"{len(context.centroids)}, not {context.population_size}."
             )
         size, spent = context.population_size, context.batch_size - offspring(context.batch_size)
-        return _Depths(
-            grids.round_centroids(context.centroids, grids.bounds_of(context)),
+        return _ExtractionState(
+            grids.from_centroids(context.centroids, grids.bounds_of(context)),
             kit.empty_like(context.population, size * (depth - 1)),
             jnp.zeros(size * (depth - 1), jnp.int32),
             jnp.zeros(min(spent, size * depth), jnp.int32),
         )
 
-    def choose(own: _Depths, key: Array, living: Population) -> tuple[_Depths, Population]:
-        everyone, ranks = kit.join(living, own.reserve), jnp.pad(own.ranks, (len(living.alive), 0))
-        chosen = draws.drawn(key, everyone, -1.0 * ranks, len(own.chosen))
-        return own._replace(chosen=chosen), kit.rows(everyone, chosen)
+    def choose(
+        state: _ExtractionState, key: Array, living: Population
+    ) -> tuple[_ExtractionState, Population]:
+        everyone, ranks = (
+            kit.join(living, state.reserve),
+            jnp.pad(state.ranks, (len(living.alive), 0)),
+        )
+        chosen = draws.draw_slots(key, everyone, -1.0 * ranks, len(state.chosen))
+        return state._replace(chosen=chosen), kit.rows(everyone, chosen)
 
     def merge(
-        own: _Depths, living: Population, new: Population, fresh: Population, judge: Any
+        state: _ExtractionState, living: Population, new: Population, fresh: Population, judge: Any
     ) -> Merged:
-        old = draws.resampled(kit.join(living, own.reserve), own.chosen, fresh)
+        old = draws.add_samples(kit.join(living, state.reserve), state.chosen, fresh)
         everyone, count = kit.join(old, new), len(old.alive)
-        ranks = _ranks(everyone, own.grid.cells(everyone.descriptors, everyone.alive), depth)
-        reserve, slots = _packed(everyone, (ranks > 0) & (ranks < depth), len(own.ranks))
-        leaders = _packed(old, ranks[:count] == 0, len(living.alive))[0]
+        ranks = _ranks(everyone, state.grid.cells(everyone.descriptors, everyone.alive), depth)
+        reserve, slots = _pack(everyone, (ranks > 0) & (ranks < depth), len(state.ranks))
+        leaders = _pack(old, ranks[:count] == 0, len(living.alive))[0]
         leaders = kit.rows(leaders, jnp.argsort(jnp.where(leaders.alive, leaders.ids, 2**31 - 1)))
         entrants = kit.vacate(new, ranks[count:] == 0)
         return Merged(
-            own._replace(reserve=reserve, ranks=ranks[slots]), leaders, entrants, judge(living, new)
+            state._replace(reserve=reserve, ranks=ranks[slots]),
+            leaders,
+            entrants,
+            judge(living, new),
         )
 
     return Sampling(offspring=offspring, init=init, choose=choose, merge=merge, name="extraction")
 
 
 def _ranks(everyone: Population, cells: Array, depth: int) -> Array:
-    """Each one's place in its cell, from 0, or `depth` if it has none above that."""
+    """Each individual's rank by fitness in its cell, from 0 for the best, and at most `depth`."""
     fitness, ranks = everyone.fitness, jnp.full(len(cells), depth, jnp.int32)
     for rank in range(depth):
         leading = grids.elite_scores(fitness, cells, len(cells)) > -jnp.inf
@@ -84,6 +92,7 @@ def _ranks(everyone: Population, cells: Array, depth: int) -> Array:
     return ranks
 
 
-def _packed(everyone: Population, kept: Array, size: int) -> tuple[Population, Array]:
+def _pack(everyone: Population, kept: Array, size: int) -> tuple[Population, Array]:
+    """Gathers the individuals in the mask `kept` into `size` slots, with their old slots."""
     slots = jnp.nonzero(kept, size=size)[0]
     return kit.vacate(kit.rows(everyone, slots), jnp.arange(size) < kept.sum()), slots

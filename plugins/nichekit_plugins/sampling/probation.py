@@ -1,9 +1,9 @@
 """Probation: a newcomer has to repeat its result before it may displace anybody.
 
-Beside the population are some waiting places. Each generation evaluates all who wait, a few
+Beside the population is a short waiting list. Each generation evaluates all who wait, a few
 survivors, and new offspring with the rest of the batch. Whoever has enough samples enters the
-competition. The others are scored beside the survivors, to no effect on those, and the most
-promising wait on. So most bad offspring cost one evaluation, and a lucky one costs a few.
+competition. The others are scored beside the survivors, with no effect on the survivors, and the
+most promising stay on the list. So most bad offspring cost one evaluation, and a lucky one a few.
 
 Those who wait also breed. Otherwise every step of a lineage would have to pass probation, and then
 wait its turn among all the survivors.
@@ -20,7 +20,7 @@ from nichekit import Context, Merged, Population, Sampling, UserError, kit, requ
 from nichekit_plugins.sampling import draws
 
 
-class _Room(NamedTuple):
+class _WaitingList(NamedTuple):
     waiting: Population
     chosen: Array  # the slots, among the survivors and then the waiting, that are being evaluated
 
@@ -33,9 +33,9 @@ def probation(
     Args:
         samples: How many evaluations a newcomer needs before it competes.
         waiting: The share of the batch that is spent on those who wait.
-        survivors: The share that is spent on survivors, and so is any of the first that is not
-            needed. They are drawn with weight 1 / samples squared.
-        breeding: The share of parents that come from those who wait, when all places are taken.
+        survivors: The share of the batch that is spent on survivors, who also get any of the
+            `waiting` share that is not needed. They are drawn with weight 1 / samples squared.
+        breeding: The share of parents that come from those who wait, when the waiting list is full.
     """
     require.count("samples", samples, least=2)
     require.positive("waiting", waiting)
@@ -51,48 +51,47 @@ def probation(
             raise UserError(f"A batch of {batch_size} leaves no room for offspring.")
         return left
 
-    def init(key: Array, context: Context) -> _Room:
+    def init(key: Array, context: Context) -> _WaitingList:
         assert context.population
         size, spent = places(context.batch_size), context.batch_size - offspring(context.batch_size)
         chosen = jnp.zeros(min(spent, context.population_size + size), jnp.int32)
-        return _Room(kit.empty_like(context.population, size), chosen)
+        return _WaitingList(kit.empty_like(context.population, size), chosen)
 
-    def choose(room: _Room, key: Array, living: Population) -> tuple[_Room, Population]:
-        everyone = kit.join(living, room.waiting)
+    def choose(
+        state: _WaitingList, key: Array, living: Population
+    ) -> tuple[_WaitingList, Population]:
+        everyone = kit.join(living, state.waiting)
         log_weights = -2 * jnp.log(jnp.maximum(everyone.samples, 1))
         log_weights = log_weights.at[len(living.alive) :].set(jnp.inf)
-        chosen = draws.drawn(key, everyone, log_weights, len(room.chosen))
-        return room._replace(chosen=chosen), kit.rows(everyone, chosen)
+        chosen = draws.draw_slots(key, everyone, log_weights, len(state.chosen))
+        return state._replace(chosen=chosen), kit.rows(everyone, chosen)
 
     def merge(
-        room: _Room, living: Population, new: Population, fresh: Population, judge: Any
+        state: _WaitingList, living: Population, new: Population, fresh: Population, judge: Any
     ) -> Merged:
-        everyone = draws.resampled(kit.join(living, room.waiting), room.chosen, fresh)
-        size, count = len(living.alive), len(room.waiting.alive)
-        living, others = (
-            kit.rows(everyone, slice(size)),
-            kit.join(kit.rows(everyone, slice(size, None)), new),
-        )
-        ready = (
-            others.samples >= samples
-        ) | ~living.alive.any()  # then there is nobody to displace
-        # The newborn are always judged, since the operator learns from that.
+        everyone = draws.add_samples(kit.join(living, state.waiting), state.chosen, fresh)
+        size, count = len(living.alive), len(state.waiting.alive)
+        living = kit.rows(everyone, slice(size))
+        others = kit.join(kit.rows(everyone, slice(size, None)), new)
+        # While nobody is alive there is nobody to displace, so everyone is ready.
+        ready = (others.samples >= samples) | ~living.alive.any()
+        # New offspring are always judged, since the operator learns from that.
         judged = judge(living, kit.vacate(others, ~ready | (jnp.arange(len(ready)) >= count)))
-        best, real = kit.survivors(jnp.where(ready, -jnp.inf, _promise(judged)), count)
+        best, real = kit.survivors(jnp.where(ready, -jnp.inf, _waiting_priority(judged)), count)
         staying = kit.vacate(kit.rows(replace(others, scores=judged.scores), best), real)
         entrants = replace(
             kit.vacate(others, ready), born=jnp.where(ready & others.alive, others.born, -1)
         )
         return Merged(
-            room._replace(waiting=staying), living, entrants, kit.rows(judged, slice(count, None))
+            state._replace(waiting=staying), living, entrants, kit.rows(judged, slice(count, None))
         )
 
-    def parents(room: _Room, key: Array, living: Population) -> Population:
-        (first, second), size = jax.random.split(key), len(living.alive)
-        place = jax.random.randint(first, (size,), 0, len(room.waiting.alive))
-        lent = jax.random.bernoulli(second, breeding, (size,)) & living.alive
-        slots = jnp.where(lent & room.waiting.alive[place], size + place, jnp.arange(size))
-        return kit.rows(kit.join(living, room.waiting), slots)
+    def parents(state: _WaitingList, key: Array, living: Population) -> Population:
+        (place_key, replace_key), size = jax.random.split(key), len(living.alive)
+        place = jax.random.randint(place_key, (size,), 0, len(state.waiting.alive))
+        replaced = jax.random.bernoulli(replace_key, breeding, (size,)) & living.alive
+        slots = jnp.where(replaced & state.waiting.alive[place], size + place, jnp.arange(size))
+        return kit.rows(kit.join(living, state.waiting), slots)
 
     return Sampling(
         offspring=offspring,
@@ -104,11 +103,12 @@ def probation(
     )
 
 
-def _promise(judged: Population) -> Array:
-    """Those who would survive come first, and of those the ones that samples have been spent on.
+def _waiting_priority(judged: Population) -> Array:
+    """Ranks the candidates for the waiting list. The highest stay on it.
 
-    Then the score decides, unless it is plain fitness, as on a grid. That says nothing of who wins
-    a cell, and would starve every poor region. So there the order is arbitrary.
+    Those who would survive come first, and among them those with more than one sample. Then the
+    score decides, unless it is plain fitness, as on a grid. Plain fitness says nothing of who wins
+    a cell, and would starve every poor region, so there the order is arbitrary.
     """
     scrambled = (judged.ids.astype(jnp.uint32) * jnp.uint32(2654435761)) >> 8
     merit = jnp.where(

@@ -12,7 +12,7 @@ import pytest
 from commands import SMALL, finish, nichekit, start
 from nichekit import Loop
 from nichekit_plugins.learned import weights
-from nichekit_plugins.learned.training import imitation, inner, settings
+from nichekit_plugins.learned.training import imitation, inner_runs, settings
 from nichekit_plugins.metrics import projected
 from nichekit_tasks import arm
 
@@ -78,7 +78,7 @@ def test_candidates_share_their_random_numbers_and_instances_do_not():
     meta, genome, _ = settings.read(["meta_qd", "tiny.gin", "family.py"], [])
     meta = dataclasses.replace(meta, objective="novelty")
     twins = jax.tree.map(lambda x: np.stack([x, x, -x]), genome.start)
-    values = jax.jit(lambda c: inner.objectives(meta, genome, c, meta.tasks, KEY, 2))(twins)
+    values = jax.jit(lambda c: inner_runs.objectives(meta, genome, c, meta.tasks, KEY, 2))(twins)
     assert (values[0] == values[1]).all() and (values[0] != values[2]).all()
     assert values[0, 0] != values[0, 1]
 
@@ -90,7 +90,7 @@ def test_mirror_images_score_as_the_population_does_on_a_grid_that_is_symmetric(
         sizes = dict(population_size=16, batch_size=16, metrics=[metric])
         loop = Loop(arm(), meta.competition, meta.reproduction, **sizes)
         state = jax.jit(lambda key, loop=loop: loop.step(loop.init(key)))(KEY)
-        mirrored = inner.mean_of_images(loop, state, 8)
+        mirrored = inner_runs.mean_of_images(loop, state, 8)
         assert np.isclose(mirrored, loop.measure(state)["qd_score"]) == same
 
 

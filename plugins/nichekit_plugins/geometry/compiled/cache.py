@@ -1,7 +1,7 @@
-"""Keeps the kernels' machine code where Numba would, in files that are safe to damage or share.
+"""Caches the kernels' machine code in Numba's folder, in files that are safe to damage or share.
 
-Numba's own files are keyed by one source file, though a kernel inlines others. They have no
-checksum, and two processors that write at once can be given each other's code.
+Numba's own cache files are keyed by one source file, though a kernel inlines code from others. They
+have no checksum, and two processors that write at once can be given each other's code.
 """
 
 import contextlib
@@ -18,11 +18,14 @@ import numba
 import numpy as np
 from numba.core import serialize
 
-_CHECKSUM = hashlib.sha256().digest_size
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
 
 
-def attached(dispatcher: Any) -> Any:
-    """The compiled function, with a cache unless there is nowhere to write or Numba has changed."""
+def with_disk_cache(dispatcher: Any) -> Any:
+    """Gives a Numba function our cache, and returns that function.
+
+    The function stays uncached if there is nowhere to write, or if Numba's internals have changed.
+    """
     with contextlib.suppress(Exception):
         from numba.core.caching import FunctionCache
 
@@ -31,7 +34,10 @@ def attached(dispatcher: Any) -> Any:
                 context.refresh()
                 with contextlib.suppress(Exception):
                     content = self._path(signature, context.codegen()).read_bytes()
-                    if hashlib.sha256(data := content[_CHECKSUM:]).digest() == content[:_CHECKSUM]:
+                    if (
+                        hashlib.sha256(data := content[_CHECKSUM_SIZE:]).digest()
+                        == content[:_CHECKSUM_SIZE]
+                    ):
                         return self._impl.rebuild(context, pickle.loads(data))
                 return None
 
@@ -43,24 +49,26 @@ def attached(dispatcher: Any) -> Any:
 
             def _path(self, signature: Any, codegen: Any) -> Path:
                 name, processor = dispatcher.py_func.__name__, codegen.magic_tuple()
-                key = repr((_sources(), dispatcher.py_func.__module__, signature, processor))
+                key = repr((_source_digest(), dispatcher.py_func.__module__, signature, processor))
                 return Path(
                     self.cache_path, f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.code"
                 )
 
-        _sources()  # as they are on import, and not after an upgrade under a running process
+        _source_digest()  # read now, in case an upgrade changes the files while this process runs
         dispatcher._cache = Cache(dispatcher.py_func)
     return dispatcher
 
 
 @functools.cache
-def _sources() -> str:
+def _source_digest() -> str:
+    """A digest of this folder's source files and of the versions of the tools that compile them."""
     versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
     texts = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))]
     return hashlib.sha256(repr((versions, texts)).encode()).hexdigest()
 
 
 def _write(path: Path, data: bytes) -> None:
+    """Writes a checksum and the data to a temporary file, and renames that into place."""
     partial = path.with_suffix(f".{uuid.uuid4().hex[:8]}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,29 +1,44 @@
-"""Keeps each query's list of its nearest: sorted squared distances `best`, and indices `found`."""
+"""Maintains a query's list of its nearest points so far.
+
+A list is two arrays: the sorted squared distances `best` [k], and their points' `indices` [k].
+"""
 
 import numpy as np
 
 from nichekit_plugins.geometry.compiled.tree import BEST_RANK, LEAST_INDEX, Tree
-from nichekit_plugins.geometry.compiled.vectors import LEAF, admitted, between, kernel, nearest_lane
+from nichekit_plugins.geometry.compiled.vectors import (
+    LEAF,
+    accepted_lanes,
+    kernel,
+    nearest_lane,
+    squared_distance,
+)
 
 
 @kernel(inline="always")
 def may_improve(
     node: np.ndarray,
-    floor: float,
+    lower_bound: float,
     reach: float,
     limit: int,
     by_index: bool,
     best: np.ndarray,
-    found: np.ndarray,
+    indices: np.ndarray,
 ) -> bool:
-    if node[BEST_RANK] >= limit or floor > reach:
+    """Whether a node, whose points are no nearer than `lower_bound`, may hold one for the list."""
+    if node[BEST_RANK] >= limit or lower_bound > reach:
         return False
-    return not (floor == reach or best[-1] == 0) or (by_index and node[LEAST_INDEX] < found[-1])
+    return not (lower_bound == reach or best[-1] == 0) or (
+        by_index and node[LEAST_INDEX] < indices[-1]
+    )
 
 
 @kernel(inline="always")
-def widened(tree: Tree, squared: float) -> float:
-    """How far in the tree's own coordinates a point within this true distance may lie, squared."""
+def reach_in_tree(tree: Tree, squared: float) -> float:
+    """Turns a true squared distance into a reach in the coordinates of the tree's blocks.
+
+    Unless the blocks give exact distances, the reach is widened to allow for rounding.
+    """
     if tree.slack < 0:
         return squared
     return tree.blocks.dtype.type(
@@ -32,37 +47,45 @@ def widened(tree: Tree, squared: float) -> float:
 
 
 @kernel(inline="always")
-def take(
+def insert_from_leaf(
     tree: Tree,
     leaf: int,
     point: np.ndarray,
     limit: int,
     by_index: bool,
     best: np.ndarray,
-    found: np.ndarray,
+    indices: np.ndarray,
     squared: np.ndarray,
 ) -> None:
-    """Adds to the list of `point` from a leaf, whose points were measured as `squared` [LEAF]."""
-    left = admitted(squared, widened(tree, best[-1]), tree.ranks[leaf], limit)
-    while left:
-        lane = nearest_lane(squared, left)
-        left ^= 1 << lane
-        new, index, reach = squared[lane], tree.indices[leaf * LEAF + lane], widened(tree, best[-1])
-        if new > reach or (new == reach and not by_index):
+    """Adds a leaf's points to the list of `point`. `squared` [LEAF] is their distances from it."""
+    lanes = accepted_lanes(squared, reach_in_tree(tree, best[-1]), tree.ranks[leaf], limit)
+    while lanes:
+        lane = nearest_lane(squared, lanes)
+        lanes ^= 1 << lane
+        new_squared, index, reach = (
+            squared[lane],
+            tree.indices[leaf * LEAF + lane],
+            reach_in_tree(tree, best[-1]),
+        )
+        if new_squared > reach or (new_squared == reach and not by_index):
             return
         if tree.slack >= 0:
-            new = between(point, tree.points[index])
-        insert(new, index, by_index, best, found)
+            new_squared = squared_distance(point, tree.points[index])
+        insert(new_squared, index, by_index, best, indices)
 
 
 @kernel(inline="always")
-def insert(new: float, index: int, by_index: bool, best: np.ndarray, found: np.ndarray) -> None:
-    spot = size = len(best)
-    while spot and (
-        new < best[spot - 1] or (by_index and new == best[spot - 1] and index < found[spot - 1])
+def insert(
+    new_squared: float, index: int, by_index: bool, best: np.ndarray, indices: np.ndarray
+) -> None:
+    """Puts a point at its sorted position in a list, whose last entry then drops out."""
+    position = size = len(best)
+    while position and (
+        new_squared < best[position - 1]
+        or (by_index and new_squared == best[position - 1] and index < indices[position - 1])
     ):
-        spot -= 1
-        if spot + 1 < size:
-            best[spot + 1], found[spot + 1] = best[spot], found[spot]
-    if spot < size:
-        best[spot], found[spot] = new, index
+        position -= 1
+        if position + 1 < size:
+            best[position + 1], indices[position + 1] = best[position], indices[position]
+    if position < size:
+        best[position], indices[position] = new_squared, index

@@ -1,53 +1,65 @@
-"""Measures queries against every point of a `Tree`, where no box could be skipped.
+"""Measures queries against every point of a `Tree`, for cases in which no box could be skipped.
 
-Four queries meet a leaf together, so the processor always has a sum to go on with.
+Four queries are measured against a leaf together, so the processor always has a sum to work on.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nichekit_plugins.geometry.compiled.lists import insert, may_improve, take, widened
+from nichekit_plugins.geometry.compiled.lists import (
+    insert,
+    insert_from_leaf,
+    may_improve,
+    reach_in_tree,
+)
 from nichekit_plugins.geometry.compiled.tree import BEST_RANK, NOBODY, Tree
 from nichekit_plugins.geometry.compiled.vectors import (
     LEAF,
-    admitted,
-    between,
+    accepted_lanes,
     kernel,
-    measure,
+    measure_leaf,
     nearest_lane,
+    squared_distance,
 )
 from nichekit_plugins.geometry.compiled.walk import CHUNK
 
 _AT_ONCE = 4
-_CACHED = 2**15  # numbers in the leaves that a chunk of queries meets before it goes on
+# How many numbers of the leaves a chunk of queries is measured against at a time.
+_CACHED_NUMBERS = 2**15
 
 
 class Lists(NamedTuple):
+    """The lists of all the queries: sorted squared distances, and the indices of those points."""
+
     squared: np.ndarray  # [n, k]
     indices: np.ndarray  # [n, k]
 
 
-class Listeners(NamedTuple):
-    """The tree's points that take queries into lists of their own."""
+class Receivers(NamedTuple):
+    """The tree's points whose own lists are updated too, with the queries as their neighbours.
 
-    ranks: np.ndarray  # [queries]. A query of the rank NOBODY is taken by none.
-    limits: np.ndarray  # [leaves, LEAF]. One with a limit of 0 takes none.
+    So one measurement of a pair serves the lists of both its ends.
+    """
+
+    ranks: np.ndarray  # [queries]. A query of the rank NOBODY enters no point's list.
+    limits: np.ndarray  # [leaves, LEAF]. A point with a limit of 0 accepts no query.
     reaches: np.ndarray  # [leaves, LEAF]
     lists: Lists
 
 
-def unheard(queries: np.ndarray, lists: Lists) -> Listeners:
-    none = np.empty((0, LEAF), np.int32), np.empty((0, LEAF), queries.dtype)
-    return Listeners(np.full(len(queries), NOBODY), *none, lists)
+def no_receivers(queries: np.ndarray, lists: Lists) -> Receivers:
+    """The `Receivers` for a search in which only the queries' lists are updated."""
+    empty = np.empty((0, LEAF), np.int32), np.empty((0, LEAF), queries.dtype)
+    return Receivers(np.full(len(queries), NOBODY), *empty, lists)
 
 
-def scratch(dtype: np.dtype) -> np.ndarray:
+def new_scratch(dtype: np.dtype) -> np.ndarray:
     return np.empty((_AT_ONCE, LEAF), dtype)
 
 
 @kernel()
-def meet(
+def measure_pairs(
     tree: Tree,
     leaves: tuple[int, int],
     queries: np.ndarray,
@@ -56,22 +68,28 @@ def meet(
     chunks: tuple[int, int],
     by_index: bool,
     lists: Lists,
-    listeners: Listeners,
+    receivers: Receivers,
     squared: np.ndarray,
 ) -> None:
-    """`leaves` is a range. Of the queries in `order` it takes chunks, by a first and a stride."""
-    stretch = 1 + _CACHED // tree.blocks[0].size
+    """Improves the queries' `lists` with the points of the leaves in the range `leaves`.
+
+    `order` holds the queries' indices, in chunks of CHUNK. `chunks` is the first chunk to take and
+    the stride to the next, so that threads can share them. `squared` is scratch space.
+    """
+    leaves_at_once = 1 + _CACHED_NUMBERS // tree.blocks[0].size
     for chunk in range(chunks[0] * CHUNK, len(order), chunks[1] * CHUNK):
         end = min(chunk + CHUNK, len(order))
-        for first in range(leaves[0], leaves[1], stretch):
-            some = first, min(first + stretch, leaves[1])
+        for first in range(leaves[0], leaves[1], leaves_at_once):
+            leaf_range = first, min(first + leaves_at_once, leaves[1])
             for start in range(chunk, end, _AT_ONCE):
                 group = order[start : min(start + _AT_ONCE, end)]
-                _meet_group(tree, some, queries, limits, group, by_index, lists, listeners, squared)
+                _measure_group(
+                    tree, leaf_range, queries, limits, group, by_index, lists, receivers, squared
+                )
 
 
 @kernel(inline="always")
-def _meet_group(
+def _measure_group(
     tree: Tree,
     leaves: tuple[int, int],
     queries: np.ndarray,
@@ -79,38 +97,44 @@ def _meet_group(
     group: np.ndarray,
     by_index: bool,
     lists: Lists,
-    listeners: Listeners,
+    receivers: Receivers,
     squared: np.ndarray,
 ) -> None:
-    """Most leaves change no list. That is found out with the four queries' numbers in registers."""
+    """Measures up to four queries against a range of leaves, and updates the lists of both sides.
+
+    Most leaves change no list, and that is found out with the four queries' numbers in registers.
+    """
     last = len(group) - 1
     a, b, c, d = group[0], group[min(1, last)], group[min(2, last)], group[last]
     points, limit = (queries[a], queries[b], queries[c], queries[d]), _four(limits, a, b, c, d)
-    rank, reach = _four(listeners.ranks, a, b, c, d), _reaches(tree, lists, by_index, a, b, c, d)
-    heard, highest = min(rank) < NOBODY, max(limit)
+    rank, reach = _four(receivers.ranks, a, b, c, d), _reaches(tree, lists, by_index, a, b, c, d)
+    has_receivers, highest_limit = min(rank) < NOBODY, max(limit)
     for leaf in range(leaves[0], leaves[1]):
         node = tree.nodes[tree.leaves[leaf]]
-        if not heard and (node[BEST_RANK] >= highest or max(reach) < 0):
+        if not has_receivers and (node[BEST_RANK] >= highest_limit or max(reach) < 0):
             continue
-        measure(tree.blocks[leaf], points, squared)
-        taking, offered = 0, 0
-        for place in range(_AT_ONCE):
-            near = admitted(squared[place], reach[place], tree.ranks[leaf], limit[place])
-            taking |= (near != 0) << place
-        for place in range(_AT_ONCE if heard else 0):
-            near = admitted(
-                squared[place], listeners.reaches[leaf], rank[place], listeners.limits[leaf]
-            )
-            offered |= (near != 0) << place
-        if not taking | offered:
+        measure_leaf(tree.blocks[leaf], points, squared)
+        improvable, offered = 0, 0
+        for member in range(_AT_ONCE):
+            near = accepted_lanes(squared[member], reach[member], tree.ranks[leaf], limit[member])
+            improvable |= (near != 0) << member
+        if has_receivers:
+            for member in range(_AT_ONCE):
+                near = accepted_lanes(
+                    squared[member], receivers.reaches[leaf], rank[member], receivers.limits[leaf]
+                )
+                offered |= (near != 0) << member
+        if not improvable | offered:
             continue
-        for place in range(len(group)):
-            i, row = group[place], squared[place]
-            best, found = lists.squared[i], lists.indices[i]
-            if taking >> place & 1 and may_improve(node, -1, 0, limits[i], by_index, best, found):
-                take(tree, leaf, queries[i], limits[i], by_index, best, found, row)
-            if offered >> place & 1:
-                _offer(tree, leaf, queries[i], i, listeners, row)
+        for member in range(len(group)):
+            i, row = group[member], squared[member]
+            best, indices = lists.squared[i], lists.indices[i]
+            if improvable >> member & 1 and may_improve(
+                node, -1, 0, limits[i], by_index, best, indices
+            ):
+                insert_from_leaf(tree, leaf, queries[i], limits[i], by_index, best, indices, row)
+            if offered >> member & 1:
+                _offer_to_receivers(tree, leaf, queries[i], i, receivers, row)
         reach = _reaches(tree, lists, by_index, a, b, c, d)
 
 
@@ -121,32 +145,39 @@ def _four(values: np.ndarray, a: int, b: int, c: int, d: int) -> tuple[Any, ...]
 
 @kernel(forceinline=True)
 def _reaches(tree: Tree, lists: Lists, by_index: bool, *four: int) -> tuple[Any, ...]:
+    """The reach of each of four queries' lists."""
     a, b, c, d = _four(lists.squared[:, -1], four[0], four[1], four[2], four[3])
     return (
-        _open(tree, a, by_index),
-        _open(tree, b, by_index),
-        _open(tree, c, by_index),
-        _open(tree, d, by_index),
+        _list_reach(tree, a, by_index),
+        _list_reach(tree, b, by_index),
+        _list_reach(tree, c, by_index),
+        _list_reach(tree, d, by_index),
     )
 
 
 @kernel(inline="always")
-def _open(tree: Tree, last: float, by_index: bool) -> float:
-    """The reach of a list that ends at this distance. Nobody can enter one that ends at 0."""
-    return widened(tree, last) if last or by_index else tree.blocks.dtype.type(-1)
+def _list_reach(tree: Tree, last: float, by_index: bool) -> float:
+    """The reach of a list whose last squared distance is `last`, or -1 if no point can enter it.
+
+    No point can enter a list that ends at 0, unless ties go by index.
+    """
+    return reach_in_tree(tree, last) if last or by_index else tree.blocks.dtype.type(-1)
 
 
 @kernel(inline="always")
-def _offer(
-    tree: Tree, leaf: int, point: np.ndarray, index: int, to: Listeners, squared: np.ndarray
+def _offer_to_receivers(
+    tree: Tree, leaf: int, point: np.ndarray, index: int, receivers: Receivers, squared: np.ndarray
 ) -> None:
-    left = admitted(squared, to.reaches[leaf], to.ranks[index], to.limits[leaf])
-    while left:
-        lane = nearest_lane(squared, left)
-        left ^= 1 << lane
-        new, other = squared[lane], tree.indices[leaf * LEAF + lane]
+    """Inserts the query `index` into the lists of those of a leaf's points that accept it."""
+    lanes = accepted_lanes(
+        squared, receivers.reaches[leaf], receivers.ranks[index], receivers.limits[leaf]
+    )
+    while lanes:
+        lane = nearest_lane(squared, lanes)
+        lanes ^= 1 << lane
+        new_squared, other = squared[lane], tree.indices[leaf * LEAF + lane]
         if tree.slack >= 0:
-            new = between(tree.points[other], point)
-        best = to.lists.squared[other]
-        insert(new, index, False, best, to.lists.indices[other])
-        to.reaches[leaf, lane] = _open(tree, best[-1], False)
+            new_squared = squared_distance(tree.points[other], point)
+        best = receivers.lists.squared[other]
+        insert(new_squared, index, False, best, receivers.lists.indices[other])
+        receivers.reaches[leaf, lane] = _list_reach(tree, best[-1], False)

@@ -1,4 +1,8 @@
-"""The rules that take individuals out one at a time. Their definitions are in `competition/`."""
+"""The CPU kernels of the rules that remove individuals one at a time.
+
+Their plain definitions are in `competition/threshold_elites.py` and
+`competition/cluster_elites.py`.
+"""
 
 from typing import Any
 
@@ -8,10 +12,10 @@ from nichekit_plugins.geometry.compiled import search, surface
 from nichekit_plugins.geometry.compiled import tree as trees
 from nichekit_plugins.geometry.compiled.tree import NOBODY, Tree
 from nichekit_plugins.geometry.compiled.vectors import LEAF, kernel
-from nichekit_plugins.geometry.compiled.walk import Scratch, query, scratch
+from nichekit_plugins.geometry.compiled.walk import Scratch, new_scratch, query
 
 PAPER, AUTHORS, EPSILON = range(3)
-_LISTED = 3  # spare neighbours found ahead, on all threads, so that few turns need a search
+_SPARE_NEIGHBOURS = 3  # spare neighbours found ahead, on all threads, so that few need a new search
 FAR = 1e30  # stands for a neighbour that is missing
 
 
@@ -26,7 +30,11 @@ def threshold_filter(
     k: int,
     cosine: bool = False,
 ) -> tuple[np.ndarray]:
-    """Who is alive once everybody from `settled` on has met its nearest earlier neighbour."""
+    """Applies the rule of Threshold-Elites, and returns who is left alive [n].
+
+    In index order, each individual from `settled` on is compared with its nearest earlier
+    neighbour.
+    """
     alive, index = fitness > -np.inf, np.arange(len(fitness), dtype=np.int32)
     tree = trees.build(points, index, alive, surface.find(points, alive))
     with np.errstate(over="ignore"):
@@ -34,21 +42,23 @@ def threshold_filter(
             (2 * threshold if cosine else threshold**2) * points.dtype.type(1.001),
             np.finfo(points.dtype).tiny,
         )
-    listed = search.within(tree, np.where(index >= settled, index, 0), _LISTED, True, reach)
-    spare = np.empty((2, max(k, 2)), points.dtype), np.empty(max(k, 2), np.int32)
-    numbers = threshold[()], epsilon[()], points.dtype.type(1)
-    _take_turns(
+    listed = search.query_own_points(
+        tree, np.where(index >= settled, index, 0), _SPARE_NEIGHBOURS, True, reach
+    )
+    work_lists = np.empty((2, max(k, 2)), points.dtype), np.empty(max(k, 2), np.int32)
+    scalars = threshold[()], epsilon[()], points.dtype.type(1)
+    _filter_in_order(
         tree,
-        _places(tree),
+        _positions(tree),
         alive,
         fitness,
         *listed,
-        *numbers,
+        *scalars,
         rule,
         k,
         cosine,
-        *spare,
-        scratch(points.dtype),
+        *work_lists,
+        new_scratch(points.dtype),
     )
     return (alive,)
 
@@ -56,87 +66,95 @@ def threshold_filter(
 def thin(
     points: np.ndarray, used: np.ndarray, *, size: int, k: int, cosine: bool = False
 ) -> tuple[np.ndarray]:
-    """Which points are left when the most crowded, or the later of equals, go one by one."""
+    """Drops the most crowded point until `size` are left, and returns which those are [n].
+
+    Of equally crowded points, the later is dropped.
+    """
     used = used.copy()
     if (surplus := np.count_nonzero(used) - size) > 0:
         tree = trees.build(
             points, np.zeros(len(points), np.int32), used, surface.find(points, used)
         )
-        listed = search.within(tree, np.ones(len(points), np.int32), 1 + k + _LISTED, False)
+        listed = search.query_own_points(
+            tree, np.ones(len(points), np.int32), 1 + k + _SPARE_NEIGHBOURS, False
+        )
         width = 1 << (len(points) - 1).bit_length()
-        room, winners = np.full(width, np.inf, points.dtype), np.arange(-width, width)
-        spare = (
+        distance_sums, winners = np.full(width, np.inf, points.dtype), np.arange(-width, width)
+        buffers = (
             np.empty(k + 1, points.dtype),
             np.empty(k + 1, np.int32),
-            scratch(points.dtype),
+            new_scratch(points.dtype),
         )
-        _drop(tree, _places(tree), used, surplus, *listed, room, winners, cosine, *spare)
+        _drop_most_crowded(
+            tree, _positions(tree), used, surplus, *listed, distance_sums, winners, cosine, *buffers
+        )
     return (used,)
 
 
-def try_out(precision: np.dtype) -> None:
+def self_test(precision: np.dtype) -> None:
     """Compiles the kernels, and raises unless each removes the later of two clones."""
-    points, number = np.array([[0], [0], [5]], precision), np.array(1, precision)
-    found = (
-        *threshold_filter(
-            points, np.ones(3, precision), number, np.array(0), number, rule=PAPER, k=1
-        ),
+    points, one = np.array([[0], [0], [5]], precision), np.array(1, precision)
+    results = (
+        *threshold_filter(points, np.ones(3, precision), one, np.array(0), one, rule=PAPER, k=1),
         *thin(points, np.ones(3, bool), size=2, k=1),
     )
-    if any(left.tolist() != [True, False, True] for left in found):
+    if any(kept.tolist() != [True, False, True] for kept in results):
         raise ArithmeticError("it removes the wrong points")
 
 
-def _places(tree: Tree) -> np.ndarray:
-    places = np.zeros(len(tree.points), np.int64)
-    places[tree.indices[: tree.size]] = np.arange(tree.size)
-    return places
+def _positions(tree: Tree) -> np.ndarray:
+    """The position of each point in the order of the tree's leaves."""
+    positions = np.zeros(len(tree.points), np.int64)
+    positions[tree.indices[: tree.size]] = np.arange(tree.size)
+    return positions
 
 
 @kernel(inline="always")
-def _set_rank(tree: Tree, place: int, rank: int) -> None:
-    tree.ranks[place // LEAF, place % LEAF] = rank
+def _set_rank(tree: Tree, position: int, rank: int) -> None:
+    tree.ranks[position // LEAF, position % LEAF] = rank
 
 
 @kernel()
-def _around(
+def _search_around(
     tree: Tree,
     i: int,
     limit: int,
     by_index: bool,
     best: np.ndarray,
-    found: np.ndarray,
-    spare: Scratch,
+    indices: np.ndarray,
+    new_scratch: Scratch,
 ) -> None:
-    for place in range(len(best)):
-        best[place], found[place] = np.inf, 0
-    query(tree, tree.located[i], tree.points[i], limit, by_index, best, found, spare)
+    """Fills `best` and `indices` with the points nearest to point i whose rank is below `limit`."""
+    for position in range(len(best)):
+        best[position], indices[position] = np.inf, 0
+    query(tree, tree.located[i], tree.points[i], limit, by_index, best, indices, new_scratch)
 
 
 @kernel(inline="always")
-def _length(squared: Any, cosine: bool) -> Any:
-    """On the unit sphere, a cosine distance is half the square of the Euclidean."""
+def _distance(squared: Any, cosine: bool) -> Any:
+    """The distance for a squared one. On the unit sphere, a cosine distance is half that square."""
     return squared * np.float32(0.5) if cosine else np.sqrt(squared)
 
 
 @kernel(inline="always")
 def _novelty(squared: np.ndarray, cosine: bool) -> float:
+    """The mean distance to the neighbours that exist, or +inf if none does."""
     total, count = squared.dtype.type(0), 0
-    for each in squared:
-        if each < np.inf:
-            total, count = total + _length(each, cosine), count + 1
+    for entry in squared:
+        if entry < np.inf:
+            total, count = total + _distance(entry, cosine), count + 1
     return total / squared.dtype.type(count) if count else squared.dtype.type(np.inf)
 
 
 @kernel(inline="always")
-def _change(new: float, old: float, one: float) -> float:
+def _relative_change(new: float, old: float, one: float) -> float:
     return one - one if new == old else (new - old) / abs(old)
 
 
 @kernel()
-def _take_turns(
+def _filter_in_order(
     tree: Tree,
-    places: np.ndarray,
+    positions: np.ndarray,
     alive: np.ndarray,
     fitness: np.ndarray,
     squared: np.ndarray,
@@ -148,92 +166,104 @@ def _take_turns(
     k: int,
     cosine: bool,
     best: np.ndarray,
-    found: np.ndarray,
-    spare: Scratch,
+    indices: np.ndarray,
+    new_scratch: Scratch,
 ) -> None:
+    """The loop of `threshold_filter`, which updates `alive` in place.
+
+    `squared` and `listed` hold each individual's nearest earlier neighbours, as found ahead. The
+    tree is searched again only when too few of those are still alive.
+    """
     for i in range(len(alive)):
-        # Turns only ever remove neighbours, so whoever has none in reach now needs no turn.
-        if not (alive[i] and _length(squared[i, 0], cosine) <= threshold):
+        # Neighbours are only ever removed, so an individual with none in reach can be skipped.
+        if not (alive[i] and _distance(squared[i, 0], cosine) <= threshold):
             continue
-        standing, best[0, 0], best[0, 1] = 0, np.inf, np.inf
-        for place in range(squared.shape[1]):
+        filled, best[0, 0], best[0, 1] = 0, np.inf, np.inf
+        for position in range(squared.shape[1]):
             if (
-                standing < 2
-                and _length(squared[i, place], cosine) <= threshold
-                and alive[listed[i, place]]
+                filled < 2
+                and _distance(squared[i, position], cosine) <= threshold
+                and alive[listed[i, position]]
             ):
-                best[0, standing], found[standing] = squared[i, place], listed[i, place]
-                standing += 1
-        if standing < 1 + (rule != PAPER) and _length(squared[i, -1], cosine) <= threshold:
-            _around(tree, i, i, True, best[0, :2], found[:2], spare)
-        rival, second = np.int64(found[0]), _length(best[0, 1], cosine)
-        if not _length(best[0, 0], cosine) <= threshold:
+                best[0, filled], indices[filled] = squared[i, position], listed[i, position]
+                filled += 1
+        needed = 1 if rule == PAPER else 2
+        if filled < needed and _distance(squared[i, -1], cosine) <= threshold:
+            _search_around(tree, i, i, True, best[0, :2], indices[:2], new_scratch)
+        rival, second_distance = np.int64(indices[0]), _distance(best[0, 1], cosine)
+        if not _distance(best[0, 0], cosine) <= threshold:
             continue
-        gain = _change(fitness[i], fitness[rival], one)
-        wins = fitness[i] > fitness[rival] and (rule == PAPER or second > threshold)
+        fitness_change = _relative_change(fitness[i], fitness[rival], one)
+        wins = fitness[i] > fitness[rival] and (rule == PAPER or second_distance > threshold)
         if rule == EPSILON:
-            wins = gain >= -epsilon and second > (one - epsilon) * threshold
+            wins = fitness_change >= -epsilon and second_distance > (one - epsilon) * threshold
         if wins and rule != AUTHORS:
-            _set_rank(tree, places[rival], NOBODY)
-            _around(tree, i, i, False, best[0, :k], found[:k], spare)
-            _around(tree, rival, i, False, best[1, :k], found[:k], spare)
-            _set_rank(tree, places[rival], rival)
-            own, theirs = _novelty(best[0, :k], cosine), _novelty(best[1, :k], cosine)
-            change = _change(own, theirs, one)
+            _set_rank(tree, positions[rival], NOBODY)
+            _search_around(tree, i, i, False, best[0, :k], indices[:k], new_scratch)
+            _search_around(tree, rival, i, False, best[1, :k], indices[:k], new_scratch)
+            _set_rank(tree, positions[rival], rival)
+            novelty, rival_novelty = _novelty(best[0, :k], cosine), _novelty(best[1, :k], cosine)
+            novelty_change = _relative_change(novelty, rival_novelty, one)
             wins = (
-                own > theirs or own == np.inf
+                novelty > rival_novelty or novelty == np.inf
                 if rule == PAPER
-                else change >= -epsilon and gain + change > 0
+                else novelty_change >= -epsilon and fitness_change + novelty_change > 0
             )
         loser = rival if wins else i
         alive[loser] = False
-        _set_rank(tree, places[loser], NOBODY)
+        _set_rank(tree, positions[loser], NOBODY)
 
 
 @kernel()
-def _drop(
+def _drop_most_crowded(
     tree: Tree,
-    places: np.ndarray,
+    positions: np.ndarray,
     used: np.ndarray,
     surplus: int,
     squared: np.ndarray,
     listed: np.ndarray,
-    room: np.ndarray,
+    distance_sums: np.ndarray,
     winners: np.ndarray,
     cosine: bool,
     best: np.ndarray,
-    found: np.ndarray,
-    spare: Scratch,
+    indices: np.ndarray,
+    new_scratch: Scratch,
 ) -> None:
-    """A drop only gives the others more room. So only the least figure needs bringing up to date.
+    """The loop of `thin`, which updates `used` in place.
 
-    `winners` is a tournament over `room`: entry n holds the better of entries 2n and 2n + 1.
+    Dropping a point can only raise the others' distance sums, so only the least sum needs to be
+    brought up to date. `winners` is a tournament tree over `distance_sums`: entry n holds whichever
+    of entries 2n and 2n + 1 is the more crowded point.
     """
     for i in range(len(used)):
         if used[i]:
-            room[i] = _room(tree, i, used, squared[i], listed[i], cosine, best, found, spare)
-    for match in range(len(room) - 1, 0, -1):
-        _play(winners, room, match)
+            distance_sums[i] = _distance_sum(
+                tree, i, used, squared[i], listed[i], cosine, best, indices, new_scratch
+            )
+    for match in range(len(distance_sums) - 1, 0, -1):
+        _update_winner(winners, distance_sums, match)
     while surplus:
         i = winners[1]
-        now = _room(tree, i, used, squared[i], listed[i], cosine, best, found, spare)
-        if not now > room[i]:
-            used[i], now, surplus = False, np.inf, surplus - 1
-            _set_rank(tree, places[i], NOBODY)
-        room[i], match = now, (len(room) + i) // 2
+        current_sum = _distance_sum(
+            tree, i, used, squared[i], listed[i], cosine, best, indices, new_scratch
+        )
+        if not current_sum > distance_sums[i]:
+            used[i], current_sum, surplus = False, np.inf, surplus - 1
+            _set_rank(tree, positions[i], NOBODY)
+        distance_sums[i], match = current_sum, (len(distance_sums) + i) // 2
         while match:
-            _play(winners, room, match)
+            _update_winner(winners, distance_sums, match)
             match //= 2
 
 
 @kernel(inline="always")
-def _play(winners: np.ndarray, room: np.ndarray, match: int) -> None:
+def _update_winner(winners: np.ndarray, distance_sums: np.ndarray, match: int) -> None:
     earlier, later = winners[2 * match], winners[2 * match + 1]
-    winners[match] = earlier if room[earlier] < room[later] else later
+    winners[match] = earlier if distance_sums[earlier] < distance_sums[later] else later
 
 
 @kernel()
-def _room(
+def _distance_sum(
     tree: Tree,
     i: int,
     used: np.ndarray,
@@ -241,17 +271,17 @@ def _room(
     listed: np.ndarray,
     cosine: bool,
     best: np.ndarray,
-    found: np.ndarray,
-    spare: Scratch,
+    indices: np.ndarray,
+    new_scratch: Scratch,
 ) -> float:
-    """The sum of the distances to the k + 1 nearest that are left, of which one is itself."""
-    standing = 0
-    for place in range(len(squared)):
-        if standing < len(best) and (used[listed[place]] or squared[place] == np.inf):
-            best[standing], standing = squared[place], standing + 1
-    if standing < len(best):
-        _around(tree, i, 1, False, best, found, spare)
+    """The sum of the distances from point i to the k + 1 nearest that are left, itself included."""
+    filled = 0
+    for position in range(len(squared)):
+        if filled < len(best) and (used[listed[position]] or squared[position] == np.inf):
+            best[filled], filled = squared[position], filled + 1
+    if filled < len(best):
+        _search_around(tree, i, 1, False, best, indices, new_scratch)
     total, far = best.dtype.type(0), best.dtype.type(FAR)
-    for each in best:
-        total += min(_length(each, cosine), far)
+    for entry in best:
+        total += min(_distance(entry, cosine), far)
     return total

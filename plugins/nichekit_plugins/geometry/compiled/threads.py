@@ -18,17 +18,19 @@ def _pool() -> tuple[ThreadPoolExecutor, int]:
 
 
 def count(work: float) -> int:
+    """How many threads to use for this much work, which is in units of about 50 ns."""
     return 1 if work < 2 * _WORTH_A_THREAD else min(_pool()[1], int(work // _WORTH_A_THREAD))
 
 
-def each(function: Callable[[Any], None], items: Sequence[Any]) -> None:
-    others = []
+def run_each(function: Callable[[Any], None], items: Sequence[Any]) -> None:
+    """Calls `function` on every item: on the first in this thread, and on the rest in the pool."""
+    futures = []
     with contextlib.suppress(RuntimeError):  # a pool takes no work once the main thread has ended
         for item in items[1:]:
-            others.append(_pool()[0].submit(function, item))
+            futures.append(_pool()[0].submit(function, item))
     try:
-        for item in (items[0], *items[1 + len(others) :]):
+        for item in (items[0], *items[1 + len(futures) :]):
             function(item)
     finally:
-        for other in others:
-            other.result()
+        for future in futures:
+            future.result()

@@ -1,4 +1,7 @@
-"""The innermost step of a search, in vector instructions that Numba would not find by itself."""
+"""The innermost steps of a search, in vector instructions that Numba would not find by itself.
+
+Each `@intrinsic` returns its Numba signature, and a function that writes its LLVM code.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,39 +18,40 @@ intrinsic: Any = extending.intrinsic
 
 
 def kernel(**options: Any) -> Callable[[Any], Any]:
-    """Compiles a function that frees the interpreter's lock, and caches it if it can."""
+    """A decorator that compiles a function to run without the GIL, and caches it if it can."""
 
     def compile_(function: Any) -> Any:
-        given: Any = {"nogil": True, "error_model": "numpy", "_nrt": False} | options
-        return cache.attached(numba.njit(**given)(function))
+        all_options: Any = {"nogil": True, "error_model": "numpy", "_nrt": False} | options
+        return cache.with_disk_cache(numba.njit(**all_options)(function))
 
     return compile_
 
 
 @intrinsic
-def measure(typing: Any, block: Any, queries: Any, squared: Any) -> Any:
-    """Fills a row of `squared` [..., LEAF] for each of a tuple of `queries` [D].
+def measure_leaf(typing: Any, block: Any, queries: Any, squared: Any) -> Any:
+    """Writes the squared distances from each of a tuple of `queries` [D] to the points of a leaf.
 
-    It gets the distances to the points of `block` [D, LEAF], summed an axis at a time.
+    `block` [D, LEAF] holds the points. Each query fills one row of `squared` [..., LEAF]. The sum
+    is taken one axis at a time.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        columns, found = (
+        columns, output = (
             context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 2)
         )
         points = [
             context.make_array(queries.dtype)(context, builder, query)
             for query in cgutils.unpack_tuple(builder, args[1])
         ]
-        size, vector = points[0].nitems, ir.VectorType(found.data.type.pointee, LEAF)
+        size, vector = points[0].nitems, ir.VectorType(output.data.type.pointee, LEAF)
         totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in points]
         one = size.type(1)
 
         def add(axis: Any) -> None:
             column = builder.load(_row(builder, columns, axis), align=4)
             for point, total in zip(points, totals, strict=True):
-                own = _spread(builder, builder.load(builder.gep(point.data, [axis])))
-                _add_square(builder, total, builder.fsub(column, own))
+                coordinate = _broadcast(builder, builder.load(builder.gep(point.data, [axis])))
+                _add_square(builder, total, builder.fsub(column, coordinate))
 
         # XLA sums the second axis first. So does this, for the same distances to the bit.
         with builder.if_then(builder.icmp_signed(">", size, one)):
@@ -55,32 +59,32 @@ def measure(typing: Any, block: Any, queries: Any, squared: Any) -> Any:
         add(size.type(0))
         with cgutils.for_range_slice(builder, size.type(2), size, one) as (axis, _):
             add(axis)
-        for place, total in enumerate(totals):
-            builder.store(builder.load(total), _row(builder, found, size.type(place)), align=4)
+        for row, total in enumerate(totals):
+            builder.store(builder.load(total), _row(builder, output, size.type(row)), align=4)
         return context.get_dummy_value()
 
     return types.none(block, queries, squared), generate
 
 
 @intrinsic
-def admitted(typing: Any, squared: Any, reach: Any, rank: Any, limit: Any) -> Any:
-    """A bit for each of `squared` [LEAF] that is within `reach`, and whose `rank` is below `limit`.
+def accepted_lanes(typing: Any, squared: Any, reach: Any, rank: Any, limit: Any) -> Any:
+    """A bit mask of the lanes where `squared` [LEAF] is within `reach` and `rank` is below `limit`.
 
-    Each of those three is one number, or an array [LEAF].
+    `reach`, `rank` and `limit` are each one number, or an array [LEAF].
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def lanes(kind: Any, value: Any) -> Any:
             if not isinstance(kind, types.Array):
-                return _spread(builder, value)
+                return _broadcast(builder, value)
             array = context.make_array(kind)(context, builder, value)
             return builder.load(_row(builder, array, ir.IntType(64)(0)), align=4)
 
         values = list(map(lanes, signature.args, args))
-        both = builder.and_(
+        accepted = builder.and_(
             builder.fcmp_ordered("<=", *values[:2]), builder.icmp_signed("<", *values[2:])
         )
-        return builder.zext(builder.bitcast(both, ir.IntType(LEAF)), ir.IntType(64))
+        return builder.zext(builder.bitcast(accepted, ir.IntType(LEAF)), ir.IntType(64))
 
     kinds = zip((reach, rank, limit), (squared.dtype, types.int32, types.int32), strict=True)
     return types.int64(
@@ -89,8 +93,8 @@ def admitted(typing: Any, squared: Any, reach: Any, rank: Any, limit: Any) -> An
 
 
 @intrinsic
-def between(typing: Any, a: Any, b: Any) -> Any:
-    """The squared distance of two points [D], from LEAF running sums that are then halved."""
+def squared_distance(typing: Any, a: Any, b: Any) -> Any:
+    """The squared distance of two points [D], from LEAF running sums, added up in halves."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pair = [context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1)]
@@ -98,19 +102,19 @@ def between(typing: Any, a: Any, b: Any) -> Any:
         total, index = cgutils.alloca_once_value(builder, vector(None)), ir.IntType(32)
 
         def gaps(start: Any) -> Any:
-            places = (
+            pointers = (
                 builder.bitcast(builder.gep(x.data, [start]), vector.as_pointer()) for x in pair
             )
-            return builder.fsub(*(builder.load(place, align=4) for place in places))
+            return builder.fsub(*(builder.load(pointer, align=4) for pointer in pointers))
 
         last = builder.sub(size, size.type(LEAF))
         with cgutils.for_range_slice(builder, size.type(0), last, size.type(LEAF)) as (start, _):
             _add_square(builder, total, gaps(start))
         # The last stretch may overlap the one before it.
         overlap = builder.trunc(builder.and_(builder.neg(size), size.type(LEAF - 1)), index)
-        places = ir.VectorType(index, LEAF)(list(range(LEAF)))
-        new = builder.icmp_signed(">=", places, _spread(builder, overlap))
-        _add_square(builder, total, builder.select(new, gaps(last), vector(None)))
+        lane_numbers = ir.VectorType(index, LEAF)(list(range(LEAF)))
+        uncounted = builder.icmp_signed(">=", lane_numbers, _broadcast(builder, overlap))
+        _add_square(builder, total, builder.select(uncounted, gaps(last), vector(None)))
         sums = builder.load(total)
         while (half := sums.type.count // 2) > 0:
             sides = (ir.VectorType(index, half)(list(range(i, i + half))) for i in (0, half))
@@ -122,12 +126,12 @@ def between(typing: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def add_square(typing: Any, total: Any, gap: Any) -> Any:
-    """`total + gap * gap`, rounded as `measure` rounds it."""
+    """`total + gap * gap`, rounded as `measure_leaf` rounds it."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        number = args[0].type
+        float_type = args[0].type
         fused = builder.module.declare_intrinsic(
-            "llvm.fmuladd", [number], ir.FunctionType(number, [number] * 3)
+            "llvm.fmuladd", [float_type], ir.FunctionType(float_type, [float_type] * 3)
         )
         return builder.call(fused, [args[1], args[1], args[0]])
 
@@ -136,21 +140,24 @@ def add_square(typing: Any, total: Any, gap: Any) -> Any:
 
 @intrinsic
 def nearest_lane(typing: Any, squared: Any, among: Any) -> Any:
-    """The place of the least of `squared` [LEAF] whose bit is set, found with no branch."""
+    """Finds, with no branch, the lane of the least `squared` [LEAF] in the bit mask `among`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array = context.make_array(signature.args[0])(context, builder, args[0])
-        whole = ir.VectorType(ir.IntType(squared.dtype.bitwidth), LEAF)  # in the floats' order
-        values = builder.load(builder.bitcast(array.data, whole.as_pointer()), align=4)
+        # As integers, floats that are not negative keep their order.
+        integers = ir.VectorType(ir.IntType(squared.dtype.bitwidth), LEAF)
+        values = builder.load(builder.bitcast(array.data, integers.as_pointer()), align=4)
         mask = builder.bitcast(
             builder.trunc(args[1], ir.IntType(LEAF)), ir.VectorType(cgutils.bool_t, LEAF)
         )
-        values = builder.select(mask, values, whole([-1] * LEAF))
-        name = f"llvm.vector.reduce.umin.v{LEAF}{whole.element}"
+        values = builder.select(mask, values, integers([-1] * LEAF))
+        name = f"llvm.vector.reduce.umin.v{LEAF}{integers.element}"
         least = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(whole.element, [whole]), name
+            builder.module, ir.FunctionType(integers.element, [integers]), name
         )
-        equal = builder.icmp_unsigned("==", values, _spread(builder, builder.call(least, [values])))
+        equal = builder.icmp_unsigned(
+            "==", values, _broadcast(builder, builder.call(least, [values]))
+        )
         return builder.zext(
             builder.cttz(builder.bitcast(equal, ir.IntType(LEAF)), cgutils.true_bit), args[1].type
         )
@@ -159,6 +166,7 @@ def nearest_lane(typing: Any, squared: Any, among: Any) -> Any:
 
 
 def _row(builder: Any, array: Any, index: Any) -> Any:
+    """A pointer to row `index` of an array [..., LEAF], as one vector."""
     pointer = ir.VectorType(array.data.type.pointee, LEAF).as_pointer()
     return builder.gep(builder.bitcast(array.data, pointer), [index])
 
@@ -171,7 +179,7 @@ def _add_square(builder: Any, total: Any, gap: Any) -> None:
     builder.store(builder.call(fused, [gap, gap, builder.load(total)]), total)
 
 
-def _spread(builder: Any, value: Any) -> Any:
+def _broadcast(builder: Any, value: Any) -> Any:
     blank, zero = ir.VectorType(value.type, LEAF)(None), ir.IntType(32)(0)
     first = builder.insert_element(blank, value, zero)
     return builder.shuffle_vector(first, blank, ir.VectorType(zero.type, LEAF)(None))

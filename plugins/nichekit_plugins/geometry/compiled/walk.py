@@ -1,4 +1,4 @@
-"""Exact nearest neighbours in a `Tree`, among the points whose rank is below a limit.
+"""Walks a `Tree` to find a query's exact nearest points, among those of a rank below its limit.
 
 A query starts in its own leaf and works outward. It skips each node that holds no such point, or
 that lies beyond its k-th distance so far.
@@ -8,26 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nichekit_plugins.geometry.compiled.lists import may_improve, take, widened
+from nichekit_plugins.geometry.compiled.lists import insert_from_leaf, may_improve, reach_in_tree
 from nichekit_plugins.geometry.compiled.tree import AXIS, BEST_RANK, FIRST, PARENT, RIGHT, Tree
-from nichekit_plugins.geometry.compiled.vectors import LEAF, add_square, kernel, measure
+from nichekit_plugins.geometry.compiled.vectors import LEAF, add_square, kernel, measure_leaf
 
 _ANY_ORDER = {"reassoc", "contract", "nsz"}
 CHUNK = 64  # queries that a thread takes at a time, so that it stays in one part of the tree
 
 
 class Scratch(NamedTuple):
+    """The working memory of one thread. Kernels cannot allocate any."""
+
     squared: np.ndarray
-    stack: np.ndarray
-    floors: np.ndarray
+    stack: np.ndarray  # the nodes that are still to be visited
+    lower_bounds: np.ndarray  # on the squared distance to each node of the stack
 
 
-def scratch(dtype: np.dtype) -> Scratch:
+def new_scratch(dtype: np.dtype) -> Scratch:
     return Scratch(np.empty(LEAF, dtype), np.empty(64, np.int64), np.empty(64, dtype))
 
 
 @kernel()
-def query_some(
+def query_chunks(
     tree: Tree,
     located: np.ndarray,
     queries: np.ndarray,
@@ -38,112 +40,112 @@ def query_some(
     by_index: bool,
     squared: np.ndarray,
     indices: np.ndarray,
-    spare: Scratch,
+    scratch: Scratch,
 ) -> None:
+    """Runs `query` for one thread's share of `order`: every `stride`-th chunk, from `first` on."""
     for chunk in range(first * CHUNK, len(order), stride * CHUNK):
         for i in order[chunk : chunk + CHUNK]:
             limit = np.int64(limits[i])
-            query(tree, located[i], queries[i], limit, by_index, squared[i], indices[i], spare)
+            query(tree, located[i], queries[i], limit, by_index, squared[i], indices[i], scratch)
 
 
 @kernel(forceinline=True)
 def query(
     tree: Tree,
-    place: np.ndarray,
+    located: np.ndarray,
     point: np.ndarray,
     limit: int,
     by_index: bool,
     best: np.ndarray,
-    found: np.ndarray,
-    spare: Scratch,
+    indices: np.ndarray,
+    scratch: Scratch,
 ) -> None:
-    """Improves the sorted squared distances `best` [k] from `point`, and their indices `found`.
+    """Improves the sorted squared distances `best` [k] from `point`, and their `indices`.
 
-    `place` is the point as the tree's boxes have it.
+    `located` is the point in the coordinates of the tree's boxes. `subtree` starts as the point's
+    leaf, and moves up to its parent until its box contains everything within reach.
     """
-    nodes, stack, floors, last = tree.nodes, spare.stack, spare.floors, len(best) - 1
-    done, reach = 0, widened(tree, best[last])
-    while tree.by_place and nodes[done, RIGHT]:
-        axis = nodes[done, AXIS]
-        done = done + 1 if place[axis] <= tree.boxes[done + 1, 1, axis] else nodes[done, RIGHT]
-    stack[0], floors[0], depth = done, 0, 1
+    nodes, stack, bounds, last = tree.nodes, scratch.stack, scratch.lower_bounds, len(best) - 1
+    subtree, reach = 0, reach_in_tree(tree, best[last])
+    while tree.has_boxes and nodes[subtree, RIGHT]:
+        axis = nodes[subtree, AXIS]
+        subtree = (
+            subtree + 1
+            if located[axis] <= tree.boxes[subtree + 1, 1, axis]
+            else nodes[subtree, RIGHT]
+        )
+    stack[0], bounds[0], depth = subtree, 0, 1
     while True:
         while depth:
             depth -= 1
-            node, floor = stack[depth], floors[depth]
-            if not may_improve(nodes[node], floor, reach, limit, by_index, best, found):
+            node, bound = stack[depth], bounds[depth]
+            if not may_improve(nodes[node], bound, reach, limit, by_index, best, indices):
                 continue
             if not nodes[node, RIGHT]:
-                _visit(
+                _visit_leaf(
                     tree,
                     nodes[node, FIRST],
-                    place,
+                    located,
                     point,
                     limit,
                     by_index,
                     best,
-                    found,
-                    spare.squared,
+                    indices,
+                    scratch.squared,
                 )
-                reach = widened(tree, best[last])
+                reach = reach_in_tree(tree, best[last])
                 continue
             near, far = node + 1, nodes[node, RIGHT]
-            close, distant = (
-                _floor(tree, near, place, limit, reach),
-                _floor(tree, far, place, limit, reach),
-            )
-            if distant < close:
-                near, far, close, distant = far, near, distant, close
-            stack[depth], floors[depth], stack[depth + 1], floors[depth + 1] = (
-                far,
-                distant,
-                near,
-                close,
-            )
+            near_bound = _lower_bound(tree, near, located, limit, reach)
+            far_bound = _lower_bound(tree, far, located, limit, reach)
+            if far_bound < near_bound:
+                near, far, near_bound, far_bound = far, near, far_bound, near_bound
+            stack[depth], bounds[depth] = far, far_bound
+            stack[depth + 1], bounds[depth + 1] = near, near_bound
             depth += 2
-        if not done or _holds(tree.boxes[done], place, reach):
+        if not subtree or _contains_reach(tree.boxes[subtree], located, reach):
             return
-        parent = nodes[done, PARENT]
-        stack[0] = parent + 1 if done != parent + 1 else nodes[parent, RIGHT]
-        floors[0], depth, done = _floor(tree, stack[0], place, limit, reach), 1, parent
+        parent = nodes[subtree, PARENT]
+        stack[0] = parent + 1 if subtree != parent + 1 else nodes[parent, RIGHT]
+        bounds[0], depth, subtree = _lower_bound(tree, stack[0], located, limit, reach), 1, parent
 
 
 @kernel(inline="always")
-def _visit(
+def _visit_leaf(
     tree: Tree,
     leaf: int,
-    place: np.ndarray,
+    located: np.ndarray,
     point: np.ndarray,
     limit: int,
     by_index: bool,
     best: np.ndarray,
-    found: np.ndarray,
+    indices: np.ndarray,
     squared: np.ndarray,
 ) -> None:
-    measure(tree.blocks[leaf], (place,), squared)
-    take(tree, leaf, point, limit, by_index, best, found, squared)
+    measure_leaf(tree.blocks[leaf], (located,), squared)
+    insert_from_leaf(tree, leaf, point, limit, by_index, best, indices, squared)
 
 
 @kernel(inline="always")
-def _floor(tree: Tree, node: int, point: np.ndarray, limit: int, reach: float) -> float:
-    """At most the squared distance to any point of the node, and exactly that for copies of one."""
+def _lower_bound(tree: Tree, node: int, point: np.ndarray, limit: int, reach: float) -> float:
+    """A lower bound on the squared distance to the node's points, exact if they are clones."""
     zero = total = point.dtype.type(0)
-    if not tree.by_place or tree.nodes[node, BEST_RANK] >= limit:
+    if not tree.has_boxes or tree.nodes[node, BEST_RANK] >= limit:
         return zero
     low, high = tree.boxes[node, 0], tree.boxes[node, 1]
     if len(point) > 8:
-        rough, error = _rough_floor(low, high, point), point.dtype.type(len(point) * 2.4e-7)
+        rough, error = _rough_lower_bound(low, high, point), point.dtype.type(len(point) * 2.4e-7)
         if abs(rough - reach) > rough * error:
             return rough - rough * error
     for step in range(len(point)):
-        d = step ^ (step < 2 and len(point) > 1)  # in the order of `measure`
+        d = step ^ (step < 2 and len(point) > 1)  # in the order of `measure_leaf`
         total = add_square(total, max(low[d] - point[d], point[d] - high[d], zero))
     return total
 
 
 @kernel(fastmath=_ANY_ORDER)
-def _rough_floor(low: np.ndarray, high: np.ndarray, point: np.ndarray) -> float:
-    """The same sum, in whatever order is quickest."""
+def _rough_lower_bound(low: np.ndarray, high: np.ndarray, point: np.ndarray) -> float:
+    """The squared distance from the point to the box, summed in whatever order is quickest."""
     total = point.dtype.type(0)
     for d in range(len(point)):
         inside = low[d] if low[d] > point[d] else point[d]
@@ -153,7 +155,7 @@ def _rough_floor(low: np.ndarray, high: np.ndarray, point: np.ndarray) -> float:
 
 
 @kernel(inline="always")
-def _holds(box: np.ndarray, point: np.ndarray, reach: float) -> bool:
+def _contains_reach(box: np.ndarray, point: np.ndarray, reach: float) -> bool:
     """Whether all that is within `reach` lies strictly inside the box."""
     for d in range(len(point)):
         margin = min(point[d] - box[0, d], box[1, d] - point[d])

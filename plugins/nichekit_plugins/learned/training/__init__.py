@@ -1,1 +1,5 @@
-"""Meta-training: imitation for a warm start, then an evolution strategy over whole inner runs."""
+"""Meta-training, which trains a competition by how well searches do with it.
+
+A model may first imitate a hand-written competition. An evolution strategy then improves it,
+scoring each candidate by whole inner runs. Start reading at `trainer.py`.
+"""

@@ -1,4 +1,4 @@
-"""What the evolution strategy varies: a model's weights, or a hand-written rule's parameters."""
+"""Defines what meta-training varies: a model's weights, or a hand-written rule's parameters."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -19,6 +19,8 @@ from nichekit_plugins.learned.model import Learned
 
 @dataclass(frozen=True)
 class Genome:
+    """The values that the evolution strategy starts from, and how to use and save such values."""
+
     start: Tree
     sigma: float  # the strategy's first step size, unless one is set
     competition: Callable[[Tree], Competition]  # works on traced values
@@ -27,6 +29,7 @@ class Genome:
 
 
 def of_weights(model: Any) -> Genome:
+    """The genome that varies the weights of a learned competition."""
     if not isinstance(model, Learned):
         raise SettingError(
             "competition",
@@ -41,7 +44,10 @@ def of_weights(model: Any) -> Genome:
 
 
 def of_parameters(name: str, build: Callable[..., Competition], ranges: Any) -> Genome:
-    """Each parameter starts in the middle of its range, on a log scale if that is above zero."""
+    """The genome that varies some parameters of the factory `build`, within their `ranges`.
+
+    Each starts in the middle of its range, on a log scale if the whole range is above zero.
+    """
     if not (isinstance(ranges, Mapping) and ranges):
         raise SettingError("tune", "must be like {'parameter': (low, high)}.")
     known = inspect.signature(build).parameters
@@ -59,7 +65,7 @@ def of_parameters(name: str, build: Callable[..., Competition], ranges: Any) -> 
             ) from None
 
     def values(genes: Mapping[str, Array]) -> dict[str, Array]:
-        return {key: _within(jax.nn.sigmoid(genes[key]), *ranges[key]) for key in ranges}
+        return {key: _interpolate(jax.nn.sigmoid(genes[key]), *ranges[key]) for key in ranges}
 
     def save(path: Path, genes: Tree, config: str) -> None:
         lines = [f"{name}.{key} = {float(value):.6g}" for key, value in values(genes).items()]
@@ -75,5 +81,5 @@ def of_parameters(name: str, build: Callable[..., Competition], ranges: Any) -> 
     return Genome(start, 0.5, lambda genes: build(**values(genes)), "tuned.gin", save)
 
 
-def _within(share: Array, low: float, high: float) -> Array:
+def _interpolate(share: Array, low: float, high: float) -> Array:
     return low * (high / low) ** share if low > 0 else low + (high - low) * share

@@ -1,7 +1,7 @@
-"""Fits a model to any competition, on the populations that it meets in real runs.
+"""Trains a model to imitate another competition, the teacher, on populations from real runs.
 
-Only the order of scores matters to selection, so the loss is logistic in the difference between
-two contestants' scores, over all pairs that the teacher tells apart.
+Only the order of scores matters to selection. So the loss is logistic in the difference between two
+contestants' scores, over all pairs that the teacher tells apart.
 """
 
 from collections.abc import Sequence
@@ -15,15 +15,18 @@ from jax import Array
 from nichekit import Competition, Context, kit
 from nichekit.kit import Tree
 from nichekit_plugins.learned.model import Learned
-from nichekit_plugins.learned.training import inner
+from nichekit_plugins.learned.training import inner_runs
 from nichekit_plugins.learned.training.settings import Meta, Problem
 
-_RUNS, _MOMENTS, _BATCH, _RIVALS = 8, 32, 4, 16
+_RUNS, _SNAPSHOTS = 8, 32  # the teacher's runs on each task, and the contests kept from each run
+_BATCH, _RIVALS = 4, 16  # a step's contests from each task, and the rivals of each contestant
 # A steep loss is met by small weights, on which the evolution strategy's steps have an effect.
 _STEEPNESS, _WEIGHT_DECAY = 20.0, 0.1
 
 
 class Contests(NamedTuple):
+    """The inputs and the scores of C rounds of the teacher's competition."""
+
     fitness: Array  # [C, n]
     descriptors: Array  # [C, n, D]
     age: Array  # [C, n]
@@ -32,17 +35,17 @@ class Contests(NamedTuple):
 
 def collect(meta: Meta, task: Problem, key: Array) -> Contests:
     """The teacher's contests, at evenly spaced generations of several runs."""
-    teacher = _recorded(meta.teacher)
-    between = max(1, meta.inner_generations // _MOMENTS)
+    teacher = _with_recording(meta.teacher)
+    interval = max(1, meta.inner_generations // _SNAPSHOTS)
 
     def run(key: Array) -> Contests:
-        loop, start = inner.begin(meta, task, teacher, key)
+        loop, start = inner_runs.begin(meta, task, teacher, key)
 
-        def go_on(state: Tree, _: None) -> tuple[Tree, Contests]:
-            state = jax.lax.fori_loop(0, between, lambda _, s: loop.step(s), state)
+        def advance(state: Tree, _: None) -> tuple[Tree, Contests]:
+            state = jax.lax.fori_loop(0, interval, lambda _, s: loop.step(s), state)
             return state, state.competition[1]
 
-        return jax.lax.scan(go_on, start, length=_MOMENTS)[1]
+        return jax.lax.scan(advance, start, length=_SNAPSHOTS)[1]
 
     runs = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(key, _RUNS))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), runs)
@@ -63,7 +66,7 @@ def fit(model: Learned, data: Sequence[Contests], steps: int, key: Array) -> Tre
         )
 
     def total(weights: Tree, data: Sequence[Contests], key: Array) -> Array:
-        chosen = jax.random.randint(key, (_BATCH,), 0, _RUNS * _MOMENTS)
+        chosen = jax.random.randint(key, (_BATCH,), 0, _RUNS * _SNAPSHOTS)
         batches = (jax.tree.map(lambda x: x[chosen], contests) for contests in data)
         return jnp.hstack(
             [jax.vmap(loss, (None, 0, None))(weights, b, key) for b in batches]
@@ -86,14 +89,14 @@ def fit(model: Learned, data: Sequence[Contests], steps: int, key: Array) -> Tre
 def agreement(model: Learned, data: Sequence[Contests], size: int) -> float:
     """The share of the teacher's survivors that the model picks too, where not all can survive."""
 
-    def picked(scores: Array) -> Array:
+    def survivor_mask(scores: Array) -> Array:
         indices, real = kit.survivors(scores, size)
         return jnp.zeros(len(scores), bool).at[indices].max(real)
 
     def count(contest: Contests) -> Array:
-        ours = picked(_scores(model, model.weights, contest))
-        theirs = picked(contest.scores) & ((contest.fitness > -jnp.inf).sum() > size)
-        return jnp.stack([(ours & theirs).sum(), theirs.sum()])
+        model_picks = survivor_mask(_scores(model, model.weights, contest))
+        teacher_picks = survivor_mask(contest.scores) & ((contest.fitness > -jnp.inf).sum() > size)
+        return jnp.stack([(model_picks & teacher_picks).sum(), teacher_picks.sum()])
 
     shared, total = sum(jax.lax.map(count, contests).sum(0) for contests in data)  # type: ignore
     return float(shared / total)
@@ -103,21 +106,24 @@ def _scores(model: Learned, weights: Tree, contest: Contests) -> Array:
     return kit.compete(model, weights, jax.random.key(0), *contest[:2], age=contest.age)[0]
 
 
-def _recorded(teacher: Competition) -> Competition:
-    """The teacher, with its last contest in its state."""
+def _with_recording(teacher: Competition) -> Competition:
+    """Wraps the teacher so that its state also holds its last contest."""
 
     def init(key: Array, context: Context) -> tuple[Tree, Contests]:
         count = context.population_size + context.batch_size
-        none = jnp.zeros(count)
+        zeros = jnp.zeros(count)
         points, age = jnp.zeros((count, context.descriptor_size)), jnp.zeros(count, jnp.int32)
-        return teacher.init(key, context), Contests(none, points, age, none)
+        return teacher.init(key, context), Contests(zeros, points, age, zeros)
 
     def compete(
         state: Tree, key: Array, fitness: Array, descriptors: Array, **details: Tree
     ) -> tuple[Array, Tree]:
-        scores, own, _ = kit.compete(teacher, state[0], key, fitness, descriptors, **details)
-        shown = jnp.where(fitness > -jnp.inf, scores, -jnp.inf)
-        return scores, (own, Contests(fitness, descriptors, details["age"], shown))
+        scores, teacher_state, _ = kit.compete(
+            teacher, state[0], key, fitness, descriptors, **details
+        )
+        recorded_scores = jnp.where(fitness > -jnp.inf, scores, -jnp.inf)
+        contest = Contests(fitness, descriptors, details["age"], recorded_scores)
+        return scores, (teacher_state, contest)
 
     return Competition(
         compete=compete,

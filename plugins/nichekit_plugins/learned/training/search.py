@@ -1,4 +1,4 @@
-"""The evolution strategy, as pure functions of a state that a checkpoint can hold."""
+"""The evolution strategy of meta-training, as pure functions of a state that can be saved."""
 
 import functools
 import operator
@@ -13,14 +13,14 @@ from evosax import algorithms
 from jax import Array
 
 from nichekit.kit import Tree
-from nichekit_plugins.learned.training import inner
+from nichekit_plugins.learned.training import inner_runs
 from nichekit_plugins.learned.training.genomes import Genome
 from nichekit_plugins.learned.training.settings import Meta, Problem
 
-TRAIN, VALIDATE, IMITATE = range(3)  # the uses of the seed
+TRAIN, VALIDATE, IMITATE = range(3)  # each use of the seed has a key of its own
 
 
-class Standing(NamedTuple):
+class SearchState(NamedTuple):
     strategy: Tree
     best: Tree  # the mean that has validated best so far
     best_validation: Array
@@ -33,84 +33,97 @@ def key_for(meta: Meta, use: int) -> Array:
 class Search:
     def __init__(self, meta: Meta, genome: Genome) -> None:
         self._meta, self._genome = meta, genome
-        self._strategy, self._options = _strategy(meta, genome.start, meta.sigma or genome.sigma)
-        self.shapes: Standing = jax.eval_shape(self.begin, genome.start)
+        self._strategy, self._options = _make_strategy(
+            meta, genome.start, meta.sigma or genome.sigma
+        )
+        self.shapes: SearchState = jax.eval_shape(self.begin, genome.start)
         # Tracing finds every broken contract, before a folder is made or anything is compiled.
         self._step = jax.jit(self._generation).trace(self.shapes, jnp.int32(0))
         self._validate = jax.jit(self._validation).trace(self.shapes.best)
 
-    def begin(self, genes: Tree) -> Standing:
-        state = self._strategy.init(jax.random.key(0), genes, self._options)
-        standing = Standing(state, genes, jnp.array(-jnp.inf))
-        return jax.tree.map(lambda x: jnp.asarray(x, jax.typeof(x).dtype), standing)
+    def begin(self, genes: Tree) -> SearchState:
+        strategy_state = self._strategy.init(jax.random.key(0), genes, self._options)
+        state = SearchState(strategy_state, genes, jnp.array(-jnp.inf))
+        return jax.tree.map(lambda x: jnp.asarray(x, jax.typeof(x).dtype), state)
 
-    def step(self, standing: Standing, generation: int) -> tuple[Standing, float]:
-        """One generation, and its candidates' mean objective."""
-        # By way of the host, the standing suits both programs whichever devices they use.
-        return jax.device_get(_compiled(self._step)(standing, np.int32(generation)))
+    def step(self, state: SearchState, generation: int) -> tuple[SearchState, float]:
+        """Runs one generation. Returns the new state, and the candidates' mean objective."""
+        # A state that is copied to the host suits both programs, whichever devices they use.
+        return jax.device_get(_compile(self._step)(state, np.int32(generation)))
 
-    def validate(self, standing: Standing) -> tuple[Standing, float]:
-        """The standing with its best brought up to date, and the mean's validation score."""
-        genes = jax.device_get(self._strategy.get_mean(standing.strategy))
-        score: Any = (np.asarray(_compiled(self._validate)(genes)) / self._units).mean()
-        if score > standing.best_validation:
-            standing = standing._replace(best=genes, best_validation=score)
-        return standing, score
+    def validate(self, state: SearchState) -> tuple[SearchState, float]:
+        """Scores the strategy's mean on the validation tasks.
+
+        Returns the state with its best mean brought up to date, and that score.
+        """
+        genes = jax.device_get(self._strategy.get_mean(state.strategy))
+        score: Any = (np.asarray(_compile(self._validate)(genes)) / self._units).mean()
+        if score > state.best_validation:
+            state = state._replace(best=genes, best_validation=score)
+        return state, score
 
     @functools.cached_property
     def _units(self) -> Any:
         """What each validation task's score is divided by."""
         if not self._meta.relative:
             return 1
-        units = np.abs(_compiled(self._validate)(jax.device_get(self._genome.start)))
+        units = np.abs(_compile(self._validate)(jax.device_get(self._genome.start)))
         return np.where(units > 0, units, 1)
 
-    def _generation(self, standing: Standing, generation: Array) -> tuple[Standing, Array]:
+    def _generation(self, state: SearchState, generation: Array) -> tuple[SearchState, Array]:
         meta, strategy = self._meta, self._strategy
-        ask, run, tell = jax.random.split(jax.random.fold_in(key_for(meta, TRAIN), generation), 3)
-        candidates, state = strategy.ask(ask, standing.strategy, self._options)
+        ask_key, run_key, tell_key = jax.random.split(
+            jax.random.fold_in(key_for(meta, TRAIN), generation), 3
+        )
+        candidates, strategy_state = strategy.ask(ask_key, state.strategy, self._options)
         if meta.strategy == "paired":
-            values, merit = self._task_by_task(candidates, run)
+            values, merit = self._task_by_task(candidates, run_key)
         else:
-            values = self._objectives(candidates, meta.tasks, run)
+            values = self._objectives(candidates, meta.tasks, run_key)
             merit = _merit(values)
-        state = strategy.tell(tell, candidates, -merit, state, self._options)[0]  # it minimises
-        return standing._replace(strategy=state), values.mean(where=jnp.isfinite(values))
+        losses = -merit  # the strategy minimises
+        result = strategy.tell(tell_key, candidates, losses, strategy_state, self._options)
+        return state._replace(strategy=result[0]), values.mean(where=jnp.isfinite(values))
 
     def _task_by_task(self, candidates: Tree, key: Array) -> tuple[Array, Array]:
-        """Each task has trials of its own, so the same number of runs tries more directions."""
+        """Returns the objectives and the merits, with each candidate run on one task only.
+
+        So the same number of runs tries more directions.
+        """
         tasks, values, merits = self._meta.tasks, [], []
-        for place, own in enumerate(jax.random.split(key, len(tasks))):
+        for index, task_key in enumerate(jax.random.split(key, len(tasks))):
             # The second half mirrors the first, so a stride keeps the pairs together.
-            some = jax.tree.map(operator.itemgetter(slice(place, None, len(tasks))), candidates)
-            values.append(self._objectives(some, [tasks[place]], own))
+            task_candidates = jax.tree.map(
+                operator.itemgetter(slice(index, None, len(tasks))), candidates
+            )
+            values.append(self._objectives(task_candidates, [tasks[index]], task_key))
             merits.append(_merit(values[-1]))
         return jnp.hstack(values), jnp.stack(merits, axis=1).ravel()
 
     def _objectives(self, candidates: Tree, tasks: Sequence[Problem], key: Array) -> Array:
         meta = self._meta
-        return inner.objectives(meta, self._genome, candidates, tasks, key, meta.instances)
+        return inner_runs.objectives(meta, self._genome, candidates, tasks, key, meta.instances)
 
     def _validation(self, genes: Tree) -> Array:
         """The mean score on each task."""
-        meta, alone = self._meta, jax.tree.map(lambda x: x[None], genes)
-        tasks, count, key = (
-            meta.validation_tasks,
-            meta.validation_instances,
-            key_for(meta, VALIDATE),
-        )
-        scores = inner.objectives(meta, self._genome, alone, tasks, key, count)
+        meta, one_candidate = self._meta, jax.tree.map(lambda x: x[None], genes)
+        tasks, count = meta.validation_tasks, meta.validation_instances
+        key = key_for(meta, VALIDATE)
+        scores = inner_runs.objectives(meta, self._genome, one_candidate, tasks, key, count)
         return scores.reshape(len(tasks), count).mean(1)
 
 
 def _merit(values: Array) -> Array:
-    """Tasks score on different scales, so each instance is standardised over the candidates."""
-    sound = jnp.isfinite(values)
-    lead, spread = values - values.mean(0, where=sound), values.std(0, where=sound)
-    return jnp.where(sound, lead / jnp.where(spread > 0, spread, 1), -1e3).mean(1)
+    """Each candidate's mean objective, with every instance standardised over the candidates.
+
+    Tasks score on different scales, so raw objectives could not be averaged.
+    """
+    finite = jnp.isfinite(values)
+    lead, spread = values - values.mean(0, where=finite), values.std(0, where=finite)
+    return jnp.where(finite, lead / jnp.where(spread > 0, spread, 1), -1e3).mean(1)
 
 
-def _strategy(meta: Meta, start: Tree, sigma: float) -> tuple[Any, Any]:
+def _make_strategy(meta: Meta, start: Tree, sigma: float) -> tuple[Any, Any]:
     """The strategy and its options."""
     step = jnp.asarray(sigma, float)
     if meta.strategy != "paired":
@@ -129,5 +142,5 @@ def _strategy(meta: Meta, start: Tree, sigma: float) -> tuple[Any, Any]:
 
 
 @functools.lru_cache(maxsize=2)
-def _compiled(traced: Any) -> Any:
+def _compile(traced: Any) -> Any:
     return traced.lower().compile()

@@ -1,4 +1,4 @@
-"""The `meta.*` settings, and reading them from configs."""
+"""Defines and checks the `meta.*` settings, and reads them from configs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ Problem = Task | Sequence[Any]  # a task, or a task and its own reproduction
 
 @dataclass(frozen=True, kw_only=True)
 class Meta:
-    """docs/learned.md describes each setting."""
+    """The settings of a meta-training. docs/learned.md describes each one."""
 
     competition: Any = None
     tune: Mapping[str, tuple[float, float]] | None = None
@@ -49,8 +49,8 @@ class Meta:
                 )
         kinds = {"competition": Competition, "reproduction": Reproduction, "teacher": Competition}
         for name, kind in kinds.items():
-            given = getattr(self, name)
-            if not (isinstance(given, kind) or (given is None and name != "competition")):
+            value = getattr(self, name)
+            if not (isinstance(value, kind) or (value is None and name != "competition")):
                 raise SettingError(name, f"must be a {kind.__name__.lower()}. Write @name().")
         require.choice("objective", self.objective, OBJECTIVES)
         require.choice("strategy", self.strategy, ("snes", "sep_cma", "paired"))
@@ -69,14 +69,17 @@ class Meta:
             require.positive("sigma", self.sigma)
 
 
-def _is_problem(given: Any) -> bool:
-    if isinstance(given, list | tuple) and len(given) == 2:
-        return isinstance(given[0], Task) and isinstance(given[1], Reproduction)
-    return isinstance(given, Task)
+def _is_problem(value: Any) -> bool:
+    if isinstance(value, list | tuple) and len(value) == 2:
+        return isinstance(value[0], Task) and isinstance(value[1], Reproduction)
+    return isinstance(value, Task)
 
 
 def read(configs: Sequence[str], bindings: Sequence[str]) -> tuple[Meta, genomes.Genome, Any]:
-    """The settings, what they vary, and their snapshot. Nothing is compiled."""
+    """Returns the settings, the genome that they train, and the configs' snapshot.
+
+    Nothing is compiled.
+    """
     with commands.configured("meta", Meta, configs, bindings) as scope:
         meta: Meta = scope.call("meta")
         if meta.reproduction is None:

@@ -1,4 +1,7 @@
-"""Variation. Each operator gives the step from a first parent, and may look at a second."""
+"""The variation operators: `iso_line`, `gaussian`, `polynomial` and `crossover`.
+
+Each defines a random step from a first parent, and that step may depend on a second parent.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,13 +19,17 @@ from nichekit_plugins.reproduction import parents as parenthood
 
 Sizes = Any  # a number, or one for each gene
 Bounds = tuple[Any, Any] | None
-# (key, the way from one parent to the other [B, genes], all genotypes, bounds) to a step [B, genes]
+# A step [B, genes], from a key, the second parents less the first [B, genes], the first parents'
+# genotypes and the bounds.
 Step = Callable[[Array, Array, Tree, genes.Box], Array]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Operator(Reproduction):
-    """Also a plain function `(key, population, count)` to genotypes."""
+    """An operator that can also be called as a plain function `(key, population, count)`.
+
+    That call returns the offspring's genotypes.
+    """
 
     def __call__(self, key: Array, population: Population, count: int) -> Tree:
         return self.reproduce((), key, population, count).genotypes
@@ -39,11 +46,11 @@ def iso_line(
     genes.require_sizes("iso_sigma", iso_sigma)
     require.number("line_sigma", line_sigma)
 
-    def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
-        drawn = noise.normal(key, (len(way), way.shape[1] + 1))
+    def step(key: Array, difference: Array, like: Tree, box: genes.Box) -> Array:
+        drawn = noise.normal(key, (len(difference), difference.shape[1] + 1))
         return (
             box.steps("iso_sigma", iso_sigma, like, 0.02) * drawn[:, 1:]
-            + line_sigma * drawn[:, :1] * way
+            + line_sigma * drawn[:, :1] * difference
         )
 
     return _operator(step, True, bounds, parents, tournament_size)
@@ -55,8 +62,8 @@ def gaussian(
     """Gaussian mutation of every gene."""
     genes.require_sizes("sigma", sigma)
 
-    def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
-        return box.steps("sigma", sigma, like, 0.05) * noise.normal(key, way.shape)
+    def step(key: Array, difference: Array, like: Tree, box: genes.Box) -> Array:
+        return box.steps("sigma", sigma, like, 0.05) * noise.normal(key, difference.shape)
 
     return _operator(step, False, bounds, parents, tournament_size)
 
@@ -72,11 +79,11 @@ def polynomial(
     require.number("eta", eta)
     require.number("rate", rate, most=1)
 
-    def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
-        size, chosen = jax.random.uniform(key, (2, *way.shape))
-        change = 1 - (2 * jnp.minimum(size, 1 - size)) ** (1 / (eta + 1))
+    def step(key: Array, difference: Array, like: Tree, box: genes.Box) -> Array:
+        draw_for_size, draw_for_choice = jax.random.uniform(key, (2, *difference.shape))
+        change = 1 - (2 * jnp.minimum(draw_for_size, 1 - draw_for_size)) ** (1 / (eta + 1))
         width = np.nan_to_num(box.widths(like), posinf=1.0)
-        return jnp.where(chosen < rate, jnp.sign(size - 0.5) * change * width, 0)
+        return jnp.where(draw_for_choice < rate, jnp.sign(draw_for_size - 0.5) * change * width, 0)
 
     return _operator(step, False, bounds, parents, tournament_size)
 
@@ -92,11 +99,11 @@ def crossover(
     require.number("rate", rate, most=1)
     genes.require_sizes("sigma", sigma)
 
-    def step(key: Array, way: Array, like: Tree, box: genes.Box) -> Array:
-        swap, mutate = jax.random.split(key)
-        swapped = jax.random.bernoulli(swap, float(rate), way.shape)
-        return swapped * way + box.steps("sigma", sigma, like, 0.02) * noise.normal(
-            mutate, way.shape
+    def step(key: Array, difference: Array, like: Tree, box: genes.Box) -> Array:
+        swap_key, mutation_key = jax.random.split(key)
+        swapped = jax.random.bernoulli(swap_key, float(rate), difference.shape)
+        return swapped * difference + box.steps("sigma", sigma, like, 0.02) * noise.normal(
+            mutation_key, difference.shape
         )
 
     return _operator(step, True, bounds, parents, tournament_size)
@@ -105,48 +112,54 @@ def crossover(
 def _operator(
     step: Step, mated: bool, bounds: Bounds, parents: str, tournament_size: int
 ) -> Operator:
+    """The operator that adds `step` to a parent. `mated` says if the step uses a second one."""
     box = genes.Box(bounds)
     require.choice("parents", parents, parenthood.RULES)
     require.integer("tournament_size", tournament_size)
 
     def reproduce(state: Tree, key: Array, population: Population, count: int) -> Brood:
-        genes.count(population.genotypes)  # which refuses objects
-        choose, vary, rounding = jax.random.split(key, 3)
-        chosen = parenthood.choose(choose, population, (2, count), parents, tournament_size)
+        genes.count(population.genotypes)  # raises if the genotypes are objects
+        parents_key, step_key, rounding_key = jax.random.split(key, 3)
+        chosen = parenthood.choose(parents_key, population, (2, count), parents, tournament_size)
         first, second = (
-            jax.tree.map(lambda x, own=own: x[own], population.genotypes) for own in chosen
+            jax.tree.map(lambda x, slots=slots: x[slots], population.genotypes) for slots in chosen
         )
         steps = genes.split(
-            step(vary, genes.as_rows(second) - genes.as_rows(first), first, box), first
+            step(step_key, genes.as_rows(second) - genes.as_rows(first), first, box), first
         )
         leaves = zip(*map(jax.tree.leaves, (first, steps, *box.limits(first))), strict=True)
-        children = [_moved(jax.random.fold_in(rounding, n), *leaf) for n, leaf in enumerate(leaves)]
-        return Brood(jax.tree.unflatten(jax.tree.structure(first), children), chosen[: 1 + mated].T)
+        children = [
+            _apply_step(jax.random.fold_in(rounding_key, n), *leaf) for n, leaf in enumerate(leaves)
+        ]
+        used_parents = chosen[: 2 if mated else 1]
+        return Brood(jax.tree.unflatten(jax.tree.structure(first), children), used_parents.T)
 
     return Operator(reproduce=reproduce, limits=box.limits)
 
 
-def _moved(key: Array, values: Array, step: Array, low: np.ndarray, high: np.ndarray) -> Array:
-    """The genes after a step, in their own type.
+def _apply_step(key: Array, values: Array, step: Array, low: np.ndarray, high: np.ndarray) -> Array:
+    """Adds a step to the genes, within their bounds, and returns them in their own dtype.
 
     Integers and booleans round the step up or down at random, so that a small one is not lost.
     """
     if jnp.issubdtype(values.dtype, jnp.floating):
         sides = (side if np.isfinite(side).any() else None for side in (low, high))
         return jnp.clip(values + step, *sides).astype(values.dtype)
-    whole = values.astype(jnp.uint8) if values.dtype == bool else values
+    integers = values.astype(jnp.uint8) if values.dtype == bool else values
     ends = (
         (0, 1)
         if values.dtype == bool
         else (jnp.iinfo(values.dtype).min, jnp.iinfo(values.dtype).max)
     )
-    exact = np.vectorize(lambda x: int(min(max(x, ends[0]), ends[1])), [whole.dtype])
-    least, most = exact(np.ceil(low).astype(object)), exact(np.floor(high).astype(object))
+    to_integer = np.vectorize(lambda x: int(min(max(x, ends[0]), ends[1])), [integers.dtype])
+    least, most = to_integer(np.ceil(low).astype(object)), to_integer(np.floor(high).astype(object))
     jump = jnp.floor(step) + (jax.random.uniform(key, step.shape) < step % 1)
-    size, reached = jnp.abs(jump).astype(whole.dtype), whole + jump
+    size, float_sum = jnp.abs(jump).astype(integers.dtype), integers + jump
     # The sum is taken in integers to stay exact. The float tells whether it would wrap round.
-    moved = jnp.where(jump < 0, whole - size, whole + size)
-    moved = jnp.where(
-        reached <= least.astype(float), least, jnp.where(reached >= most.astype(float), most, moved)
+    stepped = jnp.where(jump < 0, integers - size, integers + size)
+    stepped = jnp.where(
+        float_sum <= least.astype(float),
+        least,
+        jnp.where(float_sum >= most.astype(float), most, stepped),
     )
-    return jnp.clip(moved, least, most).astype(values.dtype)
+    return jnp.clip(stepped, least, most).astype(values.dtype)

@@ -1,4 +1,4 @@
-"""The report of a meta-training."""
+"""Writes the report of a meta-training, with its training and validation curves."""
 
 import math
 
@@ -20,7 +20,7 @@ def write(journal: Journal, meta: Meta, **facts: str) -> None:
     for axes, (name, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         known = [row for row in rows if math.isfinite(row[name])]
         axes.plot([row["generation"] for row in known], [row[name] for row in known], marker=".")
-        unit = ", as a share of the untrained" * (meta.relative and name == "validation")
+        unit = ", as a share of the untrained" if meta.relative and name == "validation" else ""
         axes.set(title=title, xlabel="Generation", ylabel=_OBJECTIVES[meta.objective] + unit)
         axes.grid(alpha=0.3)
     final = {
