@@ -13,7 +13,7 @@ from nichekit.engine import selection
 from nichekit.machine import compilation
 from nichekit_tasks import maze
 from nichekit_tasks.locomotion.environments import quietly
-from nichekit_tasks.mazes import package
+from nichekit_tasks.mazes import kheperax_adapter
 
 POINTS = (1, 2, 30, 1000)
 
@@ -52,7 +52,7 @@ def _qdax() -> Callable[[], Any]:
 
     key = jax.random.key(0)
     variation = functools.partial(isoline_variation, iso_sigma=0.005, line_sigma=0.05)
-    score = package.scoring_function("standard", 250, (8,))
+    score = kheperax_adapter.scoring_function("standard", 250, (8,))
     algorithm = MAPElites(
         scoring_function=lambda genotypes, key: score(genotypes, jax.random.key_data(key))[:3],
         emitter=MixingEmitter(None, variation, variation_percentage=1.0, batch_size=256),

@@ -14,10 +14,10 @@ from nichekit_tasks.locomotion import environments, robots
 from nichekit_tasks.policy import Policy
 
 BATCH, STEPS = 256, 1000
-ROBOTS: dict[str, robots.Parts] = {
-    "walker": lambda backend, _: {"env": environments.named("walker2d", backend)},
-    "ant": robots.ant_parts(()),
-    "ant_blocks": robots.ant_parts(robots.BLOCKS),
+ROBOTS: dict[str, robots.RobotArguments] = {
+    "walker": lambda backend, _: {"env": environments.load("walker2d", backend)},
+    "ant": robots.ant_arguments(()),
+    "ant_blocks": robots.ant_arguments(robots.BLOCKS),
 }
 
 

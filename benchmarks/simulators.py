@@ -51,7 +51,7 @@ def main() -> None:
 
 
 def _wide(width: int) -> list[str]:
-    env, hidden, spent = environments.named("walker2d", "spring"), (width, width), []
+    env, hidden, spent = environments.load("walker2d", "spring"), (width, width), []
     env._terminate_when_unhealthy = False
     task, making = brax_task(env, hidden=hidden, engine="simd"), Kernel.of
     genotypes = task.init(KEY, BATCH)

@@ -1,4 +1,4 @@
-"""Registers the built-in tasks."""
+"""Registers the built-in tasks, the `export` command and the tasks' former defaults."""
 
 from typing import Any
 
@@ -6,12 +6,12 @@ import nichekit
 import nichekit_tasks as _tasks
 from nichekit_tasks.episodes.export import export
 
-_NO_FACTORIES = ("episode_task", "export_policy", "simd")
+_NOT_REGISTERED = ("episode_task", "export_policy", "simd")
 
 
 @nichekit.hookimpl
 def nichekit_tasks() -> dict[str, Any]:
-    return {name: getattr(_tasks, name) for name in _tasks.__all__ if name not in _NO_FACTORIES}
+    return {name: getattr(_tasks, name) for name in _tasks.__all__ if name not in _NOT_REGISTERED}
 
 
 @nichekit.hookimpl

@@ -1,4 +1,4 @@
-"""The policy of the maze and the locomotion tasks: a Flax MLP, with ReLU inside and tanh out."""
+"""Defines the default policy of the maze and the episode tasks, which is a Flax MLP."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,10 @@ from nichekit.kit import Tree
 
 
 class Policy(linen.Module):
-    """Its parameters are named as in QDax's MLP, so genotypes pass between the two."""
+    """An MLP with ReLU in its hidden layers, and tanh on its output if `squashed`.
+
+    Its parameters are named as in QDax's MLP, so genotypes pass between the two.
+    """
 
     hidden: Sequence[int]
     actions: int
@@ -27,4 +30,5 @@ class Policy(linen.Module):
 
     @linen.nowrap
     def sample(self, key: Array, count: int, inputs: int) -> Tree:
+        """Returns `count` freshly initialised genotypes, for observations of `inputs` numbers."""
         return jax.vmap(self.init)(jax.random.split(key, count), jnp.zeros((count, inputs)))

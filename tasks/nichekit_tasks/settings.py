@@ -1,4 +1,4 @@
-"""Lets a task tell how it was made, so that a run does not resume on another problem."""
+"""Records a task's factory and arguments, so that a run does not resume on another problem."""
 
 import functools
 import inspect
@@ -9,17 +9,23 @@ from typing import ParamSpec
 from nichekit import Task
 
 _Parameters = ParamSpec("_Parameters")
-_ONLY_SPEED = ("engine", "lanes")
+_SPEED_ONLY_ARGUMENTS = ("engine", "lanes")
 
 
-def noted(factory: Callable[_Parameters, Task]) -> Callable[_Parameters, Task]:
-    """The factory, whose tasks have its name and arguments as the hint `settings`."""
+def records_arguments(factory: Callable[_Parameters, Task]) -> Callable[_Parameters, Task]:
+    """Wraps a factory, so that its tasks hold its name and arguments in the hint `settings`."""
 
     @functools.wraps(factory)
-    def made(*args: _Parameters.args, **more: _Parameters.kwargs) -> Task:
-        task, given = factory(*args, **more), inspect.signature(factory).bind(*args, **more)
-        given.apply_defaults()
-        own = {name: value for name, value in given.arguments.items() if name not in _ONLY_SPEED}
-        return replace(task, hints={**task.hints, "settings": {"factory": factory.__name__, **own}})
+    def recording_factory(*args: _Parameters.args, **kwargs: _Parameters.kwargs) -> Task:
+        task = factory(*args, **kwargs)
+        bound = inspect.signature(factory).bind(*args, **kwargs)
+        bound.apply_defaults()
+        recorded = {
+            name: value
+            for name, value in bound.arguments.items()
+            if name not in _SPEED_ONLY_ARGUMENTS
+        }
+        settings = {"factory": factory.__name__, **recorded}
+        return replace(task, hints={**task.hints, "settings": settings})
 
-    return made
+    return recording_factory

@@ -74,7 +74,7 @@ def test_a_random_program_gives_what_xla_gives(seed, monkeypatch):
             assert ours.dtype == plain.dtype
             steady = agreeing & np.all([close(other, plain, 1e-4) for other in blurred], axis=0)
             same = close(ours, plain, 2e-3)
-            for row in np.flatnonzero((steady & ~same).any(1))[:3]:
+            for row in np.flatnonzero((steady & ~same).any(1)):
                 with jax.disable_jit():  # XLA can miscompile an update in place before a loop
                     slow = np.asarray(program(seed)(*(jnp.asarray(x[row]) for x in given))[place])
                 assert close(ours[row], slow, 2e-3)[steady[row]].all(), (

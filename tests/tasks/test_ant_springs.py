@@ -2,11 +2,11 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from nichekit_tasks.locomotion.robots import BLOCKS, ant_parts
+from nichekit_tasks.locomotion.robots import BLOCKS, ant_arguments
 
 
 def test_the_ants_own_springs_are_braxs_on_the_floor_and_at_every_block():
-    brax, ours = (ant_parts(BLOCKS)("spring", engine)["env"] for engine in ("xla", "auto"))
+    brax, ours = (ant_arguments(BLOCKS)("spring", engine)["env"] for engine in ("xla", "auto"))
     brax._n_frames = ours.pipeline_step._substeps = 2
     rng, count = np.random.default_rng(0), 1200
     q = np.asarray(brax.sys.init_q) + rng.uniform(-0.7, 0.7, (count, 15))

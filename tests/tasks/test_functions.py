@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nichekit_tasks import bbob
-from nichekit_tasks.functions import FUNCTIONS, WARPS
+from nichekit_tasks.bbob_functions import FUNCTIONS, WARPS
 
 KEY = jax.random.key(0)
 

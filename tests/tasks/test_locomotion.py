@@ -11,10 +11,10 @@ import nichekit as library
 import nichekit_tasks
 from nichekit.experiments import RunSpec
 from nichekit_tasks import brax_task
-from nichekit_tasks.episodes import rollout
+from nichekit_tasks.episodes import xla_rollout
 from nichekit_tasks.episodes.rules import Rules
 from nichekit_tasks.locomotion import descriptors, environments
-from nichekit_tasks.locomotion.robots import BLOCKS, ant_parts
+from nichekit_tasks.locomotion.robots import BLOCKS, ant_arguments
 
 with environments.quietly():
     from brax import contact, envs
@@ -28,7 +28,7 @@ def posed(env, q, qd):
 
 def test_a_block_stops_a_thrown_ant_that_would_otherwise_pass():
     def flights(blocks):
-        parts = ant_parts(blocks)("spring", "auto")
+        parts = ant_arguments(blocks)("spring", "auto")
         env = parts["env"]
 
         def step(state, _):
@@ -64,8 +64,8 @@ def test_the_torso_and_the_feet_meet_the_blocks():
 
 
 def test_foot_contact_on_poses_with_a_known_answer():
-    env = environments.named("walker2d", "spring")
-    feet = descriptors.chosen(env, "feet_contact", None, False, None)
+    env = environments.load("walker2d", "spring")
+    feet = descriptors.for_brax(env, "feet_contact", None, False, None)
     down = jax.jit(lambda q: feet.of_state(posed(env, q, jnp.zeros(9))))
     standing = env.sys.init_q.at[1].add(-0.05)  # the soles start 0.04 above the floor
     right_knee, left_knee = 4, 7
@@ -105,17 +105,17 @@ def test_packed_episodes_match_episodes_played_one_by_one(lanes, averaged):
         watch=count,
         times=times,
     )
-    played = rollout.play(rules, jnp.asarray(ends), starts, lanes)
+    played = xla_rollout.play(rules, jnp.asarray(ends), starts, lanes)
     lengths = np.minimum(ends, 95)
     totals = lengths * (lengths + 1) / 2
     np.testing.assert_array_equal(played.steps, lengths)
     np.testing.assert_array_equal(played.fitness, totals)
     np.testing.assert_array_equal(played.behaviour[:, 0], totals if averaged else lengths)
-    np.testing.assert_array_equal(played.record, np.minimum(lengths[:, None], times))
+    np.testing.assert_array_equal(played.snapshots, np.minimum(lengths[:, None], times))
     width = lanes + 1  # with the spare lane
     assert lanes > 4 or len(steps_taken) / width * lanes < 0.5 * len(ends) * 95
     steps_taken.clear()
-    rollout.play(rules, jnp.ones(11), starts, lanes).steps.block_until_ready()
+    xla_rollout.play(rules, jnp.ones(11), starts, lanes).steps.block_until_ready()
     assert len(steps_taken) == -(-11 // lanes) * width * 10  # it stops once all have ended
 
 

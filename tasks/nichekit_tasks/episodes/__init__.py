@@ -1,1 +1,4 @@
-"""Tasks whose evaluation is an episode: a policy acts in a JAX environment, step by step."""
+"""Makes tasks whose evaluation is an episode, in which a policy acts in a JAX environment.
+
+`task.py` assembles such a task. `rules.py` defines one episode, and `player.py` plays batches.
+"""

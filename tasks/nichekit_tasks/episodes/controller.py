@@ -1,4 +1,4 @@
-"""What a genotype does: from an observation to an action."""
+"""Turns a state into the policy's input, and a genotype and that input into an action."""
 
 import contextlib
 import types
@@ -13,14 +13,16 @@ from jax import Array
 from nichekit import require
 from nichekit.kit import Tree
 from nichekit.require import SettingError
-from nichekit_tasks.episodes.environment import Environment, Reader, field, joined
+from nichekit_tasks.episodes.environment import Environment, Reader, field_reader, join_leaves
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Controller:
-    """A task's `policy`, which also knows the way from a state to it, and from it to an action.
+    """A task's `policy`: call it with a genotype and the policy's input to get an action.
 
-    `clock` is the episode's length if the policy sees how much of that remains, and else 0.
+    It also holds the steps on either side. `observe` reads a state, and `to_action` converts the
+    action to what the environment takes. `flat` says whether the observation is flattened. `clock`
+    is the episode's length if the policy sees how much of that remains, and else 0.
     """
 
     module: Any
@@ -35,59 +37,71 @@ class Controller:
         action = self.module.apply(genotype, seen)
         shape = getattr(action, "shape", None)
         if shape is None or (self.actions and shape != (self.actions,)):
-            wanted = f"shape ({self.actions},)" if self.actions else "one array"
-            raise SettingError("policy", f"must return {wanted}, not {shape}.")
+            expected = f"shape ({self.actions},)" if self.actions else "one array"
+            raise SettingError("policy", f"must return {expected}, not {shape}.")
         return action
 
     def watch(self, state: Any) -> Array:
-        return joined(self.observe(state))
+        """Returns the state's observation as one array."""
+        return join_leaves(self.observe(state))
 
     def sense(self, watched: Array, steps: Array) -> Array:
+        """Returns the policy's input, given the observation `watched` and the steps taken."""
         observed = jnp.ravel(watched) if self.flat else watched
         return jnp.append(observed, 1 - steps / self.clock) if self.clock else observed
 
     def sample(self, key: Array, count: int) -> Tree:
-        seen = jax.eval_shape(
-            lambda s: self.sense(self.watch(s), jnp.int32(0)), self.environment.like
+        """Returns `count` freshly initialised genotypes."""
+        input_shape = jax.eval_shape(
+            lambda s: self.sense(self.watch(s), jnp.int32(0)), self.environment.state_shapes
         )
-        blank = jnp.zeros((count, *seen.shape), seen.dtype)
+        blank = jnp.zeros((count, *input_shape.shape), input_shape.dtype)
         return jax.vmap(self.module.init)(jax.random.split(key, count), blank)
 
     def entrance(self) -> tuple[Callable[[Array], Array], Any, str]:
-        """From an array to what is watched, that array's shape, and what it is, in words.
+        """Chooses the array that an exported policy takes as its `observation`.
 
-        It is the state's `obs`, if that is one array and `observe` needs nothing else.
+        That is the state's `obs`, if it is one array and `observe` needs nothing else. Otherwise it
+        is the result of `watch`. Returns a function from that array to the result of `watch`, the
+        array's shape and type, and a description of it for the exported docstring.
         """
 
         def from_obs(obs: Array) -> Array:
-            like = self.environment.like
+            shapes = self.environment.state_shapes
             return self.watch(
-                {"obs": obs} if isinstance(like, dict) else types.SimpleNamespace(obs=obs)
+                {"obs": obs} if isinstance(shapes, dict) else types.SimpleNamespace(obs=obs)
             )
 
         with contextlib.suppress(Exception):
-            obs = field("obs", "observe")(self.environment.like)
+            obs = field_reader("obs", "observe")(self.environment.state_shapes)
             if isinstance(obs, jax.ShapeDtypeStruct):
                 jax.eval_shape(from_obs, obs)
                 return from_obs, obs, "the environment's own"
-        parts = jax.tree.leaves_with_path(jax.eval_shape(self.observe, self.environment.like))
+        parts = jax.tree.leaves_with_path(
+            jax.eval_shape(self.observe, self.environment.state_shapes)
+        )
         order = ", ".join(jax.tree_util.keystr(path) for path, _ in parts)
-        words = f"these parts, flattened and joined in this order: {order}"
-        like = jax.eval_shape(self.watch, self.environment.like)
-        return lambda x: x, like, words if len(parts) > 1 else "what the task's `observe` gives"
+        description = f"these parts, flattened and joined in this order: {order}"
+        shapes = jax.eval_shape(self.watch, self.environment.state_shapes)
+        return (
+            lambda x: x,
+            shapes,
+            description if len(parts) > 1 else "what the task's `observe` gives",
+        )
 
 
-def module_of(given: Any, hidden: Sequence[int], actions: int | None, discrete: bool) -> Any:
+def policy_module(policy: Any, hidden: Sequence[int], actions: int | None, discrete: bool) -> Any:
+    """Returns the user's Flax module after checking it, or the default MLP if there is none."""
     from nichekit_tasks.policy import Policy
 
     require.layers("hidden", hidden)
     require.integer("actions", 1 if actions is None else actions)
-    if given is None:
+    if policy is None:
         if actions is None:
             raise SettingError("actions", "must say how many numbers the policy gives, such as 2.")
         return Policy(tuple(hidden), actions, not discrete)  # tanh would make large scores tie
-    if isinstance(given, type) or not (hasattr(given, "init") and hasattr(given, "apply")):
+    if isinstance(policy, type) or not (hasattr(policy, "init") and hasattr(policy, "apply")):
         raise SettingError(
-            "policy", f"must be an instance of a flax.linen module, not {given!r:.60}."
+            "policy", f"must be an instance of a flax.linen module, not {policy!r:.60}."
         )
-    return given
+    return policy

@@ -1,4 +1,4 @@
-"""A user's `reset` and `step`, as the rules of an episode need them."""
+"""Wraps a user's `reset` and `step`: it checks them, and hands `step` a key if it takes one."""
 
 import functools
 import inspect
@@ -14,8 +14,11 @@ from nichekit.require import SettingError
 Reader = Callable[[Any], Any]
 
 
-def field(name: str, setting: str) -> Reader:
-    """Reads a state's attribute or entry, where the user gave no function for that `setting`."""
+def field_reader(name: str, setting: str) -> Reader:
+    """Returns a function that reads a state's attribute or entry `name`.
+
+    It is the default where the user gave no function for `setting`, which its error names.
+    """
 
     def read(state: Any) -> Any:
         if isinstance(state, Mapping) and name in state:
@@ -27,40 +30,46 @@ def field(name: str, setting: str) -> Reader:
     return read
 
 
-def joined(observation: Any) -> Array:
-    """One array as it is, or the leaves of a pytree as one vector."""
+def join_leaves(observation: Any) -> Array:
+    """Returns a single array as it is, or the leaves of a pytree joined into one vector."""
     parts = [jnp.asarray(x) for x in jax.tree.leaves(observation)]
     return parts[0] if len(parts) == 1 else jnp.concatenate([jnp.ravel(x) for x in parts])
 
 
 class Environment:
-    """Its state is a pair: the user's own, and the key for the next step if `step` takes one."""
+    """The user's environment, with a state that is a pair.
+
+    The pair holds the user's own state, and the key for the next step, or None if `step` takes no
+    key.
+    """
 
     def __init__(self, reset: Callable[[Array], Any], step: Callable[..., Any]) -> None:
         for name, function in (("reset", reset), ("step", step)):
             if not callable(function):
                 raise SettingError(name, f"must be a function, not {function!r:.60}.")
-        self._reset, self._step = jax.jit(_checked(reset)), _with_key_last(step)
-        self._keyed = self._step is not step
+        self._reset, self._step = jax.jit(_with_state_check(reset)), _with_key_last(step)
+        self._takes_key = self._step is not step
 
     @functools.cached_property
-    def like(self) -> Any:
-        """The shapes of the user's state."""
+    def state_shapes(self) -> Any:
+        """The shapes and types of the user's state."""
         return jax.eval_shape(self._reset, jax.random.key(0))
 
     def reset(self, key: Array) -> tuple[Any, Array | None]:
-        return self._reset(key), jax.random.fold_in(key, 2**31 - 1) if self._keyed else None
+        return self._reset(key), jax.random.fold_in(key, 2**31 - 1) if self._takes_key else None
 
     def step(self, state: tuple[Any, Array | None], action: Any) -> tuple[Any, Array | None]:
         old, key = state
         if key is None:
-            return _like(old, self._step(old, action)), None
-        key, now = jax.random.split(key)
-        return _like(old, self._step(old, action, now)), key
+            return _require_same_structure(old, self._step(old, action)), None
+        key, step_key = jax.random.split(key)
+        return _require_same_structure(old, self._step(old, action, step_key)), key
 
 
-def _checked(reset: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    def first(key: Array) -> Any:
+def _with_state_check(reset: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Wraps `reset`, so that it raises an error unless it returns a pytree of arrays."""
+
+    def checked_reset(key: Array) -> Any:
         for leaf in jax.tree.leaves(state := reset(key)):
             if not (hasattr(leaf, "dtype") or isinstance(leaf, int | float)):
                 raise SettingError(
@@ -70,35 +79,43 @@ def _checked(reset: Callable[[Array], Any]) -> Callable[[Array], Any]:
                 )
         return state
 
-    return first
+    return checked_reset
 
 
 def _with_key_last(step: Callable[..., Any]) -> Callable[..., Any]:
-    """The function itself, if it takes no key."""
+    """Adapts `step` to take `(state, action, key)`. Returns `step` itself if it takes no key."""
     signature = inspect.signature(step)
     names = list(signature.parameters)
     key = next((name for name in ("key", "rng") if name in names), None)
     others = [name for name in names if name != key][:2]
 
-    def bound(*given: Any) -> inspect.BoundArguments:
+    def bind(*args: Any) -> inspect.BoundArguments:
         if key is None:
-            return signature.bind(*given[:2])
+            return signature.bind(*args[:2])
         if names.index(key) > 2 or signature.parameters[key].kind is inspect.Parameter.KEYWORD_ONLY:
-            return signature.bind(*given[:2], **{key: given[2]})
-        return signature.bind(*given[: names.index(key)], given[2], *given[names.index(key) : 2])
+            return signature.bind(*args[:2], **{key: args[2]})
+        return signature.bind(*args[: names.index(key)], args[2], *args[names.index(key) : 2])
 
     try:
-        bound(0, 0, 0)
+        bind(0, 0, 0)
         if others[:1] == ["action"]:
             raise TypeError
     except TypeError:
-        wanted = "must take the state, then the action, and perhaps a `key`"
-        raise SettingError("step", f"{wanted}, not ({', '.join(names)}).") from None
-    return step if key is None else lambda *given: step(*(own := bound(*given)).args, **own.kwargs)
+        expected = "must take the state, then the action, and perhaps a `key`"
+        raise SettingError("step", f"{expected}, not ({', '.join(names)}).") from None
+
+    def step_with_key_last(*args: Any) -> Any:
+        arguments = bind(*args)
+        return step(*arguments.args, **arguments.kwargs)
+
+    return step if key is None else step_with_key_last
 
 
-def _like(old: Any, new: Any) -> Any:
-    """The new state, which a compiled loop can carry only if it is built like the old."""
+def _require_same_structure(old: Any, new: Any) -> Any:
+    """Returns the new state, after checking that it has the old one's structure, shapes and types.
+
+    A compiled loop can carry the state only if it does.
+    """
     if jax.tree.structure(old) != jax.tree.structure(new):  # type: ignore[operator]
         both = " and ".join(f"{jax.tree.structure(state)!s:.200}" for state in (old, new))
         raise SettingError(

@@ -23,7 +23,7 @@ import numpy as np
 
 
 def act({parameters}):
-    """The action, of shape {made}, as the environment's `step` takes it.
+    """The action, of shape {action_shape}, as the environment's `step` takes it.
 
     `observation` has the shape {shape}, and is {source}.{clock}
     """
@@ -49,8 +49,10 @@ def export_policy(task: Task, genotype: Tree, path: str | Path) -> Path:
             "This task has no policy to export. The robots have one, and so has any episode_task. "
             "For a run made in Python, give its task to nichekit_tasks.export_policy."
         )
-    like = jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], task.init(jax.random.key(0), 1)))
-    if (shapes := jax.tree.map(np.shape, like)) != jax.tree.map(np.shape, genotype):
+    one_genotype = jax.eval_shape(
+        lambda: jax.tree.map(lambda x: x[0], task.init(jax.random.key(0), 1))
+    )
+    if (shapes := jax.tree.map(np.shape, one_genotype)) != jax.tree.map(np.shape, genotype):
         raise UserError(f"`genotype` must be one individual's, with the shapes {shapes}.")
     text = _source(controller, genotype)
     try:
@@ -64,24 +66,27 @@ def export_policy(task: Task, genotype: Tree, path: str | Path) -> Path:
 
 
 def _source(controller: Controller, genotype: Tree) -> str:
-    watch, like, words = controller.entrance()
+    """Returns the text of the exported file for this genotype."""
+    watch, observation_shape, description = controller.entrance()
 
     def act(observation: Array, step: Array) -> Array:
-        seen = controller.sense(watch(observation), step)
-        return jnp.asarray(controller.to_action(controller(genotype, seen)))
+        policy_input = controller.sense(watch(observation), step)
+        return jnp.asarray(controller.to_action(controller(genotype, policy_input)))
 
-    closed, writer = jax.make_jaxpr(act)(like, np.int32(0)), numpy_source.Writer()
+    closed, writer = jax.make_jaxpr(act)(observation_shape, np.int32(0)), numpy_source.Writer()
     result = writer.name(writer.call(closed, ["observation", "np.int32(step)"])[0])
     arrays = (f"{name} = {numpy_source.literal(x)}" for name, x in writer.arrays.items())
+    clock_note = ""
+    if controller.clock:
+        clock_note = f"\n    `step` counts the steps taken so far, of {controller.clock}."
     return _FILE.format(
         heading=_HEADING,
         parameters="observation, step" if controller.clock else "observation, step=0",
-        made=closed.out_avals[0].shape,
-        shape=like.shape,
-        kind=like.dtype,
-        source=words.replace("\\", "\\\\").replace('"', '\\"'),
-        clock=f"\n    `step` counts the steps taken so far, of {controller.clock}."
-        * bool(controller.clock),
+        action_shape=closed.out_avals[0].shape,
+        shape=observation_shape.shape,
+        kind=observation_shape.dtype,
+        source=description.replace("\\", "\\\\").replace('"', '\\"'),
+        clock=clock_note,
         lines=textwrap.indent("\n".join(writer.lines), "    "),
         result=result,
         arrays="\n".join(
@@ -99,6 +104,8 @@ def export(folder: Path, descriptor: str | None, out: Path | None, number: int |
     """Write one individual's policy as a Python file that needs NumPy alone."""
     from nichekit import commands
 
-    run, one, line = commands.chosen(folder, descriptor, number)
-    path = export_policy(run.task, one.genotype, out or folder / f"policy_{one.row}.py")
+    run, individual, line = commands.chosen(folder, descriptor, number)
+    path = export_policy(
+        run.task, individual.genotype, out or folder / f"policy_{individual.row}.py"
+    )
     click.echo(f"{line}\nWrote {path}")

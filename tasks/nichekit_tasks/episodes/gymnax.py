@@ -1,4 +1,4 @@
-"""A task from any environment of gymnax."""
+"""Defines `gymnax_task`, which makes a task from any environment of gymnax."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,13 +10,13 @@ from jax import Array
 
 from nichekit import Task, require
 from nichekit.require import SettingError
-from nichekit_tasks import extras
+from nichekit_tasks import optional_packages
 from nichekit_tasks.episodes.task import episode_task
-from nichekit_tasks.settings import noted
+from nichekit_tasks.settings import records_arguments
 
 
 class State(NamedTuple):
-    """`inner` is gymnax's own."""
+    """The state that the user's functions receive. `inner` is gymnax's own state."""
 
     inner: Any
     obs: Array
@@ -24,7 +24,7 @@ class State(NamedTuple):
     done: Array
 
 
-@noted
+@records_arguments
 def gymnax_task(
     env: str = "Pendulum-v1",
     descriptor: Callable[[Any], Any] | Sequence[int] = (0, 1),
@@ -45,30 +45,30 @@ def gymnax_task(
 ) -> Task:
     """An environment of gymnax. It needs the extra `gymnax`.
 
-    Of discrete actions it takes the one with the policy's largest number. Continuous ones are
+    If the actions are discrete, the policy's largest output picks one. Continuous actions are
     stretched from -1..1 over their range. A state has `obs`, `reward`, `done`, and gymnax's own
     state as `inner`.
 
     Args:
-        env: Its name.
-        settings: Changes to its parameters, such as `{"g": 5.0}`.
-        steps: By default its own limit.
+        env: The environment's name.
+        settings: Changes to the environment's parameters, such as `{"g": 5.0}`.
+        steps: The episode's greatest length. By default, the environment's own limit.
 
     The other parameters are those of `episode_task`.
     """
-    gymnax = extras.imported("gymnax", "gymnax")
+    gymnax = optional_packages.import_or_explain("gymnax", "gymnax")
     require.choice("env", env, gymnax.registered_envs)
-    made, parameters = gymnax.make(env)
+    environment, parameters = gymnax.make(env)
     for name in settings or {}:
         require.choice("settings", name, vars(parameters))
     limit = {} if steps is None else {"max_steps_in_episode": steps}
     parameters = parameters.replace(**{**(settings or {}), **limit})
-    space = made.action_space(parameters)
+    space = environment.action_space(parameters)
     discrete = hasattr(space, "n")
-    actions, to_action = (int(space.n), None) if discrete else _box(space)
+    actions, to_action = (int(space.n), None) if discrete else _box_actions(space)
 
     def reset(key: Array) -> State:
-        obs, inner = made.reset_env(key, parameters)
+        obs, inner = environment.reset_env(key, parameters)
         first = State(inner, obs, jnp.zeros(()), jnp.array(False))
         later = jax.eval_shape(lambda: step(first, space.sample(key), key))
         return jax.tree.map(
@@ -76,8 +76,8 @@ def gymnax_task(
         )
 
     def step(state: State, action: Array, key: Array) -> State:
-        # `step` would start another episode at the end, and the last state would be lost.
-        obs, inner, earned, ended, _ = made.step_env(key, state.inner, action, parameters)
+        # gymnax's `step` would start another episode at the end, and lose the last state.
+        obs, inner, earned, ended, _ = environment.step_env(key, state.inner, action, parameters)
         return State(
             inner, obs, jnp.asarray(earned, float).reshape(()), jnp.asarray(ended, bool).reshape(())
         )
@@ -104,7 +104,8 @@ def gymnax_task(
     )
 
 
-def _box(space: Any) -> tuple[int, Callable[[Array], Array]]:
+def _box_actions(space: Any) -> tuple[int, Callable[[Array], Array]]:
+    """Returns the number of actions in a box, and a function that maps -1..1 onto the box."""
     if not hasattr(space, "low"):
         raise SettingError("env", "must have discrete actions, or a box of them.")
     low, high = (np.broadcast_to(np.float32(side), space.shape) for side in (space.low, space.high))

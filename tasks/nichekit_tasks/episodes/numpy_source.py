@@ -1,4 +1,4 @@
-"""Writes a jaxpr as lines of NumPy."""
+"""Translates a jaxpr into lines of Python that use NumPy, for an exported policy."""
 
 import string
 from collections.abc import Callable, Sequence
@@ -24,8 +24,8 @@ _RENAMED |= {name: name for name in _SAME_NAME.split()}
 _OPERATORS = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "and": "&", "or": "|", "xor": "^"}
 _OPERATORS |= dict(eq="==", ne="!=", lt="<", le="<=", gt=">", ge=">=")
 # {0}, {1}, ... are the operands, {all} lists them, and other names are the equation's parameters.
-_FORMS = {
-    **{name: f"np.{theirs}({{all}})" for name, theirs in _RENAMED.items()},
+_TEMPLATES = {
+    **{name: f"np.{numpy_name}({{all}})" for name, numpy_name in _RENAMED.items()},
     **{name: f"{{0}} {sign} {{1}}" for name, sign in _OPERATORS.items()},
     **{f"reduce_{name}": f"np.{name}({{0}}, {{axes}})" for name in ("sum", "prod", "max", "min")},
     **{name: f"np.{name}({{0}}, {{axes[0]}})" for name in ("argmax", "argmin")},
@@ -45,85 +45,100 @@ _FORMS = {
     "rev": "np.flip({0}, {dimensions})",
     "cumsum": "np.cumsum({0}, {axis})",
 }
-_SHUFFLES = ("gather", "slice", "dynamic_slice", "split", "unstack")
+_INDEXING = ("gather", "slice", "dynamic_slice", "split", "unstack")
 
 
 class Writer:
-    """Collects `lines`, and the `arrays` that they name. What is constant is computed at once."""
+    """Collects `lines` of source, and the constant `arrays` that they name.
+
+    An equation whose operands are all constant is computed at once, and gets no line.
+    """
 
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.arrays: dict[str, np.ndarray] = {}
 
     def call(self, closed: Any, operands: Sequence[Any]) -> list[Any]:
-        """Each operand and result is a variable's name, or an array."""
+        """Writes the lines of a closed jaxpr, and returns its results.
+
+        Each operand and each result is either a variable's name or a constant array.
+        """
         jaxpr = closed.jaxpr
-        known = dict(
+        values = dict(
             zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *operands), strict=True)
         )
 
         def fetch(atom: Any) -> Any:
             literal = isinstance(atom, core.Literal)
-            return np.asarray(atom.val, atom.aval.dtype) if literal else known[atom]
+            return np.asarray(atom.val, atom.aval.dtype) if literal else values[atom]
 
         for equation in jaxpr.eqns:
-            results = self._equation(equation, [fetch(atom) for atom in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
+            results = self._write_equation(equation, [fetch(atom) for atom in equation.invars])
+            values.update(zip(equation.outvars, results, strict=True))
         return [fetch(atom) for atom in jaxpr.outvars]
 
     def name(self, value: Any) -> str:
+        """Returns the source that stands for a value. An array is added to `arrays` and named."""
         if isinstance(value, str):
             return value
         value = np.asarray(value)
         if value.ndim == 0 and np.isfinite(value):
-            return f"np.{_kind(value.dtype)}({value})"
+            return f"np.{_dtype_name(value.dtype)}({value})"
         self.arrays[name := f"W{len(self.arrays)}"] = value
         return name
 
-    def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
+    def _write_equation(self, equation: Any, operands: list[Any]) -> list[Any]:
         varying, name = [isinstance(x, str) for x in operands], equation.primitive.name
         if not any(varying):
             return jaxprs.bind(equation, operands)
         if (called := jaxprs.called_by(equation)) is not None:
             return self.call(called, operands)
-        if name in _SHUFFLES and not any(varying[1:]):
+        if name in _INDEXING and not any(varying[1:]):
             shape = equation.invars[0].aval.shape
-            places = np.arange(np.prod(shape), dtype=equation.invars[0].aval.dtype).reshape(shape)
-            picked = map(np.asarray, jaxprs.bind(equation, [places, *operands[1:]]))
+            indices = np.arange(np.prod(shape), dtype=equation.invars[0].aval.dtype).reshape(shape)
+            picked = map(np.asarray, jaxprs.bind(equation, [indices, *operands[1:]]))
             return [
-                self._say(f"np.take({operands[0]}, {self.name(x.astype('i4'))})") for x in picked
+                self._assign(f"np.take({operands[0]}, {self.name(x.astype('i4'))})") for x in picked
             ]
-        if name not in _FORMS | _SPELLED or equation.params.get("reverse"):
+        if name not in _TEMPLATES | _TRANSLATORS or equation.params.get("reverse"):
             raise UserError(
                 f"The policy or `to_action` uses JAX's '{name}', which has no NumPy form here."
             )
         names, result = [self.name(x) for x in operands], equation.outvars[0].aval
-        if name in _SPELLED:
-            return [self._say(_SPELLED[name](equation, *names))]
-        given = {key: _plain(value) for key, value in equation.params.items()}
-        more = {"all": ", ".join(names), "result": result.shape, "kind": _kind(result.dtype)}
-        return [self._say(_FORMS[name].format(*names, **given | more))]
+        if name in _TRANSLATORS:
+            return [self._assign(_TRANSLATORS[name](equation, *names))]
+        params = {key: _with_python_ints(value) for key, value in equation.params.items()}
+        placeholders = {
+            "all": ", ".join(names),
+            "result": result.shape,
+            "kind": _dtype_name(result.dtype),
+        }
+        return [self._assign(_TEMPLATES[name].format(*names, **params | placeholders))]
 
-    def _say(self, expression: str) -> str:
+    def _assign(self, expression: str) -> str:
+        """Adds a line that assigns the expression to a new variable, and returns its name."""
         self.lines.append(f"x{len(self.lines)} = {expression}")
         return f"x{len(self.lines) - 1}"
 
 
 def literal(array: np.ndarray) -> str:
-    """Source for an equal array. Each float has just the digits that give it back."""
+    """Returns source for an equal array. Each float has just the digits that give it back."""
     numbers = ", ".join(str(x) if np.isfinite(x) else f"float('{x}')" for x in array.flat)
-    return f"np.array([{numbers}], np.{_kind(array.dtype)}).reshape({array.shape})"
+    return f"np.array([{numbers}], np.{_dtype_name(array.dtype)}).reshape({array.shape})"
 
 
-def _kind(dtype: Any) -> str:
+def _dtype_name(dtype: Any) -> str:
     if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or np.dtype(dtype).kind not in "biuf":
         raise UserError(f"The policy uses the type {dtype}, which NumPy does not have.")
     return "bool_" if dtype == np.bool_ else str(dtype)
 
 
-def _plain(value: Any) -> Any:
-    numbers = isinstance(value, tuple) and all(isinstance(x, int | np.integer) for x in value)
-    return tuple(map(int, value)) if numbers else value
+def _with_python_ints(value: Any) -> Any:
+    """Turns a tuple of NumPy integers into Python's, which print as plain numbers."""
+    is_integer_tuple = isinstance(value, tuple) and all(
+        isinstance(x, int | np.integer) for x in value
+    )
+    return tuple(map(int, value)) if is_integer_tuple else value
 
 
 def _broadcast(equation: Any, x: str) -> str:
@@ -133,13 +148,13 @@ def _broadcast(equation: Any, x: str) -> str:
     return f"np.broadcast_to(np.reshape({x}, {padded}), {shape})"
 
 
-def _product(equation: Any, left: str, right: str) -> str:
+def _dot_general(equation: Any, left: str, right: str) -> str:
     (summed, batch), letters = equation.params["dimension_numbers"], iter(string.ascii_letters)
     a, b = ([next(letters) for _ in atom.aval.shape] for atom in equation.invars)
     if not batch[0] and len(b) <= 2 and tuple(map(tuple, summed)) == ((len(a) - 1,), (0,)):
         return f"{left} @ {right}"
-    for mine, theirs in (*zip(*summed, strict=True), *zip(*batch, strict=True)):
-        b[theirs] = a[mine]
+    for left_axis, right_axis in (*zip(*summed, strict=True), *zip(*batch, strict=True)):
+        b[right_axis] = a[left_axis]
     result = [a[axis] for axis in batch[0]] + [x for x in a + b if (x in a) != (x in b)]
     return f"np.einsum('{''.join(a)},{''.join(b)}->{''.join(result)}', {left}, {right})"
 
@@ -148,17 +163,18 @@ def _select(equation: Any, which: str, *cases: str) -> str:
     return f"np.choose(np.asarray({which}, int), [{', '.join(cases)}], mode='clip')"
 
 
-def _window(equation: Any, x: str, *starts: str) -> str:
+def _dynamic_slice(equation: Any, x: str, *starts: str) -> str:
     spans = zip(starts, equation.params["slice_sizes"], equation.invars[0].aval.shape, strict=True)
     rows = (
-        f"np.clip({start}, 0, {whole - size}) + np.arange({size})" for start, size, whole in spans
+        f"np.clip({start}, 0, {length - size}) + np.arange({size})" for start, size, length in spans
     )
     return f"{x}[np.ix_({', '.join(rows)})]"
 
 
-_SPELLED: dict[str, Callable[..., str]] = {
+# These primitives need more than a template. Each function returns a NumPy expression.
+_TRANSLATORS: dict[str, Callable[..., str]] = {
     "broadcast_in_dim": _broadcast,
-    "dot_general": _product,
-    "dynamic_slice": _window,
+    "dot_general": _dot_general,
+    "dynamic_slice": _dynamic_slice,
     "select_n": _select,
 }

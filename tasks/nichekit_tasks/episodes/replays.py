@@ -1,4 +1,4 @@
-"""Plays individuals again as they were scored."""
+"""Plays individuals' episodes again, as they were evaluated, for replays and pictures."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -25,21 +25,23 @@ class Replay:
     def __call__(
         self, genotype: Tree, stem: str | Path, extras: Mapping[str, Any] | None = None
     ) -> Path:
-        frames = self.player.film(genotype, _starts(extras, 1)[0])
-        return (self.show or _save)(frames, Path(stem).expanduser())
+        frames = self.player.all_frames(genotype, _start_keys(extras, 1)[0])
+        return (self.show or _save_frames)(frames, Path(stem).expanduser())
 
     def stills(self, population: Population, times: np.ndarray) -> np.ndarray | None:
-        keys = _starts(population.extras, len(population.fitness))
+        """Returns each individual's frames at `times`, or None. See `Player.stills`."""
+        keys = _start_keys(population.extras, len(population.fitness))
         return self.player.stills(population.genotypes, keys, times)
 
 
-def _starts(extras: Mapping[str, Any] | None, count: int) -> Array:
+def _start_keys(extras: Mapping[str, Any] | None, count: int) -> Array:
+    """Returns the keys that the episodes were evaluated with, or a fixed key if none were kept."""
     if extras and "start" in extras:
         return jax.random.wrap_key_data(jnp.asarray(extras["start"])).reshape(count)
     return jnp.repeat(jax.random.split(jax.random.key(0), 1), count)
 
 
-def _save(frames: np.ndarray, stem: Path) -> Path:
+def _save_frames(frames: np.ndarray, stem: Path) -> Path:
     path = stem.with_name(f"{stem.name}.npy")
     np.save(path, frames)
     return path

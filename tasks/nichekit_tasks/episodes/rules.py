@@ -1,4 +1,4 @@
-"""The rules of one episode, which both engines play by."""
+"""Defines how one episode begins, steps and ends. The SIMD engine and XLA both run this code."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,10 @@ from nichekit.kit import Tree
 
 
 class Descriptor(NamedTuple):
-    """The episode's mean of `of_state` [D] if `averaged`, else its last value."""
+    """Says how an episode is described: by the mean of `of_state` [D] or by its last value.
+
+    The mean is used if `averaged`. `labels` name the descriptor's axes in pictures.
+    """
 
     of_state: Callable[[Any], Array]
     averaged: bool
@@ -23,17 +26,24 @@ class Descriptor(NamedTuple):
 
 
 class Episode(NamedTuple):
+    """An episode in progress: the environment's state, and what has been counted so far."""
+
     state: Any
     steps: Array
     running: Array
     fitness: Array
     behaviour: Array  # the sum so far if the descriptor is averaged, else the last value
-    record: Array  # [len(times), ...]. After an episode has ended, its last entry repeats.
+    snapshots: Array  # [len(times), ...]. After an episode has ended, its last entry repeats.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Rules:
-    """`sense` takes the state and the steps done. `watch` is recorded after `times`."""
+    """The functions that define an episode of at most `length` steps.
+
+    `sense` takes the state and the number of steps taken, and returns the policy's input. `advance`
+    takes the state and an action, and returns the next state. `watch` takes a state, and its value
+    after each number of steps in `times` is kept in the episode's `snapshots`.
+    """
 
     reset: Callable[[Array], Any]
     sense: Callable[[Any, Array], Array]
@@ -47,43 +57,53 @@ class Rules:
     times: np.ndarray
 
     def begin(self, state: Any) -> Episode:
-        seen = self.watch(state)
-        record = jnp.broadcast_to(seen, (len(self.times), *seen.shape))
+        first_snapshot = self.watch(state)
+        snapshots = jnp.broadcast_to(first_snapshot, (len(self.times), *first_snapshot.shape))
         behaviour = jnp.zeros(jax.eval_shape(self.descriptor.of_state, state).shape)
-        return Episode(state, jnp.int32(0), jnp.array(True), jnp.zeros(()), behaviour, record)
+        return Episode(state, jnp.int32(0), jnp.array(True), jnp.zeros(()), behaviour, snapshots)
 
     def step(self, old: Episode, genotype: Tree) -> Episode:
-        """One step. An ended episode's physics may run on, but nothing of it counts."""
-        return self._after(old, self.policy(genotype, self.sense(old.state, old.steps)))
+        """Takes one step. An ended episode's physics may run on, but nothing of it counts."""
+        return self._apply_action(old, self.policy(genotype, self.sense(old.state, old.steps)))
 
-    def play(self, genotype: Tree, start: Any, most: Array) -> Episode:
-        """The episode at its end, or after `most` steps if that is sooner."""
+    def play(self, genotype: Tree, start: Any, step_limit: Array) -> Episode:
+        """Plays an episode to its end, or for `step_limit` steps if that is sooner."""
         return jax.lax.while_loop(
-            lambda now: now.running & (now.steps < most),
-            lambda now: self.step(now, genotype),
+            lambda episode: episode.running & (episode.steps < step_limit),
+            lambda episode: self.step(episode, genotype),
             self.begin(start),
         )
 
-    def record(self, genotype: Tree, start: Any, most: Array) -> tuple[Episode, Transitions]:
-        """As `play`, with every step. An ended episode stands still until the time limit."""
+    def record(self, genotype: Tree, start: Any, step_limit: Array) -> tuple[Episode, Transitions]:
+        """Plays an episode as `play` does, and also returns the transition of every step.
+
+        An ended episode stands still until the time limit, and its transitions are zeros.
+        """
 
         def step(old: Episode, _: None) -> tuple[Episode, Transitions]:
-            old = old._replace(running=old.running & (old.steps < most))
+            old = old._replace(running=old.running & (old.steps < step_limit))
             action = self.policy(genotype, self.sense(old.state, old.steps))
-            new = self._after(old, action)
-            seen, ending = self.sense(new.state, new.steps), self.done(new.state) != 0
-            taken = Transitions(seen, action, self.reward(new.state), ending, jnp.array(True))
-            blank = jax.tree.map(jnp.zeros_like, taken)
-            state, taken = jax.tree.map(
-                lambda a, b: jnp.where(old.running, a, b), (new.state, taken), (old.state, blank)
+            new = self._apply_action(old, action)
+            next_input, ending = self.sense(new.state, new.steps), self.done(new.state) != 0
+            transitions = Transitions(
+                next_input, action, self.reward(new.state), ending, jnp.array(True)
             )
-            return new._replace(state=state), taken
+            blank = jax.tree.map(jnp.zeros_like, transitions)
+            state, transitions = jax.tree.map(
+                lambda a, b: jnp.where(old.running, a, b),
+                (new.state, transitions),
+                (old.state, blank),
+            )
+            return new._replace(state=state), transitions
 
-        ended, taken = jax.lax.scan(step, self.begin(start), length=self.length)
-        first = self.sense(start, jnp.int32(0))[None]
-        return ended, taken._replace(observations=jnp.concatenate([first, taken.observations]))
+        ended, transitions = jax.lax.scan(step, self.begin(start), length=self.length)
+        first_input = self.sense(start, jnp.int32(0))[None]
+        return ended, transitions._replace(
+            observations=jnp.concatenate([first_input, transitions.observations])
+        )
 
-    def _after(self, old: Episode, action: Array) -> Episode:
+    def _apply_action(self, old: Episode, action: Array) -> Episode:
+        """Returns the episode after this action. If it has ended, only its `state` changes."""
         state = self.advance(old.state, action)
         steps, behaviour = old.steps + 1, self.descriptor.of_state(state)
         due = jnp.asarray(self.times) >= steps
@@ -93,7 +113,7 @@ class Rules:
             running=(self.done(state) == 0) & (steps < self.length),
             fitness=old.fitness + self.reward(state),
             behaviour=behaviour + (old.behaviour if self.descriptor.averaged else 0),
-            record=jax.vmap(jnp.where, (0, None, 0))(due, self.watch(state), old.record),
+            snapshots=jax.vmap(jnp.where, (0, None, 0))(due, self.watch(state), old.snapshots),
         )
         kept = jax.tree.map(
             lambda a, b: jnp.where(old.running, a, b), new, old._replace(state=None)

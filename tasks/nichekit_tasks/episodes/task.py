@@ -1,4 +1,4 @@
-"""A task from any JAX environment."""
+"""Defines `episode_task`, which makes a task from the `reset` and `step` of a JAX environment."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -13,15 +13,15 @@ from jax import Array
 from nichekit import Evaluation, Task, require
 from nichekit.kit import Tree
 from nichekit.require import SettingError
-from nichekit_tasks.episodes.controller import Controller, module_of
-from nichekit_tasks.episodes.environment import Environment, Reader, field
+from nichekit_tasks.episodes.controller import Controller, policy_module
+from nichekit_tasks.episodes.environment import Environment, Reader, field_reader
 from nichekit_tasks.episodes.player import ENGINES, Player
 from nichekit_tasks.episodes.replays import Replay
 from nichekit_tasks.episodes.rules import Descriptor, Rules
-from nichekit_tasks.settings import noted
+from nichekit_tasks.settings import records_arguments
 
 
-@noted
+@records_arguments
 def episode_task(
     reset: Callable[[Array], Any],
     step: Callable[..., Any],
@@ -54,11 +54,12 @@ def episode_task(
         reset: From a key to the first state, which may be any pytree.
         step: `(state, action)` to the next state. If it also has a parameter named `key` or
             `rng`, in any place, that gets a fresh key in each step.
-        descriptor: From a state to a vector, or the places of some entries of the observation.
-        actions: How many numbers the policy gives. The default policy's lie in -1..1.
-        discrete: Whether the action is the place of the largest of them. They are then unbounded.
+        descriptor: From a state to a vector, or the indices of some entries of the observation.
+        actions: How many numbers the policy outputs. The default policy's outputs lie in -1..1.
+        discrete: Whether the action is the index of the policy's largest output. The outputs are
+            then unbounded.
         steps: The episode's greatest length.
-        policy: A Flax module from the observation to those. Its variables are the genotype.
+        policy: A Flax module from the observation to the outputs. Its variables are the genotype.
         hidden: The sizes of the hidden layers of the default policy, an MLP.
         observe: From a state to what the policy sees. By default the state's `obs`, which may be
             an attribute or an entry. A pytree is joined into one vector,
@@ -74,7 +75,7 @@ def episode_task(
         clock: Whether the policy also sees the share of the episode that remains.
         clip_reward: Whether a step's negative reward counts as 0. The offset is then 0 too.
         observations: How many evenly spaced observations to return for an encoder.
-        engine: `"simd"`, `"xla"`, or `"auto"`, which is the first wherever it pays.
+        engine: `"simd"`, `"xla"`, or `"auto"`, which uses the SIMD engine wherever it pays.
         lanes: How many episodes advance together in XLA on a CPU. By default 32.
         frame: From a state to an array, for a replay. By default the observation.
         show: `(frames, stem)` writes a replay and returns its path. By default, a `.npy` file.
@@ -97,30 +98,34 @@ def episode_task(
         discrete, to_action = True, None
     environment, convert = Environment(reset, step), to_action or (lambda action: action)
     controller = Controller(
-        module=module_of(policy, hidden, actions, discrete),
+        module=policy_module(policy, hidden, actions, discrete),
         environment=environment,
-        observe=observe or field("obs", "observe"),
+        observe=observe or field_reader("obs", "observe"),
         to_action=(lambda scores: convert(scores.argmax())) if discrete else convert,
         actions=actions,
         flat=policy is None,
-        clock=steps * clock,
+        clock=steps if clock else 0,
     )
-    describe, watch = _describer(descriptor, controller.watch), controller.watch
-    # "xla" computes and returns no more than it ever did, so that its stored runs go on exactly.
+    describe, watch = _descriptor_function(descriptor, controller.watch), controller.watch
+    # A thorough task checks that observations are finite, and returns the extra "start". The engine
+    # "xla" does neither, because its stored runs were made without them and must go on exactly.
     thorough = engine != "xla"
 
-    def earn(state: Any) -> Array:
-        earned = _one("reward", reward, state).astype(float)
+    def step_reward(state: Any) -> Array:
+        earned = _read_scalar("reward", reward, state).astype(float)
         earned = jnp.maximum(earned, 0) if clip_reward else earned
-        return jnp.where(jnp.isfinite(watch(state)).all(), earned, jnp.nan) if thorough else earned
+        if not thorough:
+            return earned
+        return jnp.where(jnp.isfinite(watch(state)).all(), earned, jnp.nan)
 
+    # The rules' state is the pair that `Environment` carries: the user's state, and a key.
     rules = Rules(
         reset=environment.reset,
-        sense=lambda pair, taken: controller.sense(watch(pair[0]), taken),
+        sense=lambda pair, steps_taken: controller.sense(watch(pair[0]), steps_taken),
         policy=controller,
         advance=lambda pair, action: environment.step(pair, controller.to_action(action)),
-        done=lambda pair: _one("done", done, pair[0]),
-        reward=lambda pair: earn(pair[0]),
+        done=lambda pair: _read_scalar("done", done, pair[0]),
+        reward=lambda pair: step_reward(pair[0]),
         descriptor=Descriptor(lambda pair: describe(pair[0]), averaged, bounds),
         length=steps,
         watch=lambda pair: watch(pair[0]),
@@ -140,12 +145,14 @@ def episode_task(
         key: Array, genotypes: Tree, *, wanted: Array | None = None, transitions: bool = False
     ) -> Evaluation:
         keys = jax.random.split(key, len(jax.tree.leaves(genotypes)[0]))
-        ended, taken = player.play(genotypes, keys, wanted, transitions)
-        found = ended.behaviour / ended.steps[:, None] if averaged else ended.behaviour
-        extras: dict[str, Tree] = {"observations": ended.record} if observations else {}
+        ended, recorded = player.play(genotypes, keys, wanted, transitions)
+        descriptors = ended.behaviour / ended.steps[:, None] if averaged else ended.behaviour
+        extras: dict[str, Tree] = {"observations": ended.snapshots} if observations else {}
         if random_start and thorough:
             extras["start"] = keys if keys.ndim == 2 else jax.random.key_data(keys)
-        return Evaluation(ended.fitness, found, extras | ({"transitions": taken} if taken else {}))
+        if recorded:
+            extras["transitions"] = recorded
+        return Evaluation(ended.fitness, descriptors, extras)
 
     return Task(
         init=controller.sample,
@@ -158,26 +165,29 @@ def episode_task(
     )
 
 
-def _one(name: str, read: Reader | None, state: Any) -> Array:
-    value = jnp.asarray((read or field(name, name))(state))
+def _read_scalar(name: str, read: Reader | None, state: Any) -> Array:
+    """Reads one number from a state with `read`, or by default from the state's field `name`."""
+    value = jnp.asarray((read or field_reader(name, name))(state))
     if value.size != 1:
         raise SettingError(name, f"must be one number, not of shape {value.shape}.")
     return value.reshape(())
 
 
-def _describer(given: Any, watch: Reader) -> Reader:
-    if callable(given):
-        return lambda state: jnp.asarray(given(state), float).ravel()
-    if not isinstance(given, list | tuple) or not given:
+def _descriptor_function(descriptor: Any, watch: Reader) -> Reader:
+    """Turns the setting `descriptor` into a function from a state to a vector."""
+    if callable(descriptor):
+        return lambda state: jnp.asarray(descriptor(state), float).ravel()
+    if not isinstance(descriptor, list | tuple) or not descriptor:
         raise SettingError(
             "descriptor",
-            f"must be a function, or places in the observation such as (0, 1), not {given!r:.60}.",
+            "must be a function, or places in the observation such as (0, 1), "
+            f"not {descriptor!r:.60}.",
         )
 
-    def picked(state: Any) -> Array:
-        seen = jnp.ravel(watch(state))
-        for place in given:
-            require.integer("descriptor", place, least=-len(seen), most=len(seen) - 1)
-        return seen[np.array(given)].astype(float)
+    def pick_entries(state: Any) -> Array:
+        observation = jnp.ravel(watch(state))
+        for index in descriptor:
+            require.integer("descriptor", index, least=-len(observation), most=len(observation) - 1)
+        return observation[np.array(descriptor)].astype(float)
 
-    return picked
+    return pick_entries

@@ -1,1 +1,1 @@
-"""Tasks on Brax physics: any robot, and six that come ready."""
+"""Makes tasks of simulated robots: any of Brax or MuJoCo Playground, and six bundled ones."""

@@ -1,4 +1,4 @@
-"""What describes a robot's episode."""
+"""Builds a robot's descriptor from a task's settings: feet contact, final position or custom."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,11 +13,16 @@ from nichekit_tasks.episodes.rules import Descriptor
 
 ARENA = 30.0
 NAMES = ("feet_contact", "final_position")
-_RESTING = 1e-3  # metres. The positional back end lifts a foot clear of the ground in each step.
+# In metres. The positional back end lifts a foot clear of the ground in each step.
+_POSITIONAL_MARGIN = 1e-3
 
 
 class Body(NamedTuple):
-    """A robot's MuJoCo model, and how to read a state: its `contacts` and its root's `position`."""
+    """A robot's MuJoCo model, with functions that read a simulator's state.
+
+    `contacts` returns the state's contacts, and `position` the x and y of the robot's root. A
+    contact counts as touching if its distance is at most `margin`.
+    """
 
     model: Any
     contacts: Callable[[Any], Any]
@@ -25,8 +30,8 @@ class Body(NamedTuple):
     margin: float = 0
 
 
-def chosen(env: Any, descriptor: Any, bounds: Any, averaged: bool, feet: Any) -> Descriptor:
-    """For a Brax environment."""
+def for_brax(env: Any, descriptor: Any, bounds: Any, averaged: bool, feet: Any) -> Descriptor:
+    """Returns the `Descriptor` that these settings of `brax_task` ask for."""
 
     def contacts(state: Any) -> Any:
         from brax import contact
@@ -39,12 +44,13 @@ def chosen(env: Any, descriptor: Any, bounds: Any, averaged: bool, feet: Any) ->
         getattr(getattr(env, "sys", None), "mj_model", None),
         contacts,
         lambda state: state.pipeline_state.x.pos[0, :2],
-        _RESTING if getattr(env, "backend", "") == "positional" else 0,
+        _POSITIONAL_MARGIN if getattr(env, "backend", "") == "positional" else 0,
     )
-    return of_body(body, descriptor, bounds, averaged, feet)
+    return for_body(body, descriptor, bounds, averaged, feet)
 
 
-def of_body(body: Body, descriptor: Any, bounds: Any, averaged: bool, feet: Any) -> Descriptor:
+def for_body(body: Body, descriptor: Any, bounds: Any, averaged: bool, feet: Any) -> Descriptor:
+    """Checks a task's descriptor settings, and returns their `Descriptor` for this robot."""
     require.flag("averaged", averaged)
     if callable(descriptor) or isinstance(descriptor, list | tuple):
         return Descriptor(descriptor, averaged, bounds)  # type: ignore
@@ -61,6 +67,7 @@ def of_body(body: Body, descriptor: Any, bounds: Any, averaged: bool, feet: Any)
 
 
 def _feet_contact(body: Body, feet: Sequence[str] | None, bounds: Any) -> Descriptor:
+    """Returns the descriptor that gives each foot's share of steps on the ground."""
     model = body.model
     names = [model.geom(number).name for number in range(model.ngeom)]
     feet = [name for name in names if "foot" in name.lower()] if feet is None else feet
@@ -69,30 +76,34 @@ def _feet_contact(body: Body, feet: Sequence[str] | None, bounds: Any) -> Descri
         raise SettingError("feet", f"must list the geoms that are feet. This robot has: {known}.")
     for foot in feet:
         require.choice("feet", foot, names)
-    numbers = np.array([names.index(foot) for foot in feet])
+    numbers = np.array([names.index(foot) for foot in feet])  # of the feet's geoms
     # The ground is whatever is no part of a foot's own robot. The world's geoms have the root 0.
     roots = model.body_rootid[model.geom_bodyid]
 
     def feet_down(state: Any) -> Array:
-        found = body.contacts(state)
-        if found is None or not len(found.dist):
+        contacts = body.contacts(state)
+        if contacts is None or not len(contacts.dist):
             raise SettingError("descriptor", "cannot be 'feet_contact': nothing here collides.")
-        on_foot = (found.geom[:, :, None] == numbers).any(1)  # [contacts, feet]
-        touching = (found.dist <= body.margin) & jnp.not_equal(*jnp.asarray(roots)[found.geom].T)
+        on_foot = (contacts.geom[:, :, None] == numbers).any(1)  # [contacts, feet]
+        touching = (contacts.dist <= body.margin) & jnp.not_equal(
+            *jnp.asarray(roots)[contacts.geom].T
+        )
         return (on_foot & touching[:, None]).any(0).astype(float)
 
     return Descriptor(feet_down, True, bounds, [f"Share of steps on {foot}" for foot in feet])
 
 
-def drawing(described: Descriptor, blocks: Sequence[Any] = ()) -> Any:
-    """A task's `draw`, if the descriptor has two named axes."""
+def draw_function(described: Descriptor, blocks: Sequence[Any] = ()) -> Any:
+    """Returns a task's `draw` function, or None unless the descriptor has two named axes."""
 
     def draw(figure: Any, population: Population) -> None:
         from matplotlib.patches import Rectangle
 
         axes = figure.add_subplot(xlabel=described.labels[0], ylabel=described.labels[1])
-        for x, y, half_x, half_y in () if described.averaged else blocks:  # a map
-            axes.add_patch(Rectangle((x - half_x, y - half_y), 2 * half_x, 2 * half_y, color="0.8"))
+        if not described.averaged:  # the descriptor is a position, so the plot is a map
+            for x, y, half_x, half_y in blocks:
+                corner = (x - half_x, y - half_y)
+                axes.add_patch(Rectangle(corner, 2 * half_x, 2 * half_y, color="0.8"))
         plots.scatter(axes, population.descriptors, population.fitness, described.bounds)
 
     return draw if len(described.labels) == 2 else None

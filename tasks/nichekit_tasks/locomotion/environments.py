@@ -1,4 +1,4 @@
-"""Brax's environments, by name or as a user made them."""
+"""Loads Brax's environments by name, prepares a user's own, and puts blocks around the ant."""
 
 import contextlib
 import io
@@ -18,7 +18,7 @@ Block = tuple[float, float, float, float]  # centre x, centre y, half-size x, ha
 
 @contextlib.contextmanager
 def without_mujocos_log() -> Iterator[None]:
-    """MuJoCo would write its warnings to a file in the working directory."""
+    """Drops MuJoCo's warnings, which it would write to a file in the working directory."""
     import mujoco
 
     handler = mujoco.get_mju_user_warning()
@@ -41,7 +41,8 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def named(name: str, backend: str, **settings: Any) -> Any:
+def load(name: str, backend: str, **settings: Any) -> Any:
+    """Loads the Brax environment of this name. `settings` go to its constructor."""
     require.choice("backend", backend, BACKENDS)
     with quietly():
         from brax import envs
@@ -55,9 +56,10 @@ def named(name: str, backend: str, **settings: Any) -> Any:
 
 
 def for_one_episode(env: Any) -> tuple[Any, float]:
-    """The environment without Brax's wrappers that batch, restart or end it, and their length.
+    """Strips the Brax wrappers that batch, restart or end an environment.
 
-    Any other wrapper stays, and so does an `action_repeat`.
+    Returns the environment, and the episode length that those wrappers set, or infinity if they set
+    none. Any other wrapper stays, and so does an `action_repeat`.
     """
     if not all(hasattr(env, part) for part in ("reset", "step")):
         raise SettingError("env", f"must be a Brax environment or its name, not {env!r:.60}.")
@@ -72,33 +74,38 @@ def for_one_episode(env: Any) -> tuple[Any, float]:
     inner, length = for_one_episode(env.env)
     if isinstance(env, training.AutoResetWrapper | training.VmapWrapper | training.EvalWrapper):
         return inner, length
-    own = altered(env, env=inner)
+    wrapper = copy_with(env, env=inner)
     if isinstance(env, training.EpisodeWrapper):
-        own.episode_length = 2**31 - 1
+        wrapper.episode_length = 2**31 - 1
         length = min(length, math.ceil(env.episode_length / env.action_repeat))
-    return own, length
+    return wrapper, length
 
 
-def altered(env: Any, /, **attributes: Any) -> Any:
-    """A shallow copy. `copy.copy` would meet a wrapper's `__getattr__` too soon."""
-    own = object.__new__(type(env))
-    vars(own).update(vars(env), **attributes)
-    return own
+def copy_with(env: Any, /, **attributes: Any) -> Any:
+    """Returns a shallow copy of `env` with these attributes replaced.
+
+    `copy.copy` would call a wrapper's `__getattr__` before the copy has its attributes.
+    """
+    duplicate = object.__new__(type(env))
+    vars(duplicate).update(vars(env), **attributes)
+    return duplicate
 
 
 def ant(backend: str, blocks: Sequence[Block]) -> Any:
-    """Brax's ant, which sees where it is, among boxes that are fixed to the world."""
-    env = named("ant", backend, exclude_current_positions_from_observation=False)
+    """Returns Brax's ant, which observes its own position, among boxes fixed to the world."""
+    env = load("ant", backend, exclude_current_positions_from_observation=False)
     if blocks:  # the environment has tuned the solver and the motors to the backend
         with quietly():
             from brax.io import mjcf
 
-            env.sys = mjcf.loads(_scene(blocks)).replace(opt=env.sys.opt, actuator=env.sys.actuator)
+            env.sys = mjcf.loads(_ant_xml(blocks)).replace(
+                opt=env.sys.opt, actuator=env.sys.actuator
+            )
     return env
 
 
 def blocks_in(env: Any) -> list[Block]:
-    """The boxes that are fixed to the world, square to its axes."""
+    """Returns the environment's boxes that are fixed to the world and aligned with its axes."""
     from mujoco import mjtGeom
 
     model = env.sys.mj_model
@@ -108,12 +115,13 @@ def blocks_in(env: Any) -> list[Block]:
         & (model.geom_quat[:, 0] == 1)
     )
     return [
-        (*at[:2], *size[:2])
-        for at, size in zip(model.geom_pos[fixed], model.geom_size[fixed], strict=True)
+        (*centre[:2], *size[:2])
+        for centre, size in zip(model.geom_pos[fixed], model.geom_size[fixed], strict=True)
     ]
 
 
-def _scene(blocks: Sequence[Block]) -> str:
+def _ant_xml(blocks: Sequence[Block]) -> str:
+    """Returns the MJCF text of Brax's ant, with these blocks added."""
     scene = ElementTree.fromstring((resources.files("brax") / "envs/assets/ant.xml").read_text())
     # The feet collide on bit 1, with the floor and the blocks. Bit 2 adds the torso to the blocks.
     scene.findall(".//geom[@name='torso_geom']")[0].set("contype", "2")

@@ -1,4 +1,4 @@
-"""A task from any environment of MuJoCo Playground."""
+"""Defines `playground_task`, which makes a task from any environment of MuJoCo Playground."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -12,13 +12,13 @@ from jax import Array
 
 from nichekit import Task, require
 from nichekit.require import SettingError
-from nichekit_tasks import extras
+from nichekit_tasks import optional_packages
 from nichekit_tasks.episodes.task import episode_task
 from nichekit_tasks.locomotion import descriptors, environments, sketch
-from nichekit_tasks.settings import noted
+from nichekit_tasks.settings import records_arguments
 
 
-@noted
+@records_arguments
 def playground_task(
     env: Any = "CheetahRun",
     descriptor: str | Callable[[Any], Any] | Sequence[int] = "feet_contact",
@@ -43,16 +43,17 @@ def playground_task(
     """A robot of MuJoCo Playground, on MJX. It needs the extra `playground`.
 
     Args:
-        env: Its name, such as `"WalkerWalk"`, or an environment loaded with `impl="jax"`.
+        env: A name, such as `"WalkerWalk"`, or an environment loaded with `impl="jax"`.
         descriptor: `"feet_contact"`, each foot's share of steps in contact; `"final_position"`,
-            the first body's x and y; or as for `episode_task`.
-        settings: For a name, changes to Playground's config, such as `{"ctrl_dt": 0.02}`.
-        observe: By default `state.obs`, or `state.obs["state"]` where the rest is privileged.
+            the first body's x and y; or a function or indices, as for `episode_task`.
+        settings: Changes to Playground's config, such as `{"ctrl_dt": 0.02}`, if `env` is a name.
+        observe: From the state to what the policy sees. By default `state.obs`, or
+            `state.obs["state"]` if it has that entry, since the other entries are privileged.
         feet: The names of the geoms that are feet. By default, those with "foot" in them.
 
     The other parameters are those of `episode_task`.
     """
-    env = _named(env, settings or {}) if isinstance(env, str) else env
+    env = _load(env, settings or {}) if isinstance(env, str) else env
     if not all(hasattr(env, part) for part in ("reset", "step", "mj_model", "mjx_model")):
         raise SettingError("env", f"must be a Playground environment or its name, not {env!r:.60}.")
     if env.mjx_model.impl.value != "jax":
@@ -62,7 +63,7 @@ def playground_task(
         lambda state: state.data._impl.contact,  # which is how MJX says to get them
         lambda state: state.data.xpos[1, :2],
     )
-    described = descriptors.of_body(body, descriptor, bounds, averaged, feet)
+    episode_descriptor = descriptors.for_body(body, descriptor, bounds, averaged, feet)
 
     def show(frames: np.ndarray, stem: Path) -> Path:
         from nichekit_tasks.locomotion import viewer
@@ -72,15 +73,15 @@ def playground_task(
     task = episode_task(
         env.reset,
         env.step,
-        described.of_state,
+        episode_descriptor.of_state,
         actions=env.action_size,
         steps=steps,
         policy=policy,
         hidden=hidden,
         observe=observe or _unprivileged,
         reward=reward,
-        averaged=described.averaged,
-        bounds=described.bounds,
+        averaged=episode_descriptor.averaged,
+        bounds=episode_descriptor.bounds,
         fitness_offset=fitness_offset,
         random_start=random_start,
         clock=clock,
@@ -92,16 +93,18 @@ def playground_task(
         show=show,
     )
     scene = functools.partial(sketch.scene, task.replay, env.mj_model, float(env.dt), steps)
-    return replace(task, draw=descriptors.drawing(described), scene=scene)
+    return replace(task, draw=descriptors.draw_function(episode_descriptor), scene=scene)
 
 
 def _unprivileged(state: Any) -> Any:
+    """Returns the observation without the entries that Playground counts as privileged."""
     return state.obs.get("state", state.obs) if isinstance(state.obs, Mapping) else state.obs
 
 
-def _named(name: str, settings: Mapping[str, Any]) -> Any:
+def _load(name: str, settings: Mapping[str, Any]) -> Any:
+    """Loads the Playground environment of this name, with `settings` changed in its config."""
     with environments.quietly():
-        registry = extras.imported("mujoco_playground", "playground").registry
+        registry = optional_packages.import_or_explain("mujoco_playground", "playground").registry
     require.choice("env", name, registry.ALL_ENVS)
     try:
         with environments.without_mujocos_log():

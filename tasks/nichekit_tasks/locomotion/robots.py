@@ -1,4 +1,4 @@
-"""The robots that come ready: the paper's three, and three more of QDax's."""
+"""Defines the six bundled robots: the DNS paper's three, and three more from QDax."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,16 +7,19 @@ from nichekit import Task, require
 from nichekit_tasks.locomotion import environments
 from nichekit_tasks.locomotion.descriptors import ARENA
 from nichekit_tasks.locomotion.task import brax_task
-from nichekit_tasks.settings import noted
+from nichekit_tasks.settings import records_arguments
 
 BLOCKS = ((-10.0, -10.0, 8.0, 8.0), (15.0, 0.0, 6.0, 18.0), (-10.0, 15.0, 12.0, 7.0))
 # Brax's own reward for staying upright, and the constant that keeps every reward non-negative.
 ANT_LIVING_REWARD = 1.0 + 3.03
-Parts = Callable[[str, str], dict[str, Any]]  # `brax_task`'s arguments, for a backend and an engine
+# Takes a backend and an engine, and returns the arguments of `brax_task` that define one robot.
+RobotArguments = Callable[[str, str], dict[str, Any]]
 
 
-def _robot(name: str, summary: str, offset: float, parts: Parts) -> Callable[..., Task]:
-    """A factory. `offset` is the QD offset of a step."""
+def _robot_factory(
+    name: str, summary: str, offset: float, robot_arguments: RobotArguments
+) -> Callable[..., Task]:
+    """Makes the factory of a bundled robot. `offset` is the QD score's offset for one step."""
 
     def factory(
         backend: str = "spring",
@@ -31,7 +34,7 @@ def _robot(name: str, summary: str, offset: float, parts: Parts) -> Callable[...
     ) -> Task:
         require.count("steps", steps, least=1)
         return brax_task(
-            **parts(backend, engine),
+            **robot_arguments(backend, engine),
             steps=steps,
             hidden=hidden,
             fitness_offset=offset * steps,
@@ -45,14 +48,18 @@ def _robot(name: str, summary: str, offset: float, parts: Parts) -> Callable[...
 
     factory.__name__ = factory.__qualname__ = name
     factory.__doc__ = f"{summary}\n\nThe parameters are those of `brax_task`."
-    return noted(factory)
+    return records_arguments(factory)
 
 
-def _runner(name: str, **more: Any) -> Parts:
-    return lambda backend, _: dict(env=name, descriptor="feet_contact", backend=backend, **more)
+def _runner_arguments(name: str, **overrides: Any) -> RobotArguments:
+    """Describes the Brax robot of this name, with the contact of its feet as the descriptor."""
+    return lambda backend, _: dict(
+        env=name, descriptor="feet_contact", backend=backend, **overrides
+    )
 
 
-def _ant(backend: str, engine: str, blocks: Sequence[environments.Block]) -> Any:
+def _ant_environment(backend: str, engine: str, blocks: Sequence[environments.Block]) -> Any:
+    """Returns Brax's ant, with our faster spring physics unless the engine is `"xla"`."""
     env = environments.ant(backend, blocks)
     if backend == "spring" and engine != "xla":
         from nichekit_tasks.locomotion.ant_springs import AntSprings
@@ -61,9 +68,10 @@ def _ant(backend: str, engine: str, blocks: Sequence[environments.Block]) -> Any
     return env
 
 
-def ant_parts(blocks: Sequence[environments.Block]) -> Parts:
+def ant_arguments(blocks: Sequence[environments.Block]) -> RobotArguments:
+    """Describes the ant among these blocks, with its final position as the descriptor."""
     return lambda backend, engine: dict(
-        env=_ant(backend, engine, blocks),
+        env=_ant_environment(backend, engine, blocks),
         descriptor="final_position",
         observe=lambda state: state.obs.at[:2].divide(ARENA),
         reward=lambda state: ANT_LIVING_REWARD + state.metrics["reward_ctrl"],
@@ -74,40 +82,40 @@ def _speed_less_energy(state: Any) -> Any:
     return state.metrics["reward_forward"] + state.metrics["reward_ctrl"]
 
 
-# The offsets are QDax's. The walker's covers walking backwards at 1.4 m/s.
-walker = _robot(
+# The offsets are QDax's. The walker's offset covers walking backwards at 1.4 m/s.
+walker = _robot_factory(
     "walker",
     "A biped earns its speed less its energy. The descriptor is each foot's time on the ground.",
     1.413,
-    _runner("walker2d", reward=_speed_less_energy),
+    _runner_arguments("walker2d", reward=_speed_less_energy),
 )
-ant = _robot(
+ant = _robot_factory(
     "ant",
-    "A quadruped earns a living wage less its energy. The descriptor is where it ends.",
+    "A quadruped earns a fixed reward per step less its energy. The descriptor is where it ends.",
     0.0,
-    ant_parts(()),
+    ant_arguments(()),
 )
-ant_blocks = _robot(
+ant_blocks = _robot_factory(
     "ant_blocks",
     "The ant among three blocks, which make part of the descriptor space unreachable.",
     0.0,
-    ant_parts(BLOCKS),
+    ant_arguments(BLOCKS),
 )
-hopper = _robot(
+hopper = _robot_factory(
     "hopper",
     "One leg, with Brax's reward. The descriptor is the foot's time on the ground.",
     0.9,
-    _runner("hopper"),
+    _runner_arguments("hopper"),
 )
-half_cheetah = _robot(
+half_cheetah = _robot_factory(
     "half_cheetah",
     "A runner on two legs, with Brax's reward. The descriptor is each foot's time on the ground.",
     9.231,
-    _runner("halfcheetah"),
+    _runner_arguments("halfcheetah"),
 )
-humanoid = _robot(
+humanoid = _robot_factory(
     "humanoid",
     "A humanoid, with Brax's reward. The descriptor is each foot's time on the ground.",
     0.0,
-    _runner("humanoid"),
+    _runner_arguments("humanoid"),
 )

@@ -1,4 +1,4 @@
-"""A few robots as moving line drawings, for explore.html."""
+"""Turns the episodes of a few robots into moving line drawings, for explore.html."""
 
 from typing import Any
 
@@ -7,19 +7,25 @@ import numpy as np
 
 from nichekit import Population, plots
 
-_ELITES, _FRAMES, _SECONDS, _TURN, _TILT = 12, 80, 4.0, 0.4, 0.35
+_MOST_ROBOTS = 12
+_FRAMES = 80
+_SECONDS = 4.0
+_TURN, _TILT = 0.4, 0.35  # the camera's angles, in radians
 _ACROSS = np.array([np.cos(_TURN), np.sin(_TURN), 0])
 _UP = np.array([-np.sin(_TURN) * np.sin(_TILT), np.cos(_TURN) * np.sin(_TILT), np.cos(_TILT)])
 _VIEW = np.stack([_ACROSS, _UP], 1)
 
 
 def scene(replay: Any, model: Any, interval: float, steps: int, population: Population) -> Any:
-    """The first seconds of each episode, whose steps are `interval` seconds apart."""
+    """Returns a `plots.Scene` of the first seconds of each episode, or None if it cannot.
+
+    `interval` is the time between two steps, in seconds.
+    """
     from nichekit_tasks.locomotion.viewer import geoms_of
 
     last = min(steps, round(_SECONDS / interval))
     times = np.unique(np.linspace(0, last, _FRAMES).round())
-    frames = replay.stills(jax.tree.map(lambda x: x[:_ELITES], population), times)
+    frames = replay.stills(jax.tree.map(lambda x: x[:_MOST_ROBOTS], population), times)
     geoms = [geom for geom in geoms_of(model) if geom["link"] >= 0]
     if frames is None or not geoms:
         return None
@@ -27,22 +33,23 @@ def scene(replay: Any, model: Any, interval: float, steps: int, population: Popu
     for geom in geoms:  # a box is drawn along its longest side
         half = np.array(geom["half"], float)
         along = half * (np.arange(3) == half.argmax())
-        ends = _moved(np.stack([-along, along]), np.array(geom["pose"]))
-        limbs.append(_moved(ends, frames[:, :, geom["link"], None]) @ _VIEW)
+        ends = _transform(np.stack([-along, along]), np.array(geom["pose"]))
+        limbs.append(_transform(ends, frames[:, :, geom["link"], None]) @ _VIEW)
         widths.append(2 * (geom["radius"] or np.sort(half)[1]))
     paths, lines = (frames[:, :, 0, :3] * [1, 1, 0]) @ _VIEW, np.stack(limbs, 2)
     reach = np.abs(lines[:, 0] - paths[:, 0, None, None]).max() + max(widths)
-    floor = _floor(frames[:, :, 0, :2], 3 * reach)
+    floor = _floor_grid(frames[:, :, 0, :2], 3 * reach)
     return plots.Scene(paths, lines, np.array(widths), floor, 1.2 * reach, last * interval)
 
 
-def _moved(points: np.ndarray, poses: np.ndarray) -> np.ndarray:
-    """Turned by each pose's quaternion, and then shifted."""
+def _transform(points: np.ndarray, poses: np.ndarray) -> np.ndarray:
+    """Rotates the points by each pose's quaternion, and then shifts them by its position."""
     once = np.cross(poses[..., 4:], points)
     return poses[..., :3] + points + 2 * (poses[..., 3:4] * once + np.cross(poses[..., 4:], once))
 
 
-def _floor(places: np.ndarray, margin: float) -> np.ndarray:
-    far = np.ceil(min(np.abs(places).max() + margin, 200))
-    along = [[[at, -far, 0], [at, far, 0]] for at in np.arange(-far, far + 1)]
+def _floor_grid(positions: np.ndarray, margin: float) -> np.ndarray:
+    """Returns the projected lines of a grid on the floor, which reaches beyond all `positions`."""
+    far = np.ceil(min(np.abs(positions).max() + margin, 200))
+    along = [[[offset, -far, 0], [offset, far, 0]] for offset in np.arange(-far, far + 1)]
     return np.concatenate([along, np.array(along)[..., [1, 0, 2]]]) @ _VIEW

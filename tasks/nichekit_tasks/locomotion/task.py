@@ -1,4 +1,4 @@
-"""A task from any Brax environment."""
+"""Defines `brax_task`, which makes a task from any Brax environment."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -13,23 +13,23 @@ from jax import Array
 from nichekit import Task, require
 from nichekit_tasks.episodes.task import episode_task
 from nichekit_tasks.locomotion import descriptors, environments, motors, sketch
-from nichekit_tasks.settings import noted
+from nichekit_tasks.settings import records_arguments
 
 
 class _Default(int):
-    """Not the user's own choice."""
+    """Marks a default value, so that it can be told from the same number given by the user."""
 
 
-_STEPS = _Default(1000)
+_DEFAULT_STEPS = _Default(1000)
 
 
-@noted
+@records_arguments
 def brax_task(
     env: Any = "hopper",
     descriptor: str | Callable[[Any], Any] = "feet_contact",
     *,
     backend: str = "spring",
-    steps: int = _STEPS,
+    steps: int = _DEFAULT_STEPS,
     policy: Any = None,
     hidden: Sequence[int] = (16,),
     observe: Callable[[Any], Any] | None = None,
@@ -52,8 +52,10 @@ def brax_task(
         env: A Brax environment, or its name.
         descriptor: `"feet_contact"`, each foot's share of steps in contact; `"final_position"`,
             the first link's x and y; or a function from Brax's state to a vector.
-        backend: For a name, Brax's physics: `"spring"`, `"positional"`, `"generalized"` or `"mjx"`.
-        steps: The episode's length. Unless it is given, a shorter one of Brax's wrappers holds.
+        backend: Brax's physics, if `env` is a name: `"spring"`, `"positional"`, `"generalized"` or
+            `"mjx"`.
+        steps: The episode's length. If you leave it out, and `env` has a Brax wrapper with a
+            shorter length, the wrapper's length is used.
         policy: A Flax module from the observation to the action. Its variables are the genotype.
         hidden: The sizes of the hidden layers of the default policy, an MLP.
         observe: From the state to what the policy sees. By default `state.obs`, as one vector.
@@ -66,18 +68,18 @@ def brax_task(
         clock: Whether the policy also sees the share of the episode that remains.
         clip_reward: Whether a step's negative reward counts as 0. The offset is then 0 too.
         observations: How many evenly spaced observations to return for an encoder.
-        engine: `"simd"`, `"xla"`, or `"auto"`, which is the first wherever it pays.
+        engine: `"simd"`, `"xla"`, or `"auto"`, which uses the SIMD engine wherever it pays.
         lanes: How many episodes advance together in XLA on a CPU. By default 32.
         scale_actions: Whether actions in -1..1 are stretched over each motor's own range.
     """
     require.count("steps", steps, least=1)
     require.flag("scale_actions", scale_actions)
     if isinstance(env, str):
-        env = environments.named(env, backend)
+        env = environments.load(env, backend)
     else:
-        env, wrapped = environments.for_one_episode(env)
-        steps = int(min(steps, wrapped) if steps is _STEPS else steps)
-    described = descriptors.chosen(env, descriptor, bounds, averaged, feet)
+        env, wrapper_steps = environments.for_one_episode(env)
+        steps = int(min(steps, wrapper_steps) if steps is _DEFAULT_STEPS else steps)
+    episode_descriptor = descriptors.for_brax(env, descriptor, bounds, averaged, feet)
     if policy is None and not scale_actions:
         motors.warn_if_out_of_reach(env)
 
@@ -89,16 +91,16 @@ def brax_task(
     task = episode_task(
         env.reset,
         lambda state, action: env.step(state, action),
-        described.of_state,
+        episode_descriptor.of_state,
         actions=env.action_size,
         steps=int(steps),
         policy=policy,
         hidden=hidden,
         observe=observe,
         reward=reward,
-        to_action=motors.scaling(env) if scale_actions else None,
-        averaged=described.averaged,
-        bounds=described.bounds,
+        to_action=motors.action_scaler(env) if scale_actions else None,
+        averaged=episode_descriptor.averaged,
+        bounds=episode_descriptor.bounds,
         fitness_offset=fitness_offset,
         random_start=random_start,
         clock=clock,
@@ -106,23 +108,25 @@ def brax_task(
         observations=observations,
         engine=engine,
         lanes=lanes,
-        frame=_poses,
+        frame=_link_poses,
         show=show,
     )
     if hasattr(env, "sys"):
-        parts = task.replay, env.sys.mj_model, float(env.dt), int(steps)
-        task = replace(task, scene=functools.partial(sketch.scene, *parts))
+        scene = functools.partial(
+            sketch.scene, task.replay, env.sys.mj_model, float(env.dt), int(steps)
+        )
+        task = replace(task, scene=scene)
     return replace(
         task,
-        draw=descriptors.drawing(
-            described, environments.blocks_in(env) if described.labels else ()
+        draw=descriptors.draw_function(
+            episode_descriptor, environments.blocks_in(env) if episode_descriptor.labels else ()
         ),
         replay=task.replay if hasattr(env, "sys") else None,
     )
 
 
-def _poses(state: Any) -> Array:
-    """Each link's position and rotation [links, 7]."""
+def _link_poses(state: Any) -> Array:
+    """Returns each link's position and rotation [links, 7]."""
     if not hasattr(state.pipeline_state, "x"):
         return jnp.zeros((0, 7))
     return jnp.hstack([state.pipeline_state.x.pos, state.pipeline_state.x.rot])

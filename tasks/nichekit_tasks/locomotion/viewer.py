@@ -1,4 +1,7 @@
-"""An episode as two pages: ours, which needs no network, and Brax's, which is finer and does."""
+"""Writes a robot's episode as two web pages that play it.
+
+Our page (`player.html`) needs no network. Brax's page looks better, and needs one.
+"""
 
 from importlib import resources
 from pathlib import Path
@@ -11,14 +14,14 @@ from mujoco import mjtGeom
 
 
 def write(env: Any, frames: np.ndarray, stem: Path) -> Path:
-    """`frames` is [steps + 1, links, 7]. Returns our page, which links to Brax's."""
+    """Writes both pages for `frames` [steps + 1, links, 7]. Returns ours, which links to Brax's."""
     from brax import base
     from brax.io import html
 
     online = stem.with_name(f"{stem.name}-brax.html")
-    none = np.zeros(0)
+    empty = np.zeros(0)
     states = [
-        base.State(none, none, base.Transform(frame[:, :3], frame[:, 3:]), None, None)
+        base.State(empty, empty, base.Transform(frame[:, :3], frame[:, 3:]), None, None)
         for frame in frames
     ]
     system = env.sys.tree_replace({"opt.timestep": env.dt})
@@ -29,7 +32,7 @@ def write(env: Any, frames: np.ndarray, stem: Path) -> Path:
 def write_offline(
     model: Any, seconds: float, frames: np.ndarray, stem: Path, link: str = ""
 ) -> Path:
-    """Our page alone, for any MuJoCo model."""
+    """Writes only our page, for any MuJoCo model. `seconds` is the time between two frames."""
     offline = stem.with_name(f"{stem.name}.html")
     episode = {
         "seconds": float(seconds),
@@ -45,15 +48,15 @@ def write_offline(
 
 
 def geoms_of(model: Any) -> list[dict[str, Any]]:
-    """A round geom is drawn as a capsule, and any other as its bounding box."""
-    found = []
+    """Describes the shapes to draw: a capsule for a round geom, and a bounding box for others."""
+    geoms = []
     for number in range(model.ngeom):
         kind, (x, y, z) = mjtGeom(model.geom_type[number]), model.geom_size[number]
         if kind in (mjtGeom.mjGEOM_PLANE, mjtGeom.mjGEOM_HFIELD):
             continue
         lengths = {mjtGeom.mjGEOM_SPHERE: 0, mjtGeom.mjGEOM_CAPSULE: y, mjtGeom.mjGEOM_CYLINDER: y}
         colour = model.geom_rgba[number, :3]
-        found.append(
+        geoms.append(
             {
                 "link": int(model.geom_bodyid[number]) - 1,
                 "pose": [*model.geom_pos[number].tolist(), *model.geom_quat[number].tolist()],
@@ -62,4 +65,4 @@ def geoms_of(model: Any) -> list[dict[str, Any]]:
                 "colour": [204, 140, 77] if (colour == 0.5).all() else (255 * colour).tolist(),
             }
         )
-    return found
+    return geoms

@@ -1,1 +1,4 @@
-"""The Kheperax maze (Grillotti and Cully, 2023): a two-wheeled robot with three lasers."""
+"""Implements the Kheperax maze (Grillotti and Cully, 2023).
+
+A policy drives a two-wheeled robot that has three lasers and two bumpers.
+"""

@@ -1,7 +1,7 @@
-"""The Kheperax simulation as a few fused array operations per step.
+"""Simulates the Kheperax maze in a few fused array operations per step.
 
-The batch is the last axis throughout, walls are constants, and the heading is carried as
-(cos, sin), so a step holds no library trigonometry and no reduction.
+The batch is the last axis throughout, and walls are constants. A pose [4, B] holds x, y, and the
+heading as (cos, sin), so a step needs no library trigonometry and no reduction.
 """
 
 import functools
@@ -22,21 +22,26 @@ MOST_UNROLLED_INPUTS = 32
 
 
 def simulate(layers: Layers, walls: np.ndarray, steps: int) -> tuple[Array, Array]:
-    """Fitness [B] and the position before each step [steps, 2, B]; `walls` is [W, 4]."""
+    """Returns the fitness [B] and the position before each step [steps, 2, B].
+
+    `walls` is [W, 4].
+    """
     batch = layers[0][1].shape[-1]
-    released = [jnp.full(batch, -1.0, jnp.float32)] * 2
+    released_bumpers = [jnp.full(batch, -1.0, jnp.float32)] * 2
 
     # A robot that touches a wall never moves again, and only such a robot feels its bumpers.
     # So the loop ignores the bumpers, and the steps spent stuck are paid for after it.
     #
-    # XLA deals the kernels of a loop out to threads if there are over eight, which here costs
-    # more than they do. Hence the energy's sign bit marks the stuck, and the counter goes
-    # through a remainder, without which it would be copied.
+    # If a loop has over eight kernels, XLA spreads them over threads, which here costs more than
+    # the kernels themselves. To save kernels, the energy's sign bit marks a stuck robot, and the
+    # step counter goes through a remainder, without which it would be copied.
     @jax.jit(inline=True)  # traced once for both loops
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         step, pose, energy, positions = carry
-        wheels = _wheels(layers, [*_lasers(pose, walls), *released])
-        energy = jnp.where(_touches(pose, walls), -jnp.abs(energy), energy + _cost(wheels))
+        wheels = _wheel_speeds(layers, [*_laser_distances(pose, walls), *released_bumpers])
+        energy = jnp.where(
+            _touches_wall(pose, walls), -jnp.abs(energy), energy + _energy_cost(wheels)
+        )
         step = jax.lax.rem(step + 1, np.int32(steps + 1))
         positions = jax.lax.dynamic_update_index_in_dim(positions, pose[:2], step, 0)
         return step, jnp.where(jnp.signbit(energy), pose, _move(pose, wheels)), energy, positions
@@ -50,20 +55,22 @@ def simulate(layers: Layers, walls: np.ndarray, steps: int) -> tuple[Array, Arra
         # That remainder hides the trip count, and a GPU would ask the host after every step.
         default=lambda: jax.lax.fori_loop(0, steps, lambda _, c: advance(c), carry),
     )
-    contacts = ((positions[:, 0] == pose[0]) & (positions[:, 1] == pose[1])).sum(0)
-    lasers = _lasers(pose, walls)
-    first = _cost(_wheels(layers, [*lasers, *released]))  # the bumpers report a step late
-    later = _cost(_wheels(layers, [*lasers, *_bumpers(pose, walls)]))
-    stuck = jnp.where(jnp.signbit(energy), first + (contacts - 1) * later, 0)
-    return -(jnp.abs(energy) + stuck), positions
+    stuck_steps = ((positions[:, 0] == pose[0]) & (positions[:, 1] == pose[1])).sum(0)
+    lasers = _laser_distances(pose, walls)
+    first_cost = _energy_cost(
+        _wheel_speeds(layers, [*lasers, *released_bumpers])
+    )  # the bumpers report a step late
+    later_cost = _energy_cost(_wheel_speeds(layers, [*lasers, *_bumper_readings(pose, walls)]))
+    stuck_energy = jnp.where(jnp.signbit(energy), first_cost + (stuck_steps - 1) * later_cost, 0)
+    return -(jnp.abs(energy) + stuck_energy), positions
 
 
-def _cost(wheels: Array) -> Array:
+def _energy_cost(wheels: Array) -> Array:
     return wheels[0] ** 2 + wheels[1] ** 2
 
 
-def _wheels(layers: Layers, observation: list[Array]) -> Array:
-    """The two wheel speeds [2, B] that the policies choose."""
+def _wheel_speeds(layers: Layers, observation: list[Array]) -> Array:
+    """Runs the policies on the observation, and returns the two wheel speeds [2, B]."""
     values: Sequence[Array] | Array = observation
     for depth, (kernel, bias) in enumerate(layers):
         if len(kernel) <= MOST_UNROLLED_INPUTS:
@@ -74,8 +81,8 @@ def _wheels(layers: Layers, observation: list[Array]) -> Array:
     return robot.ACTION_SCALE * jnp.asarray(values)
 
 
-def _lasers(pose: Array, walls: np.ndarray) -> Array:
-    """The distance [3, B] along each laser to the first wall, or -1 out of range."""
+def _laser_distances(pose: Array, walls: np.ndarray) -> Array:
+    """Returns the distance [3, B] along each laser to the first wall, or -1 if out of range."""
     x, y, cos, sin = pose
     angles = np.array(robot.LASER_ANGLES, np.float32)[:, None]
     ray_x = cos * np.cos(angles) - sin * np.sin(angles)
@@ -93,8 +100,8 @@ def _lasers(pose: Array, walls: np.ndarray) -> Array:
     return jnp.where(closeness >= 1 / robot.LASER_RANGE, 1 / closeness, -1.0)
 
 
-def _gap(pose: Array, wall: Sequence[float] | Array) -> tuple[Array, Array]:
-    """The vector from each robot to the nearest point of a wall."""
+def _vector_to_wall(pose: Array, wall: Sequence[float] | Array) -> tuple[Array, Array]:
+    """Returns the x and y of the vector from each robot to the nearest point of a wall."""
     ax, ay, bx, by = wall
     ex, ey, px, py = bx - ax, by - ay, pose[0] - ax, pose[1] - ay
     scale = 1 / (ex**2 + ey**2)
@@ -104,20 +111,21 @@ def _gap(pose: Array, wall: Sequence[float] | Array) -> tuple[Array, Array]:
     return along * ex - px, along * ey - py
 
 
-def _touches(pose: Array, walls: np.ndarray) -> Array:
-    gaps = (_gap(pose, wall) for wall in walls.tolist())
+def _touches_wall(pose: Array, walls: np.ndarray) -> Array:
+    gaps = (_vector_to_wall(pose, wall) for wall in walls.tolist())
     return functools.reduce(jnp.logical_or, (x**2 + y**2 <= robot.RADIUS**2 for x, y in gaps))
 
 
-def _bumpers(pose: Array, walls: np.ndarray) -> list[Array]:
-    x, y = _gap(pose, jnp.asarray(walls.T[..., None]))
+def _bumper_readings(pose: Array, walls: np.ndarray) -> list[Array]:
+    """Returns the two bumpers' readings, each [B]: 1 if it is pressed, and -1 if not."""
+    x, y = _vector_to_wall(pose, jnp.asarray(walls.T[..., None]))
     pressed = (x**2 + y**2 < robot.RADIUS**2) & (x * pose[2] + y * pose[3] > 0)
     side = pose[2] * y - pose[3] * x
     return [jnp.where((pressed & half).any(0), 1.0, -1.0) for half in (side <= 0, side >= 0)]
 
 
 def _move(pose: Array, wheels: Array) -> Array:
-    """The pose [4, B] after driving one arc."""
+    """Returns the pose [4, B] after the robot has driven along one arc."""
     cos, sin = pose[2:]
     turn = (wheels[1] - wheels[0]) * (1 / robot.WHEEL_BASE)
     arc = (wheels[0] + wheels[1]) * 0.5
@@ -132,7 +140,7 @@ def _move(pose: Array, wheels: Array) -> Array:
 
 
 def _series(square: Array, first: int) -> Array:
-    """The sum of (-square)^n / (2n + first)!, to float32 precision for any turn of one step."""
+    """Sums (-square)^n / (2n + first)! over n, to float32 precision for any turn of one step."""
     total = jnp.zeros_like(square)
     for n in reversed(range(7)):
         total = 1 / math.factorial(2 * n + first) - square * total

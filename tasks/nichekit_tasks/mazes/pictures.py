@@ -1,4 +1,4 @@
-"""The maze on paper: a population, or one episode in motion."""
+"""Draws the maze with Matplotlib: a picture of a population, or a GIF of one episode."""
 
 import math
 from collections.abc import Callable
@@ -20,24 +20,27 @@ _MOST_FRAMES = 125
 def draw(
     page: Any, population: Population, walls: np.ndarray, trajectories: Callable[[Tree], np.ndarray]
 ) -> None:
+    """Draws the end points on the figure `page`, and beside them the trajectories if it is wide."""
     wide = page.bbox.width > 1.5 * page.bbox.height  # a sweep's report has room for one picture
-    ends = page.add_subplot(1, 1 + wide, 1)
-    dots = plots.scatter(ends, population.descriptors[:, -2:], population.fitness)
-    _draw_walls(ends, walls, "End points" if wide else "")
+    end_axes = page.add_subplot(1, 2 if wide else 1, 1)
+    dots = plots.scatter(end_axes, population.descriptors[:, -2:], population.fitness)
+    _draw_walls(end_axes, walls, "End points" if wide else "")
     if not wide:
         return
-    paths = page.add_subplot(1, 2, 2)
+    path_axes = page.add_subplot(1, 2, 2)
     count = len(population.fitness)
     shown = np.argsort(population.fitness)[:: math.ceil(count / _MOST_TRAJECTORIES)]
     lines = trajectories(jax.tree.map(lambda x: x[shown], population.genotypes))
     colours = dots.to_rgba(np.asarray(population.fitness)[shown], alpha=0.5)
-    paths.add_collection(collections.LineCollection(list(lines), colors=colours, linewidths=0.4))
+    path_axes.add_collection(
+        collections.LineCollection(list(lines), colors=colours, linewidths=0.4)
+    )
     share = f" ({len(shown):,} of {count:,})" if len(shown) < count else ""
-    _draw_walls(paths, walls, f"Trajectories{share}")
+    _draw_walls(path_axes, walls, f"Trajectories{share}")
 
 
 def animate(path: np.ndarray, walls: np.ndarray, stem: Path) -> Path:
-    """Writes the positions `path` [steps, 2] as a GIF."""
+    """Animates the positions `path` [steps, 2], and returns the GIF's file, `<stem>.gif`."""
     page = figure.Figure(figsize=(4.5, 4.7))
     axes = page.add_axes((0.03, 0.02, 0.94, 0.9))
     _draw_walls(axes, walls, "")

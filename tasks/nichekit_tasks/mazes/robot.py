@@ -1,4 +1,4 @@
-"""The robot's dimensions, as Kheperax sets them. The maze is the unit square."""
+"""Lists the robot's dimensions, as Kheperax sets them. The maze is the unit square."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The maze as a task, on either engine."""
+"""Defines the task `maze`, which runs on our simulator (`fused.py`) or on Kheperax itself."""
 
 import functools
 import math
@@ -13,15 +13,16 @@ from jax import Array
 
 from nichekit import Evaluation, Population, Task, plots, require
 from nichekit.kit import Tree
-from nichekit_tasks.mazes import fused, package, robot
-from nichekit_tasks.settings import noted
+from nichekit_tasks.mazes import fused, kheperax_adapter, robot
+from nichekit_tasks.settings import records_arguments
 
 # The threshold of Threshold-Elites by number of points: the paper's, and ours for one point.
 _THRESHOLDS = {1: 0.025, 2: 0.01, 5: 0.1, 10: 0.5, 40: 0.5, 50: 1.0, 100: 1.0, 1000: 3.0}
-_DRAWN, _FRAMES = 256, 64
+_DRAWING_BATCH = 256
+_SCENE_FRAMES = 64
 
 
-@noted
+@records_arguments
 def maze(
     points: int = 1,
     steps: int = 250,
@@ -33,10 +34,12 @@ def maze(
     """The Kheperax maze. The descriptor is the robot's trajectory; fitness is minus its energy.
 
     Args:
-        points: How many evenly spaced positions make the descriptor. One is the last position.
+        points: How many evenly spaced positions make the descriptor. With 1, the descriptor is the
+            last position.
         steps: The episode's length.
         layout: `"standard"`, `"pointmaze"` or `"snake"`.
-        engine: `"fused"` is ours. `"kheperax"` runs the package itself, and is the reference.
+        engine: `"fused"` is nichekit's simulator. `"kheperax"` runs the package itself, and is the
+            reference.
         hidden: The sizes of the policy's hidden layers.
         observations: How many evenly spaced positions to return for an encoder.
     """
@@ -44,18 +47,19 @@ def maze(
 
     require.integer("points", points)
     require.count("steps", steps, least=1)
-    require.choice("layout", layout, package.layouts())
+    require.choice("layout", layout, kheperax_adapter.layouts())
     require.choice("engine", engine, ("fused", "kheperax"))
     require.layers("hidden", hidden)
     require.integer("observations", observations, least=0)
     require.memory(
         2**10 * (points + observations), "Even a hundred trajectories of that many points"
     )
-    walls, policy = package.walls(layout), Policy(tuple(hidden), robot.WHEELS)
-    reference = package.simulator(layout, steps, hidden) if engine == "kheperax" else None
+    walls, policy = kheperax_adapter.walls(layout), Policy(tuple(hidden), robot.WHEELS)
+    reference = kheperax_adapter.simulator(layout, steps, hidden) if engine == "kheperax" else None
 
     @jax.jit
     def simulate(genotypes: Tree) -> tuple[Array, Array]:
+        """Returns the fitness [B] and the position before each step [steps, 2, B]."""
         if reference:
             return reference(genotypes)
         dense = [genotypes["params"][f"Dense_{depth}"] for depth in range(len(hidden) + 1)]
@@ -65,14 +69,26 @@ def maze(
     @jax.jit
     def evaluate(key: Array, genotypes: Tree) -> Evaluation:
         fitness, positions = simulate(genotypes)
-        extras = {"observations": _sample(positions, observations)} if observations else {}
-        return Evaluation(fitness, _sample(positions, points).reshape(len(fitness), -1), extras)
+        extras = (
+            {"observations": _sample_positions(positions, observations)} if observations else {}
+        )
+        return Evaluation(
+            fitness, _sample_positions(positions, points).reshape(len(fitness), -1), extras
+        )
 
     def trajectories(genotypes: Tree) -> np.ndarray:
-        """In batches of the default size, whose code a run has usually traced already."""
+        """Returns each genotype's positions [n, steps, 2].
+
+        It simulates batches of the default size, whose code a run has usually traced already.
+        """
         count = len(jax.tree.leaves(genotypes)[0])
-        rows = np.arange(-(-count // _DRAWN) * _DRAWN).reshape(-1, _DRAWN) % count
-        parts = [simulate(jax.tree.map(lambda x, own=own: x[own], genotypes))[1] for own in rows]
+        rows = (
+            np.arange(-(-count // _DRAWING_BATCH) * _DRAWING_BATCH).reshape(-1, _DRAWING_BATCH)
+            % count
+        )
+        parts = [
+            simulate(jax.tree.map(lambda x, batch=batch: x[batch], genotypes))[1] for batch in rows
+        ]
         return np.concatenate(parts, 2)[..., :count].transpose(2, 0, 1)
 
     def draw(figure: Any, population: Population) -> None:
@@ -81,7 +97,7 @@ def maze(
         pictures.draw(figure, population, walls, trajectories)
 
     def scene(population: Population) -> plots.Scene:
-        times = np.unique(np.linspace(0, steps - 1, _FRAMES).astype(int))
+        times = np.unique(np.linspace(0, steps - 1, _SCENE_FRAMES).astype(int))
         return plots.Scene(
             trajectories(population.genotypes)[:, times], walls=walls.reshape(-1, 2, 2)
         )
@@ -93,7 +109,7 @@ def maze(
         return pictures.animate(path, walls, Path(stem).expanduser())
 
     most_energy = max(0.5, steps * robot.WHEELS * robot.ACTION_SCALE**2)
-    tabulated = min(_THRESHOLDS, key=lambda count: abs(math.log(count / points)))
+    nearest_count = min(_THRESHOLDS, key=lambda count: abs(math.log(count / points)))
     return Task(
         init=functools.partial(policy.sample, inputs=robot.SENSORS),
         evaluate=evaluate,
@@ -101,7 +117,7 @@ def maze(
         fitness_offset=most_energy,
         deterministic=True,
         hints={
-            "threshold": _THRESHOLDS[tabulated],
+            "threshold": _THRESHOLDS[nearest_count],
             "fitness_range": (-most_energy, 0.0),
             "stable_rounding": engine == "fused"
             and max(hidden, default=0) <= fused.MOST_UNROLLED_INPUTS,
@@ -112,8 +128,8 @@ def maze(
     )
 
 
-def _sample(positions: Array, count: int) -> Array:
-    """`count` evenly spaced positions [B, count, 2] out of [steps, 2, B]."""
+def _sample_positions(positions: Array, count: int) -> Array:
+    """Picks `count` evenly spaced positions [B, count, 2] out of `positions` [steps, 2, B]."""
     last = len(positions) - 1
     times = np.floor(np.linspace(0, last, count)).astype(int) if count > 1 else np.array([last])
     return positions[times].transpose(2, 0, 1)

@@ -1,8 +1,9 @@
-"""Compiles a JAX function of one individual to vector instructions, an individual to a lane.
+"""Compiles a JAX function of one individual to vector instructions, one individual to a lane.
 
-The stages, in order: `scalars/` reads the jaxpr into a `graph`; `simplify` shrinks it; `schedule`
-orders it; `emit` writes LLVM; `machine` makes code; `runner` feeds it on threads. `check` compares
-the outcome with XLA's, and `batched` ties it all into JAX.
+The stages, in order: `scalars/` reads the jaxpr into a `graph`; `simplify` shrinks the graph;
+`schedule` orders its nodes; `emit` writes them as LLVM; `machine` compiles that to machine code;
+and `runner` runs the code on threads. `check` compares the results with XLA's, `kernel` ties these
+stages together, and `batched` makes them a JAX primitive.
 """
 
 from nichekit_tasks.simd.batched import vmap

@@ -1,4 +1,4 @@
-"""`vmap`, as a JAX primitive. It compiles only when a program is lowered for a CPU."""
+"""Defines `simd.vmap` as a JAX primitive, which compiles when a program is lowered for a CPU."""
 
 import functools
 import logging
@@ -30,9 +30,10 @@ def vmap(
     example: Callable[[], Sequence[Any]] | None = None,
     always: bool = False,
 ) -> "Batched":
-    """`jax.vmap(function)` up to rounding, and on a CPU many times as fast for a small simulator.
+    """Maps a function over a batch as `jax.vmap` does, with the same results up to rounding.
 
-    Like `jax.jit`, it traces the function once for each set of shapes and types.
+    On a CPU it is many times as fast for a small simulator. Like `jax.jit`, it traces the function
+    once for each set of shapes and types.
 
     Args:
         function: A JAX function of one individual. Every argument is mapped over its first axis.
@@ -46,26 +47,26 @@ def vmap(
 
 
 class Batched:
-    """What `vmap` returns. `reasons` lists why it has fallen back, if it has."""
+    """The batched function that `vmap` returns. `reasons` lists why it has fallen back, if so."""
 
     def __init__(
         self, function: Callable[..., Any], fallback: Any, example: Any, always: bool
     ) -> None:
         self.function, self.example, self.always = function, example, always
         self.fallback = jax.vmap(function) if fallback is True else fallback
-        self._calls: dict[Any, _Call] = {}
+        self._calls: dict[Any, _TracedCall] = {}
         self.reasons: list[str] = []
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         leaves, structure = jax.tree.flatten((args, kwargs))
         sizes = {np.shape(leaf)[:1] for leaf in leaves}
-        if len(sizes) != 1 or sizes & {(), (0,)}:  # nothing to run, or a mistake for JAX to word
+        if len(sizes) != 1 or sizes & {(), (0,)}:  # an empty batch, or an error for JAX to raise
             return jax.vmap(self.function)(*args, **kwargs)
         leaves = [jnp.asarray(leaf) for leaf in leaves]
         if jax.config.values["jax_enable_x64"]:
             self.give_up("JAX is in 64-bit mode", jax.default_backend())
             return self.fallback(*args, **kwargs)
-        call = self._call(leaves, structure)
+        call = self._trace(leaves, structure)
         if call.closed.effects:
             self.give_up("it has side effects", jax.default_backend())
             return self.fallback(*args, **kwargs)
@@ -75,13 +76,14 @@ class Batched:
         return jax.tree.unflatten(call.structure_out, call.run(*operands))
 
     def is_compiled(self, *args: Any) -> bool:
-        """Whether a call with such arguments runs on the engine, and not on the fallback."""
+        """Returns whether a call with such arguments runs on the engine, and not the fallback."""
         if jax.config.values["jax_enable_x64"] or jax.default_backend() != "cpu":
             return False
-        call = self._call(*jax.tree.flatten((args, {})))
+        call = self._trace(*jax.tree.flatten((args, {})))
         return not call.closed.effects and call.kernel() is not None
 
     def give_up(self, reason: str, platform: str = "cpu") -> None:
+        """Records why the engine is not used, and warns once. Raises if there is no fallback."""
         name = getattr(self.function, "__name__", "the function")
         if not self.fallback:
             raise Unsupported(f"The SIMD engine cannot run {name}: {reason}.")
@@ -91,16 +93,21 @@ class Batched:
                 return
             _log.warning("The SIMD engine leaves %s to XLA, which is slower: %s.", name, reason)
 
-    def _call(self, leaves: Sequence[Array], structure: Any) -> "_Call":
-        shapes = tuple(_like(jax.typeof(leaf), leaf.shape[1:]) for leaf in leaves)
-        call = self._calls.get((structure, shapes)) or _Call(self, structure, shapes)
+    def _trace(self, leaves: Sequence[Array], structure: Any) -> "_TracedCall":
+        """Returns the function traced for these arguments' shapes, from the cache if possible."""
+        shapes = tuple(_with_shape(jax.typeof(leaf), leaf.shape[1:]) for leaf in leaves)
+        call = self._calls.get((structure, shapes)) or _TracedCall(self, structure, shapes)
         if not call.captured:
             self._calls[structure, shapes] = call
         return call
 
 
-class _Call:
-    """The function for one set of shapes. Tracers that it `captured` are its first operands."""
+class _TracedCall:
+    """The function, traced for one set of shapes.
+
+    The tracers of an outer transformation that it has `captured` become its first operands.
+    `samples` are the arguments on which its kernel is checked.
+    """
 
     def __init__(self, owner: Batched, structure: Any, shapes: Sequence[Any]) -> None:
         def flat(*leaves: Array) -> Any:
@@ -115,20 +122,21 @@ class _Call:
         if self.captured:
             self.closed = _with_captured_as_operands(self.closed)
         run = jax.custom_jvp(lambda *operands: _primitive.bind(*operands, call=self))
-        run.defjvp(lambda operands, tangents: jax.jvp(self._mapped, operands, tangents))
+        run.defjvp(lambda operands, tangents: jax.jvp(self._vmap_in_xla, operands, tangents))
         self.run = jax.jit(run)
 
     def kernel(self) -> "Kernel | None":
-        """The kernel, checked if there is anything to check it on. None if it cannot be used."""
+        """Returns the kernel, checked if there are samples for that. None if it cannot be used."""
         # A thread of its own is outside every trace, so there JAX computes at once.
         with ThreadPoolExecutor(1) as thread:
-            kernel = thread.submit(lambda: self._checked).result()
+            kernel = thread.submit(lambda: self._kernel_or_reason).result()
         reason = kernel if isinstance(kernel, str) else kernel.fault
         if reason:
             self._owner.give_up(reason)
         return None if reason or isinstance(kernel, str) else kernel
 
-    def on_cpu(self, *operands: Array) -> Sequence[Array]:
+    def lower_for_cpu(self, *operands: Array) -> Sequence[Array]:
+        """Returns the primitive's results on a CPU: the kernel's, or else the fallback's."""
         if not (kernel := self.kernel()):
             return self._fallback(*operands)
         from nichekit_tasks.simd.kernel import pack, unpack
@@ -140,17 +148,18 @@ class _Call:
 
         if kernel.fault is not None:
             return compiled()
-        passed = self._check_when_run(kernel, [x[: check.SAMPLES] for x in operands])
+        passed = self._check_at_run_time(kernel, [x[: check.SAMPLES] for x in operands])
         if self._owner.fallback:
             return lax.cond(passed, compiled, lambda: self._fallback(*operands))
         return lax.cond(passed, compiled, lambda: jax.tree.map(jnp.zeros_like, compiled()))
 
-    def elsewhere(self, *operands: Array) -> Sequence[Array]:
+    def lower_for_other_devices(self, *operands: Array) -> Sequence[Array]:
         self._owner.give_up("it needs a CPU", "other")
         return self._fallback(*operands)
 
     @functools.cached_property
-    def _checked(self) -> "Kernel | str":
+    def _kernel_or_reason(self) -> "Kernel | str":
+        """The kernel, compiled and checked on any samples, or the reason why there is none."""
         if refusal := kit.foreign_refusal():
             return refusal
         try:
@@ -162,25 +171,27 @@ class _Call:
         except Exception as error:  # a later JAX may change a primitive's parameters
             return f"compiling it failed with {error!r:.200}"
         if kernel.fault is None and self._owner.example and not self.captured:
-            given = jax.tree.leaves(self._owner.example())
+            example = jax.tree.leaves(self._owner.example())
             self.samples = [
                 x if len(x) <= check.SAMPLES else x[: check.SAMPLES]
-                for x in map(jnp.asarray, given)
+                for x in map(jnp.asarray, example)
             ]
         if kernel.fault is None and self.samples:
-            rows, theirs = check.run_once(
+            rows, xla_outputs = check.run_once(
                 lambda x: (pack(x), check.reference(self.closed, x)), self.samples
             )
-            kernel.judge(np.asarray(rows), check.limits(self.closed), jax.device_get(theirs))
+            kernel.compare_with_xla(
+                np.asarray(rows), check.limits(self.closed), jax.device_get(xla_outputs)
+            )
         return kernel
 
-    def _check_when_run(self, kernel: "Kernel", samples: list[Array]) -> Array:
-        """Whether the kernel passes. The first batch to come through decides."""
+    def _check_at_run_time(self, kernel: "Kernel", samples: list[Array]) -> Array:
+        """Returns whether the kernel passes its check. The first batch to come through decides."""
         from nichekit_tasks.simd.kernel import pack
 
-        def judge(rows: Array, theirs: list[Array]) -> np.bool_:
-            kernel.judge(
-                np.asarray(rows), check.limits(self.closed), [np.asarray(x) for x in theirs]
+        def compare(rows: Array, xla_outputs: list[Array]) -> np.bool_:
+            kernel.compare_with_xla(
+                np.asarray(rows), check.limits(self.closed), [np.asarray(x) for x in xla_outputs]
             )
             return verdict()[1]
 
@@ -190,39 +201,41 @@ class _Call:
             return np.bool_(kernel.fault is not None), np.bool_(kernel.fault == "")
 
         flag, rows = jax.ShapeDtypeStruct((), bool), pack(samples)
-        known, passed = jax.pure_callback(verdict, (flag, flag), rows)
+        is_checked, passed = jax.pure_callback(verdict, (flag, flag), rows)
         return lax.cond(
-            known,
+            is_checked,
             lambda: passed,
-            lambda: jax.pure_callback(judge, flag, rows, check.reference(self.closed, samples)),
+            lambda: jax.pure_callback(compare, flag, rows, check.reference(self.closed, samples)),
         )
 
-    def _mapped(self, *operands: Array) -> list[Array]:
+    def _vmap_in_xla(self, *operands: Array) -> list[Array]:
         return jax.vmap(core.jaxpr_as_fun(self.closed))(*operands)
 
     def _fallback(self, *operands: Array) -> list[Array]:
         if self.captured:
-            return self._mapped(*operands)
+            return self._vmap_in_xla(*operands)
         args, kwargs = jax.tree.unflatten(self._structure, operands)
         return [jnp.asarray(x) for x in jax.tree.leaves(self._owner.fallback(*args, **kwargs))]
 
 
 def _with_captured_as_operands(closed: Any) -> Any:
+    """Returns the jaxpr with the tracers among its constants turned into its first operands."""
+
     def function(captured: list[Array], *operands: Array) -> list[Array]:
-        given = iter(captured)
-        consts = [next(given) if isinstance(x, jax.core.Tracer) else x for x in closed.consts]
+        remaining = iter(captured)
+        consts = [next(remaining) if isinstance(x, jax.core.Tracer) else x for x in closed.consts]
         return jax.core.eval_jaxpr(closed.jaxpr, consts, *operands)
 
     captured = [jax.typeof(x) for x in closed.consts if isinstance(x, jax.core.Tracer)]
-    shapes = jax.tree.map(lambda aval: _like(aval, aval.shape), (captured, *closed.in_avals))
+    shapes = jax.tree.map(lambda aval: _with_shape(aval, aval.shape), (captured, *closed.in_avals))
     return jax.make_jaxpr(function)(*shapes)
 
 
-def _like(aval: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+def _with_shape(aval: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _shapes(*operands: Any, call: _Call) -> list[Any]:
+def _output_avals(*operands: Any, call: _TracedCall) -> list[Any]:
     count = operands[0].shape[0]
     return [
         jax.core.ShapedArray((count, *aval.shape), aval.dtype, weak_type=aval.weak_type)
@@ -230,7 +243,8 @@ def _shapes(*operands: Any, call: _Call) -> list[Any]:
     ]
 
 
-def _batch_of_batches(operands: Sequence[Array], axes: Sequence[Any], call: _Call) -> Any:
+def _batch_of_batches(operands: Sequence[Array], axes: Sequence[Any], call: _TracedCall) -> Any:
+    """Handles `jax.vmap` of the primitive, by merging the two batch axes into one."""
     outer = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
     stacked = [
         batching.bdim_at_front(x, axis, outer) for x, axis in zip(operands, axes, strict=True)
@@ -240,15 +254,19 @@ def _batch_of_batches(operands: Sequence[Array], axes: Sequence[Any], call: _Cal
     return [x.reshape(outer, inner, *x.shape[1:]) for x in results], [0] * len(results)
 
 
-def _at_once(*operands: Array, call: _Call) -> Sequence[Array]:
+def _run_eagerly(*operands: Array, call: _TracedCall) -> Sequence[Array]:
     with jax.disable_jit(False):
         return call.run(*operands)
 
 
 _primitive = core.Primitive("nichekit_simd")
 _primitive.multiple_results = True
-_primitive.def_abstract_eval(_shapes)
-_primitive.def_impl(_at_once)
+_primitive.def_abstract_eval(_output_avals)
+_primitive.def_impl(_run_eagerly)
 batching.primitive_batchers[_primitive] = _batch_of_batches
-mlir.register_lowering(_primitive, mlir.lower_fun(lambda *x, call: call.elsewhere(*x)))
-mlir.register_lowering(_primitive, mlir.lower_fun(lambda *x, call: call.on_cpu(*x)), platform="cpu")
+mlir.register_lowering(
+    _primitive, mlir.lower_fun(lambda *x, call: call.lower_for_other_devices(*x))
+)
+mlir.register_lowering(
+    _primitive, mlir.lower_fun(lambda *x, call: call.lower_for_cpu(*x)), platform="cpu"
+)

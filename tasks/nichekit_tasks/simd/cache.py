@@ -1,4 +1,7 @@
-"""Keeps machine code and verdicts in a folder of JAX's compilation cache, when that is on."""
+"""Keeps machine code, and which kernels passed their check, in JAX's compilation cache.
+
+The files are in that cache's folder `simd/`. Nothing is kept if JAX's cache is off.
+"""
 
 import contextlib
 import functools
@@ -16,44 +19,50 @@ from nichekit_tasks.simd.graph import Graph, Loop, Node
 
 
 def digest(graph: Graph) -> str:
-    """Differs for another function, compiler, JAX or processor."""
+    """Returns a hash of the graph, which also covers the engine, JAX and the processor."""
 
-    def plain(value: object) -> object:
+    def as_plain_data(value: object) -> object:
         if isinstance(value, Loop):
             parts = (value.starts, value.nexts, value.records, *value.columns)
             return value.scope, value.length, [[node.number for node in part] for part in parts]
         return value
 
     def line(node: Node) -> str:
-        value = (node.scope, node.value[1]) if node.op in ("carry", "slice") else plain(node.value)
+        value = (
+            (node.scope, node.value[1])
+            if node.op in ("carry", "slice")
+            else as_plain_data(node.value)
+        )
         return f"{node.op} {node.kind} {[arg.number for arg in node.args]} {value}"
 
     text = "\n".join([*map(line, graph.nodes), str([node.number for node in graph.outputs])])
-    return hashlib.sha256(_compiler() + text.encode()).hexdigest()[:32]
+    return hashlib.sha256(_compiler_digest() + text.encode()).hexdigest()[:32]
 
 
-def code(name: str) -> machine.Code | None:
-    if (found := _read(name)).keys() != {"binary", "layout"}:
+def load_code(name: str) -> machine.Code | None:
+    """Returns the machine code that is kept under this name, or None."""
+    if (entry := _read(name)).keys() != {"binary", "layout"}:
         return None
-    lanes, row, outputs, phases = json.loads(found["layout"])
+    lanes, row, outputs, phases = json.loads(entry["layout"])
     layout = emit.Layout(lanes, row, outputs, [emit.Phase(*phase) for phase in phases])
-    return machine.Code(found["binary"], layout)
+    return machine.Code(entry["binary"], layout)
 
 
-def keep_code(name: str, made: machine.Code) -> None:
-    _write(name, {"binary": made.binary, "layout": json.dumps(made.layout).encode()})
+def save_code(name: str, code: machine.Code) -> None:
+    _write(name, {"binary": code.binary, "layout": json.dumps(code.layout).encode()})
 
 
 def has_passed(name: str) -> bool:
     return bool(_read(f"{name}-passed"))
 
 
-def keep_pass(name: str) -> None:
+def save_pass(name: str) -> None:
     _write(f"{name}-passed", {"passed": b""})
 
 
 @functools.cache
-def _compiler() -> bytes:
+def _compiler_digest() -> bytes:
+    """Hashes the engine's source, the versions of JAX and llvmlite, and the processor."""
     files = sorted(f for f in Path(__file__).parent.rglob("*") if f.suffix in (".py", ".ll"))
     setting = f"{jax.__version__} {llvmlite.__version__} {machine.host()}"
     return hashlib.sha256(setting.encode() + b"".join(file.read_bytes() for file in files)).digest()
@@ -67,7 +76,7 @@ def _path(name: str) -> Path | None:
 
 
 def _read(name: str) -> dict[str, bytes]:
-    """Nothing, if the entry is absent or fails its checksums. It will then be written again."""
+    """Returns an entry's parts, or {} if it is absent or damaged. It is then written again."""
     if path := _path(name):
         with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:
             return {part: archive.read(part) for part in archive.namelist()}

@@ -1,7 +1,8 @@
-"""A function of one individual, as a graph of scalars in which equal nodes are one node.
+"""Represents a function of one individual as a graph of scalar operations.
 
-A node has no place in a program. It belongs to the innermost loop whose parameters it depends
-on, so whatever a loop does not change is outside it from the start.
+Equal operations on equal arguments share one node. A node has no position in a program. It belongs
+to the innermost loop whose parameters it depends on, so whatever a loop does not change is outside
+that loop from the start.
 """
 
 import ctypes
@@ -44,23 +45,25 @@ class Node:
         self.number = len(graph.nodes)
         graph.nodes.append(self)
         if self.number > MOST_NODES:
-            raise too_large()
+            raise too_large_error()
 
     @property
     def scope(self) -> int:
         """The number of the loop that it belongs to, or 0 outside all loops."""
         return self.loops.bit_length()
 
-    def holds(self, number: float) -> bool:
+    def is_constant(self, number: float) -> bool:
+        """Returns whether this node is the constant `number`."""
         return self.op == "const" and self.value == number
 
     def apply(self, op: str, *others: Any) -> "Node":
-        return self.graph.make(op, self, *map(self._like, others))
+        """Returns the node for `op` of this node and the `others`, which may be Python numbers."""
+        return self.graph.make(op, self, *map(self._as_node, others))
 
     def choose(self, yes: Any, no: Any) -> "Node":
-        """`yes` where this mask is set, else `no`. A Python float or int keeps its kind."""
-        both = (x if isinstance(x, Node) else self.graph.number(x) for x in (yes, no))
-        return self.graph.make("select", self, *both)
+        """Selects `yes` where this mask is set, else `no`. A Python float or int keeps its kind."""
+        options = (x if isinstance(x, Node) else self.graph.number(x) for x in (yes, no))
+        return self.graph.make("select", self, *options)
 
     def equals(self, other: Any) -> "Node":
         return self._arithmetic("eq", self, other)
@@ -81,7 +84,7 @@ class Node:
         return self.apply("fdiv", other)
 
     def __rtruediv__(self, other: Any) -> "Node":
-        return self._like(other) / self
+        return self._as_node(other) / self
 
     def __neg__(self) -> "Node":
         return self.apply("fneg") if self.kind == FLOAT else 0 - self
@@ -96,10 +99,10 @@ class Node:
         return self.apply("fle", other) if self.kind == FLOAT else ~(self > other)
 
     def __gt__(self, other: Any) -> "Node":
-        return self._like(other) < self
+        return self._as_node(other) < self
 
     def __ge__(self, other: Any) -> "Node":
-        return self._like(other) <= self
+        return self._as_node(other) <= self
 
     def __and__(self, other: Any) -> "Node":
         return self.apply("and", other)
@@ -116,19 +119,27 @@ class Node:
     __radd__, __rmul__ = __add__, __mul__
 
     def _arithmetic(self, op: str, a: Any, b: Any) -> "Node":
-        return self.graph.make("f" + op if self.kind == FLOAT else op, self._like(a), self._like(b))
+        return self.graph.make(
+            "f" + op if self.kind == FLOAT else op, self._as_node(a), self._as_node(b)
+        )
 
-    def _like(self, other: Any) -> "Node":
+    def _as_node(self, other: Any) -> "Node":
+        """Turns a Python number into a constant of this node's kind. A node is left as it is."""
         return other if isinstance(other, Node) else self.graph.constant(self.kind, other)
 
 
 @dataclass(eq=False)
 class Loop:
-    """Runs `length` times, at least once; or, with no length, while carry 0 is set."""
+    """A loop that runs `length` times, at least once, or with no length while carry 0 is set.
+
+    `scope` is the loop's number. Each of its `carries` has its first value in `starts`, and its
+    value after an iteration in `nexts`. Each of the `columns` is a scanned input, with a node for
+    each iteration. The `records` are the values that are kept from every iteration.
+    """
 
     scope: int
     length: int | None
-    starts: list[Node] = field(default_factory=list)  # of each carry
+    starts: list[Node] = field(default_factory=list)
     nexts: list[Node] = field(default_factory=list)
     carries: list[Node] = field(default_factory=list)
     columns: list[Sequence[Node]] = field(default_factory=list)
@@ -136,11 +147,13 @@ class Loop:
 
 
 class Graph:
+    """Holds all the `nodes` of one function, and makes new ones."""
+
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.inputs: list[Node] = []
         self.outputs: list[Node] = []
-        self._known: dict[Any, Node] = {}
+        self._node_cache: dict[Any, Node] = {}
         self._loops = self._attempts = 0
         self.from_zero: dict[Node, bool] = {}  # whether each -x was only ever written as 0 - x
 
@@ -155,76 +168,83 @@ class Graph:
             key = value.hex()
         else:
             key = value = ctypes.c_int32(int(value)).value
-        if key not in self._known:
-            self._known[key] = Node(self, "const", kind, (), value, 0)
-        return self._known[key]
+        if key not in self._node_cache:
+            self._node_cache[key] = Node(self, "const", kind, (), value, 0)
+        return self._node_cache[key]
 
     def number(self, value: float) -> Node:
+        """Returns the constant for a Python number: a float for a float, and else an integer."""
         return self.constant(FLOAT if isinstance(value, float) else INT, value)
 
     def make(self, op: str, *args: Node) -> Node:
-        """The node for an operation, which may be a simpler or an older one."""
+        """Returns the node for an operation: an existing one, a simpler one, or a new one."""
         self._attempts += 1
         if self._attempts > _MOST_ATTEMPTS:
-            raise too_large()
+            raise too_large_error()
         if op in ("table", "pick"):
-            return self._in_memory(op, args)
-        if op in COMMUTATIVE and _rank(args[0]) > _rank(args[1]):
+            return self._table_or_pick(op, args)
+        if op in COMMUTATIVE and _argument_order(args[0]) > _argument_order(args[1]):
             args = args[::-1]
-        if found := self._known.get(key := (op, args)):
-            return found
+        if node := self._node_cache.get(key := (op, args)):
+            return node
         kind = args[1].kind if op == "select" else OPERATIONS[op].kind
         if op != "select" and all(arg.op == "const" for arg in args):
-            flushed = (lambda x: x) if op in _ON_BITS else _flushed
-            found = self.constant(kind, OPERATIONS[op].fold(*(flushed(arg.value) for arg in args)))
-            found = self.constant(kind, flushed(found.value))
-        elif not (found := identities.simpler(op, args)):
-            found = Node(self, op, kind, args, None, _loops_of(args))
-        self._known[key] = found
-        return found
+            flush = (lambda x: x) if op in _ON_BITS else _flush_denormal
+            node = self.constant(kind, OPERATIONS[op].fold(*(flush(arg.value) for arg in args)))
+            node = self.constant(kind, flush(node.value))
+        elif not (node := identities.simpler_node(op, args)):
+            node = Node(self, op, kind, args, None, _loops_of(args))
+        self._node_cache[key] = node
+        return node
 
     def open_loop(self, length: int | None) -> Loop:
         self._loops += 1
         return Loop(self._loops, length)
 
     def carry(self, loop: Loop, start: Node) -> Node:
+        """Adds a carry to the loop, and returns its value at the start of an iteration."""
         loop.carries.append(self._parameter("carry", start.kind, loop, len(loop.starts)))
         loop.starts.append(start)
         return loop.carries[-1]
 
     def slice(self, loop: Loop, column: Sequence[Node]) -> Node:
+        """Scans `column` in the loop, and returns the node for the present iteration's element."""
         if all(node is column[0] for node in column):
             return column[0]
         loop.columns.append(column)
         return self._parameter("slice", column[0].kind, loop, len(loop.columns) - 1)
 
     def close_loop(self, loop: Loop) -> Node:
-        """To be called once the loop has its `nexts` and `records`."""
+        """Returns the node for the whole loop. Call it once `nexts` and `records` are set."""
         parts = (loop.starts, loop.nexts, loop.records, *loop.columns)
         loops = _loops_of([node for part in parts for node in part]) & ~(1 << loop.scope - 1)
         return Node(self, "loop", "", (), loop, loops)
 
-    def result(self, closed: Node, carry: int) -> Node:
-        return Node(self, "result", closed.value.starts[carry].kind, (closed,), carry, closed.loops)
+    def result(self, loop_node: Node, carry: int) -> Node:
+        """Returns the last value of a carry. `loop_node` comes from `close_loop`."""
+        return Node(
+            self, "result", loop_node.value.starts[carry].kind, (loop_node,), carry, loop_node.loops
+        )
 
-    def record(self, closed: Node, index: int, iteration: int) -> Node:
-        kind = closed.value.records[index].kind
-        return Node(self, "record", kind, (closed,), (index, iteration), closed.loops)
+    def record(self, loop_node: Node, index: int, iteration: int) -> Node:
+        """Returns the value that the loop's `records[index]` had in one iteration."""
+        kind = loop_node.value.records[index].kind
+        return Node(self, "record", kind, (loop_node,), (index, iteration), loop_node.loops)
 
-    def _in_memory(self, op: str, args: tuple[Node, ...]) -> Node:
+    def _table_or_pick(self, op: str, args: tuple[Node, ...]) -> Node:
         if op == "pick" and args[1].op == "const":
             return args[0].args[args[1].value]
-        if (op, args) not in self._known:
+        if (op, args) not in self._node_cache:
             kind = args[0].args[0].kind if op == "pick" else ""
-            self._known[op, args] = Node(self, op, kind, args, None, _loops_of(args))
-        return self._known[op, args]
+            self._node_cache[op, args] = Node(self, op, kind, args, None, _loops_of(args))
+        return self._node_cache[op, args]
 
     def _parameter(self, op: str, kind: str, loop: Loop, index: int) -> Node:
         return Node(self, op, kind, (), (loop, index), 1 << loop.scope - 1)
 
 
-def needs(node: Node) -> Sequence[Node]:
-    """What the node's value depends on, through loops too."""
+def dependencies(node: Node) -> Sequence[Node]:
+    """Returns the nodes that this node's value depends on directly, through loops too."""
     match node.op:
         case "carry":
             loop, index = node.value
@@ -242,30 +262,33 @@ def needs(node: Node) -> Sequence[Node]:
     return node.args
 
 
-def is_fixed(entries: Sequence[Node]) -> bool:
+def all_constant(entries: Sequence[Node]) -> bool:
     return all(node.op == "const" for node in entries)
 
 
 def reachable(roots: Sequence[Node]) -> set[Node]:
-    found, waiting = set(roots), list(roots)
-    while waiting:
-        for node in needs(waiting.pop()):
-            if node not in found:
-                found.add(node)
-                waiting.append(node)
-    return found
+    """Returns the roots and every node that they depend on."""
+    reached, stack = set(roots), list(roots)
+    while stack:
+        for node in dependencies(stack.pop()):
+            if node not in reached:
+                reached.add(node)
+                stack.append(node)
+    return reached
 
 
-def too_large() -> Unsupported:
+def too_large_error() -> Unsupported:
     return Unsupported("it is too large to gain from being compiled scalar by scalar")
 
 
-def _flushed(value: float) -> float:
-    """As on XLA's CPU, arithmetic takes a denormal for zero."""
-    return value * (not abs(value) < _SMALLEST_NORMAL)
+def _flush_denormal(value: float) -> float:
+    """Returns zero for a denormal, as XLA's arithmetic does on a CPU."""
+    if abs(value) < _SMALLEST_NORMAL:
+        return value * 0  # keeps the sign of a float, and the type of an integer
+    return value
 
 
-def _rank(node: Node) -> float:
+def _argument_order(node: Node) -> float:
     return float("inf") if node.op == "const" else node.number  # constants come last
 
 

@@ -1,7 +1,8 @@
-"""Local rewrites that give XLA's result for every value, NaN and infinities included.
+"""Simplifies single operations by algebraic identities, as the graph makes each node.
 
-Only the sign of a zero can change: x + 0 is x even if x is -0. A commutative operation gets any
-constant as its second argument.
+These rewrites give XLA's result for every value, NaN and infinities included. Only the sign of a
+zero can change: x + 0 is x even if x is -0. A commutative operation arrives with any constant as
+its second argument.
 """
 
 import math
@@ -14,13 +15,14 @@ _NEUTRAL |= {"and": -1, "or": 0, "xor": 0, "shl": 0, "lshr": 0, "ashr": 0}
 _ABSORBING = {"mul": 0, "and": 0, "or": -1}
 
 
-def simpler(op: str, args: tuple[Node, ...]) -> Node | None:
+def simpler_node(op: str, args: tuple[Node, ...]) -> Node | None:
+    """Returns a simpler node that equals `op` of these arguments, or None if no rule applies."""
     if op == "select":
-        return _select(*args)
+        return _simplify_select(*args)
     a, b = args[0], args[-1]
-    if op in _NEUTRAL and b.holds(_NEUTRAL[op]):
+    if op in _NEUTRAL and b.is_constant(_NEUTRAL[op]):
         return a
-    if op in _ABSORBING and b.holds(_ABSORBING[op]):
+    if op in _ABSORBING and b.is_constant(_ABSORBING[op]):
         return b
     varying = [arg for arg in args if arg.op != "const"]
     if len(varying) == 1 and _is_choice_of_constants(choice := varying[0]):
@@ -29,19 +31,19 @@ def simpler(op: str, args: tuple[Node, ...]) -> Node | None:
         return mask.choose(
             *(make(op, *(x if arg is choice else arg for arg in args)) for x in options)
         )
-    return _signs(op, a, b) or _masks(op, a, b)
+    return _simplify_signs(op, a, b) or _simplify_masks(op, a, b)
 
 
 def _is_choice_of_constants(node: Node) -> bool:
     return node.op == "select" and node.args[1].op == node.args[2].op == "const"
 
 
-def _select(mask: Node, yes: Node, no: Node) -> Node | None:
+def _simplify_select(mask: Node, yes: Node, no: Node) -> Node | None:
     if mask.op == "const":
         return yes if mask.value else no
     if yes is no:
         return yes
-    if mask.op == "xor" and mask.args[1].holds(-1):
+    if mask.op == "xor" and mask.args[1].is_constant(-1):
         return mask.args[0].choose(no, yes)
     if yes.op == "select" and yes.args[0] is mask:
         return mask.choose(yes.args[1], no)
@@ -52,8 +54,8 @@ def _select(mask: Node, yes: Node, no: Node) -> Node | None:
     return None
 
 
-def _signs(op: str, a: Node, b: Node) -> Node | None:
-    """Moves negations outward, until a sum takes them in. More products then turn out equal."""
+def _simplify_signs(op: str, a: Node, b: Node) -> Node | None:
+    """Moves negations outward, until a sum absorbs them. More products then turn out equal."""
     match op:
         case "fneg" if a.op == "fneg":
             return a.args[0]
@@ -71,12 +73,12 @@ def _signs(op: str, a: Node, b: Node) -> Node | None:
             return b - a.args[0]
         case "fsub" if b.op == "fneg":
             return a + b.args[0]
-        case "fsub" if a.holds(0):
+        case "fsub" if a.is_constant(0):
             return -b
     return None
 
 
-def _masks(op: str, a: Node, b: Node) -> Node | None:
+def _simplify_masks(op: str, a: Node, b: Node) -> Node | None:
     match op:
         case "and" | "or" if a is b:
             return a
@@ -84,7 +86,7 @@ def _masks(op: str, a: Node, b: Node) -> Node | None:
             return a.args[0]
         case "or":  # `isclose(x, 0)` asks whether x is 0, and also whether it is small
             for zero, small in ((a, b), (b, a)):
-                if zero.op == "feq" and zero.args[1].holds(0) and small.op == "fle":
+                if zero.op == "feq" and zero.args[1].is_constant(0) and small.op == "fle":
                     size, limit = small.args
                     positive = limit.op == "const" and 0 <= limit.value < math.inf
                     if positive and size is abs(zero.args[0]):

@@ -1,4 +1,7 @@
-"""Reads the equations that hold other jaxprs, whose parameters differ between JAX's versions."""
+"""Reads the jaxpr equations that hold other jaxprs: calls, scans and while loops.
+
+Their parameters differ between JAX's versions, and this module hides the differences.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,18 +16,18 @@ _CALLS += ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 
 
 def called_by(equation: Any) -> Any:
-    """The closed jaxpr that computes the equation's results from its operands, if any."""
-    name, given = equation.primitive.name, equation.params
+    """Returns the closed jaxpr that computes the equation's results from its operands, or None."""
+    name, params = equation.primitive.name, equation.params
     if name in _CALLS:
-        inner = next(given[key] for key in ("jaxpr", "call_jaxpr", "call") if key in given)
+        inner = next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params)
         return inner if hasattr(inner, "consts") else core.ClosedJaxpr(inner, ())
     if name == "custom_linear_solve":
-        lengths = given["const_lengths"]
+        lengths = params["const_lengths"]
         first, last = lengths.matvec + lengths.vecmat, sum(lengths)
 
         def solve(*operands: Any) -> Any:
-            own = (*operands[first : first + lengths.solve], *operands[last:])
-            return core.jaxpr_as_fun(given["jaxprs"].solve)(*own)
+            solve_operands = (*operands[first : first + lengths.solve], *operands[last:])
+            return core.jaxpr_as_fun(params["jaxprs"].solve)(*solve_operands)
 
         return jax.make_jaxpr(solve)(*_shapes(equation))
     if name == "call_hi_primitive":
@@ -34,14 +37,14 @@ def called_by(equation: Any) -> Any:
 
 
 def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
-    """The equation's results for other operands."""
+    """Applies the equation's primitive to other operands, and returns its results as a list."""
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 
 
 def scan_operands(equation: Any, operands: Sequence[Any]) -> tuple[Any, Any, Any]:
-    """The fixed operands, the carries, and those that are scanned, which have one more axis."""
+    """Splits a scan's operands into constants, carries, and scanned ones with one more axis."""
     body = equation.params["jaxpr"]
     if (len(operands), len(equation.outvars)) != (len(body.in_avals), len(body.out_avals)):
         raise Unsupported("it uses a form of scan that forwards its operands")
@@ -54,14 +57,14 @@ def scan_operands(equation: Any, operands: Sequence[Any]) -> tuple[Any, Any, Any
 
 
 def while_operands(equation: Any, operands: Sequence[Any]) -> tuple[Any, Any, Any]:
-    """The test's fixed operands, the body's, and the carries."""
-    test = equation.params["cond_nconsts"]
-    both = test + equation.params["body_nconsts"]
-    return operands[:test], operands[test:both], operands[both:]
+    """Splits a while loop's operands into the test's constants, the body's, and the carries."""
+    test_end = equation.params["cond_nconsts"]
+    body_end = test_end + equation.params["body_nconsts"]
+    return operands[:test_end], operands[test_end:body_end], operands[body_end:]
 
 
 def size(closed: Any) -> int:
-    """The number of equations, at any depth."""
+    """Counts the equations, those of nested jaxprs included."""
     jaxpr = getattr(closed, "jaxpr", closed)
     return len(jaxpr.eqns) + sum(map(size, core.subjaxprs(jaxpr)))
 

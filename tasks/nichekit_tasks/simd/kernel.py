@@ -1,4 +1,7 @@
-"""A jaxpr as machine code that maps rows of 32-bit words to rows of 32-bit words."""
+"""Defines `Kernel`, a jaxpr compiled to machine code, and packs arrays into its input.
+
+A kernel maps one row of 32-bit words for each individual to another such row.
+"""
 
 import math
 import threading
@@ -20,23 +23,29 @@ _kernels: dict[str, "Kernel"] = {}
 
 
 class Kernel:
-    """`fault` is None until the kernel has been checked, and then empty if it passed."""
+    """The compiled code of one function, and the outcome of its check against XLA.
+
+    `fault` is None until the kernel has been checked. It is then empty if the kernel passed, and
+    else says what was wrong. `width` is the number of words in a row of outputs.
+    """
 
     def __init__(self, graph: Graph, name: str) -> None:
         self.name, self.width = f"nichekit_simd_{name}", len(graph.outputs)
         self.fault: str | None = "" if cache.has_passed(self.name) else None
         self._graph, self._lock = graph, threading.Lock()
         self._runners: dict[bool, Runner] = {}
-        self._runner(bold=True)
+        self._runner(optimistic=True)
 
     @staticmethod
     def of(closed: Any, always: bool = True) -> "Kernel":
-        """The kernel of a closed jaxpr. Equal functions share one.
+        """Returns the kernel of a closed jaxpr. Equal functions share one.
 
-        Unless it is `always` wanted, one that would be clearly slower than XLA is `Unsupported`.
+        Unless `always` is set, it raises `Unsupported` if XLA would be clearly faster.
         """
         shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.in_avals]
-        limited = jax.make_jaxpr(lambda limit, *operands: check.limited(closed, limit)(*operands))
+        limited = jax.make_jaxpr(
+            lambda limit, *operands: check.with_loop_limit(closed, limit)(*operands)
+        )
         graph = scalars.read(limited(np.int32(0), *shapes))
         if not always and costs.xla_is_faster(closed, graph):
             raise Unsupported(costs.XLA_IS_FASTER)
@@ -47,40 +56,48 @@ class Kernel:
     def __call__(
         self, rows: np.ndarray, limit: int = check.NO_LIMIT, threads: int = 0
     ) -> np.ndarray:
+        """Returns the rows of outputs. Long loops stop after `limit` iterations.
+
+        The optimistic code runs first. Any row for which its assumptions failed is computed again.
+        """
         rows = np.hstack([np.full((len(rows), 1), limit, np.int32), rows])
-        outputs, doubtful = self._runner(bold=True)(rows, threads)
-        if doubtful.any():
-            outputs[doubtful] = self._runner(bold=False)(rows[doubtful], threads)[0]
+        outputs, failed = self._runner(optimistic=True)(rows, threads)
+        if failed.any():
+            outputs[failed] = self._runner(optimistic=False)(rows[failed], threads)[0]
         return outputs
 
     def fill(self, operands: list[np.ndarray], results: list[np.ndarray]) -> None:
+        """Runs the kernel for XLA's foreign call, which wants its results written in place."""
         results[0][:] = self(operands[0])
 
-    def judge(self, rows: np.ndarray, limits: Sequence[int], theirs: Sequence[np.ndarray]) -> None:
-        """Sets `fault` from what `check.reference` gave for these rows."""
+    def compare_with_xla(
+        self, rows: np.ndarray, limits: Sequence[int], xla_outputs: Sequence[np.ndarray]
+    ) -> None:
+        """Runs these rows at each limit, and sets `fault` by comparing with `check.reference`'s."""
         ours = []
         for limit in limits:
-            parts = _split(self(rows, limit), [xla.shape[3:] for xla in theirs])
+            parts = _split(self(rows, limit), [xla.shape[3:] for xla in xla_outputs])
             ours.append(
-                [_from_host_words(x, xla.dtype) for x, xla in zip(parts, theirs, strict=True)]
+                [_from_host_words(x, xla.dtype) for x, xla in zip(parts, xla_outputs, strict=True)]
             )
-        self.fault = check.mismatch(ours, theirs)
+        self.fault = check.mismatch(ours, xla_outputs)
         if not self.fault:
-            cache.keep_pass(self.name)
+            cache.save_pass(self.name)
 
-    def _runner(self, bold: bool) -> Runner:
+    def _runner(self, optimistic: bool) -> Runner:
+        """Returns the runner of the optimistic code or of the other, compiling it on first use."""
         with self._lock:
-            if bold not in self._runners:
-                name = f"{self.name}-{'bold' if bold else 'careful'}"
-                if not (code := cache.code(name)):
-                    code = machine.compile_for(machine.host(), self._graph, bold)
-                    cache.keep_code(name, code)
-                self._runners[bold] = Runner(code)
-            return self._runners[bold]
+            if optimistic not in self._runners:
+                name = f"{self.name}-{'bold' if optimistic else 'careful'}"
+                if not (code := cache.load_code(name)):
+                    code = machine.compile_for(machine.host(), self._graph, optimistic)
+                    cache.save_code(name, code)
+                self._runners[optimistic] = Runner(code)
+            return self._runners[optimistic]
 
 
 def pack(arrays: Sequence[Array]) -> Array:
-    """The words [n, words] of arrays [n, ...], as `scalars.values` lays them out."""
+    """Packs arrays [n, ...] into rows of words [n, words], as `scalars.values` lays them out."""
 
     def words(x: Array) -> Array:
         x = jax.random.key_data(x) if is_key(x.dtype) else x
@@ -92,6 +109,8 @@ def pack(arrays: Sequence[Array]) -> Array:
 
 
 def unpack(rows: Array, avals: Sequence[Any]) -> list[Array]:
+    """Reverses `pack`: it cuts rows [n, words] into a batched array for each of the `avals`."""
+
     def array(words: Array, dtype: Any) -> Array:
         if is_key(dtype):
             return jax.random.wrap_key_data(array(words, np.dtype("uint32")), impl="threefry2x32")

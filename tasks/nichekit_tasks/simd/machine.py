@@ -1,4 +1,4 @@
-"""From a graph to machine code for a processor, through llvmlite."""
+"""Compiles a graph to machine code for a processor, and loads that code, through llvmlite."""
 
 import functools
 import string
@@ -25,6 +25,8 @@ _FLUSH_DENORMALS = {
 
 
 class Processor(NamedTuple):
+    """A target for LLVM: its triple, its CPU's name and its features, as LLVM spells them."""
+
     triple: str
     name: str = "generic"
     features: str = ""
@@ -46,6 +48,7 @@ class Code(NamedTuple):
 
 @functools.cache
 def host() -> Processor:
+    """Returns the processor that this process runs on."""
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # some systems do not say
@@ -53,12 +56,13 @@ def host() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-def compile_for(processor: Processor, function: graph.Graph, bold: bool) -> Code:
+def compile_for(processor: Processor, function: graph.Graph, optimistic: bool) -> Code:
+    """Simplifies and schedules a graph, and compiles it together with `driver.ll`."""
     if processor.family not in _FLUSH_DENORMALS:
         raise Unsupported(f"this processor ({processor.family}) is neither x86-64 nor AArch64")
-    schedule = Schedule(*simplify(function, bold))
-    if bold and schedule.size() > _MOST_INSTRUCTIONS:
-        raise graph.too_large()
+    schedule = Schedule(*simplify(function, optimistic))
+    if optimistic and schedule.size() > _MOST_INSTRUCTIONS:
+        raise graph.too_large_error()
     lanes = 16 if processor.has("avx512f") else 8
     phases, layout = emit.emit(
         schedule, lanes, processor.family == "aarch64" or processor.has("fma")
@@ -83,7 +87,10 @@ def compile_for(processor: Processor, function: graph.Graph, bold: bool) -> Code
 
 
 def link(code: Code) -> Any:
-    """Loads the code. The result maps each function's name to its address, while it lives."""
+    """Loads the code.
+
+    The result maps function names to addresses, which are valid while it lives.
+    """
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     library = llvm.JITLibraryBuilder().add_object_img(code.binary).add_current_process()

@@ -1,4 +1,4 @@
-"""The operations on scalars: what each computes, and how LLVM spells it.
+"""Lists the operations on scalars: what each computes, and how it is written in LLVM.
 
 Every value has 32 bits. A boolean is an integer mask, -1 for true and 0 for false, as vector
 comparisons give it. Whether an integer is signed depends on the operation.
@@ -18,7 +18,11 @@ class Unsupported(ValueError):
 
 
 class Operation(NamedTuple):
-    """In `code`, {0}, {1} and {2} are the arguments, and {F} and {I} the two vector types."""
+    """One operation. `fold` computes it on constants, and `code` is its LLVM instruction.
+
+    In `code`, {0}, {1} and {2} are the arguments, {F} and {I} are the float and the integer vector
+    type, and {N} is the number of lanes.
+    """
 
     kind: str  # of the result
     fold: Callable[..., Any]
@@ -34,7 +38,7 @@ def _intrinsic(name: str, arguments: int = 1) -> str:
     return f"call {{F}} @llvm.{name}.v{{N}}f32({listed})"
 
 
-def _saturated(low: int, high: int) -> Callable[[float], int]:
+def _saturating_cast(low: int, high: int) -> Callable[[float], int]:
     return lambda x: 0 if math.isnan(x) else int(min(max(x, low), high))
 
 
@@ -69,9 +73,9 @@ OPERATIONS = {
     "unbits": Operation(FLOAT, lambda a: np.int32(a).view(np.float32), "bitcast {I} {0} to {F}"),
     "sitofp": Operation(FLOAT, float, "sitofp {I} {0} to {F}"),
     "uitofp": Operation(FLOAT, lambda a: float(unsigned(a)), "uitofp {I} {0} to {F}"),
-    "fptosi": Operation(INT, _saturated(-(2**31), 2**31 - 1), "fptosi {F} {0} to {I}"),
+    "fptosi": Operation(INT, _saturating_cast(-(2**31), 2**31 - 1), "fptosi {F} {0} to {I}"),
     "fptoui": Operation(
-        INT, _saturated(0, 2**32 - 1), "call {I} @llvm.fptoui.sat.v{N}i32.v{N}f32({F} {0})"
+        INT, _saturating_cast(0, 2**32 - 1), "call {I} @llvm.fptoui.sat.v{N}i32.v{N}f32({F} {0})"
     ),
     "add": Operation(INT, lambda a, b: a + b, "add {I} {0}, {1}"),
     "sub": Operation(INT, lambda a, b: a - b, "sub {I} {0}, {1}"),
@@ -102,7 +106,7 @@ OPERATIONS = {
     "erf_inv": Operation(FLOAT, _erf_inv),
 }
 
-# Rare in simulators, so each lane calls the C library's function of this name.
+# These are rare in simulators, so each lane calls the C library's function of this name.
 LIBRARY: dict[str, Callable[..., Any]] = {
     "sinf": np.sin,
     "cosf": np.cos,

@@ -8,7 +8,7 @@ from typing import Any
 import loky
 import numpy as np
 
-from nichekit_tasks.simd import emit, machine, waiting
+from nichekit_tasks.simd import emit, interruptible_wait, machine
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 # Calls through ctypes free the interpreter's lock. See driver.ll for the parameters.
@@ -19,13 +19,18 @@ _MOST_TABLE_WORDS = 2**24
 
 
 @functools.cache
-def _pool() -> tuple[ThreadPoolExecutor, int]:
-    """Threads of our own, since the driver changes a thread's floating-point mode."""
+def _thread_pool() -> tuple[ThreadPoolExecutor, int]:
+    """Returns a pool of threads, and its size.
+
+    The threads must be our own, since the driver changes a thread's floating-point mode.
+    """
     cores = loky.cpu_count()
     return ThreadPoolExecutor(cores, "nichekit-simd"), cores
 
 
 class Runner:
+    """Loads compiled code, and runs its phases in turn on a table with a row per individual."""
+
     def __init__(self, code: machine.Code) -> None:
         self._layout, self._library = code.layout, machine.link(code)
         self._drive = _DRIVE(self._library["drive"])
@@ -42,36 +47,45 @@ class Runner:
         ]
 
     def __call__(self, inputs: np.ndarray, threads: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """The outputs' bits [n, outputs] for the inputs' bits, and who is in doubt [n]."""
-        pool, cores = _pool()
-        most = max(_MOST_TABLE_WORDS // len(self._row), cores * self._layout.lanes)
-        outputs, doubts = [], []
-        for part in np.split(inputs, range(most, len(inputs), most)):
+        """Takes the inputs' bits [n, inputs], and returns the outputs' bits [n, outputs].
+
+        It also returns a mask [n] of the individuals whose guard is not finite. They must be
+        computed again by code that assumes nothing.
+        """
+        pool, cores = _thread_pool()
+        most_rows = max(_MOST_TABLE_WORDS // len(self._row), cores * self._layout.lanes)
+        outputs, failed = [], []
+        for part in np.split(inputs, range(most_rows, len(inputs), most_rows)):
             table = np.tile(self._row, (len(part), 1))
             table[:, emit.FIRST_INPUT : emit.FIRST_INPUT + part.shape[1]] = part
             workers = min(threads or cores, -(-len(part) // self._layout.lanes))
             for phase in self._phases:
-                self._run(pool, workers, table, phase)
+                self._run_phase(pool, workers, table, phase)
             outputs.append(table[:, self._outputs])
-            doubts.append(~np.isfinite(table[:, emit.DOUBT].view(np.float32)))
-        return np.concatenate(outputs), np.concatenate(doubts)
+            failed.append(~np.isfinite(table[:, emit.GUARD].view(np.float32)))
+        return np.concatenate(outputs), np.concatenate(failed)
 
-    def _run(self, pool: ThreadPoolExecutor, workers: int, table: np.ndarray, phase: Any) -> None:
+    def _run_phase(
+        self, pool: ThreadPoolExecutor, workers: int, table: np.ndarray, phase: Any
+    ) -> None:
+        """Runs one phase for every row of the table. Each worker has a 64-byte-aligned buffer."""
         lanes, counter, buffers = self._layout.lanes, np.zeros(1, np.int64), []
         for _ in range(workers):
-            spacious = np.zeros(table.shape[1] * lanes + 16, np.int32)
-            buffers.append(spacious[-spacious.ctypes.data % 64 // 4 :])
-        work = [pool.submit(self._work, buffer, table, counter, *phase) for buffer in buffers]
+            padded = np.zeros(table.shape[1] * lanes + 16, np.int32)
+            buffers.append(padded[-padded.ctypes.data % 64 // 4 :])
+        work = [
+            pool.submit(self._call_driver, buffer, table, counter, *phase) for buffer in buffers
+        ]
         try:
-            if not waiting.all_ended(work):
+            if not interruptible_wait.wait_for_all(work):
                 raise KeyboardInterrupt
         finally:
             for buffer in buffers:
                 buffer[emit.STOP * lanes] = -1
-        for each in work:
-            each.result()
+        for future in work:
+            future.result()
 
-    def _work(
+    def _call_driver(
         self,
         buffer: np.ndarray,
         table: np.ndarray,
@@ -83,7 +97,7 @@ class Runner:
     ) -> None:
         lanes, (count, width) = self._layout.lanes, table.shape
         buffer[:lanes] = -1
-        lists = (reads.ctypes.data, len(reads), writes.ctypes.data, len(writes))
+        slot_lists = (reads.ctypes.data, len(reads), writes.ctypes.data, len(writes))
         self._drive(
             phase,
             buffer.ctypes.data,
@@ -91,6 +105,6 @@ class Runner:
             width,
             count,
             counter.ctypes.data,
-            *lists,
+            *slot_lists,
             running,
         )

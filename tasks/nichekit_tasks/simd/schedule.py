@@ -1,20 +1,28 @@
-"""Decides what is computed where, and in which order."""
+"""Decides in which loop each node of a graph is computed, and in which order.
+
+It also fuses products with sums, and picks the nodes that are *watched*: checked at run time to be
+finite, because `simplify` has assumed that they or their results are.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from nichekit_tasks.simd.graph import Graph, Loop, Node, needs, reachable
+from nichekit_tasks.simd.graph import Graph, Loop, Node, dependencies, reachable
 from nichekit_tasks.simd.operations import FLOAT
 
-_MOST_WITH_EVERY_SUSPECT = 2000  # nodes. For a robot, computing them all would add 20 to 60%.
-_GIVEN = ("const", "input", "carry", "slice")
-_PASS_ON_NAN = ("fadd", "fsub", "fmul", "fma", "fneg", "fabs", "sqrt")  # and infinity
+# A graph of up to this many nodes computes every node that is assumed finite, even one in a loop
+# that no output needs. For a robot, computing them all would add 20 to 60%.
+_MOST_NODES_TO_WATCH_ALL = 2000
+# These nodes have a value without being computed.
+_LEAF_OPS = ("const", "input", "carry", "slice")
+# The result of these operations is not finite if any argument is not.
+_PASS_ON_NAN = ("fadd", "fsub", "fmul", "fma", "fneg", "fabs", "sqrt")
 
 
 @dataclass
 class Block:
-    """The work of one loop, or of the function itself."""
+    """The work of one loop, or of the function itself. `steps` are computed in each iteration."""
 
     steps: list[Node] = field(default_factory=list)
     after: list[Node] = field(default_factory=list)  # needed only of the last iteration
@@ -26,17 +34,23 @@ class Block:
 
 
 class Schedule:
-    """`blocks` by scope, and the `watched` nodes, which stand for all the suspects."""
+    """Holds the `blocks` by scope, and the `watched` nodes that verify all of `assumed_finite`."""
 
-    def __init__(self, graph: Graph, suspects: Sequence[Node]) -> None:
+    def __init__(self, graph: Graph, assumed_finite: Sequence[Node]) -> None:
         self.inputs, self.outputs = graph.inputs, graph.outputs
-        few = len(reachable(graph.outputs)) <= _MOST_WITH_EVERY_SUSPECT
-        self._wanted = [*graph.outputs, *(node for node in suspects if few or not node.scope)]
+        is_small = len(reachable(graph.outputs)) <= _MOST_NODES_TO_WATCH_ALL
+        self._roots = [
+            *graph.outputs,
+            *(node for node in assumed_finite if is_small or not node.scope),
+        ]
         loops = {node.value.scope: node for node in graph.nodes if node.op == "loop"}
-        for node in self._wanted:  # a loop must run even if only its suspects are of interest
-            self._wanted += [loops.pop(node.scope)] if node.scope in loops else []
-        _fuse(self._wanted)
-        live = sorted(reachable(self._wanted), key=lambda node: node.number)
+        # A loop must run even if it only has nodes to watch. The list grows as it is read, which
+        # adds the loops around that loop too.
+        for node in self._roots:
+            if node.scope in loops:
+                self._roots.append(loops.pop(node.scope))
+        _fuse_multiply_adds(self._roots)
+        live = sorted(reachable(self._roots), key=lambda node: node.number)
         self.blocks: dict[int, Block] = defaultdict(Block)
         for node in live:
             if node.op in ("carry", "slice"):
@@ -47,80 +61,100 @@ class Schedule:
                 (block.results if node.op == "result" else block.records).append(node)
         for node in live:  # an inner loop is closed, and so numbered, before the loop round it
             if node.op == "loop":
-                self._arrange(node.value)
-        self.blocks[0].steps = self._ordered(self._wanted, 0, set())
-        computed = set(self._each_time(0))
-        for node in dict.fromkeys(suspects):  # no operand of 0 / x shows that x is zero
-            if node.op == "fdiv" and node not in computed and node.args[0].holds(0):
+                self._schedule_loop(node.value)
+        self.blocks[0].steps = self._topological_order(self._roots, 0, set())
+        computed = set(self._nodes_of_every_iteration(0))
+        for node in dict.fromkeys(assumed_finite):  # no operand of 0 / x shows that x is zero
+            if node.op == "fdiv" and node not in computed and node.args[0].is_constant(0):
                 steps, divisor = self.blocks[node.scope].steps, node.args[1]
                 if divisor in computed and divisor.scope == node.scope:
-                    steps.insert(0 if divisor.op in _GIVEN else steps.index(divisor) + 1, node)
+                    steps.insert(0 if divisor.op in _LEAF_OPS else steps.index(divisor) + 1, node)
                     computed.add(node)
-        at_all = {node for block in self.blocks.values() for node in block.steps + block.after}
-        self.watched = self._fewest(_stand_ins(suspects, computed) | at_all.intersection(suspects))
+        scheduled = {node for block in self.blocks.values() for node in block.steps + block.after}
+        self.watched = self._drop_redundant(
+            _nodes_to_watch(assumed_finite, computed) | scheduled.intersection(assumed_finite)
+        )
 
     def size(self) -> int:
+        """Counts the scheduled nodes. A loop's body counts once."""
         return sum(len(b.steps) + len(b.after) for b in self.blocks.values())
 
-    def _each_time(self, scope: int) -> Iterator[Node]:
-        """The nodes that have a value in every iteration, in this block and those within it."""
+    def _nodes_of_every_iteration(self, scope: int) -> Iterator[Node]:
+        """Yields the nodes that have a value in every iteration of this block and inner ones."""
         block = self.blocks[scope]
         for node in block.carries + block.slices + block.steps:
             yield node
             if node.op == "loop":
-                yield from self._each_time(node.value.scope)
+                yield from self._nodes_of_every_iteration(node.value.scope)
 
-    def _arrange(self, loop: Loop) -> None:
+    def _schedule_loop(self, loop: Loop) -> None:
+        """Fills in the `steps`, `after` and `outside` of the loop's block."""
         block, done = self.blocks[loop.scope], set[Node]()
-        each_time = [loop.nexts[carry.value[1]] for carry in block.carries]
-        each_time += [loop.records[record.value[0]] for record in block.records]
-        each_time += [node for node in self._wanted if node.scope == loop.scope]
+        every_iteration = [loop.nexts[carry.value[1]] for carry in block.carries]
+        every_iteration += [loop.records[record.value[0]] for record in block.records]
+        every_iteration += [node for node in self._roots if node.scope == loop.scope]
         at_the_end = [loop.nexts[result.value] for result in block.results]
-        block.steps = self._ordered(each_time, loop.scope, done)
-        block.after = self._ordered(at_the_end, loop.scope, done)
+        block.steps = self._topological_order(every_iteration, loop.scope, done)
+        block.after = self._topological_order(at_the_end, loop.scope, done)
         used = [loop.starts[carry.value[1]] for carry in block.carries]
-        used += [node for part in block.slices for node in needs(part)] + each_time + at_the_end
-        used += [node for step in block.steps + block.after for node in self._before(step)]
+        used += (
+            [node for part in block.slices for node in dependencies(part)]
+            + every_iteration
+            + at_the_end
+        )
+        used += [node for step in block.steps + block.after for node in self._prerequisites(step)]
         block.outside = [node for node in dict.fromkeys(used) if node.scope != loop.scope]
 
-    def _before(self, node: Node) -> Sequence[Node]:
+    def _prerequisites(self, node: Node) -> Sequence[Node]:
         return self.blocks[node.value.scope].outside if node.op == "loop" else node.args
 
-    def _ordered(self, roots: Sequence[Node], scope: int, done: set[Node]) -> list[Node]:
-        """What the roots need of this scope and is not `done`, each after its own needs."""
-        order, waiting = [], [(root, False) for root in roots[::-1]]
-        while waiting:
-            node, ready = waiting.pop()
+    def _topological_order(self, roots: Sequence[Node], scope: int, done: set[Node]) -> list[Node]:
+        """Lists what the roots need of this scope, each node after its own prerequisites.
+
+        It skips the nodes in `done`, and adds to `done` those that it lists.
+        """
+        order, stack = [], [(root, False) for root in roots[::-1]]
+        while stack:
+            node, ready = stack.pop()
             if ready:
                 # A loop's results follow it at once, before another loop can begin a new phase.
                 results = self.blocks[node.value.scope].results if node.op == "loop" else []
                 order += [node, *(result for result in results if result not in done)]
                 done.update(results)
-            elif node.scope == scope and node.op not in _GIVEN and node not in done:
+            elif node.scope == scope and node.op not in _LEAF_OPS and node not in done:
                 done.add(node)
-                waiting += [(node, True), *((need, False) for need in self._before(node)[::-1])]
+                stack += [
+                    (node, True),
+                    *((need, False) for need in self._prerequisites(node)[::-1]),
+                ]
         return order
 
-    def _fewest(self, watched: set[Node]) -> set[Node]:
+    def _drop_redundant(self, watched: set[Node]) -> set[Node]:
         """Leaves out each node whose NaN or infinity would reach another that is watched."""
         covered: set[Node] = set()
         for scope, block in self.blocks.items():
             for node in block.steps[::-1]:
                 if node in watched or node in covered:
-                    passing = (
-                        node.args if node.op in _PASS_ON_NAN else node.args[: node.op == "fdiv"]
-                    )
-                    covered.update(arg for arg in passing if arg.scope == scope)
+                    covered.update(arg for arg in _args_passed_on(node) if arg.scope == scope)
         return watched - covered
 
 
-def _fuse(roots: Sequence[Node]) -> None:
-    """Joins each product that one sum alone uses to that sum, in place.
+def _args_passed_on(node: Node) -> Sequence[Node]:
+    """Returns the arguments whose NaN or infinity would show in this node's own value."""
+    if node.op in _PASS_ON_NAN:
+        return node.args
+    if node.op == "fdiv":
+        return node.args[:1]
+    return ()
 
-    Left to LLVM, this would depend on the processor, and so would every result.
+
+def _fuse_multiply_adds(roots: Sequence[Node]) -> None:
+    """Turns a sum and a product that only this sum uses into one "fma" node, in place.
+
+    If LLVM did this, it would depend on the processor, and so would every result.
     """
     live = sorted(reachable(roots), key=lambda node: node.number)
-    uses = Counter([*roots, *(need for node in live for need in needs(node))])
+    uses = Counter([*roots, *(need for node in live for need in dependencies(node))])
     for node in (node for node in live if node.op in ("fadd", "fsub")):
         for side in (1, 0):
             term, other = node.args[side], node.args[1 - side]
@@ -133,18 +167,19 @@ def _fuse(roots: Sequence[Node]) -> None:
                 break
 
 
-def _stand_ins(suspects: Iterable[Node], computed: set[Node]) -> set[Node]:
-    """For a suspect that is not computed, its operands are watched."""
-    found, seen, waiting = set(), set(), list(suspects)
-    while waiting:
-        node = waiting.pop()
+def _nodes_to_watch(assumed_finite: Iterable[Node], computed: set[Node]) -> set[Node]:
+    """Returns the nodes assumed finite, replacing any that is not `computed` by its operands."""
+    watched, seen, stack = set(), set(), list(assumed_finite)
+    while stack:
+        node = stack.pop()
         if node.op == "table":
-            waiting += node.args if node not in seen else ()
+            if node not in seen:
+                stack += node.args
             seen.add(node)
         elif node.kind == FLOAT and node.op != "const" and node not in seen:
             seen.add(node)
             if node in computed or node.op == "input":
-                found.add(node)
+                watched.add(node)
             else:
-                waiting += needs(node)
-    return found
+                stack += dependencies(node)
+    return watched

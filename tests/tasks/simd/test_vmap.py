@@ -113,7 +113,7 @@ def test_a_dropped_product_with_zero_loses_no_nan_in_a_loop(large, monkeypatch):
         return lax.fori_loop(0, 200, step, (1.0, 1.0))[0 if large else 1 :]
 
     if large:  # where only what is needed for something else is computed
-        monkeypatch.setattr("nichekit_tasks.simd.schedule._MOST_WITH_EVERY_SUSPECT", 0)
+        monkeypatch.setattr("nichekit_tasks.simd.schedule._MOST_NODES_TO_WATCH_ALL", 0)
     result = simd.vmap(function, fallback=False)(np.float32([[0.5, 1], [10, 1], [0.5, 0]]))
     np.testing.assert_array_equal(result[-1], [1, np.nan, np.nan])
 

@@ -1,11 +1,11 @@
-"""The linear algebra that simulators in joint coordinates need."""
+"""Translates Cholesky and triangular solves, which simulators in joint coordinates need."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from nichekit_tasks.simd.scalars.values import Nodes, Rule, each
+from nichekit_tasks.simd.scalars.values import Nodes, Rule, map_elements
 
 
 def _cholesky(equation: Any, matrices: Nodes) -> Nodes:
@@ -21,25 +21,25 @@ def _cholesky(equation: Any, matrices: Nodes) -> Nodes:
                 rest.apply("sqrt") if row == column else rest / factor[column, column]
             )
         lower = np.tril_indices(size)
-        factor[lower] = each(definite.choose, factor[lower], math.nan)
+        factor[lower] = map_elements(definite.choose, factor[lower], math.nan)
     return factors
 
 
 def _triangular_solve(equation: Any, matrices: Nodes, sides: Nodes) -> Nodes:
-    given = equation.params
+    params = equation.params
     vector = sides.ndim < matrices.ndim
-    sides = np.expand_dims(sides, -1 if given["left_side"] else -2) if vector else sides
+    sides = np.expand_dims(sides, -1 if params["left_side"] else -2) if vector else sides
     # x a = b is a' x' = b'.
-    transposed = given["transpose_a"] == given["left_side"]
+    transposed = params["transpose_a"] == params["left_side"]
     matrices = matrices.swapaxes(-1, -2) if transposed else matrices
-    solved = (sides if given["left_side"] else sides.swapaxes(-1, -2)).copy()
-    order = range(matrices.shape[-1])[:: 1 if given["lower"] != transposed else -1]
+    solved = (sides if params["left_side"] else sides.swapaxes(-1, -2)).copy()
+    order = range(matrices.shape[-1])[:: 1 if params["lower"] != transposed else -1]
     for done, row in enumerate(order):
         for earlier in order[:done]:
             solved[..., row, :] -= matrices[..., row, earlier, None] * solved[..., earlier, :]
-        if not given["unit_diagonal"]:
+        if not params["unit_diagonal"]:
             solved[..., row, :] /= matrices[..., row, row, None]
-    solved = solved if given["left_side"] else solved.swapaxes(-1, -2)
+    solved = solved if params["left_side"] else solved.swapaxes(-1, -2)
     return solved.reshape(equation.outvars[0].aval.shape)
 
 

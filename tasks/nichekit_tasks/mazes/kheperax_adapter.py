@@ -1,4 +1,4 @@
-"""The only place that touches the Kheperax package: its maps, and its simulator."""
+"""Wraps the Kheperax package's maps and its simulator. No other module imports that package."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -17,17 +17,19 @@ def layouts() -> list[str]:
 
 
 def walls(layout: str) -> np.ndarray:
-    """The walls [W, 4] as (x1, y1, x2, y2), the border included."""
+    """Returns the walls [W, 4] as (x1, y1, x2, y2), the border included."""
     from kheperax.envs.maze_maps import get_target_maze_map
 
     inner = [(s.p1.x, s.p1.y, s.p2.x, s.p2.y) for s in get_target_maze_map(layout).segments]
     # The maps repeat stretches of the border, which would only cost time.
-    inner = [w for w in inner if not (w[0] == w[2] in (0, 1) or w[1] == w[3] in (0, 1))]
+    inner = [
+        wall for wall in inner if not (wall[0] == wall[2] in (0, 1) or wall[1] == wall[3] in (0, 1))
+    ]
     return np.array([*inner, (0, 0, 1, 0), (0, 0, 0, 1), (0, 1, 1, 1), (1, 1, 1, 0)], np.float32)
 
 
 def scoring_function(layout: str, steps: int, hidden: Sequence[int]) -> Callable[..., tuple]:
-    """The package's own scoring function, set up as in the paper."""
+    """Returns Kheperax's own scoring function, set up as in the paper."""
     from kheperax.simu import robot
     from kheperax.tasks.config import KheperaxConfig
     from kheperax.tasks.main import KheperaxTask
@@ -43,7 +45,10 @@ def scoring_function(layout: str, steps: int, hidden: Sequence[int]) -> Callable
 
 @contextlib.contextmanager
 def _in_32_bits() -> Iterator[None]:
-    """The package mixes widths in 64-bit mode, and leaves its products' precision to the device."""
+    """Makes JAX use 32 bits, and the highest precision in matrix products.
+
+    Kheperax mixes widths in 64-bit mode, and leaves its products' precision to the device.
+    """
     with jax.enable_x64(False), jax.default_matmul_precision("highest"):
         yield
 
@@ -51,15 +56,18 @@ def _in_32_bits() -> Iterator[None]:
 def simulator(
     layout: str, steps: int, hidden: Sequence[int]
 ) -> Callable[[Tree], tuple[Array, Array]]:
-    """From genotypes to fitness [B] and the position before each step [steps, 2, B]."""
+    """Returns a function that runs genotypes on Kheperax's simulator.
+
+    The function returns the fitness [B] and the position before each step [steps, 2, B].
+    """
     with _in_32_bits():
         score = scoring_function(layout, steps, hidden)
 
     def simulate(genotypes: Tree) -> tuple[Array, Array]:
         # The key only feeds noise that is switched off.
-        narrow = jax.tree.map(lambda x: x.astype("float32"), genotypes)
+        genotypes32 = jax.tree.map(lambda x: x.astype("float32"), genotypes)
         with _in_32_bits():
-            fitness, _, extras, _ = score(narrow, jax.random.PRNGKey(0))
+            fitness, _, extras, _ = score(genotypes32, jax.random.PRNGKey(0))
         return fitness, extras["transitions"].state_desc.transpose(1, 2, 0)
 
     return simulate

@@ -1,4 +1,4 @@
-"""Plays a batch of episodes in XLA: on a CPU, without paying for those that have ended.
+"""Plays a batch of episodes in XLA. On a CPU, episodes that have ended cost no more time.
 
 The physics is compiled for a fixed number of lanes. In each round the running episodes that are
 furthest behind fill the lanes and advance a few steps. Every episode thus goes through the same
@@ -17,18 +17,18 @@ _STEPS_PER_ROUND = 10
 
 
 def play(rules: Rules, genotypes: Tree, starts: Tree, lanes: int) -> Episode:
-    """Every episode as it ended, but for its `state`, which may have run on."""
+    """Returns every episode as it ended. Only its `state` may have run on beyond the end."""
 
     def play_round(episodes: Episode) -> Episode:
         queue = jnp.argsort(jnp.where(episodes.running, episodes.steps, rules.length))
         # The compiler may leave the last lane to scalar code, which rounds differently. So the
         # last is a spare, whose result is thrown away.
-        chosen = jnp.resize(queue, (lanes + 1,))
-        group, own = jax.tree.map(lambda x: x[chosen], (episodes, genotypes))
+        rows = jnp.resize(queue, (lanes + 1,))
+        group, group_genotypes = jax.tree.map(lambda x: x[rows], (episodes, genotypes))
         group = jax.lax.fori_loop(
-            0, _STEPS_PER_ROUND, lambda _, g: jax.vmap(rules.step)(g, own), group
+            0, _STEPS_PER_ROUND, lambda _, g: jax.vmap(rules.step)(g, group_genotypes), group
         )
-        return jax.tree.map(lambda x, y: x.at[chosen[:-1]].set(y[:-1]), episodes, group)
+        return jax.tree.map(lambda x, y: x.at[rows[:-1]].set(y[:-1]), episodes, group)
 
     def all_at_once(episodes: Episode) -> Episode:
         step = jax.vmap(rules.step)

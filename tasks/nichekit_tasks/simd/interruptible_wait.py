@@ -1,7 +1,8 @@
-"""Waits for machine code, and gives up on it after Ctrl-C.
+"""Waits for the threads that run machine code, and gives up on them after Ctrl-C.
 
 Python runs a signal's handler only in the main thread, which may itself be waiting inside XLA. But
-`faulthandler` writes to a file as the signal arrives, and then passes the signal on.
+`faulthandler` writes to a file as the signal arrives, and then passes the signal on. So we give it
+a pipe, and poll that.
 """
 
 import contextlib
@@ -12,14 +13,12 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent import futures
 
-_UNWATCHED, _GRACE = (
-    0.2,
-    2.0,
-)  # seconds before it listens, and then that a call has to end by itself
+_POLL_SECONDS = 0.2  # before we start to listen for signals, and then between two polls
+_GRACE_SECONDS = 2.0  # that a call has to end by itself, after a signal
 
 
-class _Signals:
-    """Counts those that come while anybody is `listening`."""
+class _SignalCounter:
+    """Counts the SIGINT and SIGTERM signals that arrive while any thread is `listening`."""
 
     def __init__(self) -> None:
         self._lock, self._listeners, self._count = threading.Lock(), 0, 0
@@ -48,25 +47,26 @@ class _Signals:
                         os.close(end)
 
     def count(self) -> int:
+        """Returns a number that grows whenever a signal has arrived since the last call."""
         with self._lock, contextlib.suppress(BlockingIOError):
             self._count += bool(os.read(self._pipe[0], 2**16))
         return self._count
 
 
-_signals = _Signals()
+_signals = _SignalCounter()
 
 
-def all_ended(work: Sequence[futures.Future[None]]) -> bool:
-    """False if a signal came, and the work did not end soon after."""
+def wait_for_all(work: Sequence[futures.Future[None]]) -> bool:
+    """Waits for the work to end. Returns False if a signal came and it did not end soon after."""
 
     def ended_within(seconds: float) -> bool:
         return not futures.wait(work, seconds).not_done
 
-    if ended_within(_UNWATCHED):
+    if ended_within(_POLL_SECONDS):
         return True
     with _signals.listening():
         before = _signals.count()
-        while not ended_within(_UNWATCHED):
+        while not ended_within(_POLL_SECONDS):
             if _signals.count() > before:
-                return ended_within(_GRACE)
+                return ended_within(_GRACE_SECONDS)
     return True
