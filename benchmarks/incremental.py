@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import nichekit
-from benchmarks import release, unchanged
+from benchmarks import release
 from benchmarks.timing import duration, ratio, table
 from nichekit_plugins import competition, reproduction
 
@@ -30,9 +30,9 @@ ALL_PAIRS = "e49c493"  # its search is one matrix product, which suits many dime
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        release.install(unchanged.COMMIT, f"{folder}/last")
+        release.install(release.SECOND, f"{folder}/last")
         header = ["N", "B", "D", "The release", "Now", "Ratio", "The same survivors"]
-        table(f"Against {unchanged.COMMIT}", header, (_row(folder, *sizes) for sizes in SIZES))
+        table(f"Against {release.SECOND}", header, (_row(folder, *sizes) for sizes in SIZES))
         release.install(ALL_PAIRS, f"{folder}/first")
         old, new, _ = release.in_turns(f"{folder}/first", __name__)
         row = ["1,280 uniform points, D = 2,000", duration(old), duration(new), ratio(old, new)]

@@ -11,7 +11,7 @@ import loky
 import numpy as np
 from jax import Array
 
-from benchmarks import processes, release, unchanged
+from benchmarks import processes, release
 from benchmarks.timing import duration, once, ratio, side_by_side, table
 from nichekit_tasks import brax_task, playground_task
 from nichekit_tasks.locomotion import environments
@@ -45,9 +45,9 @@ def main() -> None:
         "Playground", header, (_mujoco(*row) for row in (("CheetahRun", 1000), ("WalkerWalk", 100)))
     )
     with tempfile.TemporaryDirectory() as folder:
-        release.install(unchanged.COMMIT, folder)
+        release.install(release.SECOND, folder)
         rows = (_first_call(name, folder) for name in ("walker", "ant"))
-        table("The first call", ["Task", unchanged.COMMIT, "Now", "Ratio"], rows)
+        table("The first call", ["Task", release.SECOND, "Now", "Ratio"], rows)
 
 
 def _wide(width: int) -> list[str]:

@@ -1,3 +1,5 @@
+import gc
+import inspect
 import os
 import shutil
 import subprocess
@@ -9,6 +11,9 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")
 os.environ["MPLBACKEND"] = "agg"
+# The tests already keep every core busy, so more threads would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(100_000, 20, 100)  # as the command does, since JAX makes many lasting objects
 
 
 def pytest_addoption(parser):
@@ -33,6 +38,24 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+class NoPurityCheck:
+    def finish(self, first, trace_again):
+        pass
+
+
+@pytest.fixture(autouse=True)
+def without_what_few_tests_look_at(request, monkeypatch):
+    """Unless a test has the mark `reports` or `purity`, runs draw no pages and trace only once."""
+    from nichekit.config.experiment import run
+
+    if not request.node.get_closest_marker("reports"):
+        names = inspect.signature(run).parameters
+        defaults = dict(zip(names, run.__defaults__, strict=True)) | {"reports": False}
+        monkeypatch.setattr(run, "__defaults__", tuple(defaults.values()))
+    if not request.node.get_closest_marker("purity"):
+        monkeypatch.setattr("nichekit.runs.purity.Check", NoPurityCheck)
 
 
 @pytest.fixture

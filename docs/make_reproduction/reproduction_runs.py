@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nichekit.experiments import corrected_metrics
-from nichekit_plugins.studies.summary import read_rows
+from nichekit_plugins.studies import summary
 
 DOCS = Path(__file__).parents[1]
 SCORES = {"qd_score": "QD score", "coverage": "Coverage, %"}

@@ -12,7 +12,9 @@ from nichekit_plugins import policy_gradients
 
 
 def config(*configs, bindings=()):
-    return RunSpec.from_command(configs, bindings).build().saved.config
+    saved = RunSpec.from_command(configs, bindings).build().saved
+    saved.warn_of_unused()
+    return saved.config
 
 
 @pytest.mark.parametrize(
