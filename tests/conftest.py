@@ -3,6 +3,7 @@ import inspect
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 
 import pytest
@@ -21,10 +22,14 @@ def pytest_addoption(parser):
 
 
 def pytest_generate_tests(metafunc):
-    """`@pytest.mark.cases(name, quick, long)` parametrises by one of two lists."""
+    """`@pytest.mark.cases(name, quick, long)` parametrises by one of two lists.
+
+    `long` may be a function that returns its list, if that takes time to make.
+    """
     for mark in metafunc.definition.iter_markers("cases"):
         name, quick, long = mark.args
-        metafunc.parametrize(name, long if metafunc.config.getoption("long") else quick, ids=str)
+        cases = long if metafunc.config.getoption("long") else quick
+        metafunc.parametrize(name, cases() if callable(cases) else cases, ids=str)
 
 
 def pytest_configure(config):
@@ -56,6 +61,25 @@ def without_what_few_tests_look_at(request, monkeypatch):
         monkeypatch.setattr(run, "__defaults__", tuple(defaults.values()))
     if not request.node.get_closest_marker("purity"):
         monkeypatch.setattr("nichekit.runs.purity.Check", NoPurityCheck)
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    """Lays a package out on the path as pip would. A second call gives it another version."""
+    site, packages = tmp_path / "site", []
+    site.mkdir()
+    monkeypatch.syspath_prepend(site)
+
+    def install(package, source, version="1.0"):
+        (info := site / f"{package}.dist-info").mkdir(exist_ok=True)
+        (info / "METADATA").write_text(f"Name: {package}\nVersion: {version}\n")
+        (info / "entry_points.txt").write_text(f"[nichekit]\nplugins = {package}\n")
+        (site / f"{package}.py").write_text(source)
+        packages.append(package)
+
+    yield install
+    for package in packages:
+        sys.modules.pop(package, None)
 
 
 @pytest.fixture

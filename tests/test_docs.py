@@ -2,10 +2,12 @@
 
 A block that begins with `# file: NAME` is saved. Python is executed. In `bash` blocks the
 `nichekit` commands run, shrunk. In `sh` blocks they take too long, so only their names and
-settings are checked.
+settings are checked. Each run must finish, each result must improve, and no example may draw a
+warning that its page does not mean to show.
 """
 
 import importlib.util
+import json
 import os
 import re
 import runpy
@@ -16,10 +18,12 @@ import click
 import jax.numpy as jnp
 import jupytext
 import nbclient
+import numpy as np
 import pytest
 
 import surface
 from commands import ROOT, SMALL, nichekit
+from nichekit import Result
 from nichekit.cli import main
 from nichekit.config import gin_files
 from nichekit.hooks.registry import Registry
@@ -27,6 +31,7 @@ from nichekit.hooks.registry import Registry
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = [page for page in PAGES if page.with_suffix(".ipynb").exists()]
 META = "population_size=16 batch_size=8 inner_generations=4 candidates=4 imitation_steps=20"
+EXPECTED_WARNINGS = "NOTHING"
 SHRINK = {
     "run": SMALL,
     "sweep": f"{SMALL} --seeds 1 --workers 1",
@@ -51,6 +56,15 @@ def check_only(name, *arguments):
     configs = [c for c in (*given.get("configs", ()), *alternatives) if "/" not in c]
     for statement in gin_files.read(configs, given.get("bindings", ()), registry):
         assert statement.name in {*registry.entries, "run", "sweep", "meta"}, statement
+
+
+def assert_progress(value):
+    """If an example has left a search's result, that has survivors and has improved."""
+    if not isinstance(value, Result) or len(value.metrics["generation"]) < 2:
+        return
+    assert np.isfinite(value.population.fitness).all() and len(value.population.fitness)
+    scores = [name for name in ("qd_score", "coverage", "max_fitness") if name in value.metrics]
+    assert not scores or any(value.metrics[name][-1] > value.metrics[name][0] for name in scores)
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda p: p.stem)
@@ -78,21 +92,28 @@ def test_each_recipe_has_under_25_lines():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page) and page not in TUTORIALS], ids=lambda p: p.stem
 )
-def test_the_examples_work(page):
-    names = {}
+def test_the_examples_work(page, caplog):
+    names, warnings = {}, []
     for language, text in blocks(page):
         if saved := re.match(r"# file: (\S+)", text):
             Path(saved[1]).parent.mkdir(exist_ok=True)
             Path(saved[1]).write_text(text)
         elif language == "python":
             exec(compile(text, page.name, "exec"), names)
+            for value in names.values():
+                assert_progress(value)
         elif language == "bash":
             for words in commands(text):
                 output = nichekit(f"{shlex.join(words)} {SHRINK.get(words[0], '')}")
-                assert "Error" not in output
+                assert all(Path(path).exists() for path in re.findall("^Wrote (.*)", output, re.M))
+                warnings += re.findall("^Warning: (.*)", output, re.M)
         elif language == "sh":
             for words in commands(text):
                 check_only(*words)
+    warnings += [record.getMessage() for record in caplog.records if record.name == "nichekit"]
+    assert [text for text in warnings if not re.search(EXPECTED_WARNINGS, text)] == []
+    for record in Path().rglob("run.json"):
+        assert json.loads(record.read_text())["status"] == "finished", record
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)

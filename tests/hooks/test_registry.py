@@ -1,5 +1,4 @@
 import re
-import sys
 from pathlib import Path
 
 import pytest
@@ -22,25 +21,6 @@ def nichekit_competitions():
 """
 
 
-@pytest.fixture
-def install(tmp_path, monkeypatch):
-    """Lays a package out on the path as pip would."""
-    site, packages = tmp_path / "site", []
-    site.mkdir()
-    monkeypatch.syspath_prepend(site)
-
-    def install(package, source):
-        (info := site / f"{package}-1.0.dist-info").mkdir()
-        (info / "METADATA").write_text(f"Name: {package}\nVersion: 1.0\n")
-        (info / "entry_points.txt").write_text(f"[nichekit]\nplugins = {package}\n")
-        (site / f"{package}.py").write_text(source)
-        packages.append(package)
-
-    yield install
-    for package in packages:
-        sys.modules.pop(package, None)
-
-
 def test_entry_points_of_the_same_name_all_load_and_are_listed(install):
     install("first", RULE)
     install("second", RULE.replace("my_rule", "your_rule"))
@@ -57,6 +37,7 @@ def test_entry_points_of_the_same_name_all_load_and_are_listed(install):
         RULE.replace('    return {"my', '    import absent_package\n    return {"my'),
     ],
 )
+@pytest.mark.reports
 def test_a_plugin_that_fails_to_import_is_named_and_stops_nothing(install, source):
     install("broken", source)
     output = nichekit(f"run sphere dns {SMALL}")
@@ -102,6 +83,7 @@ def test_a_local_file_is_kept_with_the_run_that_it_is_part_of():
     assert rows("a")[-1]["max_fitness"] < rows("a")[0]["max_fitness"]
 
 
+@pytest.mark.reports
 def test_a_plugin_can_use_every_hook(install, tmp_path):
     (tmp_path / "site/configs").mkdir()
     (tmp_path / "site/configs/mine.gin").write_text(

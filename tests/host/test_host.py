@@ -1,3 +1,4 @@
+import dataclasses
 import importlib
 import os
 import signal
@@ -83,6 +84,7 @@ def test_an_exception_a_time_out_or_a_dead_worker_spoils_one_evaluation_and_is_s
     assert "workers.py" not in caplog.text
 
 
+@pytest.mark.reports
 def test_the_command_runs_saves_when_batches_keep_failing_resumes_and_reports(monkeypatch):
     Path("mine.py").write_text(PLUGIN)
     monkeypatch.setenv("CALLS", str(calls := Path("calls").absolute()))
@@ -276,3 +278,11 @@ def test_dask_gets_the_function_once_is_waited_for_and_may_be_lost(caplog, monke
 def test_an_init_that_jax_cannot_use_is_named(init, message):
     with pytest.raises(nichekit.UserError, match=message):
         nichekit.run(nichekit.host_task(penalised, init, workers=0), **ONCE)
+
+
+def test_a_host_task_can_be_wrapped_or_given_other_hints():
+    task = nichekit.host_task(lambda x: (x.sum(), x, {"note": "é"}), np.eye(2), workers=0)
+    wrapped = nichekit.Task(init=task.init, evaluate=task.evaluate, hints=task.hints)
+    for changed in (wrapped, dataclasses.replace(task, hints={"threshold": 0.1})):
+        result = nichekit.run(changed, "ga", population_size=4, batch_size=2, generations=0)
+        assert result.population.extras["note"] == ["é"] * 2

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import nichekit
+from awkward import UNTRAINED
 from commands import ROOT, SMALL, assert_same_run, finish, start
 from commands import nichekit as command
 from nichekit.hooks.registry import Registry
@@ -54,7 +55,7 @@ VARY = nichekit.host_operator(mutate)
 
 
 @pytest.mark.parametrize("rule", sorted(Registry().names("competition")))
-def test_every_competition_searches_among_texts(rule):
+def test_every_competition_searches_among_texts(rule, caplog):
     settings = [
         f"{name}.samples=200" for name in ("projected", "map_elites", "annealed_grid", "mome")
     ]
@@ -67,9 +68,11 @@ def test_every_competition_searches_among_texts(rule):
     own = result.population
     assert [judge(text)[0] for text in own.genotypes] == own.fitness.tolist()
     assert own.extras["upper"] == [text.upper() for text in own.genotypes]
-    assert result.metrics["qd_score"][-1] > result.metrics["qd_score"][0] or "learned_" in rule
+    assert result.metrics["qd_score"][-1] > result.metrics["qd_score"][0] or rule in UNTRAINED
+    assert ("weights are untrained" in caplog.text) == rule.startswith("learned_")
 
 
+@pytest.mark.reports
 def test_a_run_keeps_texts_whole_and_writes_them_as_text(browser):
     task = words(AWKWARD, lambda text: (len(text), [len(text)], {"echo": {"said": [text]}}))
     result = nichekit.run(task, "ga", VARY, out="out", **SIZES | {"generations": 0})

@@ -33,7 +33,7 @@ def test_a_batch_jobs_limits_are_found_and_shared_among_workers(version, tmp_pat
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text + "\n")
     monkeypatch.setattr(limits, "_ROOT", tmp_path)
-    monkeypatch.setattr(limits, "cores", lambda: list(range(64)))
+    monkeypatch.setattr("os.sched_getaffinity", lambda pid: set(range(64)))
     assert limits.core_count() == 3
     limits.memory(1.9e9, "This")
     with pytest.raises(UserError, match=r"there is 2\.0 GB"):
@@ -75,7 +75,7 @@ def test_each_processor_has_a_cache_of_its_own_and_a_full_disk_stops_no_run():
     script = """if True:
         import resource, sys, jax
         from nichekit.machine import cache
-        cache._processor = lambda: sys.argv[1]
+        cache._processor_name = lambda: sys.argv[1]
         resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[2]),) * 2)
         cache.switch_on(), cache.switch_on()
         print(jax.jit(lambda x: x + 1)(1))"""
@@ -87,7 +87,7 @@ def test_each_processor_has_a_cache_of_its_own_and_a_full_disk_stops_no_run():
         assert finish(start("-c", script, processor, room, **variables)).splitlines()[-1] == "2"
     entries = list(Path("cache").rglob("*-cache"))
     assert sorted(str(path.parent) for path in entries) == ["cache/new", "cache/old"]
-    assert all(cache._sealed(path.read_bytes()) for path in entries)
+    assert all(cache._with_checksum(path.read_bytes()) for path in entries)
 
 
 def test_each_worker_takes_a_device_of_its_own_and_preallocates_nothing(tmp_path):

@@ -1,18 +1,24 @@
 """Every operator, competition, metric, way in and problem meets every other, in pairs.
 
-Each run must beat random sampling of the same budget at what it optimises, or be refused.
+With settings that suit these problems, each run must beat random sampling of the same budget at
+what it optimises, or be refused. combinations.csv pins the cases that always run, with how each
+does against random sampling at the default settings. Those that lose there are marked.
+`PYTHONPATH=tests python tests/nets/test_combinations.py` measures that table again.
 """
 
+import contextlib
+import csv
 import itertools
 import logging
 import shlex
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import nichekit
-from awkward import GENES, PROBLEMS
+from awkward import GENES, PROBLEMS, UNTRAINED
 from commands import nichekit as command
 from nichekit.hooks.registry import Registry
 from nichekit_plugins import policy_gradients
@@ -32,7 +38,6 @@ REFUSED = {
     ("cma_gradients", "host_task"): "JAX can differentiate",
     ("cma_gradients", "Optimizer"): "JAX can differentiate.*`jacobians`",
 }
-UNTRAINED = ("learned_attention", "learned_neighbours")  # random rules, there to be trained
 PLUGIN = """
 import nichekit, awkward
 
@@ -59,16 +64,37 @@ def pairwise():
         news = {other: new - held for other, new in news.items()}
 
 
-CASES = list(pairwise())
+TABLE = Path(__file__).resolve().with_name("combinations.csv")
+COLUMNS, *LINES = csv.reader(TABLE.read_text().splitlines())
+KNOWN_LOSER = {tuple(line[:5]): line[-1] == "yes" for line in LINES}
+PINNED = list(KNOWN_LOSER)
 
 
-def generations_of(competition):
-    """Random sampling gets as many. A newcomer that must be fitter and more novel is rare."""
-    return 1200 if competition in ("threshold_elites", "container_size_control") else 400
+def tuning(competition, operator):
+    """The settings that suit these problems, and the generations, which random sampling gets too.
+
+    The defaults are for a network's weights, and for 1,024 individuals.
+    """
+    bindings = []
+    if operator in ("iso_line", "mix"):
+        bindings += ["iso_line.iso_sigma = 0.02", "iso_line.line_sigma = 0.2"]
+    if operator in ("polynomial", "mix"):
+        bindings += ["polynomial.eta = 5", "polynomial.rate = 0.5"]
+    if competition == "novelty_search":
+        bindings += ["novelty_search.k = 3"]
+        if operator == "cma separable":  # as the manual advises
+            bindings += ["cma.restart_every = 20"]
+    # A newcomer that must be both fitter and more novel is rare.
+    is_slow = competition in ("threshold_elites", "container_size_control")
+    return bindings, 1200 if is_slow else 400
 
 
-def search(competition, operator, metric, way, problem):
+DEFAULTS = [], 400
+
+
+def search(competition, operator, metric, way, problem, settings=DEFAULTS):
     """The result, with `best_ever` beside the metric."""
+    tuned, generations = settings
     own = PROBLEMS[problem]
     bounded = [name for name in OPERATORS if name != "mix"]
     operator, _, strategy = operator.partition(" ")
@@ -81,17 +107,13 @@ def search(competition, operator, metric, way, problem):
         "hypervolume.reference = [0, 0]",
         f"mome.cells = {BINS**own.descriptors}",
         "mome.centroids = 'regular'",
-        # The defaults of these are for a network's weights, and for 1,024 individuals.
-        *("iso_line.iso_sigma = 0.02", "iso_line.line_sigma = 0.2", "novelty_search.k = 3"),
-        *("polynomial.eta = 5", "polynomial.rate = 0.5"),
+        *tuned,
         f"continuous_qd_score.fitness_range = ({own.shift}, {own.shift + 1})",
         *(
             f"{name}.samples = 2000"
             for name in ("projected", "map_elites", "annealed_grid", "dms", "hypervolume")
         ),
     ]
-    if (competition, strategy) == ("novelty_search", "separable"):  # as the manual advises
-        bindings.append("cma.restart_every = 20")
     first = ["projected"] * (competition == "map_elites_optimistic")
     metrics = list(dict.fromkeys([*first, metric, "best_ever"]))
     if way == "Optimizer":
@@ -105,14 +127,14 @@ def search(competition, operator, metric, way, problem):
             metrics=metrics,
             bindings=bindings,
         )
-        for _ in range(generations_of(competition) + 1):
+        for _ in range(generations + 1):
             fitness, descriptors, extras = own.evaluate(optimizer.ask())
             optimizer.tell(fitness, descriptors, extras=extras)
         return optimizer.result
     sizes = {
         "population_size": SIZE,
         "batch_size": BATCH,
-        "generations": generations_of(competition),
+        "generations": generations,
         "log_every": 100,
     }
     if way != "command":
@@ -153,11 +175,18 @@ def merit(competition, fitness, descriptors, worst):
     return sum(max(fitness[cells == cell].max() - worst, 0) for cell in set(cells))
 
 
-@pytest.mark.cases("case", CASES[:32], CASES)
-def test_a_combination_beats_random_sampling(case, caplog, record_property):
+def against_random(case, settings):
+    """Runs the case, checks what it kept, and divides its merit by that of random sampling."""
     competition, _, _, _, problem = case
-    own, result = PROBLEMS[problem], search(*case)
-    budget = BATCH * (generations_of(competition) + 1)
+    own, result = PROBLEMS[problem], search(*case, settings)
+    budget = BATCH * (settings[1] + 1)
+    assert result.metrics["evaluations"][-1] == budget
+    assert all(np.isfinite(column[1:]).all() for column in result.metrics.values())
+    assert (result.metrics["invalid_evaluations"][-1] > 0) == own.failing
+    again = own.evaluate(result.population.genotypes)[1]
+    np.testing.assert_allclose(result.population.descriptors, again, atol=1e-5)
+    assert again.min() > -1e-5 and again.max() < 1 + 1e-5
+
     sampled = own.evaluate(own.genotypes(np.random.default_rng(0).random((budget, GENES))))[:2]
     # An annealed grid lets its best go, and is judged by the best ever.
     kept = result.state.metrics[-1] if competition == "annealed_grid" else result.population
@@ -165,14 +194,23 @@ def test_a_combination_beats_random_sampling(case, caplog, record_property):
     ours, random = (
         merit(competition, *each, worst) for each in ((kept.fitness, kept.descriptors), sampled)
     )
-    record_property("against_random", float(ours / random))
-    assert result.metrics["evaluations"][-1] == budget
-    assert ours > random or (competition in UNTRAINED and "weights are untrained" in caplog.text)
-    assert all(np.isfinite(column[1:]).all() for column in result.metrics.values())
-    assert (result.metrics["invalid_evaluations"][-1] > 0) == own.failing
-    again = own.evaluate(result.population.genotypes)[1]
-    np.testing.assert_allclose(result.population.descriptors, again, atol=1e-5)
-    assert again.min() > -1e-5 and again.max() < 1 + 1e-5
+    return float(ours / random)
+
+
+@pytest.mark.slow
+@pytest.mark.cases("case", PINNED, lambda: list(pairwise()))
+def test_a_combination_beats_random_sampling(case, caplog):
+    ratio = against_random(case, tuning(*case[:2]))
+    assert ratio > 1 or (case[0] in UNTRAINED and "weights are untrained" in caplog.text)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [c for c in PINNED if tuning(*c[:2]) != DEFAULTS], ids=str)
+def test_a_tuned_combination_beats_random_sampling_at_its_defaults_too(case):
+    ratio = against_random(case, DEFAULTS)
+    if ratio <= 1 and KNOWN_LOSER[case]:
+        pytest.xfail(f"At its defaults, it has {ratio:.2f} of random sampling's merit.")
+    assert ratio > 1
 
 
 @pytest.mark.parametrize(("operator", "way"), REFUSED)
@@ -181,5 +219,14 @@ def test_a_combination_that_cannot_search_is_refused_with_its_cause(operator, wa
         search("annealed_grid", operator, "projected", way, "failures")
 
 
-def test_the_quick_cases_hold_every_choice():
-    assert [set(column) for column in zip(*CASES[:32], strict=True)] == list(map(set, FACTORS))
+def test_the_pinned_cases_hold_every_choice():
+    assert [set(column) for column in zip(*PINNED, strict=True)] == list(map(set, FACTORS))
+
+
+if __name__ == "__main__":
+    lines = [COLUMNS]
+    for case in PINNED:
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            ratio = against_random(case, DEFAULTS)
+        lines.append([*case, f"{ratio:.2f}", "no" if ratio > 1 else "yes"])
+    TABLE.write_text("".join(",".join(line) + "\n" for line in lines))

@@ -17,7 +17,9 @@ from nichekit.host.pools import Pool
 from nichekit.host.workers import Failure
 from nichekit_plugins.reproduction import cma, gaussian
 
-FIRST, ROOM = np.random.default_rng(0).random((4, 2)), 256
+FIRST = np.random.default_rng(0).random((4, 2))
+# Fitness grows with each id. So in the smaller population, parents die while their trials are out.
+SIZES = (256, 3)
 OPERATORS = {"gaussian": lambda: gaussian(0.1, bounds=(0, 1)), "cma": lambda: cma(stream_size=4)}
 outcomes = st.lists(
     st.sampled_from(["sound", "sound", "failed", "fraction"]), min_size=9, max_size=9
@@ -25,7 +27,7 @@ outcomes = st.lists(
 
 
 class Book:
-    """All that has been told. With room for everybody, every valid evaluation must stay."""
+    """All that has been told. The last valid evaluations are the fittest, and so must stay."""
 
     def __init__(self, kept=(), told=0, out=None):
         self.kept, self.told, self.out = list(kept), told, out
@@ -44,10 +46,10 @@ class Book:
         return {"fitness": fitness, "descriptors": genotypes, "extras": {"cost": costs}}
 
 
-def asking_and_telling(operator):
+def asking_and_telling(operator, size):
     def new():
         return nichekit.Optimizer(
-            FIRST, "ga", OPERATORS[operator](), population_size=ROOM, metrics=[]
+            FIRST, "ga", OPERATORS[operator](), population_size=size, metrics=[]
         )
 
     class Machine(stateful.RuleBasedStateMachine):
@@ -107,24 +109,24 @@ def asking_and_telling(operator):
             result, book = self.optimizer.result, self.book
             own = result.population
             found = np.column_stack([own.fitness, own.extras["cost"], own.genotypes])
-            assert found.tolist() == np.float64(book.kept).tolist()
+            assert found.tolist() == np.float64(book.kept[-size:]).tolist()
             assert own.ids.tolist() == own.fitness.tolist()
-            assert set(own.parents.ravel()) <= {-1, *own.ids}
+            assert set(own.parents.ravel()) <= {-1, *(entry[0] for entry in book.kept)}
             assert result.metrics["evaluations"][-1] == book.told
             assert result.metrics["invalid_evaluations"][-1] == book.told - len(book.kept)
 
     return Machine
 
 
-def proposing(kind):
+def proposing(kind, size):
     def new():
         if kind != "texts":
             return nichekit.Optimizer(
-                FIRST, "ga", OPERATORS[kind](), population_size=ROOM, metrics=[]
+                FIRST, "ga", OPERATORS[kind](), population_size=size, metrics=[]
             )
         vary = nichekit.host_operator(lambda text, rng: text + "ab"[rng.integers(3)])  # may fail
         return nichekit.Optimizer(
-            nichekit.Objects(["abcd"]), "ga", vary, population_size=ROOM, batch_size=4
+            nichekit.Objects(["abcd"]), "ga", vary, population_size=size, batch_size=4
         )
 
     class Machine(stateful.RuleBasedStateMachine):
@@ -144,6 +146,8 @@ def proposing(kind):
                 assert count or self.out
             for trial in self.optimizer.propose(count):
                 assert trial.id == self.told + len(self.out) and {*trial.parents} <= {*self.kept}
+                if kind == "texts" and trial.parents:
+                    assert trial.genotype[:-1] == self.kept[trial.parents[0]][0]
                 self.out[trial.id] = np.array(trial.genotype).tolist(), trial.parents
 
         @stateful.precondition(lambda self: self.out)
@@ -160,8 +164,11 @@ def proposing(kind):
             self.optimizer.tell(fitness, fitness, extras={"note": notes}, trials=ids)
             for number, value, note in zip(ids, fitness, notes, strict=True):
                 entry, self.told = self.out.pop(number), self.told + 1
-                assert trials[number].survived == (value is not None)
                 self.kept |= {} if value is None else {number: (*entry, note)}
+            assert [trials[n].survived for n in ids] == [n in self.living() for n in ids]
+
+        def living(self):
+            return {number: self.kept[number] for number in sorted(self.kept)[-size:]}
 
         @stateful.rule()
         def save(self):
@@ -188,28 +195,30 @@ def proposing(kind):
                 found = zip(
                     np.array(own.genotypes).tolist(), parents, own.extras["note"], strict=True
                 )
-                assert dict(zip(own.ids.tolist(), found, strict=True)) == self.kept
+                assert dict(zip(own.ids.tolist(), found, strict=True)) == self.living()
                 assert own.ids.tolist() == own.fitness.tolist()
 
     return Machine
 
 
-@pytest.mark.cases("examples", [3], [30])
+@pytest.mark.cases("examples", [5], [30])
+@pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("kind", [*OPERATORS, "texts"])
-def test_trials_come_back_in_any_order(kind, examples):
+def test_trials_come_back_in_any_order(kind, size, examples):
     limits = settings(
         max_examples=examples, stateful_step_count=20, suppress_health_check=list(HealthCheck)
     )
-    stateful.run_state_machine_as_test(proposing(kind), settings=limits)
+    stateful.run_state_machine_as_test(proposing(kind, size), settings=limits)
 
 
-@pytest.mark.cases("examples", [3], [60])
+@pytest.mark.cases("examples", [5], [60])
+@pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("operator", OPERATORS)
-def test_an_optimizer_keeps_each_evaluation_once(operator, examples):
+def test_an_optimizer_keeps_each_evaluation_once(operator, size, examples):
     limits = settings(
         max_examples=examples, stateful_step_count=25, suppress_health_check=list(HealthCheck)
     )
-    stateful.run_state_machine_as_test(asking_and_telling(operator), settings=limits)
+    stateful.run_state_machine_as_test(asking_and_telling(operator, size), settings=limits)
 
 
 def troubled(register):

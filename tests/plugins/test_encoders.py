@@ -117,6 +117,7 @@ def test_an_encoder_needs_observations():
         nichekit.run("arm", encoder="pca", metrics=[])
 
 
+@pytest.mark.reports
 def test_the_unsupervised_maze_is_measured_on_the_true_descriptors(tmp_path):
     command("run maze_unsupervised threshold_elites_csc quick --generations 30 --out run")
     population = nichekit.load("run").population

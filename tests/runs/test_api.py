@@ -90,6 +90,7 @@ def test_names_mean_what_they_mean_to_the_command():
     assert_same_run("typed", "called")
 
 
+@pytest.mark.reports
 def test_a_folder_from_python_opens_reports_and_goes_on_with_the_same_parts():
     whole = nichekit.run(BOWL, dns(k=2), **SMALL | {"generations": 35})
     nichekit.run(BOWL, dns(k=2), out="run", resume=True, **SMALL)

@@ -30,6 +30,7 @@ def noisy(genes, key):
 TASK = nichekit.function_task(noisy, 3, bounds=(0, 1))
 
 
+@pytest.mark.reports
 def test_fresh_means_find_the_true_values_and_their_spread():
     result = nichekit.run(TASK, bindings=GRID, out="out", **SIZES)
     checked, genes = result.reevaluate(samples=400), result.population.genotypes
@@ -77,6 +78,7 @@ def test_a_run_with_no_noise_keeps_its_scores_even_from_an_older_format():
     assert result.corrected.metrics["fitness_spread"][0] == 0
 
 
+@pytest.mark.reports
 def test_the_setting_corrects_at_the_end_and_a_longer_run_drops_what_is_stale():
     line = f"run arm {SMALL} -b arm.noise=0.05"
     command(f"{line} --out plain")

@@ -38,9 +38,8 @@ TASKS, RULES = (
     [n for n, path in CONFIGS.items() if path.parent.name == kind]
     for kind in ("tasks", "algorithms")
 )
-ELSEWHERE = {"mome": "sphere_benchmark"} | dict.fromkeys(
-    ("cma_mega", "cma_maega", "map_elites_regular"), "sphere"
-)
+# Each task is lowered once, and each algorithm on the simplest task that suits it.
+ELSEWHERE = {"mome": "sphere_benchmark"}
 ELSEWHERE |= dict.fromkeys(("ascii_me", "pga_me", "dcrl_me"), "pendulum")
 
 
@@ -65,10 +64,11 @@ def loops_with_unknown_ends(operation):
 @pytest.mark.parametrize(
     ("configs", "bindings"),
     [
-        *((f"{ELSEWHERE.get(name, 'maze')} {name}", ["maze.points=30"]) for name in RULES),
+        *((f"{ELSEWHERE.get(name, 'sphere')} {name}", []) for name in RULES),
         *((f"{name} dns", []) for name in TASKS if name != "playground_cheetah"),
         ("maze learned_attention", []),
         *((f"maze_unsupervised {name}", []) for name in ("pca", "mlp_autoencoder")),
+        *((f"maze {name}", ["maze.points=30"]) for name in ("dns", "map_elites", "dms")),
         ("maze dns", ["maze.points=1000"]),
         ("maze dns", ["maze.engine='kheperax'"]),
         ("sphere dns", ["run.population_size=100000"]),

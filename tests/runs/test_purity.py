@@ -12,6 +12,7 @@ from commands import nichekit as command
 from nichekit.runs.program import Program
 from nichekit_plugins.reproduction import gaussian, mix
 
+pytestmark = pytest.mark.purity
 GENERATOR = np.random.default_rng(0)
 SOURCES = {
     "global": lambda: np.random.normal(size=2),

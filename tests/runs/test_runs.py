@@ -89,6 +89,7 @@ def test_replay_animates_the_best_or_the_nearest(folder):
     assert "not a run folder" in nichekit("replay .", 2)
 
 
+@pytest.mark.reports
 def test_users_text_stays_text_in_the_report():
     Path("rule.py").write_text(
         "import nichekit\n@nichekit.hookimpl\ndef nichekit_competitions():\n"
@@ -140,6 +141,7 @@ def test_a_second_run_starts_from_the_compilation_cache(tmp_path):
     assert hit not in first and hit in second
 
 
+@pytest.mark.reports
 def test_a_notebooks_back_end_is_not_needed_and_a_failed_report_fails_no_run(monkeypatch):
     line = shlex.split(f"run sphere ga {SMALL} --out a")
     assert "Warning" not in finish(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import nichekit as library
 import nichekit_tasks
@@ -26,6 +27,7 @@ def test_the_engines_agree_closely_at_first_and_in_distribution_later():
     np.testing.assert_allclose(ours.descriptors.mean(), theirs.descriptors.mean(), rtol=0.02)
 
 
+@pytest.mark.reports
 def test_a_walker_run_is_quiet_resumes_exactly_and_replays_the_stored_episode(browser):
     line = f"run walker dns authors_protocol -b walker.steps=150 {SMALL}"
     output = nichekit(f"{line} --generations 4 --out run")

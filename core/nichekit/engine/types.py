@@ -75,6 +75,9 @@ class Task:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bounds", require.as_sides(self.bounds))
+        if self.host is None and isinstance(self.hints, Mapping):
+            # A task that wraps a host task may have been given only its functions and its hints.
+            object.__setattr__(self, "host", self.hints.get("host"))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -67,7 +67,7 @@ def host_task(
         evaluate=host.evaluate,
         bounds=bounds,
         fitness_offset=fitness_offset,
-        host=host,
+        hints={"host": host},
     )
 
 

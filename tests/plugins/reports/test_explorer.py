@@ -23,6 +23,7 @@ def loneliest(population):
     return int(np.sort(gaps, 1)[:, 1].argmax())
 
 
+@pytest.mark.reports
 def test_a_maze_run_can_be_pointed_at_filtered_rewound_and_replayed():
     nichekit(f"run maze dns {SMALL} --generations 10 -b run.log_every=5 --out 'my run'")
     nichekit("resume 'my run' --generations 20")
