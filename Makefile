@@ -1,25 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := tests/test_surface.py tests/config tests/hooks tests/plots tests/reports \
-	tests/engine/test_contracts.py tests/engine/test_loop.py tests/engine/test_selection.py \
-	tests/plugins/test_competitions.py tests/plugins/test_reproduction.py \
-	tests/runs/test_messages.py tests/runs/test_purity.py tests/problems/test_warm_start.py \
-	tests/sweeps/test_plan.py tests/tasks/simd/test_corners.py
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: run quick test nets lint docs notebooks benchmarks
+.PHONY: run test test-slow slow-tests wheel-tests nets lint docs notebooks benchmarks
 
 run: .venv/installed
 	$(BIN)/nichekit run maze dns
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
 
-quick: .venv/installed-dev
-	$(BIN)/ruff check .
-	$(BIN)/pytest -n 2 --dist worksteal --quiet --exitfirst $(QUICK)
+test-slow: .venv/installed-text
+	$(MAKE) --jobs 2 --output-sync --no-print-directory slow-tests wheel-tests
+
+slow-tests: .venv/installed-text
+	$(PYTEST) -m slow
+
+wheel-tests:
+	.ci/wheel
 
 nets: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal --long tests/nets
+	$(PYTEST) --long tests/nets
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -46,3 +47,8 @@ $(BIN)/pip:
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/installed
+
+# The tutorial on texts needs a language model.
+.venv/installed-text: .venv/installed-dev
+	$(BIN)/pip install --quiet torch==2.13.0 --editable '.[text]'
+	touch $@

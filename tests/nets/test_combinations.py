@@ -78,7 +78,7 @@ def tuning(competition, operator):
     bindings = []
     if operator in ("iso_line", "mix"):
         bindings += ["iso_line.iso_sigma = 0.02", "iso_line.line_sigma = 0.2"]
-    if operator in ("polynomial", "mix"):
+    if operator == "polynomial":
         bindings += ["polynomial.eta = 5", "polynomial.rate = 0.5"]
     if competition == "novelty_search":
         bindings += ["novelty_search.k = 3"]
