@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: run test test-slow slow-tests wheel-tests nets lint docs notebooks benchmarks
+.PHONY: run test test-slow slow-tests wheel-tests test-long lint docs notebooks benchmarks
 
 run: .venv/installed
 	$(BIN)/nichekit run maze dns
@@ -19,8 +19,8 @@ slow-tests: .venv/installed-text
 wheel-tests:
 	.ci/wheel
 
-nets: .venv/installed-dev
-	$(PYTEST) --long tests/nets
+test-long: .venv/installed-dev
+	$(PYTEST) --long tests/randomised
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -18,7 +18,7 @@ gc.set_threshold(100_000, 20, 100)  # as the command does, since JAX makes many 
 
 
 def pytest_addoption(parser):
-    parser.addoption("--long", action="store_true", help="Run the long form of tests/nets.")
+    parser.addoption("--long", action="store_true", help="Run the long form of tests/randomised.")
 
 
 def pytest_generate_tests(metafunc):

@@ -1,4 +1,4 @@
-"""For a plugin's sub-command: its options, its process, its configs, and a folder for long work."""
+"""Re-exports what a plugin needs to add a sub-command: options, configs and a run's journal."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""For a plugin that describes, makes, reads or compares whole runs, as sweeps and reports do."""
+"""Re-exports what a plugin needs to launch, load or compare whole runs, as sweeps do."""
 
 from nichekit.config.spec import RunSpec
 from nichekit.engine.errors import ComponentError

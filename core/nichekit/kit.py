@@ -1,4 +1,4 @@
-"""The engine's parts, for a plugin that wraps a component or hosts one in a loop of its own."""
+"""Re-exports the engine's helpers, for a plugin that wraps a component or has its own loop."""
 
 from nichekit.engine.averaging import pooled
 from nichekit.engine.contracts import asks, blame, brood, compete, learns, reproduce, takes_mask

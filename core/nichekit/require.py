@@ -1,4 +1,4 @@
-"""Checks a plugin's arguments, and words its errors. In a config, a failure names its line."""
+"""Re-exports the checks for a plugin's arguments. In a config, a failed check names its line."""
 
 from nichekit.engine.contracts import bounds, shape
 from nichekit.engine.errors import SettingError, describe, suggest

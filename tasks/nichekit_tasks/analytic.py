@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from nichekit import Evaluation, Task, require
-from nichekit_tasks.settings import records_arguments
+from nichekit_tasks.recorded_arguments import records_arguments
 
 _EDGE = 5.12
 _OPTIMUM = 0.4 * _EDGE

@@ -15,7 +15,7 @@ from jax import Array
 
 from nichekit import Evaluation, Task, require
 from nichekit.require import SettingError
-from nichekit_tasks.settings import records_arguments
+from nichekit_tasks.recorded_arguments import records_arguments
 
 _EDGE = 5.0
 

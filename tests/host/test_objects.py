@@ -228,7 +228,7 @@ def test_an_optimizer_proposes_texts_pays_for_no_more_and_restores_them():
     ) == 3
     for _ in range(60):
         tell(search, (search.pending + search.propose(3))[:3])
-    assert len(made) == 183 and len(search._search.genotypes.table) <= 12 + 3
+    assert len(made) == 183 and len(search._search.converter.table) <= 12 + 3
     search.save("saved")
     (other := new()).restore("saved")
     for each in (search, other):

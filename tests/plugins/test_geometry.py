@@ -88,5 +88,5 @@ def test_depth_tells_how_many_dimensions_are_filled(filled):
     points = np.zeros((1000, 8), "f4")
     points[:, :filled] = np.random.default_rng(0).uniform(size=(1000, filled))
     around = others(points, np.ones(1000, bool), 8)
-    assert rank_features.depth(around) == pytest.approx(max(1 - 2.2 / filled, 0), abs=0.1)
-    assert rank_features.depth(others(0 * points, np.ones(1000, bool), 8)) == 0
+    assert rank_features.dimension_score(around) == pytest.approx(max(1 - 2.2 / filled, 0), abs=0.1)
+    assert rank_features.dimension_score(others(0 * points, np.ones(1000, bool), 8)) == 0

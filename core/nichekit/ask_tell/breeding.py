@@ -34,7 +34,7 @@ def breed_until_ready(search: Search, count: int) -> None:
     Each batch is committed as it is made, so that an error wastes no call of a costly operator.
     """
     if count > (limit := available(search)):
-        out = len(search.state.trials.rows_out())
+        out = len(search.state.trials.pending_rows())
         and_others = f" and the {out} out" if out else ""
         raise UserError(
             f"{contracts.label(search.operator).capitalize()} learns from each whole batch of "
@@ -65,10 +65,10 @@ def _breed(search: Search, state: SearchState, needed: int) -> tuple[SearchState
     learning = search.operator_learns and state.anybody_alive
     end = min(size, start + needed) if state.steps.operator_is_costly and not learning else size
     batch = _new_batch(search, state, start, end)
-    new = TrialTable.of_offspring(search.genotypes.from_engine(batch.genotypes), batch.parents)
+    new = TrialTable.of_offspring(search.converter.from_engine(batch.genotypes), batch.parents)
     if learning and start == 0 and batch.succeeded.any():
         new = new._replace(batch_row=np.arange(size, dtype=np.int32))
-        outcome = state.steps.blank_outcome(search.genotypes.to_engine(new.genotypes))
+        outcome = state.steps.blank_outcome(search.converter.to_engine(new.genotypes))
         state = state._replace(pending_update=PendingUpdate(batch.operator_state, outcome))
     elif state.anybody_alive and not learning and jax.tree.leaves(batch.operator_state):
         state = state.with_operator_state(batch.operator_state)
@@ -97,7 +97,7 @@ def _with_fallback_parents(search: Search, state: SearchState) -> State:
     """An engine's state in which the fallback parents are alive, and equally fit."""
     assert state.loop_state
     population = state.loop_state.population
-    parents = search.genotypes.to_engine(state.fallback_parents)
+    parents = search.converter.to_engine(state.fallback_parents)
     slots, count = np.arange(len(population.alive)), len(jax.tree.leaves(parents)[0])
     zeros: Any = np.zeros_like(population.scores)
     alive: Any = slots < count

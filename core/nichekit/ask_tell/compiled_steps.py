@@ -1,4 +1,4 @@
-"""The engine's phases, compiled as separate calls for an `Optimizer`: breed, insert and learn."""
+"""An `Optimizer`'s compiled calls: to breed a batch, to have it compete, and to learn from it."""
 
 import functools
 from dataclasses import replace
@@ -29,7 +29,7 @@ class EvaluatedBatch(NamedTuple):
 
     genotypes: Tree
     lineage: Any  # [B, 3]: the id, or -1 in a row that only fills the batch, and the parents' ids
-    results: Any  # [B, 1 + D]: the fitness and the descriptor
+    fitness_and_descriptors: Any  # [B, 1 + D]
     extras: Tree
 
     @property
@@ -169,7 +169,7 @@ def _loop_that_evaluates_nothing(
 ) -> Loop:
     """The user's loop, with a sampling that shows it the shapes and never calls the task.
 
-    A component that calls the task itself still gets its refusal.
+    A component that calls the task itself still gets a `UserError`.
     """
     rows, blank = np.arange(loop.batch_size), schema.blank(loop.batch_size)
     first_batch = jax.tree.map(lambda x: x[rows % len(x)], first)
@@ -184,7 +184,7 @@ def _loop_that_evaluates_nothing(
         batch_size=loop.batch_size,
         devices=loop.mesh.size if loop.mesh else 1,
         sampling=replace(
-            loop.sampling, sample=lambda evaluate, key: contracts.evaluation(blank, len(rows))
+            loop.sampling, sample=lambda evaluate, key: contracts.check_evaluation(blank, len(rows))
         ),
     )
 
@@ -206,7 +206,9 @@ def _insert(loop: Loop, state: State, told: EvaluatedBatch, breed_ahead: bool) -
         operator_state=state.reproduction,
         from_elsewhere=True,
         wanted=told.wanted,
-        evaluation=Evaluation(told.results[:, 0], told.results[:, 1:], told.extras),
+        evaluation=Evaluation(
+            told.fitness_and_descriptors[:, 0], told.fitness_and_descriptors[:, 1:], told.extras
+        ),
     )
     births = jnp.maximum(state.births, ids.max() + 1)
     state, contestants = phases.admit(loop, state, batch)
@@ -215,14 +217,15 @@ def _insert(loop: Loop, state: State, told: EvaluatedBatch, breed_ahead: bool) -
     state, scored = phases.compete(loop, state, contestants._replace(entrants=entrants))
     state, outcome = phases.select(loop, state, scored)
     state = replace(phases.update_metrics(loop, state, outcome), births=births)
-    small = loop.measure(state) | {f"/{name}": getattr(state, name) for name in Counters._fields}
+    # A leading slash keeps these names apart from those of the metrics.
+    to_pack = loop.measure(state) | {f"/{name}": getattr(state, name) for name in Counters._fields}
     ahead = None
     if breed_ahead:
         ahead = _breed(loop, state, 0, jnp.ones(loop.batch_size, bool))
-        small |= {"/parents": ahead.parents, "/succeeded": ahead.succeeded}
+        to_pack |= {"/parents": ahead.parents, "/succeeded": ahead.succeeded}
         ahead = ahead._replace(parents=None, succeeded=None)
     for_operator = outcome if contracts.learns(loop.reproduction) else None
-    packed = packed_transfer.pack(small)
+    packed = packed_transfer.pack(to_pack)
     return state, outcome.individuals.scores, outcome.notes, for_operator, packed, ahead
 
 

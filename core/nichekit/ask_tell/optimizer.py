@@ -93,9 +93,9 @@ class Optimizer:
         # This is taken now, before tracing can change what a function holds.
         self._settings = provenance.of_components(loop, run_settings)
         self._search = search = Search(experiment, initial, user_types, least_descriptor_size)
-        self._handed_out = HandedOut(search.genotypes)
-        self._edit_warner = repairs.EditWarner(search.genotypes)
-        if search.genotypes.are_objects:  # refuses an operator for numbers before anything is spent
+        self._handed_out = HandedOut(search.converter)
+        self._edit_warner = repairs.EditWarner(search.converter)
+        if search.converter.are_objects:  # refuses an operator for numbers before anything is spent
             search.commit(search.with_steps(search.state))
 
     def ask(self, count: int | None = None) -> Any:
@@ -113,7 +113,7 @@ class Optimizer:
         if len(asked):  # they are older than any ready row, so they are taken again first
             trials = trials.with_status(asked, Status.READY)
         rows = trials.rows_with(Status.READY)[:count]
-        batch = search.genotypes.to_user(
+        batch = search.converter.to_user(
             trials.genotypes, slice(None) if len(rows) == trials.size else rows
         )
         search.commit(search.state._replace(trials=trials.with_status(rows, Status.ASKED)))
@@ -137,7 +137,7 @@ class Optimizer:
     def pending(self) -> list[Trial]:
         """The trials that have been handed out and not yet told, oldest first."""
         state = self._search.state
-        return self._hand_out(state, state.trials.rows_out())
+        return self._hand_out(state, state.trials.pending_rows())
 
     @property
     def available(self) -> float:
@@ -186,7 +186,7 @@ class Optimizer:
                 extras = {name: tell_inputs.as_batch_of_one(x) for name, x in extras.items()}
             if jacobians is not None:
                 jacobians = [jacobians]
-            if repaired is not None and search.genotypes.are_objects:
+            if repaired is not None and search.converter.are_objects:
                 repaired = [repaired]
         trials = [] if trials is None else as_list(trials)
         state, rows = self._take_told_rows(genotypes, trials)
@@ -194,7 +194,7 @@ class Optimizer:
             search, rows.size, fitness, descriptors, extras, jacobians
         )
         if repaired is not None:
-            rows = repairs.apply(search.genotypes, rows, repaired)
+            rows = repairs.apply(search.converter, rows, repaired)
         elif genotypes is not None:
             self._edit_warner.check_external(rows, state.trials)
         else:
@@ -224,7 +224,7 @@ class Optimizer:
         if new.ndim == 1 and all_slots.shape[1] == 1:
             new = new[:, None]
         contracts.shape("descriptors", new, (int(alive.sum()), all_slots.shape[1]))
-        all_slots[alive] = search.round("descriptors", new)
+        all_slots[alive] = search.round_floats("descriptors", new)
         if not np.isfinite(all_slots).all():
             raise UserError("`descriptors` must be finite.")
         state = telling.compete_again(search, all_slots)
@@ -251,7 +251,7 @@ class Optimizer:
         Of `initial`, only the shapes need to be the same.
         """
         self._search.commit(saving.read(Path(path), self._search, self._settings))
-        self._handed_out = HandedOut(self._search.genotypes)
+        self._handed_out = HandedOut(self._search.converter)
         self._edit_warner.asked = None
 
     def _hand_out(self, state: SearchState, rows: np.ndarray) -> list[Trial]:
@@ -264,7 +264,7 @@ class Optimizer:
         """Returns the state without the rows that a `tell` is about, and those rows."""
         search, state = self._search, self._search.state
         if genotypes is not None:
-            return state.number_external(search.genotypes.from_user("genotypes", genotypes))
+            return state.with_external_ids(search.converter.from_user("genotypes", genotypes))
         if trials:
             state, rows = state.pop_trials([getattr(trial, "id", trial) for trial in trials])
             self._handed_out.require_ours(trials, rows)
@@ -272,7 +272,7 @@ class Optimizer:
         after, rows = state.pop_asked(search.batch_size)
         if rows.size:
             return after, rows
-        if len(state.trials.rows_out()):
+        if len(state.trials.pending_rows()):
             raise UserError("Say which `trials` these evaluations are of.")
         if state.log:
             raise UserError("This batch has been told already. Call ask() for the next one.")

@@ -42,12 +42,14 @@ class EditWarner:
             if isinstance(trial, Trial)
         ]
         if any(_differ(*pair) for pair in (pairs if trials else [(self.asked, kept)])):
-            self._warn("You changed genotypes that were out, and the unchanged ones are kept.")
+            self._warn("You changed pending genotypes, and the unchanged ones are kept.")
 
     def check_external(self, told: TrialTable, table: TrialTable) -> None:
         """Genotypes that are told unasked, as many as were asked for, may be meant as repairs."""
         if not self._has_warned and len(table.rows_with(Status.ASKED)) == told.size:
-            self._warn("The asked batch stays out beside `genotypes`, and ask() gives it again.")
+            self._warn(
+                "The asked batch stays pending beside `genotypes`, and ask() gives it again."
+            )
 
     def _warn(self, what: str) -> None:
         self._has_warned = True

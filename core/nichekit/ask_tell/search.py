@@ -37,12 +37,12 @@ class Search:
         self.experiment, self.initial = experiment, initial
         self.batch_size, self.operator = experiment.loop.batch_size, experiment.loop.reproduction
         self.operator_learns = contracts.learns(self.operator)
-        self.genotypes = GenotypeConverter(initial, user_types, self.operator)
+        self.converter = GenotypeConverter(initial, user_types, self.operator)
         self.adviser = Adviser(experiment.loop, experiment.generations)
-        self.round = numbers.FloatRounder()
+        self.round_floats = numbers.FloatRounder()
         self._least_descriptor_size = least_descriptor_size
         self._provenance = Provenance.of(experiment)
-        trials = TrialTable.of_user(self.genotypes.within_bounds(initial))
+        trials = TrialTable.of_user(self.converter.within_bounds(initial))
         self._state = SearchState(trials, trials.genotypes, next_row=trials.size % self.batch_size)
 
     @property
@@ -68,7 +68,7 @@ class Search:
 
     def compile(self, schema: EvaluationSchema, provisional: bool = False) -> CompiledSteps:
         """Makes the steps for evaluations of this schema."""
-        first = self.genotypes.to_engine(self.initial)
+        first = self.converter.to_engine(self.initial)
         return CompiledSteps(self.experiment, first, schema, provisional)
 
     def compile_provisional(self) -> CompiledSteps:
@@ -77,7 +77,7 @@ class Search:
         They have jacobians of zero, so that an operator that follows gradients steps at random.
         """
         size, extras = self._least_descriptor_size, {}
-        if not self.genotypes.are_objects:
+        if not self.converter.are_objects:
             extras["jacobians"] = np.zeros((1 + size, self.gene_count), np.float32)
         return self.compile(EvaluationSchema(size, extras), provisional=True)
 

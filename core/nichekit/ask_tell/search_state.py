@@ -118,7 +118,7 @@ class SearchState(NamedTuple):
 
     def pop_trials(self, ids: list[int]) -> tuple["SearchState", TrialTable]:
         """Takes out the rows with these ids, in this order. Each must be out."""
-        out = self.trials.rows_out()
+        out = self.trials.pending_rows()
         row_of = dict(zip(self.trials.ids[out].tolist(), out.tolist(), strict=True))
         rows: list[int] = []
         for number in ids:
@@ -134,7 +134,7 @@ class SearchState(NamedTuple):
         staying[rows] = False
         return self._replace(trials=self.trials.take(staying)), self.trials.take(np.array(rows))
 
-    def number_external(self, genotypes: Tree) -> tuple["SearchState", TrialTable]:
+    def with_external_ids(self, genotypes: Tree) -> tuple["SearchState", TrialTable]:
         """Makes rows, with ids, for genotypes that the user evaluated without asking for them."""
         external = TrialTable.of_user(genotypes)
         external, next_id = external.with_ids(np.arange(external.size), self.next_id)

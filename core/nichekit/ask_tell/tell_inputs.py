@@ -24,7 +24,7 @@ def to_evaluation(
         raise UserError(f"`extras` must be a dict of arrays, not a {type(extras).__name__}.")
     columns = dict(extras or {})
     if jacobians is not None:
-        if search.genotypes.are_objects:
+        if search.converter.are_objects:
             raise UserError("`jacobians` need genotypes that are arrays.")
         if is_valid(fitness, descriptors).any():
             shape = count, 1 + descriptors.shape[1], search.gene_count
@@ -35,7 +35,10 @@ def to_evaluation(
         schema = EvaluationSchema.infer(descriptors.shape[1], columns, count)
     if columns or schema.extras:
         schema, columns = schema.fit(columns, is_valid(fitness, descriptors))
-    rounded = search.round("fitness", fitness), search.round("descriptors", descriptors)
+    rounded = (
+        search.round_floats("fitness", fitness),
+        search.round_floats("descriptors", descriptors),
+    )
     return Evaluation(*rounded, columns), schema
 
 

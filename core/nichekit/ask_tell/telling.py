@@ -36,7 +36,7 @@ def run_generation(
 
     `breed_ahead` says that a whole batch is likely to be asked for next.
     """
-    previous_steps, state = state.steps, _with_steps_for(search, state, told)
+    previous_steps, state = state.steps, _compiled_for(search, state, told)
     assert state.steps and state.loop_state
     steps, loop_state, pending = state.steps, state.loop_state, state.pending_update
     insertions = []
@@ -59,7 +59,7 @@ def run_generation(
         loop_state, reported = steps.update_operator(loop_state, *pending, 0, from_elsewhere=False)
         measured, pending = measured | reported, None
     state = state._replace(pending_update=pending, batches_bred=0, bred_ahead=inserted.bred_ahead)
-    row = _checked_row(search, loop_state, inserted.counters, measured)
+    row = _metrics_row(search, loop_state, inserted.counters, measured)
     if steps is not previous_steps:  # provisional steps do not measure everything
         rows_so_far = [{name: old.get(name, math.nan) for name in row} for old in state.rows]
         state = state._replace(log=Log.of(rows_so_far))
@@ -75,20 +75,20 @@ def compete_again(search: Search, descriptors: np.ndarray) -> SearchState:
     state = search.state
     assert state.steps and state.log
     loop_state, measured = state.steps.compete_again(state.loop_state, descriptors)
-    row = _checked_row(search, loop_state, loop_state, measured)
+    row = _metrics_row(search, loop_state, loop_state, measured)
     return state._replace(loop_state=loop_state, bred_ahead=None, log=Log(state.log.earlier, row))
 
 
-def _checked_row(search: Search, loop_state: State, counters: Any, measured: Any) -> Any:
+def _metrics_row(search: Search, loop_state: State, counters: Any, measured: Any) -> Any:
     """The row to log. It raises if the competition has failed, and gives any warnings."""
     competition = search.experiment.loop.competition
     advice.refuse_nan_scores(competition, counters.nan_scores, counters.generation)
     row = as_row(counters.generation, counters.evaluations, measured)
-    search.adviser.look(loop_state.population, row)
+    search.adviser.check(loop_state.population, row)
     return row
 
 
-def _with_steps_for(search: Search, state: SearchState, told: Told) -> SearchState:
+def _compiled_for(search: Search, state: SearchState, told: Told) -> SearchState:
     """The state with steps that can take this evaluation. They are compiled anew if need be."""
     old = state.steps
     if (
@@ -131,9 +131,11 @@ def _as_batches(
         blank = steps.schema.blank(trials.size)
         evaluation = blank._replace(fitness=blank.fitness + np.nan)
     everything = EvaluatedBatch(
-        genotypes=search.genotypes.to_engine(trials.genotypes),
+        genotypes=search.converter.to_engine(trials.genotypes),
         lineage=np.concatenate([trials.ids[:, None], trials.parents], axis=1),
-        results=np.concatenate([evaluation.fitness[:, None], evaluation.descriptors], axis=1),
+        fitness_and_descriptors=np.concatenate(
+            [evaluation.fitness[:, None], evaluation.descriptors], axis=1
+        ),
         extras=evaluation.extras,
     )
     if trials.size == search.batch_size:

@@ -66,7 +66,7 @@ class TrialTable(NamedTuple):
     def rows_with(self, status: Status) -> np.ndarray:
         return (self.status == status.value).nonzero()[0]
 
-    def rows_out(self) -> np.ndarray:
+    def pending_rows(self) -> np.ndarray:
         """The indices of the rows that the user holds, whether asked for or proposed."""
         return (self.status != Status.READY.value).nonzero()[0]
 

@@ -125,13 +125,13 @@ def shape(name: str, value: Any, expected: tuple[int | str, ...]) -> None:
     raise UserError(f"`{name}` must have shape {wanted}, but has {received}.")
 
 
-def batch(name: str, tree: Tree, count: int) -> None:
+def check_batch(name: str, tree: Tree, count: int) -> None:
     """Requires every array in the pytree to have `count` rows."""
     for path, leaf in jax.tree.leaves_with_path(tree):
         shape(name + jax.tree_util.keystr(path), leaf, (count, *np.shape(leaf)[1:]))
 
 
-def evaluation(result: Any, count: int) -> Evaluation:
+def check_evaluation(result: Any, count: int) -> Evaluation:
     """Checks what a task returned, and gives it floating-point fitness and descriptors."""
     if not isinstance(result, tuple) or len(result) not in (2, 3):
         raise UserError("Evaluation must return (fitness, descriptors), with or without extras.")
@@ -140,7 +140,7 @@ def evaluation(result: Any, count: int) -> Evaluation:
     shape("descriptors", descriptors, (count, "D"))
     if not isinstance(extras, Mapping):
         raise UserError(f"`extras` must be a dict of arrays, not a {type(extras).__name__}.")
-    batch("extras", extras, count)
+    check_batch("extras", extras, count)
     return Evaluation(jnp.asarray(fitness, float), jnp.asarray(descriptors, float), dict(extras))
 
 
@@ -171,7 +171,7 @@ def compete(
     shape("scores", scores, (len(fitness),))
     if not jnp.issubdtype(scores.dtype, jnp.floating):
         raise UserError(f"`scores` must be floats, not {scores.dtype}: add `.astype(float)`.")
-    batch("notes", notes, len(fitness))
+    check_batch("notes", notes, len(fitness))
     return jnp.asarray(scores, float), state, dict(notes)
 
 
@@ -186,7 +186,7 @@ def brood(made: Any, state: Tree, count: int) -> Brood:
         parents = parents[:, None] if jnp.ndim(parents) == 1 else parents
         shape("parents", parents, (count, min(2, jnp.shape(parents)[-1])))
         slots = slots.at[:, : parents.shape[1]].set(parents.astype(jnp.int32))
-    unchanged("state", state, state if new is None else new)
+    check_unchanged("state", state, state if new is None else new)
     return Brood(genotypes, slots, state if new is None else new)
 
 
@@ -225,11 +225,11 @@ def update(part: Reproduction | Metric, state: Tree, *arguments: Any) -> Tree:
     """Calls the component's `update`, and checks that its state keeps its shapes."""
     with blame(part):
         updated = part.update(state, *arguments)
-        unchanged("state", state, updated)
+        check_unchanged("state", state, updated)
     return updated
 
 
-def unchanged(name: str, before: Tree, after: Tree) -> None:
+def check_unchanged(name: str, before: Tree, after: Tree) -> None:
     """Requires a pytree to keep its structure, shapes and types, as a compiled loop does."""
 
     def outline(tree: Tree) -> Tree:
@@ -242,7 +242,7 @@ def unchanged(name: str, before: Tree, after: Tree) -> None:
         )
 
 
-def numbers(values: Any, taken: Mapping[str, Any]) -> dict[str, Array]:
+def check_numbers(values: Any, taken: Mapping[str, Any]) -> dict[str, Array]:
     """Checks a dict of named numbers for the log. Their names must not be `taken` already."""
     if not isinstance(values, Mapping):
         raise UserError(f"Expected a dict of named numbers, but got a {type(values).__name__}.")

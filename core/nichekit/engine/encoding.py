@@ -41,7 +41,7 @@ def train_and_encode(
         key = keys.for_next_generation(state, keys.Use.ENCODE)
         with contracts.blame(encoder):
             trained = encoder.train(state.encoder, key, pool.extras["observations"], pool.alive)
-            contracts.unchanged("state", state.encoder, trained)
+            contracts.check_unchanged("state", state.encoder, trained)
         return trained, encode(encoder, trained, pool)
 
     def reuse() -> tuple[Tree, Array]:

@@ -1,4 +1,4 @@
-"""The errors that a user can mend, and helpers that word them."""
+"""The errors that a user can fix, and helpers that format them."""
 
 import contextlib
 import difflib

@@ -16,7 +16,7 @@ def random_genotypes(task: Task, key: Array, count: int) -> Tree:
     """A batch of `count` genotypes from the task's `init`."""
     with contracts.blame(task):
         genotypes = jax.tree.map(jnp.asarray, task.init(key, count))
-        contracts.batch("genotypes", genotypes, count)
+        contracts.check_batch("genotypes", genotypes, count)
     return genotypes
 
 
@@ -32,7 +32,7 @@ def evaluate_once(
             options["wanted"] = wanted
         with contracts.blame(task):
             result = task.evaluate(key, genotypes, **options)
-            return contracts.evaluation(result, len(jax.tree.leaves(genotypes)[0]))
+            return contracts.check_evaluation(result, len(jax.tree.leaves(genotypes)[0]))
 
     spread = devices.by_rows if task.deterministic else devices.as_one_batch
     return spread(evaluate_rows, (genotypes, wanted), key, mesh)

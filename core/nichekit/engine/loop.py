@@ -96,13 +96,13 @@ class Loop:
             given: A batch of genotypes to use in place of offspring.
             wanted: A mask [B]. The other rows only fill the batch: they neither compete nor count.
         """
-        batch = phases.breed(self, state, given, wanted)  # X' <- reproduction(X, f)
-        batch = phases.evaluate(self, state, batch)  # f, d <- evaluation(X')
-        state, contestants = phases.admit(self, state, batch)  # X <- concat(X, X')
-        if given is None:
+        batch = phases.breed(self, state, given, wanted)  # offspring of the survivors
+        batch = phases.evaluate(self, state, batch)  # their fitness and descriptors
+        state, contestants = phases.admit(self, state, batch)  # the valid ones get ids
+        if given is None:  # a warm start spends nothing on further samples
             state, contestants = resampling.resample(self, state, contestants)  # for noisy tasks
-        state, scored = phases.compete(self, state, contestants)  # f~ <- competition(f, d)
-        state, outcome = phases.select(self, state, scored)  # X <- selection(X, f~)
+        state, scored = phases.compete(self, state, contestants)  # scores for old and new
+        state, outcome = phases.select(self, state, scored)  # the N highest survive
         return phases.learn(self, state, batch, contestants, outcome)
 
     def breed(self, state: State) -> Brood:
@@ -117,6 +117,8 @@ class Loop:
         self, state: State, genotypes: Tree, evaluation: Evaluation, wanted: Array | None = None
     ) -> State:
         """Runs the rest of a generation, for genotypes that you have evaluated.
+
+        This is for a loop of your own in JAX. `Optimizer.tell` does not go through it.
 
         Args:
             state: The state that the genotypes were bred from.
@@ -140,12 +142,14 @@ class Loop:
         values = phases.measure_population(self.metrics, state)
         with contracts.blame(self.competition):
             reported = self.competition.report(state.competition, state.population)
-            values |= contracts.numbers(reported, taken=values)
+            values |= contracts.check_numbers(reported, taken=values)
         with contracts.blame(self.reproduction):
-            values |= contracts.numbers(self.reproduction.report(state.reproduction), taken=values)
+            values |= contracts.check_numbers(
+                self.reproduction.report(state.reproduction), taken=values
+            )
         if self.encoder:
             with contracts.blame(self.encoder):
-                values |= contracts.numbers(self.encoder.report(state.encoder), taken=values)
+                values |= contracts.check_numbers(self.encoder.report(state.encoder), taken=values)
         return values
 
 

@@ -1,7 +1,7 @@
 """The phases of a generation, in order: breed, evaluate, admit, compete, select and learn.
 
-`Loop.step` calls them one after the other. An `Optimizer` calls the same ones, but leaves the
-evaluation to the user.
+`Loop.step` calls them one after the other. An `Optimizer` shares `admit`, `compete` and
+`select`. It leaves the evaluation to the user, and calls the parts of `breed` and `learn` itself.
 """
 
 from collections.abc import Sequence
@@ -71,7 +71,7 @@ def reproduce(loop: Parts, state: State, parents: Population, wanted: Array | No
         expected = jax.eval_shape(
             lambda key: evaluation.random_genotypes(loop.task, key, loop.offspring_size), key
         )
-        contracts.unchanged("genotypes", expected, brood.genotypes)
+        contracts.check_unchanged("genotypes", expected, brood.genotypes)
     return brood
 
 
@@ -219,5 +219,5 @@ def measure_population(metrics: Sequence[Metric], state: State) -> dict[str, Arr
     for metric, metric_state in zip(metrics, state.metrics, strict=True):
         with contracts.blame(metric):
             measured = metric.measure(metric_state, state.population)
-            values |= contracts.numbers(measured, taken=values)
+            values |= contracts.check_numbers(measured, taken=values)
     return values

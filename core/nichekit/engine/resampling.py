@@ -21,7 +21,7 @@ def choose_parents(loop: Parts, state: State) -> Population:
     survivors = replace(state.population, encoded=None)
     with contracts.blame(loop.sampling):
         parents = loop.sampling.parents(state.sampling, key, survivors)
-        contracts.unchanged("parents", survivors, parents)
+        contracts.check_unchanged("parents", survivors, parents)
     if loop.encoder:
         parents = replace(parents, encoded=encoding.encode(loop.encoder, state.encoder, parents))
     return parents
@@ -40,8 +40,8 @@ def resample(loop: Parts, state: State, contestants: Merged) -> tuple[State, Mer
     judge = functools.partial(_judge, loop, state)
     with contracts.blame(sampling):
         merged = Merged(*sampling.merge(sampling_state, survivors, offspring, fresh, judge))
-        contracts.unchanged("state", state.sampling, merged.state)
-        contracts.unchanged("survivors", survivors, merged.survivors)
+        contracts.check_unchanged("state", state.sampling, merged.state)
+        contracts.check_unchanged("survivors", survivors, merged.survivors)
         require.integer("The number of entrants", len(merged.entrants.alive), most=loop.batch_size)
     return state, merged
 

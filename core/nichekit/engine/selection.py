@@ -38,11 +38,11 @@ class Outcome(NamedTuple):
 def admit(genotypes: Tree, evaluation: Evaluation) -> Population:
     """Makes individuals of evaluated genotypes.
 
-    This is the one place that decides what is invalid: a row whose fitness, descriptor or
-    observations are not finite becomes an empty slot.
+    A row whose fitness, descriptor or observations are not finite is invalid, and becomes an
+    empty slot.
     """
     count = len(jax.tree.leaves(genotypes)[0])
-    fitness, descriptors, extras = contracts.evaluation(evaluation, count)
+    fitness, descriptors, extras = contracts.check_evaluation(evaluation, count)
     valid = jnp.isfinite(fitness) & jnp.isfinite(descriptors).all(1)
     if "observations" in extras:  # descriptors may be learned from them
         valid &= jnp.isfinite(extras["observations"]).reshape(len(valid), -1).all(1)
@@ -176,7 +176,7 @@ def keep_top_scorers(
     indices, filled = survivors(pool.scores, size)
     with contracts.blame(competition):
         competition_state = competition.keep(scored.competition_state, indices)
-        contracts.unchanged("state", state_before, competition_state)
+        contracts.check_unchanged("state", state_before, competition_state)
     population = vacate(jax.tree.map(lambda x: jnp.asarray(x)[indices], pool), filled)
     survived = jnp.zeros_like(pool.alive).at[indices].max(filled)
     return population, Outcome(pool, survived, scored.notes), competition_state

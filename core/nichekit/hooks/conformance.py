@@ -208,8 +208,8 @@ def empty_slots_never_outrank_the_living(subject: _Subject) -> str | None:
 @_check
 def state_keeps_its_shape(subject: _Subject) -> None:
     state = subject.compiled(subject.state, _cases()["a first generation"])[1]
-    contracts.unchanged("state", subject.state, state)
-    contracts.unchanged("state", subject.state, subject.competition.forget(state))
+    contracts.check_unchanged("state", subject.state, state)
+    contracts.check_unchanged("state", subject.state, subject.competition.forget(state))
 
 
 CHECKS: tuple[Callable[[Any], None], ...] = (

@@ -38,7 +38,7 @@ class ResultCache:
 
 @dataclass
 class Attempt:
-    """One try at a generation. Callbacks cannot raise, so they leave their troubles here."""
+    """One try at a generation. Callbacks cannot raise, so they store their errors here."""
 
     cache: ResultCache = field(default_factory=ResultCache)  # a second try calls nothing again
     abort_reason: str = ""  # why some calls could not be made

@@ -87,7 +87,7 @@ def first_batch(name: str, values: Any) -> tuple[Any, Any]:
         raise UserError(f"`{name}` must be a batch of genotypes, of shape (B, ...).")
     if batch is values and isinstance(batch, Objects):
         return batch, None
-    contracts.batch(name, batch, len(leaves[0]))
+    contracts.check_batch(name, batch, len(leaves[0]))
     if not all(np.isfinite(leaf).all() for leaf in leaves):
         raise UserError(f"`{name}` must be finite.")
     return jax.tree.map(lambda x: to_jax_dtype(name, x), batch), jax.tree.map(

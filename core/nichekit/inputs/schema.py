@@ -148,12 +148,12 @@ def _convert(name: str, column: Any, count: int, known: Tree) -> Tree:
     """
     converted = None if isinstance(known, ObjectRefs) else conversions.as_numbers(column)
     if converted is not None:
-        contracts.batch("extras", {name: converted}, count)
+        contracts.check_batch("extras", {name: converted}, count)
         fits = known is None or _row_shapes(converted) == jax.tree.map(np.shape, known)
         if fits or not _holds_plain_containers(column):
             return converted
     refs = conversions.to_refs(conversions.column_as_objects(name, column, count), known)
-    contracts.batch("extras", {name: refs.words[..., 0]}, count)
+    contracts.check_batch("extras", {name: refs.words[..., 0]}, count)
     return refs
 
 

@@ -33,7 +33,7 @@ class Adviser:
         self._loop, self._last, self._logs = loop, last_generation, 0
         self._warned: set[str] = set()
 
-    def look(self, population: Population, row: Row) -> None:
+    def check(self, population: Population, row: Row) -> None:
         for warning in self._warnings(population, row):
             if warning and warning not in self._warned:
                 self._warned.add(warning)

@@ -222,7 +222,7 @@ class Driver:
         row = self.program.row(state) if logged else None
         advice.refuse_nan_scores(self._loop.competition, state.nan_scores, state.generation)
         if row:
-            self._adviser.look(state.population, row)
+            self._adviser.check(state.population, row)
             self._extend_history(state, int(row["generation"]))
         self.state = state
         if self.program.callers:

@@ -1,4 +1,4 @@
-"""The `Journal`, which logs long work, shows its progress, saves it, and stops it on a signal."""
+"""The `Journal`: the log, checkpoints, progress and Ctrl-C of a search or a meta-training."""
 
 import contextlib
 import itertools

@@ -1,4 +1,4 @@
-"""`Provenance`, the record of what decided a run, and the one comparison of two such records."""
+"""`Provenance`: the settings, code and versions that determine a run, and how two runs differ."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""Tells the user's own code from installed libraries, and spells that code out for a digest."""
+"""Distinguishes the user's code from libraries, and serialises its bytecode for hashing."""
 
 import contextlib
 import dis

@@ -1,4 +1,4 @@
-"""DNS that also tells an evolution strategy where to go, with no grid and no bounds.
+"""DNS with CMA-MAE's improvement signal, from smoothed thresholds in place of a grid's cells.
 
 DNS alone decides who survives. Each survivor carries a threshold, and together these make a smooth
 field t: a Gaussian-weighted mean over the nearest survivors, which falls to the lowest threshold
@@ -19,7 +19,7 @@ from jax import Array
 
 from nichekit import Competition, Context, require
 from nichekit.kit import Row
-from nichekit_plugins.competition import self_tuning
+from nichekit_plugins.competition import annealed_dns_tuning
 from nichekit_plugins.competition.annealed_grid import lower_for_first_batch
 from nichekit_plugins.competition.dns import cached_scores
 from nichekit_plugins.geometry import distance_kinds, neighbour_cache, neighbours
@@ -31,7 +31,7 @@ from nichekit_plugins.geometry.distance_kinds import EUCLIDEAN, Distance
 class _ThresholdField:
     heights: Array  # [N + B], each threshold's height above `lowest`. The survivors come first.
     lowest: Array
-    tuning: self_tuning.Tuning | None
+    tuning: annealed_dns_tuning.Tuning | None
     cached_neighbours: neighbour_cache.NeighbourCache | None
     survivors: int = field(metadata={"static": True})
 
@@ -74,7 +74,7 @@ def annealed_dns(
     def init(key: Array, context: Context) -> _ThresholdField:
         floor = jnp.asarray(-context.task.fitness_offset if lowest is None else lowest, float)
         heights = jnp.zeros(context.population_size + context.batch_size)
-        tuning = self_tuning.initial() if len(fixed) < 2 else None
+        tuning = annealed_dns_tuning.initial() if len(fixed) < 2 else None
         return _ThresholdField(
             heights,
             floor,
@@ -131,7 +131,9 @@ def annealed_dns(
                 emptiness / (total_weight[:, 0] + emptiness),
                 fitness[survivors:] - state.lowest,
             )
-            tuning = self_tuning.adjust(state.tuning, near, empty_share, above_lowest, improvement)
+            tuning = annealed_dns_tuning.adjust(
+                state.tuning, near, empty_share, above_lowest, improvement
+            )
             state = replace(state, tuning=tuning)
         notes = {
             "improvement": jnp.pad(improvement, (survivors, 0)),

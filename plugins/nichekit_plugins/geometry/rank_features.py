@@ -51,7 +51,7 @@ def crowding(near: Neighbours) -> Array:
     return jnp.exp(-near.squared / typical_distance(near) ** 2).sum(1)
 
 
-def depth(near: Neighbours) -> Array:
+def dimension_score(near: Neighbours) -> Array:
     """Estimates how many dimensions the population fills, on a scale from 0 towards 1.
 
     It is about 1 - 2.2 / d for d dimensions, and 0 for a plane or less. The estimate rests on twice

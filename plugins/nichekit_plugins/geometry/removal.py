@@ -1,4 +1,4 @@
-"""Runs a rule that removes individuals one at a time: compiled if it can be, or else in JAX."""
+"""Runs the one-at-a-time pruning of Threshold-Elites and Cluster-Elites, in Numba or in JAX."""
 
 import functools
 from collections.abc import Callable

@@ -35,14 +35,14 @@ class Crowding(linen.Module):
     """Merit and score are each a weighted sum of inputs.
 
     Each input has one weight for a population that lies in a plane, and another for one that fills
-    many dimensions. `rank_features.depth` blends the two.
+    many dimensions. `rank_features.dimension_score` blends the two.
     """
 
     @linen.compact
     def __call__(self, fitness: Array, descriptors: Array, *, age: Array) -> Array:
         alive = fitness > -jnp.inf
         near = neighbours.nearest_others(descriptors, alive, _NEIGHBOURS)
-        depth, unit = rank_features.depth(near), rank_features.typical_distance(near)
+        depth, unit = rank_features.dimension_score(near), rank_features.typical_distance(near)
 
         def log_distance(squared: Array) -> Array:
             mean = neighbours.mean_distance(squared)

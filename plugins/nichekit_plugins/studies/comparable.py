@@ -1,4 +1,4 @@
-"""Sorts finished runs into sets that had the same task, metrics and budget."""
+"""Decides which finished runs are comparable, and warns when it cannot tell."""
 
 import logging
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ _log = logging.getLogger("nichekit")
 
 
 def sort_into_sets(runs: Sequence[RunSummary]) -> list[list[RunSummary]]:
-    """Runs are set apart where they are known to differ. Where they only may, it warns."""
+    """Runs are set apart where they are known to differ. It warns if it cannot tell."""
     sets: list[list[RunSummary]] = []
     warnings: dict[str, None] = {}
     for run in runs:
@@ -23,7 +23,9 @@ def sort_into_sets(runs: Sequence[RunSummary]) -> list[list[RunSummary]]:
             certain = [d for _, d in pairs if _is_certain(d)]
             if not certain:
                 members.append(run)
-                warnings |= dict.fromkeys(filter(None, (_doubt(run, *pair) for pair in pairs)))
+                warnings |= dict.fromkeys(
+                    filter(None, (_mismatch_warning(run, *pair) for pair in pairs))
+                )
                 break
             if all(d.kind != "setting" for d in certain):
                 warnings[f"Runs with another version of {certain[0].name} are shown apart."] = None
@@ -68,7 +70,7 @@ def _is_certain(difference: Any) -> bool:
     return difference.kind in ("setting", "package")
 
 
-def _doubt(run: RunSummary, other: RunSummary, difference: Any) -> str:
+def _mismatch_warning(run: RunSummary, other: RunSummary, difference: Any) -> str:
     """The warning for two runs that are compared although they may differ."""
     if difference.kind in ("file", "new file"):
         return (

@@ -1,4 +1,4 @@
-"""Sorts a sweep's runs into panels within which they can be compared.
+"""`Panel`: one group of comparable runs, with its labels and its statistics.
 
 Runs share a panel when they have the same task, the same metrics and the same number of
 evaluations. Nothing is averaged or tested across panels.
@@ -71,7 +71,7 @@ def sort(runs: Sequence[RunSummary]) -> list[Panel]:
     across = [axis for axis in axes if axis not in inside]
     titles = [label(members[0].factors, across) for members in sets]
     if len(set(titles)) < len(titles):
-        details = _telling_details(sets)
+        details = _distinguishing_settings(sets)
         titles = [f"{a}, {b}".lstrip(", ") for a, b in zip(titles, details, strict=True)]
     panels = []
     for title, members in zip(titles, sets, strict=True):
@@ -88,7 +88,7 @@ def sort(runs: Sequence[RunSummary]) -> list[Panel]:
     return panels
 
 
-def _telling_details(sets: Sequence[Sequence[RunSummary]]) -> list[str]:
+def _distinguishing_settings(sets: Sequence[Sequence[RunSummary]]) -> list[str]:
     """For each set, the settings that tell it from the others, where its factors do not."""
     all_spent = all(run.budget == run.finals["evaluations"] for runs in sets for run in runs)
     facts = [

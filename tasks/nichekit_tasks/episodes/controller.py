@@ -41,34 +41,35 @@ class Controller:
             raise SettingError("policy", f"must return {expected}, not {shape}.")
         return action
 
-    def watch(self, state: Any) -> Array:
+    def observation(self, state: Any) -> Array:
         """Returns the state's observation as one array."""
         return join_leaves(self.observe(state))
 
-    def sense(self, watched: Array, steps: Array) -> Array:
-        """Returns the policy's input, given the observation `watched` and the steps taken."""
-        observed = jnp.ravel(watched) if self.flat else watched
+    def policy_input(self, observation: Array, steps: Array) -> Array:
+        """Returns the policy's input, given the `observation` and the steps taken."""
+        observed = jnp.ravel(observation) if self.flat else observation
         return jnp.append(observed, 1 - steps / self.clock) if self.clock else observed
 
     def sample(self, key: Array, count: int) -> Tree:
         """Returns `count` freshly initialised genotypes."""
         input_shape = jax.eval_shape(
-            lambda s: self.sense(self.watch(s), jnp.int32(0)), self.environment.state_shapes
+            lambda s: self.policy_input(self.observation(s), jnp.int32(0)),
+            self.environment.state_shapes,
         )
         blank = jnp.zeros((count, *input_shape.shape), input_shape.dtype)
         return jax.vmap(self.module.init)(jax.random.split(key, count), blank)
 
-    def entrance(self) -> tuple[Callable[[Array], Array], Any, str]:
+    def export_input(self) -> tuple[Callable[[Array], Array], Any, str]:
         """Chooses the array that an exported policy takes as its `observation`.
 
         That is the state's `obs`, if it is one array and `observe` needs nothing else. Otherwise it
-        is the result of `watch`. Returns a function from that array to the result of `watch`, the
+        is the result of `observation`. Returns a function from that array to the result of `observation`, the
         array's shape and type, and a description of it for the exported docstring.
         """
 
         def from_obs(obs: Array) -> Array:
             shapes = self.environment.state_shapes
-            return self.watch(
+            return self.observation(
                 {"obs": obs} if isinstance(shapes, dict) else types.SimpleNamespace(obs=obs)
             )
 
@@ -82,7 +83,7 @@ class Controller:
         )
         order = ", ".join(jax.tree_util.keystr(path) for path, _ in parts)
         description = f"these parts, flattened and joined in this order: {order}"
-        shapes = jax.eval_shape(self.watch, self.environment.state_shapes)
+        shapes = jax.eval_shape(self.observation, self.environment.state_shapes)
         return (
             lambda x: x,
             shapes,

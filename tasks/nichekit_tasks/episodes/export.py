@@ -67,10 +67,10 @@ def export_policy(task: Task, genotype: Tree, path: str | Path) -> Path:
 
 def _source(controller: Controller, genotype: Tree) -> str:
     """Returns the text of the exported file for this genotype."""
-    watch, observation_shape, description = controller.entrance()
+    watch, observation_shape, description = controller.export_input()
 
     def act(observation: Array, step: Array) -> Array:
-        policy_input = controller.sense(watch(observation), step)
+        policy_input = controller.policy_input(watch(observation), step)
         return jnp.asarray(controller.to_action(controller(genotype, policy_input)))
 
     closed, writer = jax.make_jaxpr(act)(observation_shape, np.int32(0)), numpy_source.Writer()

@@ -12,7 +12,7 @@ from nichekit import Task, require
 from nichekit.require import SettingError
 from nichekit_tasks import optional_packages
 from nichekit_tasks.episodes.task import episode_task
-from nichekit_tasks.settings import records_arguments
+from nichekit_tasks.recorded_arguments import records_arguments
 
 
 class State(NamedTuple):

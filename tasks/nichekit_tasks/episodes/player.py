@@ -68,7 +68,7 @@ class Player:
         )
         return np.asarray(ended.snapshots)[0, : int(ended.steps[0]) + 1]
 
-    def stills(self, genotypes: Tree, keys: Array, times: np.ndarray) -> np.ndarray | None:
+    def frames_at(self, genotypes: Tree, keys: Array, times: np.ndarray) -> np.ndarray | None:
         """Returns each episode's `frame` after each number of steps in `times`: [n, times, ...].
 
         Returns None unless the episodes run on the SIMD engine, since this would be slow in XLA.

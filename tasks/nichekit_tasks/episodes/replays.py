@@ -28,10 +28,10 @@ class Replay:
         frames = self.player.all_frames(genotype, _start_keys(extras, 1)[0])
         return (self.show or _save_frames)(frames, Path(stem).expanduser())
 
-    def stills(self, population: Population, times: np.ndarray) -> np.ndarray | None:
-        """Returns each individual's frames at `times`, or None. See `Player.stills`."""
+    def frames_at(self, population: Population, times: np.ndarray) -> np.ndarray | None:
+        """Returns each individual's frames at `times`, or None. See `Player.frames_at`."""
         keys = _start_keys(population.extras, len(population.fitness))
-        return self.player.stills(population.genotypes, keys, times)
+        return self.player.frames_at(population.genotypes, keys, times)
 
 
 def _start_keys(extras: Mapping[str, Any] | None, count: int) -> Array:

@@ -18,7 +18,7 @@ from nichekit_tasks.episodes.environment import Environment, Reader, field_reade
 from nichekit_tasks.episodes.player import ENGINES, Player
 from nichekit_tasks.episodes.replays import Replay
 from nichekit_tasks.episodes.rules import Descriptor, Rules
-from nichekit_tasks.settings import records_arguments
+from nichekit_tasks.recorded_arguments import records_arguments
 
 
 @records_arguments
@@ -106,7 +106,10 @@ def episode_task(
         flat=policy is None,
         clock=steps if clock else 0,
     )
-    describe, watch = _descriptor_function(descriptor, controller.watch), controller.watch
+    describe, watch = (
+        _descriptor_function(descriptor, controller.observation),
+        controller.observation,
+    )
     # A thorough task checks that observations are finite, and returns the extra "start". The engine
     # "xla" does neither, because its stored runs were made without them and must go on exactly.
     thorough = engine != "xla"
@@ -121,7 +124,7 @@ def episode_task(
     # The rules' state is the pair that `Environment` carries: the user's state, and a key.
     rules = Rules(
         reset=environment.reset,
-        sense=lambda pair, steps_taken: controller.sense(watch(pair[0]), steps_taken),
+        sense=lambda pair, steps_taken: controller.policy_input(watch(pair[0]), steps_taken),
         policy=controller,
         advance=lambda pair, action: environment.step(pair, controller.to_action(action)),
         done=lambda pair: _read_scalar("done", done, pair[0]),

@@ -7,7 +7,7 @@ from nichekit import Task, require
 from nichekit_tasks.locomotion import environments
 from nichekit_tasks.locomotion.descriptors import ARENA
 from nichekit_tasks.locomotion.task import brax_task
-from nichekit_tasks.settings import records_arguments
+from nichekit_tasks.recorded_arguments import records_arguments
 
 BLOCKS = ((-10.0, -10.0, 8.0, 8.0), (15.0, 0.0, 6.0, 18.0), (-10.0, 15.0, 12.0, 7.0))
 # Brax's own reward for staying upright, and the constant that keeps every reward non-negative.

@@ -25,7 +25,7 @@ def scene(replay: Any, model: Any, interval: float, steps: int, population: Popu
 
     last = min(steps, round(_SECONDS / interval))
     times = np.unique(np.linspace(0, last, _FRAMES).round())
-    frames = replay.stills(jax.tree.map(lambda x: x[:_MOST_ROBOTS], population), times)
+    frames = replay.frames_at(jax.tree.map(lambda x: x[:_MOST_ROBOTS], population), times)
     geoms = [geom for geom in geoms_of(model) if geom["link"] >= 0]
     if frames is None or not geoms:
         return None

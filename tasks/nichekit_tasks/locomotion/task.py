@@ -13,7 +13,7 @@ from jax import Array
 from nichekit import Task, require
 from nichekit_tasks.episodes.task import episode_task
 from nichekit_tasks.locomotion import descriptors, environments, motors, sketch
-from nichekit_tasks.settings import records_arguments
+from nichekit_tasks.recorded_arguments import records_arguments
 
 
 class _Default(int):

@@ -14,7 +14,7 @@ from jax import Array
 from nichekit import Evaluation, Population, Task, plots, require
 from nichekit.kit import Tree
 from nichekit_tasks.mazes import fused, kheperax_adapter, robot
-from nichekit_tasks.settings import records_arguments
+from nichekit_tasks.recorded_arguments import records_arguments
 
 # The threshold of Threshold-Elites by number of points: the paper's, and ours for one point.
 _THRESHOLDS = {1: 0.025, 2: 0.01, 5: 0.1, 10: 0.5, 40: 0.5, 50: 1.0, 100: 1.0, 1000: 3.0}

@@ -3,7 +3,7 @@
 With settings that suit these problems, each run must beat random sampling of the same budget at
 what it optimises, or be refused. combinations.csv pins the cases that always run, with how each
 does against random sampling at the default settings. Those that lose there are marked.
-`PYTHONPATH=tests python tests/nets/test_combinations.py` measures that table again.
+`PYTHONPATH=tests python tests/randomised/test_combinations.py` measures that table again.
 """
 
 import contextlib

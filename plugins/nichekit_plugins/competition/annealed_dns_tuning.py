@@ -1,4 +1,4 @@
-"""Adapts the width and the rate of `annealed_dns`, when those are set to `"auto"`.
+"""Adapts the kernel width and the learning rate of `annealed_dns`, when those are `"auto"`.
 
 An evolution strategy finds the way outward only where the field of thresholds is falling to the
 lowest threshold. Under too wide a Gaussian the field is flat round every offspring. Under too
@@ -44,7 +44,7 @@ def adjust(
         gains: Each offspring's fitness above the field [B].
     """
     counted = near.squared[:, -1] < jnp.inf  # the offspring is alive, and has enough neighbours
-    target_share = _TARGET_SHARE + _SHARE_PER_DEPTH * rank_features.depth(near)
+    target_share = _TARGET_SHARE + _SHARE_PER_DEPTH * rank_features.dimension_score(near)
     excess = jnp.clip(jnp.log(empty_share.mean(where=counted) / target_share), -1, 1)
     total_gain, total_height = (jnp.where(counted & (x > 0), x, 0).sum() for x in (gains, heights))
     rate = _LEAST_RATE + _RATE_PER_GAP * total_gain / jnp.where(total_height > 0, total_height, 1)
