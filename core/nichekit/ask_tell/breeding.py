@@ -45,6 +45,8 @@ def breed_until_ready(search: Search, count: int) -> None:
     while (ready := len(search.state.trials.rows_with(Status.READY))) < min(count, limit):
         before = search.with_steps(search.state)
         after, tried = _breed(search, before, count - ready)
+        if search.state.trials is not before.trials or search.state.log is not before.log:
+            raise UserError("An operator must not ask or tell the Optimizer that has called it.")
         search.commit(after)
         failures = 0 if after.trials.size > before.trials.size else failures + tried
         if failures >= max(_MOST_FAILURES, 3 * count):
@@ -68,7 +70,7 @@ def _breed(search: Search, state: SearchState, needed: int) -> tuple[SearchState
     new = TrialTable.of_offspring(search.converter.from_engine(batch.genotypes), batch.parents)
     if learning and start == 0 and batch.succeeded.any():
         new = new._replace(batch_row=np.arange(size, dtype=np.int32))
-        outcome = state.steps.blank_outcome(search.converter.to_engine(new.genotypes))
+        outcome = state.steps.blank_outcome(search.converter.to_engine(new.genotypes()))
         state = state._replace(pending_update=PendingUpdate(batch.operator_state, outcome))
     elif state.anybody_alive and not learning and jax.tree.leaves(batch.operator_state):
         state = state.with_operator_state(batch.operator_state)
@@ -97,7 +99,7 @@ def _with_fallback_parents(search: Search, state: SearchState) -> State:
     """An engine's state in which the fallback parents are alive, and equally fit."""
     assert state.loop_state
     population = state.loop_state.population
-    parents = search.converter.to_engine(state.fallback_parents)
+    parents = search.converter.to_engine(state.fallback_parents.gather())
     slots, count = np.arange(len(population.alive)), len(jax.tree.leaves(parents)[0])
     zeros: Any = np.zeros_like(population.scores)
     alive: Any = slots < count

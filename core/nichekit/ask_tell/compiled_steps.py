@@ -12,12 +12,11 @@ from jax import Array
 from nichekit.ask_tell import packed_transfer
 from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts, encoding, keys, phases, selection
-from nichekit.engine.errors import UserError
 from nichekit.engine.loop import Loop
 from nichekit.engine.selection import Outcome
 from nichekit.engine.types import Competition, Evaluation, State, Tree
 from nichekit.files import objects
-from nichekit.host import calls
+from nichekit.host.callbacks import HostCalls
 from nichekit.inputs.schema import EvaluationSchema
 from nichekit.runs.program import Program
 
@@ -97,10 +96,8 @@ class CompiledSteps:
         """Breeds the rows from `start` to `end`, as batch `number` of a generation."""
         wanted = np.zeros(self.loop.batch_size, bool)
         wanted[start:end] = True
-        with calls.attached(self.program.callers, attempt := calls.Attempt()):
-            batch = jax.block_until_ready(self._breed(state, np.int32(number), wanted))
-        if attempt.abort_reason:
-            raise UserError(attempt.abort_reason)
+        with (calls := HostCalls()).attached(self.program.callers):
+            batch = calls.run(lambda: self._breed(state, np.int32(number), wanted))
         return batch._replace(parents=np.array(batch.parents), succeeded=np.array(batch.succeeded))
 
     def insert_batch(

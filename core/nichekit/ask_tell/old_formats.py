@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nichekit.ask_tell.genotype_rows import GenotypeRows
 from nichekit.ask_tell.search import Search
 from nichekit.ask_tell.search_state import PendingUpdate, SearchState
 from nichekit.ask_tell.trial_table import Status, TrialTable
@@ -54,7 +55,7 @@ def read_format_2_trials(
     waiting = TrialTable.of_user(first["initial"]).take(slice(header["initial_told"], None))
     state = state._replace(
         trials=waiting,
-        fallback_parents=first["last"],
+        fallback_parents=GenotypeRows.of(first["last"]),
         next_id=int(state.loop_state.births) if state.loop_state else 0,
         next_row=waiting.size % size,
     )

@@ -1,27 +1,53 @@
 """`Optimizer`, the search that hands out genotypes and is told their results."""
 
+import contextlib
+import functools
 import math
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import cloudpickle
 import jax
 import numpy as np
 
-from nichekit.ask_tell import breeding, repairs, saving, tell_inputs, telling
+from nichekit.ask_tell import breeding, repairs, saving, tell_inputs, telling, unused_settings
 from nichekit.ask_tell.search import Search
 from nichekit.ask_tell.search_state import SearchState
 from nichekit.ask_tell.trial_table import Status, TrialTable
-from nichekit.ask_tell.trials import HandedOut, Trial, as_list, is_single
-from nichekit.config.spec import RunSpec
+from nichekit.ask_tell.trials import Askers, HandedOut, Trial, as_list, is_single
+from nichekit.config.spec import Default, RunSpec, as_lines
 from nichekit.engine import contracts, require
-from nichekit.engine.errors import UserError
+from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Task
 from nichekit.files import arrays
 from nichekit.inputs import numbers
 from nichekit.machine import forks
 from nichekit.runs.result import Result
 from nichekit.store import provenance
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_POPULATION_SIZE, _SEED = Default(1024), Default(0)
+
+
+def _one_at_a_time(
+    method: Callable[Concatenate["Optimizer", P], T],
+) -> Callable[Concatenate["Optimizer", P], T]:
+    """Makes calls from several threads take turns."""
+
+    @functools.wraps(method)
+    def in_turn(self: "Optimizer", /, *arguments: P.args, **options: P.kwargs) -> T:
+        forks.refuse_if_forked()
+        try:
+            self._lock.acquire()
+            return method(self, *arguments, **options)
+        finally:
+            with contextlib.suppress(RuntimeError):  # Ctrl-C came while it waited
+                self._lock.release()
+
+    return in_turn
 
 
 class Optimizer:
@@ -30,6 +56,9 @@ class Optimizer:
     `ask` gives one batch at a time. `propose` gives trials, which can be told in any order.
     Values are held in 32 bits unless JAX's 64-bit mode is on. You get genotypes in the types of
     `initial`, and each is an exact copy of the one that is kept.
+
+    Threads may share it: their calls take turns. Each call happens whole or not at all, even under
+    Ctrl-C, after which `pending` says what is still out.
 
     Args:
         initial: The first genotypes [B, ...], as an array, a list, a dict of those, or `Objects`.
@@ -52,37 +81,43 @@ class Optimizer:
         competition: Any = None,
         reproduction: Any = None,
         *,
-        population_size: int = 1024,
+        population_size: int = _POPULATION_SIZE,
         bounds: tuple[Any, Any] | None = None,
         fitness_offset: float = 0.0,
         metrics: Sequence[Any] | None = None,
-        seed: int = 0,
+        seed: int = _SEED,
         encoder: Any = None,
         bindings: Sequence[str] = (),
         batch_size: int | None = None,
     ) -> None:
         require.number("fitness_offset", fitness_offset, least=-math.inf)
         initial, user_types = numbers.first_batch("initial", initial)
+        self._lock, self._askers = threading.RLock(), Askers()
         task = Task(init=_refuse, evaluate=_refuse, bounds=bounds, fitness_offset=fitness_offset)
         sides = task.bounds if np.iterable(task.bounds) else ()
         least_descriptor_size = max(map(np.size, sides or ()), default=1)
         contracts.bounds(task.bounds, least_descriptor_size)  # now, and not after a costly batch
+        defaults = {"batch_size": len(jax.tree.leaves(initial)[0])}
         arguments = dict(
             competition=competition,
             reproduction=reproduction,
             metrics=metrics,
             encoder=encoder,
             population_size=population_size,
-            batch_size=len(jax.tree.leaves(initial)[0]) if batch_size is None else batch_size,
+            batch_size=batch_size,
             seed=seed,
         )
-        experiment = RunSpec.from_arguments(arguments, bindings).override(task=task).build()
+        if population_size is _POPULATION_SIZE:
+            defaults["population_size"] = int(arguments.pop("population_size"))
+        if seed is _SEED:
+            defaults["seed"] = int(arguments.pop("seed"))
+        # These defaults override a config, which is meant for `run`, but not a binding.
+        lines = [f"run.{name} = {value}" for name, value in defaults.items()]
+        spec = RunSpec.from_arguments(arguments, [*lines, *as_lines(bindings)])
+        experiment = spec.override(task=task).build()
         experiment.saved.warn_of_unused()
-        if (loop := experiment.loop).sampling.merge and not loop.reevaluate:
-            raise UserError(
-                f"An Optimizer cannot use {contracts.label(loop.sampling)}, since you decide what "
-                "is evaluated. Use nichekit.run with a host_task."
-            )
+        unused_settings.check(loop := experiment.loop, spec.statements())
+        arrays.require_storable({"genotypes": initial})
         shapes = {n: list(x.shape) for n, x in arrays.by_name({"initial": initial}).items()}
         run_settings = {
             "population_size": loop.population_size,
@@ -95,15 +130,21 @@ class Optimizer:
         self._search = search = Search(experiment, initial, user_types, least_descriptor_size)
         self._handed_out = HandedOut(search.converter)
         self._edit_warner = repairs.EditWarner(search.converter)
+        self._arguments = arguments | dict(
+            initial=search.converter.to_user(initial),
+            bounds=bounds,
+            fitness_offset=fitness_offset,
+            bindings=bindings,
+        )
         if search.converter.are_objects:  # refuses an operator for numbers before anything is spent
             search.commit(search.with_steps(search.state))
 
+    @_one_at_a_time
     def ask(self, count: int | None = None) -> Any:
         """Returns the next batch of genotypes, or its first `count`, as NumPy arrays or `Objects`.
 
         Until you `tell` its results, asking again returns the same batch.
         """
-        forks.refuse_if_forked()
         search = self._search
         if count is not None:
             require.integer("count", count, most=search.batch_size)
@@ -113,19 +154,18 @@ class Optimizer:
         if len(asked):  # they are older than any ready row, so they are taken again first
             trials = trials.with_status(asked, Status.READY)
         rows = trials.rows_with(Status.READY)[:count]
-        batch = search.converter.to_user(
-            trials.genotypes, slice(None) if len(rows) == trials.size else rows
-        )
+        batch = search.converter.to_user(trials.genotype_rows[rows].gather())
+        self._askers.add_this_thread()
         search.commit(search.state._replace(trials=trials.with_status(rows, Status.ASKED)))
         self._edit_warner.asked = batch
         return batch
 
+    @_one_at_a_time
     def propose(self, count: int) -> list[Trial]:
         """Returns `count` new trials, however many are out already.
 
         An operator that learns from whole batches, such as `cma`, has only so many `available`.
         """
-        forks.refuse_if_forked()
         require.integer("count", count, least=0)
         breeding.breed_until_ready(self._search, count)
         state = self._search.state
@@ -134,16 +174,19 @@ class Optimizer:
         return self._hand_out(state, rows)
 
     @property
+    @_one_at_a_time
     def pending(self) -> list[Trial]:
         """The trials that have been handed out and not yet told, oldest first."""
         state = self._search.state
         return self._hand_out(state, state.trials.pending_rows())
 
     @property
+    @_one_at_a_time
     def available(self) -> float:
         """How many trials `propose` can give now. For most operators that is `math.inf`."""
         return breeding.available(self._search)
 
+    @_one_at_a_time
     def tell(
         self,
         fitness: Any,
@@ -174,7 +217,6 @@ class Optimizer:
             repaired: The genotypes as you evaluated them, if you changed those that you got. These
                 are kept in their place, with the same ids and parents.
         """
-        forks.refuse_if_forked()
         search = self._search
         if trials is not None and genotypes is not None:
             raise UserError("Give `trials` or `genotypes`, not both.")
@@ -182,8 +224,9 @@ class Optimizer:
             raise UserError("`repaired` is for what was asked or proposed, not for `genotypes`.")
         if is_single(trials):
             fitness, descriptors, trials = [fitness], [descriptors], [trials]
-            if isinstance(extras, Mapping):
-                extras = {name: tell_inputs.as_batch_of_one(x) for name, x in extras.items()}
+            if extras is not None:
+                named = tell_inputs.as_columns(extras).items()
+                extras = {name: tell_inputs.as_batch_of_one(x) for name, x in named}
             if jacobians is not None:
                 jacobians = [jacobians]
             if repaired is not None and search.converter.are_objects:
@@ -201,20 +244,30 @@ class Optimizer:
             self._edit_warner.check_edits(rows, trials)
         told = telling.Told(rows, evaluation, schema)
         state, batches = telling.run_generation(search, state, told, breed_ahead=not trials)
-        search.commit(state)
         assert state.loop_state and state.log
-        if self._handed_out or trials:
-            living_ids = state.loop_state.population.ids
-            self._handed_out.fill_in_outcomes(rows.ids, trials, batches, living_ids)
+        living_ids = state.loop_state.population.ids
+
+        def commit() -> None:
+            search.commit(state)
+            if not trials and genotypes is None:
+                self._askers.clear()
+            if self._handed_out or trials:
+                self._handed_out.fill_in_outcomes(rows.ids, trials, batches, living_ids)
+
+        try:
+            commit()
+        except KeyboardInterrupt:
+            commit()  # or the trials could be in, and not know their outcomes
+            raise
         return dict(state.log.last)
 
+    @_one_at_a_time
     def replace_descriptors(self, descriptors: Any) -> dict[str, float]:
         """Gives the survivors new descriptors [n, D], in the order of `result.population`.
 
         They compete again at once, so a grid may drop some. It returns the metrics, which take the
         place of the last logged row.
         """
-        forks.refuse_if_forked()
         search = self._search
         if not (search.state.loop_state and search.state.shapes_fixed):
             raise UserError("Nobody is alive yet, so there are no descriptors to replace.")
@@ -233,26 +286,44 @@ class Optimizer:
         return dict(state.log.last)
 
     @property
+    @_one_at_a_time
     def result(self) -> Result:
         """The population and the metrics so far."""
         if not self._search.state.log:
             raise UserError("There is no result before the first tell().")
         return self._search.result()
 
+    @_one_at_a_time
     def save(self, path: str | Path) -> None:
         """Writes the whole search, pending trials included, to one NumPy archive with no pickle."""
-        # What follows must be bred by the same compiled function as it will be after restoring.
-        self._search.commit(self._search.state._replace(bred_ahead=None))
-        saving.save(Path(path), self._search.state, self._settings)
+        arrays.write_arrays(Path(path), self._to_arrays())
 
+    @_one_at_a_time
     def restore(self, path: str | Path) -> None:
         """Goes back to what `save` wrote. This optimizer must have been given the same arguments.
 
         Of `initial`, only the shapes need to be the same.
         """
-        self._search.commit(saving.read(Path(path), self._search, self._settings))
-        self._handed_out = HandedOut(self._search.converter)
+        state = saving.read(Path(path), self._search, self._settings)
+        self._handed_out, self._askers = HandedOut(self._search.converter), Askers()
         self._edit_warner.asked = None
+        self._search.commit(state)
+
+    @_one_at_a_time
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy or a pickle holds the arguments, and what `save` would write."""
+        try:
+            return _unpickle, (cloudpickle.dumps((self._arguments, self._to_arrays())),)
+        except Exception as error:
+            raise UserError(
+                f"This Optimizer's components cannot be pickled ({describe(error)}). Use its "
+                "methods `save` and `restore`."
+            ) from error
+
+    def _to_arrays(self) -> dict[str, Any]:
+        # What follows must be bred by the same compiled function as it will be after restoring.
+        self._search.commit(self._search.state._replace(bred_ahead=None))
+        return saving.to_arrays(self._search, self._settings)
 
     def _hand_out(self, state: SearchState, rows: np.ndarray) -> list[Trial]:
         """Commits the state with an id for each of these rows, and returns their trials."""
@@ -269,6 +340,7 @@ class Optimizer:
             state, rows = state.pop_trials([getattr(trial, "id", trial) for trial in trials])
             self._handed_out.require_ours(trials, rows)
             return state, rows
+        self._askers.refuse_if_late()
         after, rows = state.pop_asked(search.batch_size)
         if rows.size:
             return after, rows
@@ -277,6 +349,13 @@ class Optimizer:
         if state.log:
             raise UserError("This batch has been told already. Call ask() for the next one.")
         raise UserError("tell() came before ask(). Call ask() for a batch to evaluate.")
+
+
+def _unpickle(data: bytes) -> Optimizer:
+    arguments, stored = cloudpickle.loads(data)
+    optimizer = Optimizer(**arguments)
+    optimizer._search.commit(saving.from_arrays(stored, optimizer._search))
+    return optimizer
 
 
 def _refuse(*_: Any) -> Any:

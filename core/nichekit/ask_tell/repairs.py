@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from nichekit.ask_tell.genotype_rows import GenotypeRows
 from nichekit.ask_tell.genotypes import GenotypeConverter
 from nichekit.ask_tell.trial_table import Status, TrialTable
 from nichekit.ask_tell.trials import Trial
@@ -21,7 +22,7 @@ def apply(converter: GenotypeConverter, told: TrialTable, repaired: Any) -> Tria
     genotypes = converter.from_user("repaired", repaired)
     if (count := len(jax.tree.leaves(genotypes)[0])) != told.size:
         raise UserError(f"`repaired` must hold the {told.size} that are told, not {count}.")
-    return told._replace(genotypes=genotypes)
+    return told._replace(genotype_rows=GenotypeRows.of(genotypes))
 
 
 class EditWarner:
@@ -35,7 +36,7 @@ class EditWarner:
         """Compares the told rows with the user's `trials`, or if there are none with `asked`."""
         if self._has_warned or self._converter.are_objects:
             return
-        kept = jax.tree.leaves(self._converter.to_user(told.genotypes))
+        kept = jax.tree.leaves(self._converter.to_user(told.genotypes()))
         pairs = [
             (trial.genotype, [column[row] for column in kept])
             for row, trial in enumerate(trials)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from nichekit.ask_tell import old_formats
+from nichekit.ask_tell.genotype_rows import GenotypeRows
 from nichekit.ask_tell.search import Search
 from nichekit.ask_tell.search_state import Log, PendingUpdate, SearchState
 from nichekit.ask_tell.trial_table import TrialTable
@@ -21,21 +22,26 @@ from nichekit.store.provenance import Provenance
 _COUNTERS = ("next_id", "next_row", "batches_bred")
 
 
-def save(path: Path, state: SearchState, settings: Provenance) -> None:
-    """The archive has a JSON `header`, the logged `rows` as CSV, and the state's arrays."""
-    header = {"format": FORMAT, **settings.to_record()}
+def to_arrays(search: Search, settings: Provenance) -> dict[str, Any]:
+    """What an archive holds: a JSON `header`, the logged `rows` as CSV, and the state's arrays."""
+    state, header = search.state, {"format": FORMAT, **settings.to_record()}
     header |= {name: getattr(state, name) for name in _COUNTERS}
-    if state.steps:
-        header |= {"provisional": state.steps.provisional, "schema": state.steps.schema.to_record()}
     contents = {
-        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
         "rows": np.frombuffer(format_rows(state.rows).encode(), np.uint8),
-        "trials": state.trials,
-        "fallback_parents": state.fallback_parents,
+        "trials": state.trials.as_arrays(search.initial),
+        "fallback_parents": state.fallback_parents.gather(),
         "pending_update": state.pending_update,
-        "state": state.loop_state,
     }
-    arrays.write_arrays(path, arrays.flatten(contents))
+    if steps := state.steps:
+        names = steps.schema.descriptor_names
+        header |= {"provisional": steps.provisional, "descriptor_names": names}
+        contents |= {
+            "state": state.loop_state,
+            "outline": checkpoint.outline_array(state.loop_state),
+        }
+    return arrays.flatten(
+        contents | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    )
 
 
 def read(path: Path, search: Search, settings: Provenance) -> SearchState:
@@ -53,23 +59,28 @@ def read(path: Path, search: Search, settings: Provenance) -> SearchState:
     if differences := saved_with.differences(settings):
         raise UserError(f"{path} was saved with {differences[0]}. Give this optimizer the same.")
     try:
-        if header["format"] == 3:
-            stored, header = old_formats.from_format_3(stored, header)
-        state = _read_engine(stored, header, search)
-        if header["format"] == 2:
-            return old_formats.read_format_2_trials(stored, header, search, state)
-        return _read_trials(stored, header, search, state)
+        return from_arrays(stored, search)
     except UserError as error:
         raise UserError(f"{path} does not fit this optimizer. {error}") from None
 
 
+def from_arrays(stored: dict[str, Any], search: Search) -> SearchState:
+    """The state in what `to_arrays` returned, in any format."""
+    header = json.loads(bytes(stored["header"]))
+    if header["format"] == 3:
+        stored, header = old_formats.from_format_3(stored, header)
+    state = _read_engine(stored, header, search)
+    if header["format"] == 2:
+        return old_formats.read_format_2_trials(stored, header, search, state)
+    return _read_trials(stored, header, search, state)
+
+
 def _read_engine(stored: dict[str, Any], header: dict[str, Any], search: Search) -> SearchState:
     """A state with the saved engine's state and log, and steps that fit those."""
-    state = SearchState(TrialTable.of_user(search.initial), search.initial)
+    state = SearchState(TrialTable.of_user(search.initial), GenotypeRows.of(search.initial))
     if "state/key" not in stored:
         return state
-    population = checkpoint.population_arrays(stored)
-    schema = EvaluationSchema.from_stored(population, header.get("schema"))
+    schema = EvaluationSchema.of(checkpoint.population(stored), header.get("descriptor_names", ()))
     steps = search.compile(schema, header.get("provisional", False))
     like = steps.program.shapes
     stored = migration.checkpoint(stored, search.experiment.loop, like)
@@ -81,8 +92,10 @@ def _read_engine(stored: dict[str, Any], header: dict[str, Any], search: Search)
 def _read_trials(
     stored: dict[str, Any], header: dict[str, Any], search: Search, state: SearchState
 ) -> SearchState:
-    like = {"trials": state.trials, "fallback_parents": search.initial}
+    like = {"trials": state.trials.as_arrays(search.initial), "fallback_parents": search.initial}
     fields = arrays.unflatten(stored, like, any_length=True)
+    fields["trials"] = TrialTable.from_arrays(**fields["trials"])
+    fields["fallback_parents"] = GenotypeRows.of(fields["fallback_parents"])
     if state.steps and "pending_update/outcome/survived" in stored:
         update = PendingUpdate(state.steps.program.shapes.reproduction, state.steps.blank_outcome())
         fields |= arrays.unflatten(stored, {"pending_update": update})

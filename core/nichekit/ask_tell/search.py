@@ -43,7 +43,9 @@ class Search:
         self._least_descriptor_size = least_descriptor_size
         self._provenance = Provenance.of(experiment)
         trials = TrialTable.of_user(self.converter.within_bounds(initial))
-        self._state = SearchState(trials, trials.genotypes, next_row=trials.size % self.batch_size)
+        self._state = SearchState(
+            trials, trials.genotype_rows, next_row=trials.size % self.batch_size
+        )
 
     @property
     def state(self) -> SearchState:
@@ -93,5 +95,7 @@ class Search:
         state = self.state
         assert state.steps and state.loop_state
         experiment = replace(self.experiment, loop=state.steps.loop)
-        origin = Origin.of(experiment, state.steps.program, self._provenance)
+        origin = Origin.of(
+            experiment, state.steps.program, self._provenance, state.steps.schema.descriptor_names
+        )
         return make_result(experiment, origin, state.loop_state, state.rows, state.history)

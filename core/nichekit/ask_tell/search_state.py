@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nichekit.ask_tell.compiled_steps import CompiledSteps, NewBatch
+from nichekit.ask_tell.genotype_rows import GenotypeRows
 from nichekit.ask_tell.trial_table import Status, TrialTable
 from nichekit.engine.errors import UserError
 from nichekit.engine.selection import Outcome
@@ -66,7 +67,7 @@ class SearchState(NamedTuple):
     """
 
     trials: TrialTable
-    fallback_parents: Tree
+    fallback_parents: GenotypeRows
     next_id: int = 0
     next_row: int = 0
     batches_bred: int = 0
@@ -108,7 +109,7 @@ class SearchState(NamedTuple):
         """
         asked = self.trials.rows_with(Status.ASKED)
         trials, next_id = self.trials.with_ids(asked, self.next_id)
-        state = self._replace(next_id=next_id, fallback_parents=trials.genotypes)
+        state = self._replace(next_id=next_id, fallback_parents=trials.genotype_rows)
         if len(asked) == trials.size:
             return state._replace(trials=trials.take(slice(0)), next_row=0), trials
         waiting = trials.from_user & (trials.status == Status.READY)
@@ -119,6 +120,9 @@ class SearchState(NamedTuple):
     def pop_trials(self, ids: list[int]) -> tuple["SearchState", TrialTable]:
         """Takes out the rows with these ids, in this order. Each must be out."""
         out = self.trials.pending_rows()
+        out = out[
+            np.isin(self.trials.ids[out], ids) if len(ids) > 1 else self.trials.ids[out] == ids[0]
+        ]
         row_of = dict(zip(self.trials.ids[out].tolist(), out.tolist(), strict=True))
         rows: list[int] = []
         for number in ids:

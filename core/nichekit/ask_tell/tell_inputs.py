@@ -1,6 +1,5 @@
 """Checks the arguments of `Optimizer.tell`, and converts them to an `Evaluation`."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ from nichekit.engine import contracts
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Evaluation
 from nichekit.files.objects import Objects
-from nichekit.inputs import numbers
+from nichekit.inputs import extras as extra_values
+from nichekit.inputs import foreign, numbers
 from nichekit.inputs.schema import EvaluationSchema, is_valid
 
 
@@ -19,10 +19,11 @@ def to_evaluation(
 ) -> tuple[Evaluation, EvaluationSchema]:
     """Returns the evaluation of `count` rows, and the schema that holds it and all earlier ones."""
     state = search.state
+    descriptors, names = numbers.to_descriptors("descriptors", descriptors, batched=True)
+    if state.steps and state.shapes_fixed:
+        descriptors = state.steps.schema.in_order(descriptors, names)
     fitness, descriptors = _to_arrays(search, count, fitness, descriptors)
-    if not isinstance(extras, Mapping | None):
-        raise UserError(f"`extras` must be a dict of arrays, not a {type(extras).__name__}.")
-    columns = dict(extras or {})
+    columns = {} if extras is None else as_columns(extras)
     if jacobians is not None:
         if search.converter.are_objects:
             raise UserError("`jacobians` need genotypes that are arrays.")
@@ -32,7 +33,7 @@ def to_evaluation(
     if state.steps and state.shapes_fixed:
         schema = state.steps.schema
     else:
-        schema = EvaluationSchema.infer(descriptors.shape[1], columns, count)
+        schema = EvaluationSchema.infer(descriptors.shape[1], columns, count, names)
     if columns or schema.extras:
         schema, columns = schema.fit(columns, is_valid(fitness, descriptors))
     rounded = (
@@ -42,9 +43,20 @@ def to_evaluation(
     return Evaluation(*rounded, columns), schema
 
 
+def as_columns(extras: Any) -> dict[str, Any]:
+    """The argument `extras` as a dict of plain values."""
+    if (named := foreign.named_columns(extras)) is None:
+        raise UserError(f"`extras` must be a dict of arrays, not a {type(extras).__name__}.")
+    try:
+        return foreign.unwrap_all(named)
+    except RecursionError:
+        raise UserError("One of the `extras` holds itself, or is nested too deep.") from None
+
+
 def as_batch_of_one(value: Any) -> Any:
     """Adds a first axis to a single trial's extra."""
-    if isinstance(value, dict) and any(hasattr(part, "shape") for part in value.values()):
+    is_arrays = isinstance(value, dict) and extra_values.as_numbers(value) is not None
+    if is_arrays and any(hasattr(part, "shape") for part in value.values()):
         return {name: as_batch_of_one(part) for name, part in value.items()}
     return value if isinstance(value, Objects) else [value]
 
@@ -52,7 +64,7 @@ def as_batch_of_one(value: Any) -> Any:
 def _to_arrays(search: Search, count: int, fitness: Any, descriptors: Any) -> tuple[Any, Any]:
     """Returns fitness [count] and descriptors [count, D], with NaN for a failed evaluation."""
     fitness = numbers.to_array("fitness", fitness)
-    descriptors, size = numbers.to_array("descriptors", descriptors), search.descriptor_size
+    size = search.descriptor_size
     if fitness.shape == (count,) and descriptors.shape == (count, size):
         return fitness, descriptors
     if descriptors.shape == (count,) and np.isnan(descriptors).all():  # all failed

@@ -84,7 +84,7 @@ def _metrics_row(search: Search, loop_state: State, counters: Any, measured: Any
     competition = search.experiment.loop.competition
     advice.refuse_nan_scores(competition, counters.nan_scores, counters.generation)
     row = as_row(counters.generation, counters.evaluations, measured)
-    search.adviser.check(loop_state.population, row)
+    search.adviser.check(loop_state, row)
     return row
 
 
@@ -95,11 +95,17 @@ def _compiled_for(search: Search, state: SearchState, told: Told) -> SearchState
         old
         and not old.provisional
         and (old.schema is told.schema or old.schema.matches(told.schema))
+        and old.schema.descriptor_names == told.schema.descriptor_names
     ):
         return state
     try:
         steps = search.compile(told.schema)
-    except UserError:
+    except UserError as error:
+        if old and state.shapes_fixed and (names := told.schema.new_objects(old.schema)):
+            raise UserError(
+                f"Every `tell` must give the `extras` {names} as before, as numbers of the same "
+                f"shape, since a component computes with them. {error}"
+            ) from error
         if is_valid(told.evaluation.fitness, told.evaluation.descriptors).any():
             raise
         # Only failures have been told, and they show too little of the shapes.
@@ -131,7 +137,7 @@ def _as_batches(
         blank = steps.schema.blank(trials.size)
         evaluation = blank._replace(fitness=blank.fitness + np.nan)
     everything = EvaluatedBatch(
-        genotypes=search.converter.to_engine(trials.genotypes),
+        genotypes=search.converter.to_engine(trials.genotypes()),
         lineage=np.concatenate([trials.ids[:, None], trials.parents], axis=1),
         fitness_and_descriptors=np.concatenate(
             [evaluation.fitness[:, None], evaluation.descriptors], axis=1

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from nichekit.ask_tell.genotype_rows import GenotypeRows
 from nichekit.engine.types import Tree
-from nichekit.files import objects
 
 
 class Status(enum.IntEnum):
@@ -22,7 +22,7 @@ class TrialTable(NamedTuple):
     """A column for each field, with the oldest row first. Its methods return new tables.
 
     Attributes:
-        genotypes: A pytree of arrays [n, ...], or `Objects`.
+        genotype_rows: Where the genotypes are, so that changing the table copies none of them.
         ids: [n], each trial's id, or -1 until it needs one.
         parents: [n, 2], the ids of its parents, or -1.
         status: [n], a `Status`.
@@ -30,7 +30,7 @@ class TrialTable(NamedTuple):
         batch_row: [n], its row in the batch that the operator is waiting to learn from, or -1.
     """
 
-    genotypes: Tree
+    genotype_rows: GenotypeRows
     ids: np.ndarray
     parents: np.ndarray
     status: np.ndarray
@@ -49,19 +49,34 @@ class TrialTable(NamedTuple):
         """Ready rows for genotypes that the operator made."""
         count = len(parents)
         unset, ready = np.full(count, -1, np.int32), np.full(count, Status.READY, np.int32)
-        return cls(genotypes, unset, parents, ready, np.zeros(count, bool), unset)
+        return cls(GenotypeRows.of(genotypes), unset, parents, ready, np.zeros(count, bool), unset)
 
     @property
     def size(self) -> int:
         return len(self.ids)
 
+    def genotypes(self) -> Tree:
+        """The genotypes as a pytree of arrays [n, ...], or `Objects`. It must have a row."""
+        return self.genotype_rows.gather()
+
+    def as_arrays(self, like: Tree) -> dict[str, Any]:
+        """The columns by name, for saving. `like` is any batch of such genotypes."""
+        genotypes = self.genotypes() if self.size else jax.tree.map(lambda x: x[:0], like)
+        return {"genotypes": genotypes, **dict(zip(self._fields[1:], self[1:], strict=True))}
+
+    @classmethod
+    def from_arrays(cls, genotypes: Tree, **columns: Any) -> "TrialTable":
+        return cls(GenotypeRows.of(genotypes), **columns)
+
     def take(self, rows: Any) -> "TrialTable":
         """The rows at these indices, or under this mask."""
-        genotypes = jax.tree.map(lambda x: x[rows], self.genotypes)
-        return TrialTable(genotypes, *(column[rows] for column in self[1:]))
+        return TrialTable(self.genotype_rows[rows], *(column[rows] for column in self[1:]))
 
     def append(self, later: "TrialTable") -> "TrialTable":
-        return jax.tree.map(_concatenate, self, later) if self.size else later
+        if not self.size:
+            return later
+        columns = map(np.concatenate, zip(self[1:], later[1:], strict=True))
+        return TrialTable(self.genotype_rows + later.genotype_rows, *columns)
 
     def rows_with(self, status: Status) -> np.ndarray:
         return (self.status == status.value).nonzero()[0]
@@ -80,10 +95,3 @@ class TrialTable(NamedTuple):
         ids, rows = self.ids.copy(), rows[self.ids[rows] < 0]
         ids[rows] = np.arange(next_id, next_id + len(rows))
         return self._replace(ids=ids), next_id + len(rows)
-
-
-def _concatenate(first: Any, second: Any) -> Any:
-    if not isinstance(first, objects.Objects):
-        return np.concatenate([first, second])
-    texts = np.concatenate([objects.json_texts(first), objects.json_texts(second)])
-    return objects.from_json_texts(texts, objects.codec_of(first))

@@ -1,6 +1,7 @@
 """`Trial`, which is how the user holds one row of the table of trials."""
 
 import hashlib
+import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +13,7 @@ from nichekit.ask_tell.compiled_steps import Inserted
 from nichekit.ask_tell.genotypes import GenotypeConverter
 from nichekit.ask_tell.trial_table import TrialTable
 from nichekit.engine.errors import UserError
+from nichekit.engine.types import Tree
 from nichekit.files import objects
 
 
@@ -51,19 +53,21 @@ class HandedOut:
         """The trial of each of these rows. One that was handed out before is the same object."""
         ids = table.ids[rows].tolist()
         new = table.take(rows[[number not in self._by_id for number in ids]])
-        genotypes = self._converter.to_user(new.genotypes)
+        kept = new.genotypes() if new.size else None
+        genotypes = self._converter.to_user(kept) if new.size else None
         for row, number in enumerate(new.ids.tolist()):
             genotype = jax.tree.map(lambda x, row=row: x[row], genotypes)
             parents = tuple(parent for parent in new.parents[row].tolist() if parent >= 0)
-            self._by_id[number] = trial = Trial(number, genotype, parents)
-            trial._digest = _digest(new, row)
+            trial = Trial(number, genotype, parents)
+            trial._digest = _digest(kept, row)
+            self._by_id[number] = trial
         return [self._by_id[number] for number in ids]
 
     def require_ours(self, trials: Sequence[Any], told: TrialTable) -> None:
         """Refuses a trial that only shares its id with the row, as another optimizer's would."""
         for row, trial in enumerate(trials):
             is_copy = isinstance(trial, Trial) and trial is not self._by_id.get(trial.id)
-            if is_copy and trial._digest not in ("", _digest(told, row)):
+            if is_copy and trial._digest not in ("", _digest(told.take([row]).genotypes(), 0)):
                 raise UserError(
                     f"Trial {trial.id} has another genotype than the one that is out. It is "
                     "another optimizer's, or was proposed after the save that was restored. "
@@ -78,10 +82,37 @@ class HandedOut:
         scores, notes = jax.tree.map(lambda *x: np.concatenate(x), *outcomes)
         for row, number in enumerate(ids.tolist()):
             note = jax.tree.map(lambda x, row=row: x[row] if x.ndim > 1 else x[row].item(), notes)
-            for trial in (self._by_id.pop(number, None), *trials[row : row + 1]):
+            for trial in (self._by_id.get(number), *trials[row : row + 1]):
                 if isinstance(trial, Trial):
                     trial.survived, trial.score = bool(survived[row]), float(scores[row])
                     trial.notes = note
+            self._by_id.pop(number, None)
+
+
+class Askers:
+    """The threads that hold the asked batch. All have the same, and only one can tell it."""
+
+    def __init__(self) -> None:
+        self._holding: set[threading.Thread] = set()
+        self._late: set[threading.Thread] = set()  # they hold a batch that another has told
+
+    def add_this_thread(self) -> None:
+        self._holding.add(thread := threading.current_thread())
+        self._late.discard(thread)
+
+    def clear(self) -> None:
+        """Notes that this thread has told the batch."""
+        if len(self._holding) > 1:
+            self._late |= self._holding - {threading.current_thread()}
+        self._holding = set()
+
+    def refuse_if_late(self) -> None:
+        """Such a thread's results would be taken for those of the next batch."""
+        if threading.current_thread() in self._late:
+            raise UserError(
+                "Another thread got the same batch from ask(), and has told it already. To give "
+                "each thread genotypes of its own, use `propose`."
+            )
 
 
 def is_single(trials: Any) -> bool:
@@ -96,9 +127,9 @@ def as_list(trials: Any) -> list[Any]:
     return listed
 
 
-def _digest(table: TrialTable, row: int) -> str:
+def _digest(genotypes: Tree, row: int) -> str:
     digest = hashlib.blake2b(digest_size=8)
-    for x in jax.tree.leaves(table.genotypes):
+    for x in jax.tree.leaves(genotypes):
         digest.update(
             objects.json_texts(x)[row].encode() if objects.is_objects(x) else x[row].tobytes()
         )

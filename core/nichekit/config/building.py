@@ -9,7 +9,6 @@ from nichekit.config import experiment, gin_files, gin_scope
 from nichekit.config.experiment import Experiment
 from nichekit.config.gin_files import FROM_PYTHON, PythonObject, Statement
 from nichekit.engine.errors import UserError
-from nichekit.files import arrays
 from nichekit.hooks.registry import Registry
 from nichekit.hooks.roles import ROLES
 from nichekit.inputs import warm_start
@@ -109,4 +108,4 @@ def _with_initial(built: Experiment, initial: Any) -> Experiment:
     genotypes = warm_start.read_genotypes(initial, host and host.table)
     files = {**built.saved.files, _INITIAL_FILE: warm_start.as_archive(genotypes)}
     saved = replace(built.saved, files=files)
-    return replace(built, initial=arrays.nested(genotypes)["genotypes"], saved=saved)
+    return replace(built, initial=genotypes, saved=saved)

@@ -10,7 +10,7 @@ from typing import Any
 
 import gin
 
-from nichekit.config import snapshot
+from nichekit.config import packages, snapshot
 from nichekit.config.gin_files import ARGUMENT, FROM_PYTHON, Statement, references
 from nichekit.engine import contracts
 from nichekit.engine.errors import ComponentError, SettingError, UserError, describe, suggest
@@ -140,7 +140,7 @@ class Scope:
     def _bind(self, statement: Statement) -> None:
         macros = [s.key for s in self._statements if s.name and not s.parameter]
         if statement.parameter:
-            known = inspect.signature(self._find(statement.name)).parameters
+            known = inspect.signature(self._find(statement.name, statement)).parameters
             open_ended = any(p.kind is p.VAR_KEYWORD for p in known.values())
             if statement.parameter not in known and not open_ended:
                 hint = suggest(statement.parameter, known)
@@ -154,19 +154,24 @@ class Scope:
                     "nichekit.run(..., out=DIR, resume=True)."
                 )
             if reference.text.startswith("@"):
-                self._find(reference.name)
+                self._find(reference.name, statement)
                 if statement.name == "run" and not reference.text.endswith("()"):
                     raise UserError(f"Write {reference}() with the brackets.")
             elif reference.text[1:] not in macros and not _is_constant(reference.text[1:]):
                 raise UserError(f"There is no macro {reference}. {suggest(reference.name, macros)}")
         gin.parse_config(statement.text)
 
-    def _find(self, name: str) -> Callable[..., Any]:
+    def _find(self, name: str, statement: Statement) -> Callable[..., Any]:
         if name in self._factories:
             return self._factories[name]
         with contextlib.suppress(KeyError, ValueError):
             return gin.get_configurable(name)  # the user's own
-        raise UserError(f"No installed plugin is named '{name}'. {suggest(name, self._factories)}")
+        hint = suggest(name, self._factories)
+        if missing := packages.missing_in(statement.folder):
+            hint = f"It was run with packages that are not installed here: {', '.join(missing)}."
+        elif commands := [c for c in self._registry.commands if c.startswith(f"{name}-")]:
+            hint = f"These settings are for `nichekit {commands[0]}`."
+        raise UserError(f"No installed plugin is named '{name}'. {hint}")
 
 
 @contextlib.contextmanager

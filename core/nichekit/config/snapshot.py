@@ -10,12 +10,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from nichekit.config import gin_files
+from nichekit.config import gin_files, packages
 from nichekit.config.gin_files import Statement
 from nichekit.engine.errors import UserError
 from nichekit.files import run_layout, storage, text
 from nichekit.hooks import local_files
 from nichekit.hooks.registry import Registry
+from nichekit.inputs import warm_start
 
 _log = logging.getLogger("nichekit")
 _INITIAL = "run.initial"
@@ -28,7 +29,7 @@ class Snapshot:
     config: str = ""
     files: Mapping[str, bytes] = field(default_factory=dict)
     unused: tuple[Statement, ...] = ()
-    packages: frozenset[str] = frozenset()  # the installed packages that have plugins
+    packages: frozenset[str] = frozenset()  # those that have plugins, or that the files import
 
     @classmethod
     def read(cls, folder: Path) -> "Snapshot":
@@ -86,9 +87,7 @@ def with_full_paths(statements: Sequence[Statement], registry: Registry) -> list
 
     def resolved(statement: Statement) -> Statement:
         full = (statement.folder / Path(statement.value).expanduser()).absolute()
-        path = str(
-            full / run_layout.POPULATION if statement.key == _INITIAL and full.is_dir() else full
-        )
+        path = str(warm_start.file_of(full) if statement.key == _INITIAL else full)
         return replace(statement, value=path, text=f"{statement.key} = {path!r}")
 
     paths = set(_naming_files(statements, registry))
@@ -110,13 +109,9 @@ def take(
     if twice := [name for name in names if names.count(name) > 1]:
         raise UserError(f"The run's folder would hold two files named {twice[0]}. Rename yours.")
     includes = "".join(f"include {file.name!r}\n\n" for file in registry.files)
-    packages = frozenset(entry.package for entry in registry.entries.values())
-    return Snapshot(
-        includes + config,
-        {name: file.read_bytes() for name, file in files},
-        tuple(unused),
-        packages,
-    )
+    contents = {name: file.read_bytes() for name, file in files}
+    needed = {entry.package for entry in registry.entries.values()} | packages.imported_by(contents)
+    return Snapshot(includes + config, contents, tuple(unused), frozenset(needed))
 
 
 def _naming_files(statements: Sequence[Statement], registry: Registry) -> Iterator[Statement]:

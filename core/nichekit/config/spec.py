@@ -17,6 +17,10 @@ from nichekit.hooks.registry import Registry
 from nichekit.hooks.roles import ROLES, SINGLE_ROLES
 
 
+class Default(int):
+    """An argument's default, which can be told from the same number given by the user."""
+
+
 class _Rank(enum.IntEnum):
     """The order of precedence. A higher rank wins, and within a rank the later layer does."""
 
@@ -67,7 +71,7 @@ class RunSpec:
         One that is None counts as not given. The `defaults` yield to anything else.
         """
         known = inspect.signature(experiment.run).parameters
-        spec = cls()._with_bindings(_Rank.BINDING, _as_lines(bindings))
+        spec = cls()._with_bindings(_Rank.BINDING, as_lines(bindings))
         for name, value in defaults.items():
             spec = spec._with(_Rank.DEFAULT, functools.partial(_read_default, name, value))
         if unknown := sorted(arguments.keys() - known.keys()):
@@ -227,7 +231,8 @@ def _read_default(name: str, value: Any, registry: Registry) -> list[Statement]:
     return [replace(statement, bundled=True) for statement in _read_argument(name, value, registry)]
 
 
-def _as_lines(bindings: Any) -> Sequence[str]:
+def as_lines(bindings: Any) -> Sequence[str]:
+    """Checks the argument `bindings`, which may be a single text."""
     lines = [bindings] if isinstance(bindings, str) else bindings
     if not isinstance(lines, list | tuple) or not all(isinstance(line, str) for line in lines):
         raise UserError(

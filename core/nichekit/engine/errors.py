@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import reprlib
 from collections.abc import Iterable, Iterator
 
 _running_commands = 0
@@ -40,6 +41,14 @@ def describe(error: BaseException) -> str:
     if isinstance(error, UserError):
         return "\n".join(lines)
     return f"{type(error).__name__}: {lines[0]}" if lines else type(error).__name__
+
+
+def shown(value: object) -> str:
+    """The start of a value's `repr`, for a message. It never fails, however deep that is."""
+    for show in (repr, reprlib.repr):
+        with contextlib.suppress(Exception):
+            return show(value)[:60]
+    return f"a {type(value).__name__}"
 
 
 @contextlib.contextmanager

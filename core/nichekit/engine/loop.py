@@ -119,6 +119,8 @@ class Loop:
         """Runs the rest of a generation, for genotypes that you have evaluated.
 
         This is for a loop of your own in JAX. `Optimizer.tell` does not go through it.
+        If a sampling chooses individuals to evaluate again, the loop's own task does that. With
+        `repeats`, each value that you give counts as the mean of that many.
 
         Args:
             state: The state that the genotypes were bred from.
@@ -133,6 +135,7 @@ class Loop:
         batch = phases.to_batch(self, state, brood, parents)._replace(wanted=wanted)
         batch = phases.with_evaluation(self, batch, evaluation)
         state, contestants = phases.admit(self, state, batch)
+        state, contestants = resampling.resample(self, state, contestants)
         state, scored = phases.compete(self, state, contestants)
         state, outcome = phases.select(self, state, scored)
         return phases.learn(self, state, batch, contestants, outcome)

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nichekit.engine import contracts
+from nichekit.engine.errors import UserError
 from nichekit.engine.types import Competition, Evaluation, Population, Tree
 
 
@@ -45,6 +47,10 @@ def admit(genotypes: Tree, evaluation: Evaluation) -> Population:
     fitness, descriptors, extras = contracts.check_evaluation(evaluation, count)
     valid = jnp.isfinite(fitness) & jnp.isfinite(descriptors).all(1)
     if "observations" in extras:  # descriptors may be learned from them
+        if not hasattr(extras["observations"], "dtype"):
+            raise UserError(
+                "The extra `observations` must be one array of numbers in every result."
+            )
         valid &= jnp.isfinite(extras["observations"]).reshape(len(valid), -1).all(1)
 
     def blank(x: Array) -> Array:
@@ -126,16 +132,35 @@ def survivors(scores: Array, size: int) -> tuple[Array, Array]:
     return jnp.nonzero(kept, size=size)[0], jnp.arange(size) < kept.sum()
 
 
+def raw_chances(competition: Competition, competition_state: Tree, population: Population) -> Array:
+    """The `chances` [N] as the competition gives them."""
+    assert competition.chances
+    with contracts.blame(competition):
+        descriptors = _competing_descriptors(population)
+        chances = competition.chances(competition_state, population.fitness, descriptors)
+        contracts.shape("chances", chances, population.alive.shape)
+    return chances
+
+
+def fault_in_chances(of_the_living: np.ndarray) -> str:
+    """Says why these cannot be weights, or returns `""` if they can."""
+    if not (np.isfinite(of_the_living) & (of_the_living >= 0)).all():
+        return (
+            "Some `chances` are NaN, infinite or negative. They must be weights of 0 or more, and "
+            "not their logarithms. Those that are NaN or negative count as 0."
+        )
+    if of_the_living.size and not of_the_living.any():
+        return "All `chances` are 0, so parents are drawn uniformly."
+    return ""
+
+
 def with_chances(
     competition: Competition, competition_state: Tree, population: Population
 ) -> Population:
     """Attaches each individual's weight as a parent, if the competition gives such `chances`."""
     if not competition.chances:
         return population
-    with contracts.blame(competition):
-        descriptors = _competing_descriptors(population)
-        chances = competition.chances(competition_state, population.fitness, descriptors)
-        contracts.shape("chances", chances, population.alive.shape)
+    chances = raw_chances(competition, competition_state, population)
     chances = jnp.where(population.alive & (chances > 0), chances, 0.0)
     return dataclasses.replace(
         population, chances=jnp.where(chances.any(), chances, population.alive)

@@ -1,6 +1,9 @@
 """Saves and reads pytrees as NumPy archives, with no pickle."""
 
-import functools
+import collections
+import io
+import os
+import struct
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,7 +17,9 @@ from nichekit.engine.types import Tree
 from nichekit.files import objects
 from nichekit.files.objects import ObjectRefs, Objects
 from nichekit.files.storage import replacing
+from nichekit.files.structure import path_name
 
+_END_RECORD = struct.Struct("<4s6xH10x")  # of a zip file: its signature and its count of members
 _JSON = ".json"  # ends the name under which objects are kept, as the bytes of their JSON
 
 
@@ -41,22 +46,41 @@ def _from_stored(name: str, array: np.ndarray) -> tuple[str, Any]:
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Reads every array of an archive, which also verifies its checksums."""
+    """Reads every array of an archive, after verifying its checksums."""
     try:
-        with path.expanduser().open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return dict(_from_stored(name, np.asarray(archive[name])) for name in archive.files)
+        with path.expanduser().open("rb") as file:
+            _verify(file)
+            with np.load(file, allow_pickle=False) as archive:
+                return dict(_from_stored(name, np.asarray(archive[name])) for name in archive.files)
     except FileNotFoundError:
         raise UserError(f"{path} does not exist.") from None
-    except (
-        OSError,
-        ValueError,
-        TypeError,
-        EOFError,
-        RuntimeError,
-        SyntaxError,
-        zipfile.BadZipFile,
-    ) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile and NumPy raise a dozen kinds
         raise UserError(f"{path} is damaged ({describe(error)}).") from None
+
+
+def read_bytes(path: Path, name: str) -> bytes:
+    """Reads one array of bytes from an archive, and verifies only that."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return bytes(np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False))
+    except Exception as error:
+        raise UserError(f"{path} is damaged or absent ({describe(error)}).") from None
+
+
+def _verify(file: IO[bytes]) -> None:
+    """NumPy reads only as far as an array's header says, which may be short of its checksum."""
+    with zipfile.ZipFile(file) as archive:
+        if name := archive.testzip():
+            raise zipfile.BadZipFile(f"Bad CRC-32 for {name}")
+        count = len(archive.infolist())
+    # The list of members has no checksum, but the archive's last record says how long it is.
+    file.seek(-_END_RECORD.size, os.SEEK_END)
+    signature, listed = _END_RECORD.unpack(file.read())
+    if signature == b"PK\x05\x06" and listed != min(count, 0xFFFF):
+        raise zipfile.BadZipFile(f"It has {count} arrays of {listed}")
+    file.seek(0)
 
 
 def flatten(tree: Tree) -> dict[str, np.ndarray]:
@@ -74,28 +98,18 @@ def _as_array(leaf: Any) -> np.ndarray:
 
 def by_name(tree: Tree) -> dict[str, Any]:
     """Returns the leaves by their paths, as they are."""
-    return {_name(path): x for path, x in jax.tree.leaves_with_path(tree, objects.is_objects)}
+    return {path_name(path): x for path, x in jax.tree.leaves_with_path(tree, objects.is_objects)}
 
 
-def nested(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """Undoes `flatten` where the structure is unknown.
-
-    Each level becomes a dict, or a tuple if its keys count from 0.
-    """
-    tree: dict[str, Any] = {}
-    for name, array in arrays.items():
-        *parents, last = name.split("/")
-        functools.reduce(lambda level, key: level.setdefault(key, {}), parents, tree)[last] = array
-    return _with_tuples(tree)
-
-
-def _with_tuples(level: Any) -> Any:
-    if not isinstance(level, dict):
-        return level
-    places = [str(place) for place in range(len(level))]
-    if level and level.keys() == set(places):
-        return tuple(_with_tuples(level[place]) for place in places)
-    return {key: _with_tuples(value) for key, value in level.items()}
+def require_storable(tree: Tree) -> None:
+    """Refuses a pytree whose leaves could not be told apart by their names in an archive."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(tree, objects.is_objects)]
+    counts = collections.Counter(map(path_name, paths))
+    for name, count in counts.items():
+        if count > 1:
+            raise UserError(f"Two values would both be saved as {name!r}. Rename one.")
+        if "\0" in name or name.encode(errors="replace").decode() != name or len(name) > 10_000:
+            raise UserError(f"A file cannot hold the name {name!r:.80}. Choose another.")
 
 
 def unflatten(arrays: Mapping[str, np.ndarray], like: Tree, any_length: bool = False) -> Tree:
@@ -105,7 +119,7 @@ def unflatten(arrays: Mapping[str, np.ndarray], like: Tree, any_length: bool = F
     """
 
     def fetch(path: Any, leaf: Any) -> Any:
-        if (name := _name(path)) not in arrays:
+        if (name := path_name(path)) not in arrays:
             raise UserError(f"It holds no '{name}'.")
         array: Any = arrays[name]
         if objects.is_objects(leaf) or isinstance(array, Objects):
@@ -136,10 +150,6 @@ def _restore_objects(name: str, stored: Any, like: Any, any_length: bool) -> Any
     if isinstance(like, ObjectRefs):
         return like.table.put(stored)
     return objects.from_json_texts(objects.json_texts(stored), objects.codec_of(like))
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="/")
 
 
 def _is_key(leaf: Any) -> bool:

@@ -4,47 +4,93 @@ Users see them as `Objects`, which keeps each as JSON. The engine holds only `Ob
 numbers that point into an `ObjectTable`.
 """
 
+import contextlib
+import copy
 import hashlib
 import json
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from nichekit.engine.errors import UserError, describe
+from nichekit.engine.errors import UserError, describe, shown
 from nichekit.engine.types import Tree
+from nichekit.files import json_values
 
+_log = logging.getLogger("nichekit")
 _NULL = "null"  # its reference is 0, so it is what an empty slot holds
 
 
-class Codec(NamedTuple):
+@dataclass(eq=False)
+class Codec:
     """Converts between a user's value and its JSON text."""
 
     encode: Callable[[Any], Any] | None = None
     decode: Callable[[Any], Any] | None = None
+    _has_warned: bool = False
 
     def text(self, value: Any) -> str:
+        """The value's JSON. It refuses a value that would not come back from that."""
         if not self.encode:
-            _require_json(value)
+            json_values.require_plain(value)
         try:
-            return _to_json(self.encode(value) if self.encode else value)
+            encoded = self.encode(value) if self.encode else value
+            keys, text = self.encode and json_values.dict_keys(encoded), json_values.dumps(encoded)
         except Exception as error:
-            raise UserError(
-                f"`encode` gave no JSON for {value!r:.60}: {describe(error)}"
-            ) from error
+            what = "`encode` gave no JSON" if self.encode else "There is no JSON"
+            raise UserError(f"{what} for {shown(value)}: {describe(error)}") from error
+        if self.encode:
+            self._check_round_trip(value, text, keys)
+        return text
 
     def value(self, text: str) -> Any:
-        parsed = json.loads(text)
+        parsed = json_values.loads(text)
         return self.decode(parsed) if self.decode and text != _NULL else parsed
+
+    def objects(self, values: Any) -> "Objects":
+        """The values as `Objects` with this codec, unless they are `Objects` already."""
+        return values if isinstance(values, Objects) else Objects(values, self.encode, self.decode)
+
+    def _check_round_trip(self, value: Any, text: str, keys: Any) -> None:
+        assert self.encode
+        if text == _NULL and value is not None:
+            raise UserError(
+                f"`encode` gave None for {shown(value)}, and that stands for an empty slot. "
+                "Wrap what it gives in a list."
+            )
+        try:
+            back = self.value(text)
+            has_other_keys = not all(isinstance(key, str) for key in keys)
+            keys_changed = has_other_keys and json_values.dict_keys(self.encode(back)) != keys
+        except Exception as error:
+            raise UserError(f"`decode` fails on what `encode` gave: {describe(error)}") from error
+        change = "texts as its keys" if keys_changed else json_values.flattened_part(value, back)
+        if change:
+            raise UserError(
+                f"{shown(value)} would come back from JSON with {change}. Have `decode` undo that."
+            )
+        if not self._has_warned and "NaN" not in text and _differ(value, back):
+            self._has_warned = True
+            message = "%s comes back from `encode` and `decode` as %s, which is used in its place."
+            _log.warning(message, shown(value), shown(back))
+
+
+def _differ(one: Any, other: Any) -> bool:
+    """Whether two values say that they are unequal. Many classes cannot tell."""
+    with contextlib.suppress(Exception):
+        return (one == other) is False and (one == copy.deepcopy(one)) is True
+    return False
 
 
 class Objects(Sequence[Any]):
     """Genotypes or extras that are not arrays, such as texts or trees. It reads like a list.
 
-    Each value is stored as JSON, so reading one gives you a fresh copy. Like the other parts of a
-    population, it can also be indexed by a mask or an array.
+    Each value is stored as JSON, so reading one gives you a fresh copy. A value that would not come
+    back as it was is refused. Like the other parts of a population, it can also be indexed by a
+    mask or an array.
 
     Args:
         values: Texts or any other JSON values, or anything that `encode` takes.
@@ -58,16 +104,13 @@ class Objects(Sequence[Any]):
         encode: Callable[[Any], Any] | None = None,
         decode: Callable[[Any], Any] | None = None,
     ) -> None:
-        if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
-            raise UserError(f"Objects takes a list of values, not {values!r:.60}.")
+        is_single = isinstance(values, str | bytes | Mapping) or hasattr(values, "columns")
+        if is_single or not isinstance(values, Iterable):
+            raise UserError(f"Objects takes a list of values, not {shown(values)}.")
         if (encode or decode) and not (callable(encode) and callable(decode)):
             raise UserError("`encode` and `decode` must both be functions, or both be left out.")
         self._codec = Codec(encode, decode)
         self._texts = np.array([self._codec.text(value) for value in values], object)
-        try:
-            self._codec.value(next(iter(self._texts), _NULL))
-        except Exception as error:
-            raise UserError(f"`decode` fails on what `encode` gave: {describe(error)}") from error
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,7 +133,10 @@ class Objects(Sequence[Any]):
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, Objects):
-            return np.array_equal(self._texts, other._texts)
+            pairs = zip(self._texts.flat, other._texts.flat, strict=False)
+            return self.shape == other.shape and all(
+                a == b or json.loads(a) == json.loads(b) for a, b in pairs
+            )
         return isinstance(other, list | tuple) and list(self) == list(other)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
@@ -98,10 +144,10 @@ class Objects(Sequence[Any]):
         return np.fromiter(values, object, self._texts.size).reshape(self.shape)
 
     def __repr__(self) -> str:
-        shown = [f"{value!r:.70}" for value in self[:3]]
+        first = [shown(value) for value in self[:3]]
         if len(self) > 3:
-            shown.append(f"{len(self) - 3} more")
-        return f"Objects([{', '.join(shown)}])"
+            first.append(f"{len(self) - 3} more")
+        return f"Objects([{', '.join(first)}])"
 
 
 def from_json_texts(texts: Any, codec: Codec | None = None) -> Objects:
@@ -129,7 +175,7 @@ def as_bytes(objects: Objects) -> bytes:
 def from_bytes(data: bytes) -> Objects:
     stored = json.loads(data)
     return from_json_texts(
-        np.array([_to_json(x) for x in stored["values"]], object).reshape(stored["shape"])
+        np.array([json_values.dumps(x) for x in stored["values"]], object).reshape(stored["shape"])
     )
 
 
@@ -173,7 +219,7 @@ class ObjectTable:
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ObjectRefs:
     """References to objects in a table. The engine only copies and moves these."""
 
@@ -183,6 +229,12 @@ class ObjectRefs:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.words.shape[:-1]
+
+    def __eq__(self, other: object) -> bool:
+        """Comparing with a number fails, where Python would quietly say False."""
+        if isinstance(other, int | float | str | np.ndarray | jax.Array):
+            raise TypeError("These are objects, and JAX cannot compare them with anything.")
+        return isinstance(other, ObjectRefs) and vars(self) == vars(other)
 
 
 def is_objects(value: Any) -> bool:
@@ -213,35 +265,3 @@ def free_unreferenced(tree: Tree) -> None:
 
 def _ref_numbers(refs: ObjectRefs) -> list[int]:
     return np.ascontiguousarray(refs.words, np.uint32).view(np.uint64).ravel().tolist()
-
-
-def _to_json(value: Any) -> str:
-    text = json.dumps(value, ensure_ascii=False, separators=(",", ":"), default=_array_to_list)
-    return text.encode(errors="backslashreplace").decode()  # as JSON escapes half of a pair
-
-
-def _array_to_list(value: Any) -> Any:
-    if not isinstance(value, np.generic | np.ndarray | jax.Array):
-        raise TypeError(f"a {type(value).__name__} is not JSON")
-    return value.tolist()
-
-
-def _require_json(value: Any) -> None:
-    """Refuses what would come back as something else, such as a tuple."""
-    waiting = [(value, 0)]
-    while waiting:
-        part, depth = waiting.pop()
-        if depth > 400:
-            raise UserError("It holds itself, or is nested over 400 deep.")
-        if isinstance(part, list):
-            waiting += [(item, depth + 1) for item in part]
-        elif isinstance(part, dict) and all(isinstance(key, str) for key in part):
-            waiting += [(item, depth + 1) for item in part.values()]
-        elif not isinstance(part, str | int | float | None | np.integer | np.floating | np.bool_):
-            what = (
-                "dict whose keys are not texts" if isinstance(part, dict) else type(part).__name__
-            )
-            raise UserError(
-                f"JSON has no {what}, as in {value!r:.60}. Use texts, numbers, lists and dicts, "
-                "or give nichekit.Objects an `encode` and a `decode`."
-            )

@@ -69,3 +69,21 @@ def read_record(path: Path, newest: int, needs: Sequence[str]) -> dict[str, Any]
         return record | {key: record[key] for key in needs}
     except (json.JSONDecodeError, KeyError, TypeError) as error:
         raise UserError(f"{path} is damaged ({describe(error)}).") from None
+
+
+class WorkingFolder:
+    """Remembers the working folder, from which the user's code may move while a search runs."""
+
+    def __init__(self) -> None:
+        self._then = _working_folder()
+
+    def locate(self, path: Path) -> Path:
+        """What the path meant then. It stays as it is, unless the process has moved."""
+        return path if _working_folder() == self._then else self._then / path.expanduser()
+
+
+def _working_folder() -> Path:
+    try:
+        return Path.cwd()
+    except FileNotFoundError:  # it has been deleted
+        return Path()

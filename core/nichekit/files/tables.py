@@ -1,6 +1,7 @@
 """Reads a table of numbers from a CSV file, as people, pandas and spreadsheets save them."""
 
 import csv
+import logging
 import re
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 from nichekit.engine.errors import UserError
 from nichekit.files.text import read_lossy
 
+_log = logging.getLogger("nichekit")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.I)
 _COMMENT = re.compile(r"\s*#(?!N/A\b|[A-Z/0]+[!?]|#+\s*[,;\t])")  # and no spreadsheet's error
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -29,11 +31,12 @@ class Table:
         if first is None:
             raise UserError(f"{path} holds no rows of numbers.")
         header = wide[first - 1][1] if first else []
-        counting = [str(place) for place in range(len(wide[first][1]))]
-        if not header and counting[1:] and wide[first][1] in (counting, ["", *counting[:-1]]):
-            header, first = wide[first][1], first + 1  # pandas' names for unnamed columns
+        if not header and _is_pandas_header(path, [row for _, row in wide[first:]]):
+            header, first = wide[first][1], first + 1
         start = wide[first][0] if first < len(wide) else np.inf
-        self._rows = [(n, row) for n, row in lines if n >= start and row != header]
+        # Joined files repeat their header, but a row of numbers may be a genotype.
+        repeated = None if all(map(_is_number, header)) else header
+        self._rows = [(n, row) for n, row in lines if n >= start and row != repeated]
         while self._rows and not any(map(_is_number, self._rows[-1][1])):  # a note at the foot
             self._rows.pop()
         if not self._rows:
@@ -61,6 +64,24 @@ class Table:
                 raise UserError(f"{self._path}, line {line}: {what}.")
         values = [_value(cell.replace(",", ".")) for _, cell in cells]
         return np.array(values).reshape(len(self._rows), len(columns))
+
+
+def _is_pandas_header(path: Path, rows: list[list[str]]) -> bool:
+    """Whether the first row is 0, 1, 2, ... as pandas names unnamed columns, and is no data."""
+    counting = [str(place) for place in range(len(rows[0]))]
+    if not counting[1:] or rows[0] != counting:
+        return bool(counting[1:]) and rows[0] == ["", *counting[:-1]]
+    others = {cell for row in rows[1:] for cell in row}
+    if not all(cell.lstrip("-").isdigit() for cell in others):
+        return True
+    is_data = set(counting) <= others or not others  # as in a file of permutations
+    _log.warning(
+        "The first row of %s may be a header or a genotype, and is taken for a %s. To be sure, "
+        "begin the file with the names gene_0, gene_1, ...",
+        path,
+        "genotype" if is_data else "header",
+    )
+    return not is_data
 
 
 def _lines(path: Path) -> list[Line]:

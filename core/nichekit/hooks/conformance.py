@@ -212,6 +212,20 @@ def state_keeps_its_shape(subject: _Subject) -> None:
     contracts.check_unchanged("state", subject.state, subject.competition.forget(state))
 
 
+@_check
+def chances_are_weights(subject: _Subject) -> str | None:
+    if not subject.competition.chances:
+        return None
+    case = _cases()["a full population"]
+    scores, state = subject.compiled(subject.state, case)
+    kept = np.argsort(-np.asarray(scores), stable=True)[:_SURVIVORS]
+    alive = np.asarray(scores)[kept] > -np.inf
+    fitness = jnp.where(alive, case.fitness[kept], -jnp.inf)
+    chances = subject.competition.chances(state, fitness, case.descriptors[kept])
+    contracts.shape("chances", chances, (_SURVIVORS,))
+    return selection.fault_in_chances(np.asarray(chances)[alive]) or None
+
+
 CHECKS: tuple[Callable[[Any], None], ...] = (
     output_shape_and_type,
     works_under_jit,
@@ -220,6 +234,7 @@ CHECKS: tuple[Callable[[Any], None], ...] = (
     same_input_same_output,
     empty_slots_never_outrank_the_living,
     state_keeps_its_shape,
+    chances_are_weights,
 )
 """The checks, one function each."""
 

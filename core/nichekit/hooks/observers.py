@@ -35,6 +35,8 @@ def _as_plugin(observer: Any) -> object:
     """Wraps a plain function. It takes the row, and may name `folder`, `final` and `population`."""
     if hasattr(observer, "nichekit_observe") or not callable(observer):
         return observer
+    if inspect.iscoroutinefunction(observer):
+        raise UserError("An observer cannot be async, since nothing would await it.")
     named = [] if inspect.isbuiltin(observer) else list(inspect.signature(observer).parameters)[1:]
 
     def call(row: Any, **offered: Any) -> None:

@@ -7,16 +7,18 @@ import base64
 import contextlib
 import json
 import threading
+import zlib
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nichekit.files import objects, storage
+from nichekit.files import arrays, objects, storage, structure
 from nichekit.host.calls import ResultCache
+from nichekit.host.failures import Failure
 from nichekit.host.results import HostResult
-from nichekit.host.workers import Failure
 
 
 class CallLog(ResultCache):
@@ -29,11 +31,13 @@ class CallLog(ResultCache):
         self._lock = threading.Lock()
 
     def read(self, path: Path) -> None:
-        """Loads the calls in a file, if it exists. A line that a crash cut short is left out."""
+        """Loads the calls in a file, if it exists. A damaged line is left out."""
         with contextlib.suppress(OSError):
             for line in path.read_bytes().splitlines():
                 with contextlib.suppress(ValueError, TypeError, KeyError):
-                    generation, batch, row, value = json.loads(line)
+                    generation, batch, row, value, *checksum = json.loads(line)
+                    if checksum not in ([], [_checksum([generation, batch, row, value])]):
+                        continue  # format 3 has none
                     super().put(batch, row, _from_json(value))
                     self._generations[batch] = generation
 
@@ -59,6 +63,11 @@ class CallLog(ResultCache):
                 with storage.writing(self._path), self._path.open("ab") as file:
                     file.write(self._line(batch, row, value).encode())
 
+    def clear(self) -> None:
+        self.batches.clear()
+        self._generations.clear()
+        self.write(self._path)
+
     def drop_through(self, generation: int) -> None:
         """Forgets the calls up to this generation, whose results the state now holds."""
         self._generation = generation + 1
@@ -66,29 +75,33 @@ class CallLog(ResultCache):
             del self.batches[batch], self._generations[batch]
 
     def _line(self, batch: str, row: int, value: Any) -> str:
-        try:
-            return json.dumps([self._generations[batch], batch, row, _to_json(value)]) + "\n"
-        except TypeError:  # extras in a pytree of the user's own
-            return ""
+        entry = [self._generations[batch], batch, row, _to_json(value)]
+        return json.dumps([*entry, _checksum(entry)]) + "\n"
+
+
+def _checksum(entry: list[Any]) -> int:
+    return zlib.crc32(json.dumps(entry).encode())
 
 
 def _to_json(value: Any) -> Any:
     """Encodes a value for the log. Any but a plain JSON value becomes a list, led by a tag."""
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.ndarray | np.generic) and not isinstance(value, str):
         return ["array", value.dtype.name, value.shape, base64.b64encode(value.tobytes()).decode()]
     if isinstance(value, objects.Objects):
         return ["objects", *objects.json_texts(value)]
     if type(value) is dict:
-        return ["dict", *([key, _to_json(part)] for key, part in value.items())]
-    if type(value) is list:
-        return ["list", *map(_to_json, value)]
+        return ["dict", *([_to_json(key), _to_json(part)] for key, part in value.items())]
+    if type(value) in (list, tuple):
+        return [type(value).__name__, *map(_to_json, value)]
     if type(value) is HostResult:
         return ["Finding", *map(_to_json, value)]
     if isinstance(value, Failure):
         return ["Failure", value.kind, value.text]
-    if not isinstance(value, str | int | float | None):
-        raise TypeError(type(value))
-    return value
+    if isinstance(value, str | int | float | None):
+        return value
+    if jax.tree_util.all_leaves([value]):
+        return str(value)  # a dict's key, which this names in a saved run too
+    return ["pytree", structure.outline({"": value}), _to_json(arrays.flatten({"": value}))]
 
 
 def _from_json(stored: Any) -> Any:
@@ -98,11 +111,19 @@ def _from_json(stored: Any) -> Any:
         case ["objects", *texts]:
             return objects.from_json_texts(texts)
         case ["dict", *pairs]:
-            return {key: _from_json(part) for key, part in pairs}
+            return {_as_key(_from_json(key)): _from_json(part) for key, part in pairs}
         case ["list", *parts]:
             return list(map(_from_json, parts))
+        case ["tuple", *parts]:
+            return tuple(map(_from_json, parts))
+        case ["pytree", outline, leaves]:
+            return structure.rebuild(_from_json(leaves), outline)[""]
         case ["Finding", *parts]:
             return HostResult(*map(_from_json, parts))
         case ["Failure", kind, text]:
             return Failure(kind, text)
     return stored
+
+
+def _as_key(key: Any) -> Any:
+    return key.item() if isinstance(key, np.ndarray) else key

@@ -1,29 +1,34 @@
 """Calls a user's function on the rows of a batch, for a host task or a host operator."""
 
+import collections
 import contextlib
-import contextvars
 import functools
 import hashlib
 import inspect
 import logging
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
 from nichekit.engine import require
-from nichekit.engine.errors import SettingError, UserError
+from nichekit.engine.errors import SettingError, UserError, shown
 from nichekit.engine.types import Tree
 from nichekit.files import objects
 from nichekit.host import pools
-from nichekit.host.workers import CallNotMade, Failure, call_with_seed
+from nichekit.host.failures import Failure, parse_guarded
+from nichekit.host.workers import call_with_seed
+from nichekit.inputs import signatures
 from nichekit.machine import limits
 
 _log = logging.getLogger("nichekit")
 _MOST_FAILED_BATCHES, _MOST_KINDS_SHOWN = 3, 5
-_callers_in_trace: contextvars.ContextVar[dict["Caller", None]] = contextvars.ContextVar("callers")
+_WORKER_HINT = (
+    "\nIt ran in a worker process, which lacks whatever your script has set up or registered in a "
+    "library. If that is the cause, do it inside the function, or say workers=0."
+)
 
 
 class ResultCache:
@@ -36,26 +41,46 @@ class ResultCache:
         self.batches.setdefault(batch, {})[row] = value
 
 
-@dataclass
-class Attempt:
-    """One try at a generation. Callbacks cannot raise, so they store their errors here."""
+class CallRecord:
+    """What one search has paid for, so that it pays for nothing twice.
 
-    cache: ResultCache = field(default_factory=ResultCache)  # a second try calls nothing again
-    abort_reason: str = ""  # why some calls could not be made
-    needs_wider_extras: bool = False  # whether an extra does not fit its compiled type
+    Attributes:
+        cache: The results of its calls.
+        callers: Its callers. Their order tells their calls apart in the cache.
+        probed: The results of the calls that showed the shapes, until the search makes those calls.
+        outgrown: For each host task whose results need wider types, the schema that was compiled.
+        is_starting: Whether nothing has been kept yet, so that the descriptor's size may change.
+    """
+
+    def __init__(self, cache: ResultCache) -> None:
+        self.cache, self.is_starting = cache, False
+        self.callers: list[Caller] = []
+        self.probed = collections.defaultdict[tuple[Caller, str], list[Any]](list)
+        self.outgrown: dict[Any, Any] = {}
 
 
 class Caller:
     """A user's function, where it runs, and how it has failed so far.
 
-    `noun` is what messages call the result of one call, such as "evaluation".
+    `noun` is what messages call the result of one call, such as "evaluation". `search` is the
+    record of the search that it serves now, if any.
     """
 
+    search: CallRecord | None
+    _pool: pools.Pool
+
     def __init__(
-        self, function: Any, noun: str, workers: Any, threads: int, timeout: Any, batched: Any
+        self,
+        function: Any,
+        noun: str,
+        workers: Any,
+        threads: int,
+        timeout: Any,
+        batched: Any,
+        arguments: int = 1,
     ) -> None:
         if not callable(function):
-            raise SettingError("function", f"must be a function, not {function!r:.60}.")
+            raise SettingError("function", f"must be a function, not {shown(function)}.")
         if not (workers is None or isinstance(workers, str) or hasattr(workers, "submit")):
             require.integer("workers", workers, least=0)
             workers = int(workers)
@@ -64,53 +89,90 @@ class Caller:
             raise SettingError("threads", "run in this process, so leave `workers` out.")
         if not isinstance(batched, bool):
             require.integer("batched", batched)
-        if threads:
+        is_async = signatures.is_async(function)
+        if threads or (is_async and workers is None):
             workers = 0
         elif batched is True and workers is None:
             workers = 1
         if timeout is not None:
             require.positive("timeout", timeout)
-            if workers == 0:
+            if workers == 0 and not is_async:
                 cause = "a thread cannot be" if threads else "workers is 0"
                 raise SettingError("timeout", f"needs another process to stop, and {cause}.")
         self._function, self._noun, self.batched = function, noun, batched
         self._workers, self._threads, self._timeout = workers, threads, timeout
-        self.random_parameters = _random_parameters(function)
-        self.attempt: Attempt | None = None
+        self.random_parameters = _random_parameters(function, arguments)
         self.last_failure, self._failed_batches = Failure("", ""), 0
         self._kinds_shown: set[str] = set()
+        self._start_afresh()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {n: x for n, x in vars(self).items() if n != "_pool"} | {"attempt": None}
+        return {n: x for n, x in vars(self).items() if n not in ("search", "_in_use", "_pool")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_afresh()
 
     def definition(self) -> dict[str, Any]:
         """What decides this object's results, for a run's provenance."""
         return {"function": self._function}
 
-    def register_with_trace(self) -> None:
-        """Tells the program that is being traced, if any, that it calls this function."""
-        _callers_in_trace.get({})[self] = None
+    @contextlib.contextmanager
+    def reserved(self) -> Iterator[None]:
+        """Keeps searches on other threads waiting, since they would share its objects."""
+        try:
+            if not self._in_use.acquire(blocking=False):
+                if self._noun == "evaluation":
+                    _log.warning(
+                        "Another run is using this task on another thread, and this one waits for "
+                        "it. To have them run at once, give each a host_task of its own."
+                    )
+                self._in_use.acquire()
+            yield
+        finally:
+            with contextlib.suppress(RuntimeError):  # Ctrl-C came while it waited
+                self._in_use.release()
+
+    @contextlib.contextmanager
+    def serving(self, search: CallRecord, count_signals: Callable[[], int]) -> Iterator[None]:
+        with self.reserved():
+            before = self.search, self._pool.count_signals
+            try:
+                self._pool.refresh()
+                self.search, self._pool.count_signals = search, count_signals
+                yield
+            finally:
+                self.search, self._pool.count_signals = before
 
     def call_rows(
         self,
+        record: CallRecord | None,
         batches: Sequence[Tree],
         rows: np.ndarray,
         seeds: np.ndarray,
         parse: Callable[[Any, int | None], list[Any]],
-        cache_failures: bool = True,
+        probing: bool = False,
     ) -> dict[int, Any]:
         """Calls the function on these rows, and returns a result or a `Failure` for each row.
 
         Args:
+            record: The search's, if there is one. Rows that it has results for are not called.
             batches: One batch for each of the function's arguments.
-            rows: The rows to call it on. Those in the attempt's cache are not called again.
+            rows: The rows to call it on.
             seeds: A seed for each row of the batches.
             parse: Turns what one call returned into a result for each of its rows. It also gets
                 the number of rows, or None if the function takes no batches.
-            cache_failures: If False, a row that failed is tried again the next time.
+            probing: Whether the search will make the same calls later, and gets these results then.
         """
-        attempt, digest = self.attempt or Attempt(), _digest(self._noun, seeds, batches)
-        cached = attempt.cache.batches.get(digest, {})
+        if record is None:
+            self._pool.refresh()
+            record = CallRecord(ResultCache())
+        digest = digest_of("probe" if probing else self._name_in(record), seeds, batches)
+        if record.probed and not probing:
+            for row in rows.tolist():
+                if found := record.probed.get(self._probe_key(batches, seeds, row)):
+                    record.cache.put(digest, row, found.pop(0))
+        cached = record.cache.batches.get(digest, {})
         results = {row: cached[row] for row in rows.tolist() if row in cached}
         missing = [row for row in rows.tolist() if row not in cached]
         size = max(1, len(missing) if self.batched is True else self.batched)
@@ -118,42 +180,28 @@ class Caller:
 
         def receive(place: int, value: Any) -> None:
             group = groups[place]
-            parsed = [value] * len(group)
             if not isinstance(value, Failure):
-                try:
-                    parsed = parse(value, len(group) if self.batched else None)
-                except UserError as error:
-                    parsed = [as_failure(error)] * len(group)
+                value = parse_guarded(parse, value, len(group) if self.batched else None)
+            parsed = [value] * len(group) if isinstance(value, Failure) else value
             for row, result in zip(group, parsed, strict=True):
                 results[row] = result
                 if not isinstance(result, Failure):
-                    attempt.cache.put(digest, row, result)
+                    record.cache.put(digest, row, result)
 
-        if groups and not attempt.abort_reason:
-            with self.deferring_errors():
-                if not self.attempt:
-                    self._pool.refresh()
-                values = objects.resolve_refs(jax.tree.map(np.asarray, batches))
-                calls = [
-                    (int(seeds[group[0]]), *(self._copy_rows(batch, group) for batch in values))
-                    for group in groups
-                ]
-                self._pool.map(calls, receive, bool(self.random_parameters))
+        if groups:
+            values = objects.resolve_refs(batches)
+            calls = [
+                (int(seeds[group[0]]), *(self._copy_rows(batch, group) for batch in values))
+                for group in groups
+            ]
+            self._pool.map(calls, receive, bool(self.random_parameters))
+        for row, result in sorted(results.items()):
+            if probing:
+                record.probed[self._probe_key(batches, seeds, row)].append(result)
+            elif isinstance(result, Failure) and row not in cached:
                 # Failures are cached last, since whatever kills a run may kill its workers first.
-                for row in missing:
-                    if cache_failures and isinstance(results[row], Failure):
-                        attempt.cache.put(digest, row, results[row])
-        return {} if attempt.abort_reason else dict(sorted(results.items()))
-
-    @contextlib.contextmanager
-    def deferring_errors(self) -> Iterator[None]:
-        """Keeps an error in the attempt, since it cannot pass through compiled code."""
-        try:
-            yield
-        except (CallNotMade, UserError) as error:
-            if not self.attempt:
-                raise UserError(str(error)) from None
-            self.attempt.abort_reason = str(error)
+                record.cache.put(digest, row, result)
+        return dict(sorted(results.items()))
 
     def record_failures(self, results: Sequence[Any]) -> None:
         """Warns once of each kind of failure, and counts successive batches that all failed."""
@@ -162,12 +210,18 @@ class Caller:
             self.last_failure = failure
             if failure.kind not in self._kinds_shown and len(self._kinds_shown) < _MOST_KINDS_SHOWN:
                 self._kinds_shown.add(failure.kind)
-                message = "An %s failed. It and any like it count as invalid.\n%s"
-                _log.warning(message, self._noun, failure.text)
+                text = self.explain(failure) if len(failures) == len(results) else failure.text
+                _log.warning(
+                    "An %s failed. It and any like it count as invalid.\n%s", self._noun, text
+                )
         if len(failures) < len(results):
             self._failed_batches = 0
         elif results:
             self._failed_batches += 1
+
+    def explain(self, failure: Failure) -> str:
+        """The text of a failure that every call has had, of which a worker may be the cause."""
+        return failure.text + (_WORKER_HINT if failure.frames and self._workers != 0 else "")
 
     def reason_to_halt(self) -> str:
         """Says why the run should stop, if too many batches have failed. That resets the count."""
@@ -176,11 +230,22 @@ class Caller:
         self._failed_batches, cause = 0, self.last_failure.message.splitlines()[0]
         return f"Every {self._noun} failed in {_MOST_FAILED_BATCHES} batches running: {cause}"
 
-    @functools.cached_property
-    def _pool(self) -> pools.Pool:
+    def _start_afresh(self) -> None:
+        self.search = None
+        self._in_use = threading.RLock()
         workers = limits.core_count() if self._workers is None else self._workers
         function = functools.partial(call_with_seed, self._function, self.random_parameters)
-        return pools.Pool(function, workers, self._timeout, self._threads)
+        self._pool = pools.Pool(function, workers, self._timeout, self._threads)
+
+    def _name_in(self, record: CallRecord) -> str:
+        """Its noun, with a number if the search has an earlier function of the same kind."""
+        alike = [caller for caller in record.callers if caller._noun == self._noun]
+        place = alike.index(self) if self in alike else 0
+        return f"{self._noun} {place}" if place else self._noun
+
+    def _probe_key(self, batches: Sequence[Tree], seeds: np.ndarray, row: int) -> Any:
+        seed = seeds[row] if self.random_parameters else None
+        return self, digest_of("", seed, [leaf[row] for leaf in jax.tree.leaves(batches)])
 
     def _copy_rows(self, batch: Tree, rows: list[int]) -> Any:
         """One call's argument. It is a copy, so the function may change it."""
@@ -192,50 +257,25 @@ class Caller:
             raise UserError(f"`decode` failed on what `encode` gave: {error!r:.200}") from error
 
 
-@contextlib.contextmanager
-def attached(
-    callers: Sequence[Caller], attempt: Attempt, count_signals: Callable[[], int] = pools.no_signals
-) -> Iterator[None]:
-    """Within this context, the callers report to `attempt`, and watch for requests to stop."""
-    try:
-        for caller in callers:
-            caller._pool.refresh()
-            caller._pool.count_signals, caller.attempt = count_signals, attempt
-        yield
-    finally:
-        for caller in callers:
-            caller._pool.count_signals, caller.attempt = pools.no_signals, None
+def digest_of(name: str, *arrays: Tree) -> str:
+    """What a batch of calls is found by, in a `ResultCache`."""
+    digest = hashlib.sha256(name.encode())
+    for leaf in jax.tree.leaves(arrays):
+        digest.update(np.asarray(leaf).tobytes())
+    return digest.hexdigest()[:20]
 
 
-@contextlib.contextmanager
-def collecting_callers() -> Iterator[dict[Caller, None]]:
-    """Collects the callers in whatever is traced within this context, however they are wrapped."""
-    token = _callers_in_trace.set({})
-    try:
-        yield _callers_in_trace.get()
-    finally:
-        _callers_in_trace.reset(token)
-
-
-def as_failure(error: UserError) -> Failure:
-    """The failure of a call whose result could not be used."""
-    return Failure(str(error)[:20], str(error))
-
-
-def _random_parameters(function: Any) -> tuple[str, ...]:
-    """Which of `seed` and `rng` the function takes. An `rng` that it already has is left alone."""
+def _random_parameters(function: Any, arguments: int) -> tuple[str, ...]:
+    """Which of `seed` and `rng` it takes after its genotypes. A bound one is left alone."""
     try:
         parameters = inspect.signature(function).parameters
     except (TypeError, ValueError):
         return ()
-    names = ["seed"] if "seed" in parameters else []
-    if (rng := parameters.get("rng")) and rng.default in (rng.empty, None):
+    positional = [name for name, p in parameters.items() if p.kind < p.VAR_POSITIONAL]
+    free = parameters.keys() - positional[:arguments] - signatures.bound_keywords(function)
+    names = ["seed"] if "seed" in free else []
+    if "rng" in free and any(
+        parameters["rng"].default is x for x in (inspect.Parameter.empty, None)
+    ):
         names.append("rng")
     return tuple(names)
-
-
-def _digest(noun: str, *arrays: Tree) -> str:
-    digest = hashlib.sha256(noun.encode())
-    for leaf in jax.tree.leaves(arrays):
-        digest.update(np.asarray(leaf).tobytes())
-    return digest.hexdigest()[:20]

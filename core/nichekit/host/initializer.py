@@ -15,8 +15,8 @@ from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Tree
 from nichekit.files import objects
 from nichekit.files.objects import Objects, ObjectTable
-from nichekit.host import calls
-from nichekit.inputs import functions, numbers
+from nichekit.host import callbacks, calls
+from nichekit.inputs import foreign, functions, numbers, signatures
 
 
 class HostInitializer:
@@ -30,6 +30,9 @@ class HostInitializer:
         self._init, self._caller = init, caller
         self.first: Tree = None
         self.table: ObjectTable | None = None
+        if signatures.is_async(init):
+            raise UserError("`init` cannot be async. Await the first genotypes, and give those.")
+        init = foreign.unwrap(init)
         if isinstance(init, Objects | np.ndarray | Array | list | tuple | dict):
             is_single = not isinstance(init, Objects | dict) and np.ndim(next(iter(init), [])) == 0
             self.first = numbers.first_batch("init", [init] if is_single else init)[0]
@@ -47,7 +50,7 @@ class HostInitializer:
             return self._draw_in_jax(key, count)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), like)
         seeds = jax.random.bits(key, (count,), jnp.uint32)
-        return jax.pure_callback(self._draw_batch, shapes, seeds, vmap_method="sequential")
+        return callbacks.call_host(self._caller, self._draw_batch, shapes, seeds)
 
     def definition(self) -> dict[str, Any]:
         """What decides this object's results, for a run's provenance."""
@@ -67,9 +70,11 @@ class HostInitializer:
         """
         with contextlib.suppress(Exception):
             jax.eval_shape(lambda: self._draw_in_jax(jax.random.key(0), 1))
-            return None
+            if not self._draws_without_its_key():
+                return None
         try:
-            return self._draw_one(0)
+            with jax.ensure_compile_time_eval():
+                return self._draw_one(0)
         except Exception as error:
             if "key" in _parameters(self._init):
                 return None  # tracing will say what is wrong
@@ -79,22 +84,37 @@ class HostInitializer:
                 f"`init` works neither on a JAX key nor on a NumPy Generator ({describe(error)})."
             ) from error
 
+    def _draws_without_its_key(self) -> bool:
+        """Whether it uses a generator of its own, whose first numbers JAX would keep for ever."""
+        if not callable(self._init) or "key" in _parameters(self._init):
+            return False
+        with contextlib.suppress(Exception), jax.ensure_compile_time_eval():
+            first, second = (jax.tree.leaves(self._draw_one(0)) for _ in range(2))
+            return not all(map(np.array_equal, first, second))
+        return False
+
     def _draw_one(self, seed: int) -> Tree:
         generators = [np.random.default_rng(seed)] if _parameters(self._init) else []
         genotype = self._init(*generators)
         return jax.tree.map(lambda x: x[0], numbers.first_batch("init", _batch_of(genotype))[0])
 
-    def _draw_batch(self, seeds: Array) -> Tree:
+    def _draw_batch(self, record: calls.CallRecord | None, seeds: np.ndarray) -> Tree:
+        """The callback. A batch is kept in the cache, since `init` may be costly or unseeded."""
         batch = jax.tree.map(lambda x: np.stack([x] * len(seeds)), self._numpy_example)
-        with self._caller.deferring_errors():
+        cache, digest = (
+            record.cache if record else calls.ResultCache(),
+            calls.digest_of("init", seeds),
+        )
+        if digest not in cache.batches:
             try:
-                genotypes = [self._draw_one(seed) for seed in np.asarray(seeds).tolist()]
-                return jax.tree.map(_stack_like, batch, *genotypes)
+                genotypes = [self._draw_one(seed) for seed in seeds.tolist()]
+                batch = jax.tree.map(_stack_like, batch, *genotypes)
             except Exception as error:
                 raise UserError(
                     f"`init` gave no genotype like its first: {describe(error)}"
                 ) from error
-        return batch
+            cache.put(digest, 0, jax.tree.leaves(batch))
+        return jax.tree.unflatten(jax.tree.structure(batch), cache.batches[digest][0])
 
 
 def _stack_like(batch: np.ndarray, *rows: np.ndarray) -> np.ndarray:

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from nichekit.engine import contracts, require
-from nichekit.engine.errors import SettingError, UserError
+from nichekit.engine.errors import SettingError, UserError, shown
 from nichekit.engine.types import Brood, Population, Reproduction, Tree
 from nichekit.files import objects
 from nichekit.files.objects import ObjectRefs, Objects
-from nichekit.host import calls
-from nichekit.host.workers import Failure
-from nichekit.inputs import numbers
+from nichekit.host import callbacks, calls
+from nichekit.host.failures import Failure, parse_guarded
+from nichekit.inputs import foreign, numbers
 
 
 def host_operator(
@@ -32,7 +32,8 @@ def host_operator(
     """Makes an operator from any Python function, for arrays and for objects.
 
     An exception, a time-out, a dead worker or a result that is no genotype makes that offspring
-    invalid, and it is not evaluated.
+    invalid, and it is not evaluated. An `async def` function is awaited, up to 64 calls at a time,
+    or as many as `threads` says.
 
     Args:
         function: From copies of its parents' genotypes to a new one. If it has a parameter named
@@ -47,7 +48,7 @@ def host_operator(
     """
     require.count("parents", parents, least=1)
     workers = 0 if workers is None and timeout is None else workers
-    caller = calls.Caller(function, "offspring", workers, threads, timeout, batched)
+    caller = calls.Caller(function, "offspring", workers, threads, timeout, batched, parents)
 
     try:
         inspect.signature(function).bind(*range(parents), **dict.fromkeys(caller.random_parameters))
@@ -61,20 +62,19 @@ def host_operator(
     def reproduce(
         state: Tree, key: Array, population: Population, count: int, *, wanted: Any = None
     ) -> Brood:
-        caller.register_with_trace()
         choose, vary = jax.random.split(key)
         slots = _draw_parents(choose, population, (parents, count))
         batches = [
             jax.tree.map(lambda x, rows=rows: x[rows], population.genotypes) for rows in slots
         ]
         wanted = jnp.ones(count, bool) if wanted is None else wanted
-        genotypes, succeeded = jax.pure_callback(
+        genotypes, succeeded = callbacks.call_host(
+            caller,
             functools.partial(_make_offspring, caller),
             jax.eval_shape(lambda *both: both, batches[0], wanted),
             batches,
             jax.random.bits(vary, (count,), jnp.uint32) >> 1,
             wanted,
-            vmap_method="sequential",
         )
         return Brood(genotypes, jnp.where(succeeded[:, None], slots[:2].T, contracts.NO_OFFSPRING))
 
@@ -88,11 +88,13 @@ def _draw_parents(key: Array, population: Population, shape: tuple[int, ...]) ->
     return living[jax.random.randint(key, shape, 0, population.alive.sum())]
 
 
-def _make_offspring(caller: calls.Caller, parents: list[Tree], seeds: Array, wanted: Array) -> Any:
+def _make_offspring(
+    caller: calls.Caller, record: Any, parents: list[Tree], seeds: Any, wanted: Any
+) -> Any:
     """The callback. Returns the offspring, and which succeeded. A failed row holds its parent."""
     batch, succeeded = jax.tree.map(np.array, parents[0]), np.zeros(len(seeds), bool)
     parse = functools.partial(_parse, batch)
-    results = caller.call_rows(parents, np.flatnonzero(wanted), np.asarray(seeds), parse)
+    results = caller.call_rows(record, parents, np.flatnonzero(wanted), seeds, parse)
     caller.record_failures(list(results.values()))
     for row, result in results.items():
         if not isinstance(result, Failure):
@@ -107,6 +109,7 @@ def _parse(like: Tree, value: Any, count: int | None) -> list[Any]:
     """A genotype or a `Failure` for each row of a call. `count` is None if it had no batch."""
     if count is None:
         return [_parse_genotype(like, value)]
+    value = foreign.unwrap(value)
     try:
         if isinstance(like, ObjectRefs) or isinstance(value, list):
             genotypes = [value] if isinstance(value, str | dict) else list(value)
@@ -118,13 +121,7 @@ def _parse(like: Tree, value: Any, count: int | None) -> list[Any]:
     if len(genotypes) != count:
         returned = len(genotypes) or type(value).__name__
         raise UserError(f"The operator must return {count} genotypes, not {returned}.")
-    results = []
-    for genotype in genotypes:
-        try:
-            results.append(_parse_genotype(like, genotype))
-        except UserError as error:
-            results.append(calls.as_failure(error))
-    return results
+    return [parse_guarded(_parse_genotype, like, genotype) for genotype in genotypes]
 
 
 def _parse_genotype(like: Tree, value: Any) -> Any:
@@ -138,7 +135,7 @@ def _parse_genotype(like: Tree, value: Any) -> Any:
         jax.tree.map(lambda *both: pairs.append(both), like, value)
     except ValueError:
         raise UserError(
-            f"The operator must return a genotype like its parent, not {value!r:.60}."
+            f"The operator must return a genotype like its parent, not {shown(value)}."
         ) from None
     parts = []
     for column, part in pairs:

@@ -1,7 +1,6 @@
 """Pickles a user's function for a worker process. It imports no JAX."""
 
 import io
-import marshal
 import os
 import sys
 import sysconfig
@@ -13,31 +12,46 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from nichekit.engine.errors import UserError, describe
+from nichekit.host import process_settings
 
 
 class PackedFunction(NamedTuple):
     """A pickled function, and whatever else decides how it behaves in a worker."""
 
     data: bytes
+    variables: dict[str, str]  # to add to the environment
     surroundings: tuple[str, dict[str, str]]  # the working folder and the environment
     edits: dict[str, int]  # when each of the user's modules was last changed
 
     def is_same_as(self, older: "PackedFunction") -> bool:
         edited = any(self.edits.get(name, then) != then for name, then in older.edits.items())
-        return not edited and self[:2] == older[:2]
+        return not edited and self[:3] == older[:3]
 
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, types.CodeType):  # cloudpickle would drop the name of its file
-            return marshal.loads, (marshal.dumps(value, 2),)  # later versions' bytes vary
+            return _code_in_file, (*self.dispatch_table[types.CodeType](value), value.co_filename)
         return super().reducer_override(value)
 
 
+def _code_in_file(make: Callable[..., Any], arguments: tuple[Any, ...], file: str) -> Any:
+    return make(*arguments).replace(co_filename=file)
+
+
+def unpack(data: bytes) -> Callable[..., Any]:
+    """Makes the settings of the process that packed a function, and then loads that function."""
+    file = io.BytesIO(data)
+    for make_setting in cloudpickle.load(file):
+        make_setting()
+    return cloudpickle.load(file)
+
+
 def pack(function: Callable[..., Any]) -> PackedFunction:
-    """Pickles the function, with the globals that it has now."""
+    """Pickles the function, with the globals that it has now and this process's settings."""
+    cloudpickle.dump(process_settings.capture(), buffer := io.BytesIO())
     try:
-        _Pickler(buffer := io.BytesIO()).dump(function)
+        _Pickler(buffer).dump(function)
     except Exception as error:
         raise UserError(
             f"The function cannot be sent to a worker ({describe(error)}). Make what it holds "
@@ -46,7 +60,12 @@ def pack(function: Callable[..., Any]) -> PackedFunction:
     edits = {
         name: file.stat().st_mtime_ns for name, file in _user_modules().items() if file.exists()
     }
-    return PackedFunction(buffer.getvalue(), (os.getcwd(), dict(os.environ)), edits)
+    # Otherwise JAX in each worker would take most of a GPU's memory.
+    variables = {
+        "XLA_PYTHON_CLIENT_PREALLOCATE": os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    }
+    variables |= process_settings.environment()
+    return PackedFunction(buffer.getvalue(), variables, (os.getcwd(), dict(os.environ)), edits)
 
 
 def module_globals() -> dict[str, str]:

@@ -2,22 +2,27 @@
 
 import collections
 import contextlib
+import inspect
 import logging
 import threading
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent import futures
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any
 
 import cloudpickle
 
 from nichekit.engine.errors import UserError, describe
-from nichekit.host import packing
-from nichekit.host.workers import CallNotMade, Failure, Reply, Worker, call_guarded
+from nichekit.host import awaiting, packing
+from nichekit.host.failures import CallNotMade, Failure, call_guarded
+from nichekit.host.workers import Reply, Worker, call_and_await, unsendable_genotype
 
 _log = logging.getLogger("nichekit")
+_MOST_AWAITED, _POLL = 64, 0.1
 _PATIENCE = 5.0  # seconds, after which a cluster with no workers is reported
 _thread_local = threading.local()  # on Dask, each thread's worker
 
@@ -44,6 +49,7 @@ class Pool:
         self._cluster = None if isinstance(workers, int) else workers
         self._client: Any = None
         self._packed: packing.PackedFunction | None = None
+        self._busy = threading.RLock()  # a worker takes one call at a time
         self._warned: set[str] = set()
         self.count_signals: Callable[[], int] = no_signals
 
@@ -51,17 +57,21 @@ class Pool:
         """Pickles the function as it is now, and replaces the workers if it has changed."""
         if self._count == 0:
             return
+        with self._busy:
+            self._refresh_workers()
+
+    def _refresh_workers(self) -> None:
         packed, self._our_globals = packing.pack(self._function), packing.module_globals()
         if self._cluster and not (self._client and self._client.status == "running"):
             cluster = self._cluster
             self._client = dask_client(cluster) if isinstance(cluster, str) else cluster
             self._packed = None
         if not (self._packed and packed.is_same_as(self._packed)):
-            self._data, self._sent, self._name = packed.data, None, uuid.uuid4().hex
-            self._workers = [Worker(packed.data, self._timeout) for _ in range(self._count or 0)]
+            self._sent, self._name = None, uuid.uuid4().hex
+            self._workers = [Worker(packed, self._timeout) for _ in range(self._count or 0)]
             self._generator_states: set[str] = set()
             self._workers_globals: dict[str, str] = {}
-        self._packed = packed._replace(data=self._data)
+        self._packed = packed
 
     def map(self, calls: Calls, done: Callable[[int, Any], None], seeded: bool = False) -> None:
         """Makes the calls, and gives `done` each one's index and its value or `Failure`.
@@ -77,22 +87,58 @@ class Pool:
             done(place, reply.value)
 
         if self._count == 0:
-            self._in_this_process(calls, done)
+            (self._on_threads if self._threads else self._in_this_process)(calls, done)
             return
-        (self._on_dask if self._cluster else self._in_workers)(calls, arrived)
+        with self._busy:
+            (self._on_dask if self._cluster else self._in_workers)(calls, arrived)
         for reply in replies:
             self._workers_globals |= reply.module_globals
             self._warn_of_shared_generators(reply, seeded)
         self._warn_of_other_globals()
 
     def _in_this_process(self, calls: Calls, done: Callable[[int, Any], None]) -> None:
-        def make(place: int) -> None:
-            if self.count_signals() > 1:
-                raise CallNotMade("The batch was abandoned.")
-            done(place, call_guarded(self._function, calls[place]))
+        """Calls in turn on this thread. What an async function returns is awaited meanwhile."""
+        awaited: dict[Future[Any], int] = {}
 
-        with ThreadPoolExecutor(self._threads or 1, "nichekit-host") as threads:
-            list((threads.map if self._threads else map)(make, range(len(calls))))
+        def wait_until_fewer_than(count: int) -> None:
+            while True:
+                for future in [future for future in awaited if future.done()]:
+                    done(awaited.pop(future), future.result())
+                if len(awaited) < count:
+                    return
+                self._stop_if_abandoned()
+                futures.wait(awaited, _POLL, futures.FIRST_COMPLETED)
+
+        try:
+            for place, call in enumerate(calls):
+                wait_until_fewer_than(_MOST_AWAITED)
+                self._stop_if_abandoned()
+                if inspect.isawaitable(value := call_guarded(self._function, call)):
+                    awaited[awaiting.submit(value, self._timeout)] = place
+                else:
+                    done(place, value)
+            wait_until_fewer_than(1)
+        finally:
+            for future in awaited:
+                future.cancel()
+
+    def _on_threads(self, calls: Calls, done: Callable[[int, Any], None]) -> None:
+        def make(place: int) -> None:
+            self._stop_if_abandoned()
+            done(place, call_and_await(self._function, calls[place], self._timeout))
+
+        threads = ThreadPoolExecutor(self._threads, "nichekit-host")
+        try:
+            # The context has such settings as `decimal`'s precision.
+            running = [threads.submit(copy_context().run, make, n) for n in range(len(calls))]
+            for future in running:
+                future.result()
+        finally:
+            threads.shutdown(cancel_futures=True)
+
+    def _stop_if_abandoned(self) -> None:
+        if self.count_signals() > 1:
+            raise CallNotMade("The batch was abandoned.")
 
     def _in_workers(self, calls: Calls, done: OnReply) -> None:
         waiting, ended = collections.deque(enumerate(calls)), threading.Event()
@@ -129,22 +175,29 @@ class Pool:
 
     def _on_dask(self, calls: Calls, done: OnReply) -> None:
         client = self._client
+        assert self._packed
         try:
             if not self._sent or self._sent.cancelled():
                 with warnings.catch_warnings(action="ignore"):  # Dask warns of its size
-                    self._sent = client.submit(bytes, self._data, pure=False)
+                    self._sent = client.submit(
+                        bytes,
+                        cloudpickle.dumps(self._packed._replace(surroundings=("", {}))),
+                        pure=False,
+                    )
             function = self._sent, self._name, self._timeout
-            running = {
-                client.submit(
-                    _call_on_dask_worker, *function, cloudpickle.dumps(call), pure=False
-                ): place
-                for place, call in enumerate(calls)
-            }
+            running = {}
+            for place, call in enumerate(calls):
+                try:
+                    data = cloudpickle.dumps(call)
+                except Exception as error:
+                    done(place, Reply(unsendable_genotype(error)))
+                    continue
+                running[client.submit(_call_on_dask_worker, *function, data, pure=False)] = place
             while running:
                 self._wait_for(next(iter(running)))
                 for future in [future for future in running if future.done()]:
                     done(running.pop(future), _reply(future))
-        except (CallNotMade, UserError):
+        except UserError:
             raise
         except (Exception, CancelledError) as error:
             raise CallNotMade(f"The Dask scheduler was lost ({describe(error)}).") from None
@@ -204,7 +257,10 @@ def _reply(future: Any) -> Reply:
 def _call_on_dask_worker(data: bytes, name: str, timeout: float | None, call: bytes) -> Reply:
     """Runs the call in this thread's own process, so that its end harms no other call."""
     if getattr(_thread_local, "key", None) != (name, timeout):
-        _thread_local.key, _thread_local.worker = (name, timeout), Worker(data, timeout)
+        _thread_local.key, _thread_local.worker = (
+            (name, timeout),
+            Worker(cloudpickle.loads(data), timeout),
+        )
     return _thread_local.worker.call(cloudpickle.loads(call))
 
 

@@ -1,15 +1,17 @@
 """Checks what a host task's function returned, and splits it into one `HostResult` for each row."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from nichekit.engine.errors import UserError
+from nichekit.engine.errors import UserError, shown
 from nichekit.files.objects import Objects
-from nichekit.host import calls
-from nichekit.inputs import extras, numbers, schema
+from nichekit.host.failures import Failure, parse_guarded
+from nichekit.inputs import extras, foreign, numbers, schema
+
+NO_RESULT = "no result"  # the kind of failure of a call that returned only None or NaN
 
 
 class HostResult(NamedTuple):
@@ -18,6 +20,7 @@ class HostResult(NamedTuple):
     fitness: np.ndarray
     descriptor: np.ndarray
     extras: dict[str, Any]
+    descriptor_names: Sequence[str] = ()
 
     @property
     def valid(self) -> bool:
@@ -31,26 +34,32 @@ class HostResult(NamedTuple):
 def parse(returned: Any, count: int | None) -> list[Any]:
     """A `HostResult` or a `Failure` for each row of a call. `count` is None if it had no batch."""
     if not isinstance(returned, tuple | list) or len(returned) not in (2, 3):
-        raise UserError(f"The function must return (fitness, descriptor), not {returned!r:.60}.")
-    named = returned[2] if len(returned) == 3 else {}
-    if not isinstance(named, Mapping):
-        raise UserError(f"The function's extras must be a dict, not a {type(named).__name__}.")
+        message = f"The function must return (fitness, descriptor), not {shown(returned)}."
+        if returned is None or (isinstance(returned, float) and not np.isfinite(returned)):
+            return [Failure(NO_RESULT, message)] * (count or 1)
+        raise UserError(message)
+    named = foreign.named_columns(returned[2]) if len(returned) == 3 else {}
+    if named is None:
+        raise UserError(
+            f"The function's extras must be a dict, not a {type(returned[2]).__name__}."
+        )
+    fitness, descriptors = returned[:2]
     if count is None:
-        return [_parse_one(returned[0], returned[1], named)]
-    batch = {"fitness": returned[0], "descriptors": returned[1], "extras": named}
-    results: list[Any] = []
-    for row in range(count):
-        parts = _take_row("result", batch, row, count)
-        try:
-            results.append(_parse_one(*parts.values()))
-        except UserError as error:
-            results.append(calls.as_failure(error))
-    return results
+        return [_parse_one(fitness, descriptors, foreign.unwrap_all(named))]
+    if getattr(descriptors, "ndim", 0) == 2:
+        descriptors = foreign.named_columns(descriptors) or descriptors
+    elif isinstance(descriptors, list | tuple):
+        descriptors = [foreign.named_columns(row) or row for row in descriptors]
+    batch = foreign.unwrap_all({"fitness": fitness, "descriptors": descriptors, "extras": named})
+    rows = (_take_row("result", batch, row, count) for row in range(count))
+    return [parse_guarded(_parse_one, *parts.values()) for parts in rows]
 
 
 def _take_row(name: str, batch: Any, row: int, count: int) -> Any:
-    if isinstance(batch, Mapping):
+    if isinstance(batch, dict):
         return {key: _take_row(key, part, row, count) for key, part in batch.items()}
+    if isinstance(batch, tuple) and hasattr(batch, "_fields"):
+        return type(batch)(*(_take_row(name, part, row, count) for part in batch))
     sized = isinstance(batch, list | tuple | Objects) or np.ndim(batch)
     if not sized or len(batch) != count:
         raise UserError(f"The function got {count} genotypes, and `{name}` must have as many rows.")
@@ -59,28 +68,36 @@ def _take_row(name: str, batch: Any, row: int, count: int) -> Any:
 
 def _parse_one(fitness: Any, descriptor: Any, named: Mapping[str, Any]) -> HostResult:
     fitness = numbers.to_array("fitness", fitness)
-    descriptor = np.atleast_1d(numbers.to_array("descriptor", descriptor))
-    if fitness.size != 1 or descriptor.ndim != 1:
+    descriptor, names = numbers.to_descriptors("descriptor", descriptor, batched=False)
+    descriptor = np.atleast_1d(descriptor)
+    if fitness.size != 1 or descriptor.ndim != 1 or not descriptor.size:
         raise UserError(
             "The function must return one fitness and a vector, not shapes "
             f"{fitness.shape} and {descriptor.shape}."
         )
     parsed = {name: _parse_extra(name, value) for name, value in named.items()}
-    return HostResult(fitness.reshape(()).astype(float), descriptor.astype(float), parsed)
+    return HostResult(fitness.reshape(()).astype(float), descriptor.astype(float), parsed, names)
 
 
 def _parse_extra(name: str, value: Any) -> Any:
-    """Python's own numbers are not made arrays yet, since the extra may turn out to be objects."""
+    """Returns a copy. Python's own numbers stay, as the extra may turn out to be objects."""
     if isinstance(value, Objects):
         if len(value) != 1:
             raise UserError(f"The extra '{name}' must be Objects of one value, not {len(value)}.")
         return value
     if (converted := extras.as_numbers(value)) is None:
-        return Objects([extras.as_json(value)])
-    plain = isinstance(value, dict | list | int | float | None)
-    if plain and all(type(leaf) in (bool, int, float) for leaf in jax.tree.leaves(value)):
+        return extras.column_as_objects(name, [value], 1)
+    return _copy_as_plain(value, converted)
+
+
+def _copy_as_plain(value: Any, converted: Any) -> Any:
+    """Copies arrays, since a simulator may write its next result into the same one."""
+    if type(value) is dict:
+        return {key: _copy_as_plain(part, converted[key]) for key, part in value.items()}
+    is_plain = isinstance(value, list | int | float | None)
+    if is_plain and all(type(leaf) in (bool, int, float) for leaf in jax.tree.leaves(value)):
         return extras.as_json(value)
-    return converted
+    return jax.tree.map(np.array, converted)
 
 
 def _as_column(value: Any) -> Any:

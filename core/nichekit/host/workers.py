@@ -1,6 +1,7 @@
 """A worker process that calls a user's function, which may raise, hang or die. It needs no JAX."""
 
 import contextlib
+import inspect
 import math
 import multiprocessing.util
 import os
@@ -8,7 +9,6 @@ import pickle
 import signal
 import threading
 import time
-import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +17,8 @@ import numpy as np
 import psutil
 
 from nichekit.engine.errors import describe
-from nichekit.host import packing
+from nichekit.host import awaiting, packing
+from nichekit.host.failures import CallNotMade, Failure, call_guarded
 from nichekit.machine import rng_watch
 
 # One thread each, or the result of a sum could depend on how many workers share the cores.
@@ -25,21 +26,6 @@ _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Loading the function may be slow. It is given up after this long idle, or this long in all.
 _IDLE_SECONDS, _LOADING_SECONDS = 10.0, 600.0
 _POLL = 0.1
-
-
-class Failure(NamedTuple):
-    """Why one call gave no result: an exception, a time-out, a dead worker or a bad value."""
-
-    kind: str  # the same for failures with one cause
-    message: str
-    frames: tuple[tuple[str, int | None, str], ...] = ()
-
-    @property
-    def text(self) -> str:
-        """The message with its traceback. Only the parent process has a notebook's source lines."""
-        lines = traceback.format_list([traceback.FrameSummary(*frame) for frame in self.frames])
-        heading = "Traceback (most recent call last):\n" if lines else ""
-        return heading + "".join(lines) + self.message
 
 
 class Reply(NamedTuple):
@@ -50,21 +36,20 @@ class Reply(NamedTuple):
     drawn_from: Sequence[rng_watch.UsedGenerator] = ()
 
 
-class CallNotMade(Exception):
-    """The call was not made, through no fault of its arguments. The text says why."""
-
-
 class Worker:
     """A process that starts when it is first called, and again after it has died or timed out."""
 
-    def __init__(self, data: bytes, timeout: float | None) -> None:
-        self._data, self._timeout = data, timeout or math.inf
+    def __init__(self, function: packing.PackedFunction, timeout: float | None) -> None:
+        self._function, self._timeout = function, timeout or math.inf
         self._process: Any = None
 
     def call(
         self, arguments: Sequence[Any], abandoned: Callable[[], bool] = lambda: False
     ) -> Reply:
-        message = cloudpickle.dumps(arguments)
+        try:
+            message = cloudpickle.dumps(arguments)
+        except Exception as error:
+            return Reply(unsendable_genotype(error))
         try:
             if not (self._process and self._hand_over(message, abandoned)):
                 self._start(abandoned)
@@ -74,9 +59,7 @@ class Worker:
             answer = self._receive(lambda: time.monotonic() - began > self._timeout, abandoned)
         except TimeoutError:
             self._end()
-            return Reply(
-                Failure("timeout", f"It took more than {self._timeout:g} s, and was stopped.")
-            )
+            return Reply(Failure.of_timeout(self._timeout))
         except (EOFError, ConnectionError):
             return Reply(Failure("died", f"Its process died. {self._end()}"))
         except BaseException:
@@ -97,6 +80,7 @@ class Worker:
         vars(multiprocessing.current_process())["_config"]["daemon"] = False
         variables = {name: os.environ.get(name, "1") for name in _THREADS}
         variables |= {"PYTHONUNBUFFERED": "1", "PYTHONFAULTHANDLER": "1"}
+        variables |= self._function.variables
         self._pipe, worker_end = multiprocessing.Pipe()
         process = get_context("loky").Process(
             target=_serve, args=(worker_end, os.getpid()), env=variables
@@ -108,7 +92,7 @@ class Worker:
             self, _stop, (process, self._pipe), exitpriority=9
         )
         try:
-            self._pipe.send_bytes(self._data)
+            self._pipe.send_bytes(self._function.data)
             stalled = _LoadingTimer(process.pid, self._timeout)
             failure = pickle.loads(self._receive(stalled, abandoned))
         except TimeoutError:
@@ -170,16 +154,12 @@ class _LoadingTimer:
         return bool(self.how)
 
 
-def call_guarded(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
-    """Calls the function, and returns a `Failure` in place of any exception."""
-    try:
-        return function(*arguments)
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        users_frames = [frame for frame in frames if frame.filename != __file__] or list(frames)
-        message = "".join(traceback.format_exception_only(error)).rstrip()
-        kind = f"{type(error).__name__} {users_frames[-1].filename} {users_frames[-1].lineno}"
-        return Failure(kind, message, tuple((f.filename, f.lineno, f.name) for f in users_frames))
+def call_and_await(
+    function: Callable[..., Any], arguments: Sequence[Any], timeout: float | None = None
+) -> Any:
+    """Calls the function, waits for it if it is async, and returns its value or a `Failure`."""
+    value = call_guarded(function, arguments)
+    return awaiting.submit(value, timeout).result() if inspect.isawaitable(value) else value
 
 
 def call_with_seed(
@@ -209,23 +189,29 @@ def _serve(pipe: Any, parent: int) -> None:
         signal.signal(number, lambda *_: None)
     threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError):
-        function = call_guarded(cloudpickle.loads, (pipe.recv_bytes(),))
+        function = call_guarded(packing.unpack, (pipe.recv_bytes(),))
         module_globals, watch = (
             packing.module_globals(),
-            rng_watch.GeneratorWatch(standard_library_too=True),
+            rng_watch.GeneratorWatch(all_libraries=True),
         )
         pipe.send(function if isinstance(function, Failure) else None)
         first = True
         while True:
             message = pipe.recv_bytes()
             pipe.send_bytes(b"")
-            value = call_guarded(function, cloudpickle.loads(message))
+            value = call_guarded(cloudpickle.loads, (message,))
+            if not isinstance(value, Failure):
+                value = call_and_await(function, value)
             reply = Reply(value, module_globals, watch.used()) if first else Reply(value)
             try:
                 answer, first = cloudpickle.dumps(reply), False
             except Exception as error:
                 answer = pickle.dumps(_unsendable_reply(error))
             pipe.send_bytes(answer)
+
+
+def unsendable_genotype(error: Exception) -> Failure:
+    return Failure("genotype", f"Its genotype cannot be sent to a worker: {describe(error)}")
 
 
 def _unsendable_reply(error: Exception) -> Reply:

@@ -13,6 +13,7 @@ from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Evaluation, Task, Tree
 from nichekit.files.objects import Objects
+from nichekit.inputs import signatures
 
 _GROUP = 32
 
@@ -40,7 +41,11 @@ def function_task(
         vmap: What makes the function take a batch. `nichekit_tasks.simd.vmap` suits a simulator.
     """
     require.number("fitness_offset", fitness_offset, least=-float("inf"))
-    wants_key = "key" in inspect.signature(function).parameters
+    wants_key = "key" in inspect.signature(function).parameters.keys() - signatures.bound_keywords(
+        function
+    )
+    if signatures.is_async(function):
+        raise UserError("JAX cannot await an async function. Give it to nichekit.host_task.")
 
     def evaluate_one(key: Array, genotype: Tree) -> Evaluation:
         values = function(genotype, key=key) if wants_key else function(genotype)

@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from nichekit.engine import contracts
-from nichekit.engine.errors import UserError
+from nichekit.engine.errors import UserError, describe
 from nichekit.files.objects import Objects
+from nichekit.inputs import foreign
 
 _log = logging.getLogger("nichekit")
 # The first batches are all checked for values that rounding merges, and later only some.
 _ALWAYS_CHECKED, _CHECK_EVERY = 32, 8
+_WINDOW = 32  # smaller batches are also checked together with those before them
+_USUAL_TYPES = frozenset(map(np.dtype, ("f4", "f8", "i4", "i8", "u1", "?")))
 
 
 def to_array(name: str, values: Any) -> np.ndarray:
@@ -22,25 +25,64 @@ def to_array(name: str, values: Any) -> np.ndarray:
 
     Among rows of numbers, a bare None or NaN becomes a whole row of NaN.
     """
-    if type(values) is np.ndarray and values.dtype.kind in "biuf":
+    if type(values) is np.ndarray and values.dtype in _USUAL_TYPES:
         return values
+    try:
+        array = _to_any_array(name, foreign.unwrap(values))
+    except UserError:
+        raise
+    except Exception as error:  # the value's own methods may raise anything
+        cause = "" if isinstance(error, TypeError | ValueError) else f" ({describe(error)})"
+        raise UserError(f"`{name}` must hold numbers, in rows of equal length{cause}.") from None
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise UserError(f"`{name}` must hold real numbers, not {array.dtype}.")
+    with np.errstate(over="ignore"):
+        return array.astype(float if array.itemsize > 8 else array.dtype.newbyteorder("="))
+
+
+def to_descriptors(name: str, values: Any, batched: bool) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Converts one descriptor or a batch of them, and also returns their names, if they have any.
+
+    A batch with names is a frame, a dict of columns, or a list of dicts.
+    """
+    if type(values) is np.ndarray:
+        return to_array(name, values), ()
+    if batched and isinstance(values, list | tuple):
+        rows = [foreign.named_columns(row) for row in values]
+        if first := next(filter(None, rows), None):
+            if any(row.keys() != first.keys() for row in filter(None, rows)):
+                raise UserError(f"Each row of `{name}` must have the names {list(first)}.")
+            values = [
+                [row[n] for n in first] if row else x for row, x in zip(rows, values, strict=True)
+            ]
+            return to_array(name, values), tuple(map(str, first))
+    is_column = batched and hasattr(values, "iloc") and values.ndim == 1
+    if is_column or not (named := foreign.named_columns(values)):
+        return to_array(name, values), ()
+    array = to_array(name, list(named.values()))
+    if array.ndim != 1 + batched:
+        raise UserError(f"Each of the named `{name}` must be one number for each genotype.")
+    return array.T, tuple(map(str, named))
+
+
+def _to_any_array(name: str, values: Any) -> np.ndarray:
     if np.ma.isMaskedArray(values):
         values = (
             np.ma.filled(values.astype(float), np.nan) if np.ma.is_masked(values) else values.data
         )
+    if isinstance(values, list | tuple) and not all(type(x) is float for x in values):
+        return _stack_rows([to_array(name, row) for row in values])
+    array = np.asarray(np.nan if values is None else values)
+    if array.dtype != object:
+        return array
+    if array.ndim:
+        return _stack_rows([to_array(name, row) for row in array])
+    if isinstance(value := array.item(), str | bytes):  # `float` would read it
+        raise TypeError
     try:
-        listed = isinstance(values, list | tuple) and not all(type(x) is float for x in values)
-        if listed or (isinstance(values, np.ndarray) and values.dtype == object and values.ndim):
-            values = _stack_rows([to_array(name, row) for row in values])
-        array = np.asarray(np.nan if values is None else values)
-        array = array.astype(float) if array.dtype == object else array
-    except UserError:
-        raise
-    except (TypeError, ValueError):
-        raise UserError(f"`{name}` must hold numbers, in rows of equal length.") from None
-    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
-        raise UserError(f"`{name}` must hold real numbers, not {array.dtype}.")
-    return array
+        return np.asarray(float(value))
+    except OverflowError:
+        return np.asarray(np.inf if value > 0 else -np.inf)
 
 
 def to_jax_dtype(name: str, values: np.ndarray) -> np.ndarray:
@@ -63,11 +105,16 @@ def smallest_common_dtype(dtype: Any, values: np.ndarray) -> np.dtype:
 
 def to_arrays(name: str, values: Any) -> Any:
     """Applies `to_array` to each part of a dict, at any depth. A list or a tuple is one array."""
-    return jax.tree.map(
-        lambda part: to_array(name, part),
-        values,
-        is_leaf=lambda x: x is None or type(x) in (list, tuple),
-    )
+    return jax.tree.map(lambda part: to_array(name, part), values, is_leaf=_is_one_array)
+
+
+def array_parts(values: Any) -> list[Any]:
+    """The parts that `to_arrays` makes an array of each."""
+    return jax.tree.leaves(values, is_leaf=_is_one_array)
+
+
+def _is_one_array(part: Any) -> bool:
+    return part is None or type(part) in (list, tuple)
 
 
 def first_batch(name: str, values: Any) -> tuple[Any, Any]:
@@ -78,6 +125,10 @@ def first_batch(name: str, values: Any) -> tuple[Any, Any]:
     if isinstance(values, Objects):
         batch = values
     else:
+        if isinstance(values, list) and values and all(isinstance(x, dict) for x in values):
+            raise UserError(
+                f"`{name}` is a list of dicts. Give a dict of columns, or nichekit.Objects([...])."
+            )
         try:
             batch = to_arrays(name, values)
         except UserError as error:
@@ -110,30 +161,41 @@ class FloatRounder:
     def __init__(self) -> None:
         self._warned, self._type = False, jax.dtypes.canonicalize_dtype(float)
         self._calls = collections.Counter[str]()
+        self._recent: dict[str, list[np.ndarray]] = {}  # the last few small batches
 
     def __call__(self, name: str, values: np.ndarray) -> Any:
         with np.errstate(over="ignore"):  # what overflows is counted as invalid
             narrow = values.astype(self._type)
+        may_merge = values.itemsize > narrow.itemsize or values.dtype.kind in "iu"
+        if self._warned or not (values.size and may_merge):
+            return narrow
         self._calls[name] += 1
-        if (
-            not self._warned
-            and (self._calls[name] < _ALWAYS_CHECKED or not self._calls[name] % _CHECK_EVERY)
-            and values.size
-            and (values.itemsize > narrow.itemsize or values.dtype.kind in "iu")
-            and _count_distinct(narrow.reshape(len(narrow), -1)[:, 0]) < 0.9 * len(narrow)
-        ):
-            valid = np.isfinite(narrow).reshape(len(narrow), -1).all(1)
-            before, after = (len({row.tobytes() for row in x[valid]}) for x in (values, narrow))
-            if after < 0.9 * before:
-                self._warned = True
-                _log.warning(
-                    "Distinct values of `%s` became equal in 32 bits: %d of %d are left. Subtract "
-                    "what they share, or use JAX's 64-bit mode: set JAX_ENABLE_X64=1.",
-                    name,
-                    after,
-                    before,
-                )
+        recent = [values]
+        if len(values) < _WINDOW:
+            earlier = [x for x in self._recent.get(name, ()) if x.shape[1:] == values.shape[1:]]
+            recent = self._recent[name] = [*earlier[-(_WINDOW // len(values)) :], values.copy()]
+        if self._calls[name] < _ALWAYS_CHECKED or not self._calls[name] % _CHECK_EVERY:
+            self._check(name, values)
+            if len(recent) > 1 and not self._warned:
+                self._check(name, np.concatenate(recent))
         return narrow
+
+    def _check(self, name: str, values: np.ndarray) -> None:
+        with np.errstate(over="ignore"):
+            narrow = values.astype(self._type).reshape(len(values), -1)
+        if _count_distinct(narrow[:, 0]) >= 0.9 * len(narrow):
+            return
+        valid = np.isfinite(narrow).all(1)
+        before, after = (len({row.tobytes() for row in x[valid]}) for x in (values, narrow))
+        if after < 0.9 * before:
+            self._warned = True
+            _log.warning(
+                "Distinct values of `%s` became equal in 32 bits: %d of %d are left. Subtract "
+                "what they share, or use JAX's 64-bit mode: set JAX_ENABLE_X64=1.",
+                name,
+                after,
+                before,
+            )
 
 
 def _count_distinct(values: np.ndarray) -> int:

@@ -2,31 +2,43 @@
 
 A compiled loop needs fixed shapes, but plain Python declares none. So they are inferred from the
 first valid result. An extra's type then widens as values arrive: from integers to floats, and from
-numbers to objects. Each widening compiles the loop again.
+numbers to objects, which can also be None where it is missing. Each widening compiles the loop
+again.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Evaluation, Population, Tree
-from nichekit.files import arrays, objects
+from nichekit.files import arrays, objects, structure
 from nichekit.files.objects import ObjectRefs, Objects
 from nichekit.inputs import extras as conversions
 from nichekit.inputs import numbers
 
-_OBJECTS = "objects"
+_log = logging.getLogger("nichekit")
+_MOST_ADDED_NAMES = 256
 
 
 def is_valid(fitness: Any, descriptors: Any) -> Any:
-    """Whether a result, or each row of a batch of them, is finite and so shows its shapes."""
-    return np.isfinite(fitness) & np.isfinite(descriptors).all(-1)
+    """Whether a result, or each row of a batch of them, is finite in JAX's floats."""
+    largest = np.finfo(jax.dtypes.canonicalize_dtype(float)).max
+    return (np.abs(fitness) <= largest) & (np.abs(descriptors) <= largest).all(-1)
+
+
+@dataclass
+class _Learned:
+    """What is known of the extras beyond their types. A schema hands it on to wider ones."""
+
+    large_integers: set[str] = field(default_factory=set)  # those that must not become floats
+    computed_with: set[str] = field(default_factory=set)  # those that must not become objects
+    warned_of: set[str] = field(default_factory=set)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,76 +46,105 @@ class EvaluationSchema:
     """The length of a descriptor, and the names, shapes and types of the extras.
 
     Each of the `extras` is one individual's value, filled with zeros: a pytree of NumPy arrays, or
-    `ObjectRefs` into the table that holds that extra's objects.
+    `ObjectRefs` into the table that holds that extra's objects. `descriptor_names` is empty unless
+    the user's descriptors have names.
     """
 
     descriptor_size: int
     extras: Mapping[str, Tree]
+    descriptor_names: tuple[str, ...] = ()
+    _learned: _Learned = field(default_factory=_Learned)
 
     @classmethod
     def infer(
-        cls, descriptor_size: int, columns: Mapping[str, Any], count: int
+        cls, size: int, columns: Mapping[str, Any], count: int, names: tuple[str, ...] = ()
     ) -> "EvaluationSchema":
-        """The narrowest schema for these extras, each a column of `count` values."""
-        extras = {name: _convert(name, column, count, None) for name, column in columns.items()}
-        return cls(descriptor_size, _zero_row(extras))
+        """The narrowest schema for descriptors of this size and extras of `count` values each."""
+        extras = {}
+        for name, column in columns.items():
+            if (converted := _as_arrays(name, column, count)) is None:
+                extras[name] = _as_refs(name, column, count, None)
+            else:
+                extras[name] = jax.tree.map(lambda x: numbers.to_jax_dtype("extras", x), converted)
+        _require_storable(extras)
+        return cls(size, _zero_row(extras), names)
 
     @classmethod
-    def of(cls, individuals: Population | Evaluation) -> "EvaluationSchema":
-        """The schema of individuals that the engine or a `Result` holds."""
-        return cls(individuals.descriptors.shape[1], _zero_row(individuals.extras))
-
-    @classmethod
-    def from_stored(
-        cls, population: Mapping[str, Any], record: Mapping[str, Any] | None
-    ) -> "EvaluationSchema":
-        """The schema of a stored population's arrays, given what `to_record` saved, if anything."""
-        return cls(population["descriptors"].shape[1], _zero_row(nest_extras(population, record)))
+    def of(cls, individuals: Population, names: Sequence[str] = ()) -> "EvaluationSchema":
+        """The schema of individuals that the engine or a `Result` holds, or that were stored."""
+        extras = individuals.extras
+        large = {name for name, x in extras.items() if conversions.has_large_integers(x)}
+        size = individuals.descriptors.shape[1]
+        return cls(size, _zero_row(extras), tuple(names), _Learned(large))
 
     def to_record(self) -> dict[str, Any]:
-        """The schema as JSON. An extra in a pytree class of the user's own is recorded as None."""
-        extras = {name: _entry_for(value) for name, value in self.extras.items()}
+        """The schema as JSON."""
+        extras = structure.outline(dict(self.extras))
         return {"descriptor_size": self.descriptor_size, "extras": extras}
+
+    def in_order(self, descriptors: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
+        """Descriptors [..., D] that came under these `names`, in the order of the first ones."""
+        known = self.descriptor_names
+        if not (names and known) or names == known:
+            return descriptors
+        if set(names) != set(known):
+            raise UserError(f"The descriptors were {list(known)}, and now are {list(names)}.")
+        return descriptors[..., [names.index(name) for name in known]]
 
     def fit(
         self, columns: Mapping[str, Any], valid: np.ndarray
     ) -> tuple["EvaluationSchema", dict[str, Tree]]:
         """Converts extras to the engine's arrays, and returns the schema that holds them too.
 
-        That is this very schema, unless a `valid` [n] row needs a wider type. Other names, or
-        arrays of other shapes, are refused.
+        That is this very schema, unless a `valid` [n] row needs a wider type or a new name.
         """
-        count = len(valid)
         if not valid.any():  # the extras of a failed evaluation are dropped anyway
-            return self, dict(self.blank(count).extras)
-        extras = {n: _convert(n, x, count, self.extras.get(n)) for n, x in columns.items()}
-        if extras.keys() != self.extras.keys():
-            raise self._mismatch(extras)
-        for name, column in extras.items():
-            if isinstance(column, ObjectRefs):
-                continue
-            if _row_shapes(column) != jax.tree.map(np.shape, self.extras[name]):
-                raise self._mismatch(extras)
-            extras[name] = _cast_or_widen(column, self.extras[name], valid)
-        if _types(extras) == _types(self.extras):
+            return self, dict(self.blank(len(valid)).extras)
+        names = {**self.extras, **columns}
+        if len(names) > max(len(self.extras), len(columns), _MOST_ADDED_NAMES):
+            raise UserError(
+                f"The extras have had over {_MOST_ADDED_NAMES} names. Put those that vary in one "
+                "extra that is a dict."
+            )
+        extras = {name: self._fit_column(name, columns, valid) for name in names}
+        if len(extras) > len(self.extras):
+            _require_storable(extras)
+        elif _types(extras) == _types(self.extras):
             return self, extras
-        return EvaluationSchema(self.descriptor_size, _zero_row(extras)), extras
+        return replace(self, extras=_zero_row(extras)), extras
 
-    def widen(self, other: "EvaluationSchema") -> "EvaluationSchema":
-        """This schema with the types that a stored run's extras had widened to, in `other`."""
-        stored = arrays.by_name(dict(other.extras))
-
-        def widen_extra(name: str, blank: Tree) -> Tree:
+    def widen(self, stored: "EvaluationSchema") -> "EvaluationSchema":
+        """This schema with the types and the names that a stored run's extras had widened to."""
+        leaves, extras = arrays.by_name(dict(stored.extras)), {}
+        for name, blank in self.extras.items():  # whose pytrees and tables are the live ones
+            paths = arrays.by_name({name: blank})
             if isinstance(blank, ObjectRefs):
-                return blank
-            if isinstance(stored.get(name), ObjectRefs):
-                return stored[name]
-            named = arrays.by_name({name: blank}).items()
-            leaves = [x.astype(getattr(stored.get(path), "dtype", x.dtype)) for path, x in named]
-            return jax.tree.unflatten(jax.tree.structure(blank), leaves)
+                if isinstance(leaves.get(str(name)), ObjectRefs):
+                    extras[name] = blank
+            elif paths and all(isinstance(leaves.get(path), np.ndarray) for path in paths):
+                extras[name] = jax.tree.unflatten(jax.tree.structure(blank), map(leaves.get, paths))
+            elif isinstance(leaves.get(str(name)), ObjectRefs):
+                extras[name] = leaves[str(name)]
+        covered = arrays.by_name(extras).keys()
+        for name, blank in stored.extras.items():
+            if covered.isdisjoint(arrays.by_name({name: blank})):
+                extras.setdefault(name, blank)
+        names = stored.descriptor_names or self.descriptor_names
+        return replace(
+            stored, descriptor_size=self.descriptor_size, extras=extras, descriptor_names=names
+        )
 
-        extras = {name: widen_extra(name, blank) for name, blank in self.extras.items()}
-        return EvaluationSchema(self.descriptor_size, extras)
+    def new_objects(self, narrower: "EvaluationSchema") -> list[str]:
+        """The extras that are objects here, and were numbers in the narrower schema."""
+        return [
+            name
+            for name, before in narrower.extras.items()
+            if isinstance(self.extras.get(name), ObjectRefs) and not isinstance(before, ObjectRefs)
+        ]
+
+    def keep_as_numbers(self, names: Iterable[str]) -> None:
+        """From now on, a result is refused if one of these extras would have to become objects."""
+        self._learned.computed_with.update(names)
 
     def blank(self, count: int) -> Evaluation:
         """A batch of `count` evaluations of zeros, in the engine's types."""
@@ -116,62 +157,83 @@ class EvaluationSchema:
         mine, theirs = ([x.shape for x in jax.tree.leaves(s.blank(0))] for s in (self, other))
         return mine == theirs and _types(self.extras) == _types(other.extras)
 
-    def _mismatch(self, extras: Mapping[str, Tree]) -> UserError:
-        before = {name: _row_shapes(x) for name, x in self.blank(1).extras.items()}
-        now = {name: _row_shapes(x) for name, x in extras.items()}
-        return UserError(
-            f"Each individual's `extras` must be as before, {before}, not {now}. "
-            "Give one whose length varies as nichekit.Objects."
+    def _fit_column(self, name: str, columns: Mapping[str, Any], valid: np.ndarray) -> Tree:
+        """One extra as arrays if it and the earlier values allow that, and else as references."""
+        count, known = len(valid), self.extras.get(name)
+        if name in columns and name in self.extras and not isinstance(known, ObjectRefs):
+            converted = _as_arrays(name, columns[name], count)
+            if converted is not None and (fitted := self._cast(name, converted, valid)):
+                return fitted[0]
+        if name in self._learned.computed_with:
+            raise UserError(
+                f"A component computes with the extra {name!r}, so every result must have it, as "
+                f"numbers like the first: {structure.outline(known)}."
+            )
+        return _as_refs(name, columns.get(name, [None] * count), count, known)
+
+    def _cast(self, name: str, column: Tree, valid: np.ndarray) -> list[Tree]:
+        """A list of the column in its known types, or wider ones. It is empty if none will do."""
+        known, given = arrays.by_name(self.extras[name]), arrays.by_name(column)
+        if {n: x.shape for n, x in known.items()} != {n: x.shape[1:] for n, x in given.items()}:
+            return []
+        if not known and column != self.extras[name]:
+            return []
+        if any(conversions.has_large_integers(x[valid]) for x in given.values()):
+            self._learned.large_integers.add(name)
+        leaves, is_exact = [], name not in self._learned.computed_with
+        for path, blank in known.items():
+            values = given[path]
+            dtype = numbers.smallest_common_dtype(blank.dtype, values[valid])
+            was_whole = blank.dtype.kind in "iu" or values.dtype.kind in "iu"
+            if (
+                is_exact
+                and name in self._learned.large_integers
+                and was_whole
+                and dtype.kind == "f"
+            ):
+                return []
+            with np.errstate(all="ignore"):  # a failed evaluation's extras may be NaN
+                leaves.append(values.astype(dtype))
+            if dtype.kind in "iu" and (blank.dtype.kind == "u" or values.dtype.kind == "u"):
+                is_large = name in self._learned.large_integers
+                if is_large and (dtype != blank.dtype):  # a signed type may not hold them
+                    return []
+            if values.dtype.kind == "f" and values.itemsize > dtype.itemsize:
+                self._warn_if_out_of_range(name, values[valid], leaves[-1][valid])
+        return [jax.tree.unflatten(jax.tree.structure(self.extras[name]), leaves)]
+
+    def _warn_if_out_of_range(self, name: str, wide: np.ndarray, narrow: np.ndarray) -> None:
+        """Among larger numbers, one that is too small for 32 bits is only rounded."""
+        lost = (np.isinf(narrow) & np.isfinite(wide)) | (
+            (narrow == 0) & (wide != 0) & (wide.ndim == 1)
         )
+        if lost.any() and name not in self._learned.warned_of:
+            self._learned.warned_of.add(name)
+            _log.warning(
+                "The extra %r held %g, which is %g in 32 bits. To keep such values, wrap them in "
+                "nichekit.Objects, or set JAX_ENABLE_X64=1.",
+                name,
+                wide[lost][0],
+                narrow[lost][0],
+            )
 
 
-def nest_extras(population: Mapping[str, Any], record: Mapping[str, Any] | None) -> dict[str, Tree]:
-    """Rebuilds the extras from a stored population's arrays, which have flat names.
-
-    A schema's `record` gives their structure. Where there is none, or it does not fit, the
-    structure is guessed from the names.
-    """
-    stored = {name: x for name, x in population.items() if name.startswith("extras/")}
-    if record and None not in record["extras"].values():
-        outline = record["extras"]  # a pytree with a text in place of each array
-        names = list(arrays.by_name({"extras": outline}))
-        if set(names) <= stored.keys():
-            extras = jax.tree.unflatten(jax.tree.structure(outline), map(stored.pop, names))
-            return extras | arrays.nested(stored).get("extras", {})
-    return arrays.nested(stored).get("extras", {})
-
-
-def _convert(name: str, column: Any, count: int, known: Tree) -> Tree:
-    """Converts one extra's values to arrays if they allow it, and otherwise to references.
-
-    `known` is the schema's entry for it, if there is one. An extra that has been objects stays so.
-    """
-    converted = None if isinstance(known, ObjectRefs) else conversions.as_numbers(column)
-    if converted is not None:
+def _as_arrays(name: str, column: Any, count: int) -> Tree | None:
+    if (converted := conversions.as_numbers(column)) is not None:
         contracts.check_batch("extras", {name: converted}, count)
-        fits = known is None or _row_shapes(converted) == jax.tree.map(np.shape, known)
-        if fits or not _holds_plain_containers(column):
-            return converted
+    return converted
+
+
+def _as_refs(name: str, column: Any, count: int, known: Tree) -> ObjectRefs:
     refs = conversions.to_refs(conversions.column_as_objects(name, column, count), known)
     contracts.check_batch("extras", {name: refs.words[..., 0]}, count)
     return refs
 
 
-def _holds_plain_containers(column: Any) -> bool:
-    """Whether its rows are Python's lists or dicts, whose sizes may vary as an array's may not."""
-    if any(hasattr(leaf, "shape") for leaf in jax.tree.leaves(column)):
-        return False
-    return isinstance(column, dict) or any(isinstance(row, list | tuple) for row in column)
-
-
-def _cast_or_widen(column: Tree, known: Tree, valid: np.ndarray) -> Tree:
-    """Casts each array to its `known` type, or to a wider one if a valid row needs that."""
-
-    def cast(values: np.ndarray, blank: np.ndarray) -> np.ndarray:
-        return values.astype(numbers.smallest_common_dtype(blank.dtype, values[valid]))
-
-    with np.errstate(invalid="ignore"):  # a failed evaluation's extras may be NaN
-        return jax.tree.map(cast, column, known)
+def _require_storable(extras: Mapping[Any, Tree]) -> None:
+    if not any(all(isinstance(name, kind) for name in extras) for kind in (str, int | np.integer)):
+        raise UserError(f"The extras' names must all be texts, unlike {list(extras)!r:.80}.")
+    arrays.require_storable({"extras": extras})
 
 
 def _zero_row(extras: Mapping[str, Tree]) -> dict[str, Tree]:
@@ -183,26 +245,6 @@ def _zero_row(extras: Mapping[str, Tree]) -> dict[str, Tree]:
     return jax.tree.map(zero, dict(extras), is_leaf=objects.is_objects)
 
 
-def _row_shapes(column: Tree) -> Any:
-    return _OBJECTS if isinstance(column, ObjectRefs) else jax.tree.map(_row_shape, column)
-
-
-def _row_shape(column: Any) -> tuple[int, ...]:
-    return column.shape[1:]
-
-
 def _types(extras: Mapping[str, Tree]) -> Any:
-    leaves, structure = jax.tree.flatten(dict(extras))
-    return structure, [leaf.dtype for leaf in leaves]
-
-
-def _entry_for(value: Tree) -> Any:
-    """One extra as JSON: "objects", a type and shape such as "float32[3]", or a dict of those."""
-    if isinstance(value, ObjectRefs):
-        return _OBJECTS
-    if isinstance(value, np.ndarray):
-        return f"{jnp.dtype(value.dtype).name}{list(value.shape)}"
-    if type(value) is dict and all(isinstance(key, str) for key in value):
-        entries = {key: _entry_for(part) for key, part in value.items()}
-        return None if None in entries.values() else entries
-    return None
+    leaves, definition = jax.tree.flatten(dict(extras))
+    return definition, [leaf.dtype for leaf in leaves]

@@ -2,11 +2,9 @@
 
 import io
 import json
-import math
 import os
-import re
+import sys
 import zipfile
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,46 +13,69 @@ import numpy as np
 
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Tree
-from nichekit.files import arrays, objects, tables, text
+from nichekit.files import arrays, objects, run_layout, storage, tables, text
 from nichekit.files.objects import Codec, Objects, ObjectTable
-from nichekit.inputs import numbers
+from nichekit.inputs import foreign, gene_columns, numbers
 
 _PYRIBS = {"solution", "objective", "measures"}
-_GENE = re.compile(r"(gene|solution)([_ ]?(?P<number>\d+)|(_\d+)*|/.+)", re.I)
-# What pandas calls the column of its index, and what results are called.
-_NO_GENE = re.compile(r"|Unnamed: \d+|(fitness|objective|score|descriptor|measure)s?[_ ]?\d*", re.I)
+_IN_CHECKPOINT = "state/population/"
+_COLUMNS = "columns"  # beside the genotypes of a table: the names of their columns
 
 
-def read_genotypes(initial: Any, table: ObjectTable | None = None) -> dict[str, Any]:
+class Named(dict[str, Any]):
+    """Genotypes that have been read: their arrays by paths, which begin with `genotypes`."""
+
+
+def read_genotypes(initial: Any, table: ObjectTable | None = None) -> Named:
     """Reads a batch, a list of genotypes, a `Result`, a table, a run folder or a file.
 
-    Returns the arrays by their paths, which begin with `genotypes`. If the task's genotypes are
-    objects, give their `table`.
+    If the task's genotypes are objects, give their `table`.
     """
+    if isinstance(initial, Named):
+        return initial
     if table is not None:
-        return {"genotypes": _read_objects(initial, table.codec)}
+        return Named(genotypes=_read_objects(initial, table.codec))
     if isinstance(initial, str | os.PathLike):
-        path = Path(initial).expanduser()
-        return _read_file(path / "population.npz" if path.is_dir() else path)
+        return Named(_read_file(file_of(Path(initial).expanduser())))
+    if hasattr(initial, "iloc") and initial.ndim == 1 and foreign.named_columns(initial):
+        initial = initial.to_frame().T  # one row of a frame
+    if hasattr(initial, "iloc") and hasattr(initial, "columns"):
+        names = [str(name) if isinstance(name, str) else f"gene_{name}" for name in initial.columns]
+        chosen = gene_columns.find(names, range(len(names)))
+        return Named(_of_table(numbers.to_array("initial", initial.iloc[:, chosen]), names, chosen))
     if hasattr(initial, "solution_dim"):  # an archive of pyribs
         initial = initial.data("solution")
-    elif hasattr(initial, "iloc") and hasattr(initial, "columns"):
-        names = list(map(str, initial.columns))
-        initial = initial.iloc[:, _gene_columns(names, range(len(names)))].to_numpy()
     elif isinstance(initial, dict) and initial.keys() >= _PYRIBS:
         initial = initial["solution"]
     genotypes = getattr(getattr(initial, "population", initial), "genotypes", initial)
     if isinstance(genotypes, Objects):
-        return {"genotypes": genotypes}
-    if isinstance(genotypes, list) and genotypes and isinstance(genotypes[0], dict):
-        genotypes = jax.tree.map(lambda *parts: np.stack(parts), *genotypes)
+        return Named(genotypes=genotypes)
+    if isinstance(genotypes, list) and genotypes and foreign.named_columns(genotypes[0]):
+        rows = [numbers.to_arrays("initial", dict(row)) for row in genotypes]
+        try:
+            genotypes = jax.tree.map(lambda *parts: np.stack(parts), *rows)
+        except ValueError as error:
+            raise UserError(f"The genotypes must all be alike ({describe(error)}).") from None
     if genotypes is initial and not isinstance(initial, tuple):
         genotypes = numbers.to_arrays("initial", genotypes)
     elif isinstance(genotypes, tuple) and not all(
         hasattr(x, "shape") for x in jax.tree.leaves(genotypes)
     ):
         genotypes = numbers.to_array("initial", genotypes)
-    return arrays.flatten({"genotypes": genotypes})
+    return Named(arrays.flatten({"genotypes": genotypes}))
+
+
+def file_of(path: Path) -> Path:
+    """The file that holds the genotypes at a path. For a run's folder, it is the newest."""
+    if not path.is_dir():
+        return path
+    checkpoints = sorted((path / run_layout.CHECKPOINTS).glob("[0-9]*.npz"))
+    record = path / run_layout.RECORD
+    is_unfinished = (
+        record.exists()
+        and storage.read_record(record, sys.maxsize, ["status"])["status"] != "finished"
+    )
+    return checkpoints[-1] if checkpoints and is_unfinished else path / run_layout.POPULATION
 
 
 def as_archive(genotypes: dict[str, Any]) -> bytes:
@@ -70,15 +91,16 @@ def conform_to(genotypes: dict[str, np.ndarray], like: Tree, name: str = "initia
     A single genotype may come without a batch axis. Errors speak of the argument `name`.
     """
     needed, counts = arrays.by_name({"genotypes": like}), set()
-    if objects.holds_objects(genotypes) != objects.holds_objects(like):
+    if objects.holds_objects(dict(genotypes)) != objects.holds_objects(like):
         has, needs = ("arrays", "objects") if objects.holds_objects(like) else ("objects", "arrays")
         raise UserError(f"`{name}` holds {has}, and the genotypes here are {needs}.")
     if objects.holds_objects(like):
         if not len(genotypes["genotypes"]):
             raise UserError(f"`{name}` holds no genotypes.")
         return genotypes["genotypes"]
-    if genotypes.keys() == {"genotypes"}:
-        genotypes = _split_gene_columns(genotypes["genotypes"], needed) or genotypes
+    if genotypes.keys() - {_COLUMNS} == {"genotypes"}:
+        rows, names = genotypes["genotypes"], np.ravel(genotypes.get(_COLUMNS, [])).tolist()
+        genotypes = gene_columns.split(rows, names, needed, name) or {"genotypes": rows}
     if genotypes.keys() != needed.keys():
         raise UserError(
             f"`{name}` has the parts {sorted(genotypes)}, and a genotype here has {sorted(needed)}."
@@ -126,65 +148,65 @@ def _read_objects(initial: Any, codec: Codec) -> Any:
     if isinstance(initial, str | os.PathLike):
         path = Path(initial).expanduser()
         if path.suffix.lower() in (".json", ".jsonl", ".txt"):
-            return _read_text_objects(path)
+            return _decodable(_read_text_objects(path), codec, path)
         if path.is_file() and not zipfile.is_zipfile(path):
             raise UserError(
                 f"Objects are read from a run folder, or a .json, .jsonl or .txt file, not {path}."
             )
-        return arrays.nested(read_genotypes(path))["genotypes"]
+        stored = read_genotypes(path)
+        if not isinstance(stored.get("genotypes"), Objects):
+            raise UserError("`initial` holds arrays, and the genotypes here are objects.")
+        return _decodable(stored["genotypes"], codec, path)
     if hasattr(initial, "columns"):
         if "genotype" not in initial.columns:
             raise UserError("A table of objects needs them in a column named `genotype`.")
         initial = initial["genotype"]
     values = getattr(getattr(initial, "population", initial), "genotypes", initial)
     try:
-        return values if isinstance(values, Objects) else Objects(values, *codec)
+        return codec.objects(values)
     except UserError as error:
         hint = " If they are from nichekit.load, give that your `decode`." if codec.encode else ""
         raise UserError(f"{error}{hint}") from error
 
 
+def _decodable(stored: Objects, codec: Codec, path: Path) -> Objects:
+    for number, json_text in enumerate(objects.json_texts(stored) if codec.decode else (), 1):
+        try:
+            codec.value(json_text)
+        except Exception as error:
+            raise UserError(
+                f"`decode` fails on value {number} of {path}: {describe(error)}"
+            ) from error
+    return stored
+
+
 def _read_text_objects(path: Path) -> Objects:
     """Reads a JSON list, or one JSON value or text from each line. They count as encoded."""
     content, kind = text.read_strict(path), path.suffix.lower()
-    lines = [line for line in content.split("\n") if line.strip()]
-    try:
-        values: Any = (
-            lines
-            if kind == ".txt"
-            else list(map(json.loads, lines if kind == ".jsonl" else [content]))
-        )
-    except ValueError as error:
-        raise UserError(f"{path} is not JSON ({error}).") from None
+    lines = {number: line for number, line in enumerate(content.split("\n")) if line.strip()}
+    if kind == ".txt":
+        return Objects(lines.values())
+    values = []
+    for lines_before, document in lines.items() if kind == ".jsonl" else [(0, content)]:
+        try:
+            values.append(json.loads(document))
+        except (ValueError, RecursionError) as error:
+            line = lines_before + getattr(error, "lineno", 1)
+            cause = getattr(error, "msg", describe(error))
+            raise UserError(f"{path} is not JSON in line {line} ({cause}).") from None
     if kind == ".json" and not isinstance(values := values[0], list):
         raise UserError(f"{path} must hold a list of genotypes.")
     return Objects(values)
 
 
-def _split_gene_columns(rows: np.ndarray, needed: dict[str, Any]) -> dict[str, np.ndarray]:
-    """Splits a table with a column for each gene, in `to_frame`'s order, into the needed parts."""
-    ends = np.cumsum([math.prod(x.shape[1:]) for x in needed.values()])
-    one = [x.shape[1:] for x in needed.values()] == [rows.shape]
-    if one or rows.shape[1:] != (ends[-1],):
-        return {}
-    parts = zip(needed.items(), np.split(rows, ends[:-1], axis=1), strict=True)
-    return {name: part.reshape(len(rows), *like.shape[1:]) for (name, like), part in parts}
-
-
-def _gene_columns(names: list[str], filled: Iterable[int]) -> list[int]:
-    """The columns named as genes, in the genes' order, or else all that may be genes."""
-    matches = {i: m for i, name in enumerate(names) if (m := _GENE.fullmatch(name.strip()))}
-    if not matches:
-        return [i for i in filled if not (names and _NO_GENE.fullmatch(names[i].strip()))]
-    if all(match["number"] for match in matches.values()):
-        return sorted(matches, key=lambda i: int(matches[i]["number"]))
-    return list(matches)
+def _of_table(rows: np.ndarray, names: list[str], chosen: list[int]) -> dict[str, np.ndarray]:
+    return {"genotypes": rows} | ({_COLUMNS: np.array(names)[chosen]} if names else {})
 
 
 def _read_file(path: Path) -> dict[str, np.ndarray]:
     if not path.is_file():
         raise UserError(
-            f"`initial` needs a finished run's folder, or a NumPy or CSV file: there is no {path}."
+            f"`initial` needs a run's folder, or a NumPy or CSV file: there is no {path}."
         )
     with path.open("rb") as file:
         start = file.read(6)
@@ -203,8 +225,14 @@ def _read_file(path: Path) -> dict[str, np.ndarray]:
         raise UserError(f"{path} is a workbook. Save its sheet as a CSV file.")
     if not (start.startswith(b"PK") or path.suffix == ".npz"):
         table = tables.Table(path)
-        return {"genotypes": table.numbers(_gene_columns(table.names, table.filled()))}
+        chosen = gene_columns.find(table.names, table.filled())
+        return _of_table(table.numbers(chosen), table.names, chosen)
     stored = arrays.read_arrays(path)
+    if (alive := stored.get(f"{_IN_CHECKPOINT}alive")) is not None:
+        living = ((n, x[alive]) for n, x in stored.items() if n.startswith(_IN_CHECKPOINT))
+        stored = {name.removeprefix(_IN_CHECKPOINT): x for name, x in living}
+    if stored.keys() == {"genotypes", _COLUMNS}:
+        return stored
     if stored.keys() >= _PYRIBS:
         return {"genotypes": stored["solution"]}
     genotypes = {name: x for name, x in stored.items() if name.partition("/")[0] == "genotypes"}

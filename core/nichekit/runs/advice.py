@@ -1,19 +1,22 @@
 """Looks at a search as it runs, and tells the user of signs that something is wrong."""
 
+import functools
 import logging
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
-from nichekit.engine import contracts
+from nichekit.engine import contracts, selection
 from nichekit.engine.errors import UserError
 from nichekit.engine.loop import Loop
-from nichekit.engine.types import Competition, Population, Row
+from nichekit.engine.types import Competition, Population, Row, State
 
 _log = logging.getLogger("nichekit")
 _MOST_UNEQUAL_BOUNDS, _MOST_UNEQUAL_SPREADS, _MOST_OUTSIDE = 30, 300, 0.2
 _MANY_DESCRIPTORS = 32
+_MOST_INVALID, _FEWEST_TO_JUDGE = 0.95, 64  # a share of the evaluations, and of how many
 
 
 def refuse_nan_scores(competition: Competition, count: Any, generation: Any) -> None:
@@ -32,25 +35,52 @@ class Adviser:
     def __init__(self, loop: Loop, last_generation: int) -> None:
         self._loop, self._last, self._logs = loop, last_generation, 0
         self._warned: set[str] = set()
+        self._counted_from: Row | None = None
 
-    def check(self, population: Population, row: Row) -> None:
-        for warning in self._warnings(population, row):
+    def check(self, state: State, row: Row) -> None:
+        for warning in self._warnings(state, row):
             if warning and warning not in self._warned:
                 self._warned.add(warning)
                 _log.warning("Generation %d: %s", row["generation"], warning)
 
-    def _warnings(self, population: Population, row: Row) -> Iterator[str | None]:
+    def _warnings(self, state: State, row: Row) -> Iterator[str | None]:
         competition = self._loop.competition
         if row["population_size"]:
             yield competition.advise(row)
+            yield self._invalid_warning(row)
             self._logs += 1
             if self._logs.bit_count() == 1 or row["generation"] == self._last:
-                yield from _population_warnings(self._loop, population, row)
+                yield from _population_warnings(self._loop, state.population, row)
+                yield competition.chances and self._chances_warning(state)
         elif row["invalid_evaluations"] >= row["evaluations"]:
             yield "Nobody is alive: every evaluation was invalid."
         else:
             who, cause = contracts.label(competition), competition.advise(row) or ""
             yield f"Nobody is alive: {who} has eliminated everybody. {cause}".strip()
+
+    def _invalid_warning(self, row: Row) -> str | None:
+        """Looks at the evaluations since the row from which it last counted."""
+        before = self._counted_from = self._counted_from or row
+        spent, lost = (row[name] - before[name] for name in ("evaluations", "invalid_evaluations"))
+        if spent < (_FEWEST_TO_JUDGE if row["generation"] != self._last else 8):
+            return None
+        self._counted_from = row
+        if lost < _MOST_INVALID * spent:
+            return None
+        return (
+            "Nearly all recent offspring were invalid: they failed, or their fitness or descriptor "
+            "was not finite. The operator's steps may be too large, or its genes may need bounds."
+        )
+
+    def _chances_warning(self, state: State) -> str | None:
+        chances = np.asarray(self._raw_chances(state.competition, state.population))
+        if fault := selection.fault_in_chances(chances[np.asarray(state.population.alive)]):
+            return f"In {contracts.label(self._loop.competition)}: {fault}"
+        return None
+
+    @functools.cached_property
+    def _raw_chances(self) -> Any:
+        return jax.jit(functools.partial(selection.raw_chances, self._loop.competition))
 
 
 def _population_warnings(loop: Loop, population: Population, row: Row) -> Iterator[str]:

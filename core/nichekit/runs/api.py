@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nichekit.config.snapshot import Snapshot
-from nichekit.config.spec import RunSpec
+from nichekit.config.spec import Default, RunSpec
 from nichekit.engine import require
 from nichekit.engine.errors import UserError, suggest
 from nichekit.engine.types import Task
@@ -15,12 +15,7 @@ from nichekit.runs.progress import is_watched
 from nichekit.runs.result import Result
 from nichekit.store.folder import RunFolder
 
-
-class _Default(int):
-    """A default that a config, or a run that is resumed, may override."""
-
-
-_GENERATIONS, _SEED, _LOG_EVERY = _Default(1000), _Default(0), _Default(10)
+_GENERATIONS, _SEED, _LOG_EVERY = Default(1000), Default(0), Default(10)
 
 
 def run(
@@ -137,6 +132,6 @@ def _resume(arguments: dict[str, Any], bindings: Sequence[str], path: Path, show
 
 
 def _as_spec(arguments: dict[str, Any], bindings: Sequence[str]) -> RunSpec:
-    defaults = {name: int(x) for name, x in arguments.items() if isinstance(x, _Default)}
+    defaults = {name: int(x) for name, x in arguments.items() if isinstance(x, Default)}
     explicit = {name: x for name, x in arguments.items() if name not in defaults}
     return RunSpec.from_arguments(explicit, bindings, defaults)

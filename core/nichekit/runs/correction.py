@@ -15,7 +15,9 @@ from nichekit.engine import averaging, contracts, evaluation, first_state, phase
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Metric, Population, Row, State, Task, Tree
 from nichekit.files import arrays, objects
-from nichekit.inputs import extras
+from nichekit.host import callbacks
+from nichekit.host.callbacks import HostCalls
+from nichekit.inputs import extras, warm_start
 from nichekit.runs.program import as_row
 
 _FRESH_STREAM = 2**32 - 1  # no run folds this number into its key
@@ -47,20 +49,43 @@ def reevaluate(
     samples: int,
     generation: int,
     metric_states: Tree,
+    calls: HostCalls,
 ) -> tuple[State, Row]:
     """Returns a state whose population has the means of fresh samples, and its row of metrics.
 
     `metric_states` are those of the run, if they are known, so that the grids are the same.
     """
     key, size = jax.random.key(setup.seed), min(setup.batch_size, setup.population_size)
-    state = jax.jit(functools.partial(_first_state, task, setup, size))(key)
-    with contextlib.suppress(UserError):
-        like = dict(zip(setup.indices, state.metrics, strict=True))
-        restored = arrays.unflatten(arrays.flatten(metric_states), like)
-        state = dataclasses.replace(state, metrics=tuple(restored.values()))
+    callers: dict[Any, None] = {}
+
+    def start() -> State:
+        with callbacks.collecting_callers() as found:
+            state = jax.jit(functools.partial(_first_state, task, setup, size))(key)
+        callers.update(found)
+        with contextlib.suppress(UserError):
+            like = dict(zip(setup.indices, state.metrics, strict=True))
+            restored = arrays.unflatten(arrays.flatten(metric_states), like)
+            state = dataclasses.replace(state, metrics=tuple(restored.values()))
+        return dataclasses.replace(state, generation=np.int32(generation))
+
+    first = start()
+    with calls.attached(list(callers)):
+        return calls.run_until_it_fits(
+            start, functools.partial(_measure_afresh, task, living, setup, samples, calls), first
+        )
+
+
+def _measure_afresh(
+    task: Task, living: Population, setup: MetricSetup, samples: int, calls: HostCalls, state: State
+) -> tuple[State, Row]:
+    key, size = jax.random.key(setup.seed), min(setup.batch_size, setup.population_size)
     slots = -(-setup.population_size // size) * size
     everyone = jax.device_get(selection.pad(_to_engine(living, state.population), slots))
-    sample_once, parts, invalid = jax.jit(functools.partial(_sample_once, task)), [], 0
+    compiled, parts, invalid = jax.jit(functools.partial(_sample_once, task)), [], 0
+
+    def sample_once(key: Array, batch: Population) -> Population:
+        return calls.run(lambda: compiled(key, batch))
+
     for start in range(0, slots, size):
         batch = jax.tree.map(lambda x, start=start: x[start : start + size], everyone)
         batch_key = jax.random.fold_in(jax.random.fold_in(key, _FRESH_STREAM), start)
@@ -69,9 +94,8 @@ def reevaluate(
     population = jax.tree.map(lambda *x: np.concatenate(x)[: setup.population_size], *parts)
     state = dataclasses.replace(
         state,
-        generation=np.int32(generation),
         population=population,
-        invalid=np.int32(invalid),
+        invalid=jnp.int32(invalid),
         evaluations=np.array(divmod(samples * len(living.alive), 2**32)[::-1], np.uint32),
     )
     measured = jax.jit(functools.partial(phases.measure_population, setup.metrics))(state)
@@ -98,6 +122,10 @@ def _to_engine(living: Population, like: Population) -> Population:
     genotypes, kept = living.genotypes, dict(living.extras)
     if isinstance(like.genotypes, objects.ObjectRefs):
         genotypes = extras.cast(genotypes, like.genotypes)
+    elif jax.tree.structure(genotypes) != jax.tree.structure(like.genotypes):  # type: ignore[operator]
+        genotypes = warm_start.conform_to(
+            arrays.flatten({"genotypes": genotypes}), like.genotypes, "result"
+        )
     for name in [name for name, x in kept.items() if objects.holds_objects(x)]:
         if isinstance(known := like.extras.get(name), objects.ObjectRefs):
             kept[name] = extras.cast(kept[name], known)

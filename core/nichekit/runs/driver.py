@@ -1,5 +1,6 @@
 """The `Driver`, which advances a search to its end for the command, `run` and sweeps."""
 
+import contextlib
 import functools
 import logging
 import math
@@ -18,13 +19,14 @@ from nichekit.config.experiment import Experiment
 from nichekit.engine import keys
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Row, State
+from nichekit.files import storage
 from nichekit.hooks import observers
 from nichekit.inputs import extras
-from nichekit.runs import advice, saving
+from nichekit.runs import advice, loading, saving
 from nichekit.runs.host_session import HostSession
 from nichekit.runs.journal import Halted, Interrupted, Journal
 from nichekit.runs.program import Program
-from nichekit.runs.result import Origin, Result, living, make_result
+from nichekit.runs.result import Origin, Result, living, make_result, reevaluated
 from nichekit.store import history, migration
 from nichekit.store.folder import RunFolder, free_name
 from nichekit.store.provenance import Provenance
@@ -58,7 +60,8 @@ class Driver:
         self._shared_program, self._loop = program, (program or experiment).loop
         self._should_stop = should_stop
         self._observe_hook = observers.combine(experiment.registry, experiment.observers)
-        self._host = HostSession(self._loop.task, experiment.initial)
+        self._host = HostSession(self._loop, experiment.seed, experiment.initial)
+        self._working_folder = storage.WorkingFolder()
         self._adviser = advice.Adviser(experiment.loop, experiment.generations)
         self._history: tuple[history.PopulationSample, ...] = ()
         self._corrected: Result | None = None
@@ -70,40 +73,50 @@ class Driver:
 
     def start(self, out: Path | None, shown: bool) -> Path | None:
         """Runs from the beginning in a new folder, by default under runs/. See `finish`."""
-        facts = self._origin.facts  # a run that cannot work is refused before it has a folder
-        if _is_first_process():
-            self.journal = Journal.create(out, self._stem, self.experiment.saved, **facts)
-        else:
-            self.journal = Journal(out or Path("runs", self._stem), writes=False)
-        with self.journal:
-            return self.finish(shown)
+        if out and _is_first_process():
+            RunFolder(out).require_free()  # before the user's function is called
+        with self._host.reserved():
+            facts = self._origin.facts  # a run that cannot work is refused before it has a folder
+            out = out and self._working_folder.locate(out)
+            if _is_first_process():
+                out = out or self._free_name()
+                self.journal = Journal.create(out, self._stem, self.experiment.saved, **facts)
+            else:
+                self.journal = Journal(out or Path("runs", self._stem), writes=False)
+            with self.journal:
+                return self.finish(shown)
 
     def resume(self, path: Path, shown: bool) -> Path | None:
         """Goes on from the folder's last checkpoint to the experiment's length. See `finish`."""
         experiment, folder, stored = self.experiment, RunFolder(path), Journal(path)
-        self._check_provenance(folder)
+        code_may_differ = self._check_provenance(folder)
         self.journal = stored if _is_first_process() else Journal(path, writes=False)
-        with self.journal:
+        with self._host.reserved(), self.journal:
             total = folder.read_settings().get("run.generations")
             extended = _is_first_process() and total != experiment.generations
             new_config = experiment.saved.config if extended else ""
-            if self._host.adopt(folder):
+            if self._host.restore_from(RunFolder(path.absolute()), code_may_differ):
                 self._shared_program = None
             state = stored.restore(
                 self.program.shapes, experiment.generations, new_config, self._migrate
             )
             self.state = state and jax.device_put(state, self.program.sharding)
-            self._history = history.read(folder, int(state.generation) if state else -1)
+            self._history = history.read(
+                RunFolder(stored.path or path), int(state.generation) if state else -1
+            )
             # The row that ended a shorter run may not be one that this run logs.
             stored.rows = [r for r in stored.rows if r["generation"] % experiment.log_every == 0]
             return self.finish(shown)
 
     def finish(self, shown: bool = False) -> Path | None:
         """Runs to the last generation. Returns the folder, if this process has written one."""
+        with self._host.reserved():
+            return self._finish(shown)
+
+    def _finish(self, shown: bool) -> Path | None:
         experiment, journal, is_first = self.experiment, self.journal, _is_first_process()
-        folder = RunFolder(journal.path) if journal.path and is_first else None
         try:
-            with self._host.running(self.program.callers, folder, journal.signals) as on_save:
+            with self._host.running(self.program.callers, self._folder, journal.signals) as on_save:
                 journal.follow(
                     self._advance_in_chunks(),
                     experiment.generations,
@@ -116,13 +129,14 @@ class Driver:
         except (Interrupted, Halted) as stop:
             self._save_on_interrupt(stop)
             raise
-        if folder:  # before the correction, which may take long
+        if folder := self._folder:  # before the correction, which may take long
             saving.write_population(self.result(), journal)
         if experiment.corrected_samples and is_first and journal.rows[-1]["population_size"]:
-            self._corrected = self.result().reevaluate(experiment.corrected_samples)
-        if not folder:
+            self._corrected = self._correct(experiment.corrected_samples)
+        if not (folder := self._folder):
             return None
         saving.write_correction(self.result(), journal)
+        self._host.forget_calls()
         if experiment.reports:
             self.outputs = saving.write_outputs(self.result(), folder.path, experiment.registry)
         return folder.path
@@ -140,10 +154,30 @@ class Driver:
 
     @functools.cached_property
     def _origin(self) -> Origin:
-        return Origin.of(self.experiment, self.program, self._provenance)
+        program = self.program
+        return Origin.of(self.experiment, program, self._provenance, self._host.descriptor_names)
 
-    def _check_provenance(self, folder: RunFolder) -> None:
-        """Refuses other settings. Other code only draws a warning: it may be a mended function."""
+    @property
+    def _folder(self) -> RunFolder | None:
+        """The run's folder, if this process writes one."""
+        return RunFolder(path) if (path := self.journal.path) and _is_first_process() else None
+
+    def _free_name(self) -> Path:
+        return free_name(self._stem, self._working_folder.locate(Path("runs")))
+
+    def _correct(self, samples: int) -> Result | None:
+        """Evaluates the survivors afresh, unless the folder already has that."""
+        folder = self._folder
+        if folder and folder.read_record().get("corrected", {}).get("samples") == samples:
+            with contextlib.suppress(UserError):  # it is damaged
+                return loading.with_correction(self.result(), folder).corrected
+        return reevaluated(self.result(), samples, None, self._host.calls)
+
+    def _check_provenance(self, folder: RunFolder) -> bool:
+        """Refuses other settings. Other code only draws a warning: it may be a mended function.
+
+        Returns whether the task may be another than it was.
+        """
         stored = Provenance.from_folder(folder.path, folder.read_record())
         differences = stored.differences(self._provenance)
         if settings := [d for d in differences if d.kind == "setting"]:
@@ -162,6 +196,7 @@ class Driver:
         for difference in differences:
             if difference.kind in ("package", "unknown"):
                 _log.warning("%s was run with %s. It goes on.", folder.path, difference)
+        return any("task" in difference.roles for difference in differences)
 
     def _advance_in_chunks(self) -> Iterator[tuple[int, State, Row | None]]:
         """Yields the generation, its state and its row, for the journal to follow.
@@ -181,7 +216,7 @@ class Driver:
             if self.program.callers:
                 state = self._advance_with_host_calls(state)
             else:
-                state = self._advance(state, count)
+                state = self._advance(self.program, state, count)
             generation = int(state.generation)
             chunk = math.ceil(_SECONDS_BETWEEN_STOPS * count / (time.perf_counter() - began))
             yield generation, state, self._accept(state, generation == next_log)
@@ -189,40 +224,53 @@ class Driver:
                 if reason := caller.reason_to_halt():
                     raise Halted(reason)
 
-    def _advance(self, state: State, count: int) -> State:
+    def _advance(self, program: Program, state: State, count: int) -> State:
         if self._host.initial is not None and int(state.generation) < 0:
-            state = self._evaluate_initial(state)
+            state = self._evaluate_initial(program, state)
         else:
-            state = self.program.advance(state, count)
+            state = program.advance(state, count)
         jax.block_until_ready(state.generation)  # unlike `int`, this lets signals through
         return state
 
-    def _evaluate_initial(self, first: State) -> State:
+    def _evaluate_initial(self, program: Program, first: State) -> State:
         """Generation 0 of the user's genotypes, in as many batches as they fill."""
         state = first
-        for number, batch in enumerate(self._host.first_batches(self._loop.offspring_size)):
+        for number, batch in enumerate(self._host.first_batches()):
             key = keys.for_batch(first.key, number)
-            state = self.program.step(replace(state, generation=first.generation, key=key), *batch)
+            state = program.step(replace(state, generation=first.generation, key=key), *batch)
         return replace(state, key=first.key)
 
     def _advance_with_host_calls(self, state: State) -> State:
         """One generation. If an extra needs a wider type, it is done again from the same calls."""
-        attempt = self._host.attempt
-        while True:
-            advanced = jax.block_until_ready(self._advance(state, 1))
-            if attempt.abort_reason:
-                raise Halted(attempt.abort_reason)
-            if not attempt.needs_wider_extras:
-                return advanced
-            attempt.needs_wider_extras, self.program = False, Program(self._loop)
-            state = extras.cast(state, self.program.shapes)
+        calls, is_first = self._host.calls, int(state.generation) < 0
+
+        def advance(program: Program) -> State:
+            start = state
+            if program is not self.program:
+                seed = self.experiment.seed
+                start = program.compile(seed if is_first else None) or extras.cast(
+                    state, program.shapes
+                )
+            advanced = calls.run(lambda: self._advance(program, start, 1))
+            if not calls.outgrown:
+                self.program = program
+            return advanced
+
+        calls.is_starting = is_first
+        try:
+            return calls.run_until_it_fits(lambda: Program(self._loop), advance, self.program)
+        except UserError as error:
+            raise Halted(str(error)) from error.__cause__
+        except KeyboardInterrupt:  # the user's function raised it, as an observer may
+            self.journal.signals.append(signal.SIGINT)
+            raise Halted from None
 
     def _accept(self, state: State, logged: bool) -> Row | None:
         """Makes the state the current one, unless it shows a fault. Returns its row if `logged`."""
         row = self.program.row(state) if logged else None
         advice.refuse_nan_scores(self._loop.competition, state.nan_scores, state.generation)
         if row:
-            self._adviser.check(state.population, row)
+            self._adviser.check(state, row)
             self._extend_history(state, int(row["generation"]))
         self.state = state
         if self.program.callers:
@@ -234,8 +282,8 @@ class Driver:
             return
         before = self._history
         self._history = history.extend(before, state.population, generation)
-        if self._history is not before and self.journal.path and _is_first_process():
-            history.save(RunFolder(self.journal.path), self._history[-1])
+        if self._history is not before and (folder := self._folder):
+            history.save(folder, self._history[-1])
 
     def _migrate(self, stored: dict[str, Any]) -> dict[str, Any]:
         return migration.checkpoint(stored, self.experiment.loop, self.program.shapes)
@@ -247,7 +295,7 @@ class Driver:
         stop.result = self.result("failed" if isinstance(stop, Halted) else "interrupted")
         stop.folder = self.journal.path
         if not stop.folder:
-            stop.folder = stop.result.save(free_name(self._stem))
+            stop.folder = stop.result.save(self._free_name())
             self._host.call_log.write(RunFolder(stop.folder).calls)
         if isinstance(stop, Halted):
             stop.args = (f"{stop}\nThe run is saved in {stop.folder}, and can be resumed.",)

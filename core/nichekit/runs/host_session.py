@@ -1,18 +1,24 @@
 """What one run keeps track of about the user's Python: first genotypes, calls and the schema."""
 
 import contextlib
+import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from nichekit.engine import contracts
+from nichekit.engine import contracts, evaluation, keys
 from nichekit.engine.errors import UserError
-from nichekit.engine.types import State, Task, Tree
+from nichekit.engine.loop import Loop
+from nichekit.engine.types import State, Tree
 from nichekit.files import objects
-from nichekit.host import calls
+from nichekit.host import callbacks
 from nichekit.host.call_log import CallLog
+from nichekit.host.callbacks import HostCalls
+from nichekit.host.calls import Caller
+from nichekit.host.evaluator import FirstBatch
 from nichekit.inputs import warm_start
 from nichekit.inputs.schema import EvaluationSchema
 from nichekit.store import checkpoint
@@ -25,63 +31,100 @@ class HostSession:
     `initial` is generation 0, if the user gave it to the task or as a warm start.
     """
 
-    def __init__(self, task: Task, warm_start_from: Any) -> None:
-        self._host, self.call_log = task.host, CallLog()
-        self.attempt = calls.Attempt(self.call_log)
+    def __init__(self, loop: Loop, seed: int, warm_start_from: Any) -> None:
+        self._loop, self._seed, self._host = loop, seed, loop.task.host
+        self.call_log = CallLog()
+        self.calls = HostCalls(self.call_log)
         self.initial: Tree = self._host and self._host.initializer.first
         if warm_start_from is not None:
-            with contracts.blame(task):
-                like = jax.eval_shape(lambda: task.init(jax.random.key(0), 1))
+            with contracts.blame(loop.task):
+                like = jax.eval_shape(lambda: loop.task.init(jax.random.key(0), 1))
             genotypes = warm_start.read_genotypes(warm_start_from, self._host and self._host.table)
             self.initial = warm_start.conform_to(genotypes, like)
 
-    def first_batches(self, size: int) -> list[tuple[Tree, np.ndarray]]:
-        """Generation 0 as batches of this size, each with a mask of the rows that count."""
+    @property
+    def descriptor_names(self) -> Sequence[str]:
+        return self._host.schema.descriptor_names if self._host else ()
+
+    def reserved(self) -> contextlib.AbstractContextManager[None]:
+        """Within this context, a run of the same host task on another thread waits."""
+        return self._host.caller.reserved() if self._host else contextlib.nullcontext()
+
+    def first_batches(self) -> list[tuple[Tree, np.ndarray]]:
+        """Generation 0 in batches, each with a mask of the rows that count."""
         genotypes = self._host.initializer.to_engine(self.initial) if self._host else self.initial
-        return warm_start.split_into_batches(genotypes, size)
+        return warm_start.split_into_batches(genotypes, self._loop.offspring_size)
 
     def probe(self) -> None:
-        """Has a host task find the shapes of its results, if it does not know them yet."""
-        if self._host:
-            with calls.attached([self._host.caller], self.attempt):
-                self._host.probe(self.initial)
+        """Has a host task find the shapes of its results, if it does not know them yet.
 
-    def adopt(self, folder: RunFolder) -> bool:
+        It does so with the very calls that the run will make first, which are then not made again.
+        """
+        if self._host and self._host.schema is None:
+            with self.calls.attached([self._host.caller]):
+                self._host.probe(self.calls, self._batches_until_somebody_lives())
+
+    def restore_from(self, folder: RunFolder, code_may_differ: bool) -> bool:
         """Loads a stored run's log of calls and its schema. Returns whether the schema changed."""
         self.call_log.read(folder.calls)
         if not (host := self._host):
             return False
-        population = {}
+        stored: dict[str, Any] = {}
         with contextlib.suppress(UserError):  # restoring will say what is wrong
-            population = checkpoint.population_arrays(checkpoint.newest(folder, whole=True))
-        record = folder.read_record().get("schema")
-        flat = all(name.count("/") == 1 for name in population if name.startswith("extras/"))
-        # A probe also shows whether the function still fits, but objects are costly to evaluate.
-        if not (host.table and population and (record or flat)):
-            self.probe()
-        if "descriptors" not in population:
+            stored = checkpoint.newest(folder, whole=True)
+        if "state/population/descriptors" not in stored:
             return False
-        before = host.schema
-        host.adopt(EvaluationSchema.from_stored(population, record))
+        is_guessed = checkpoint.outline(stored) is None and any(
+            name.count("/") > 1
+            for name in checkpoint.population_arrays(stored)
+            if "extras/" in name
+        )
+        # A probe also shows whether changed code still fits, but objects are costly to evaluate.
+        if is_guessed or (code_may_differ and not host.table):
+            self.probe()
+            self.calls.probed.clear()
+        before, names = host.schema, folder.read_record().get("descriptor_names", ())
+        host.restore_schema(EvaluationSchema.of(checkpoint.population(stored), names))
         return not (before and before.matches(host.schema))
 
     @contextlib.contextmanager
     def running(
-        self, callers: list[calls.Caller], folder: RunFolder | None, signals: Sequence[int]
+        self, callers: list[Caller], folder: RunFolder | None, signals: Sequence[int]
     ) -> Iterator[Callable[[State], None]]:
         """Logs the calls made within this context. Yields what to call after each checkpoint."""
-        file = folder.calls if folder and callers else None
-
-        def after_checkpoint(state: State) -> None:
-            self.call_log.write(file)
-            if folder and self._host:
-                folder.update_record(schema=EvaluationSchema.of(state.population).to_record())
-
+        file = folder.calls.absolute() if folder and callers else None
         self.call_log.write(file)
-        with calls.attached(callers, self.attempt, lambda: len(signals)):
-            yield after_checkpoint
+        with self.calls.attached(callers, lambda: len(signals)):
+            yield lambda state: self.call_log.write(file)
+
+    def forget_calls(self) -> None:
+        """Empties the log, once the folder holds all that came of its calls."""
+        self.call_log.clear()
 
     def release(self, state: State) -> None:
         """Frees the calls whose results this state holds, and the objects that have died."""
         self.call_log.drop_through(int(state.generation))
+        if np.any(state.population.alive):
+            self.calls.probed.clear()
         objects.free_unreferenced(state)
+
+    def _batches_until_somebody_lives(self) -> Iterator[FirstBatch]:
+        """The loop's first batches and their keys, as `Loop.step` derives them."""
+        loop, run_key = self._loop, jax.random.key_data(jax.random.key(np.uint32(self._seed)))
+
+        def task_key(run_key: Any, generation: int) -> Any:
+            key = keys.for_generation(run_key, generation, keys.Use.EVALUATE)
+            return jax.random.split(key, loop.repeats)[0] if loop.repeats > 1 else key
+
+        if self.initial is not None:
+            for number, (genotypes, wanted) in enumerate(self.first_batches()):
+                yield genotypes, wanted, task_key(keys.for_batch(run_key, number), 0)
+            return
+        size = loop.offspring_size
+        draw = jax.jit(lambda key: evaluation.random_genotypes(loop.task, key, size))
+        with callbacks.collecting_callers():  # tracing calls the user's `init`, on this thread
+            draw.trace(jax.random.key(0))
+        for generation in itertools.count():
+            key = keys.for_generation(run_key, generation, keys.Use.REPRODUCE)
+            genotypes = jax.device_get(self.calls.run(functools.partial(draw, key)))
+            yield genotypes, np.ones(size, bool), task_key(run_key, generation)

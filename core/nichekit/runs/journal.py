@@ -51,12 +51,25 @@ class Journal:
     """
 
     def __init__(self, path: Path | None = None, writes: bool = True) -> None:
-        self.path = path and path.expanduser()
+        self._path, self._writes = path and path.expanduser(), writes
+        self._working_folder = storage.WorkingFolder()
         self.rows: list[Row] = []
         self.signals: list[int] = []
-        self._folder = RunFolder(path) if path and writes else None
         self._behind = False  # whether metrics.csv lacks rows
         self._exits, self._done, self._begun = contextlib.ExitStack(), -1, False
+
+    @property
+    def path(self) -> Path | None:
+        """The folder, wherever the user's code has moved the process to."""
+        return self._path and self._working_folder.locate(self._path)
+
+    @path.setter
+    def path(self, path: Path | None) -> None:
+        self._path = path
+
+    @property
+    def _folder(self) -> RunFolder | None:
+        return RunFolder(path) if (path := self.path) and self._writes else None
 
     @classmethod
     def create(cls, path: Path | None, stem: str, saved: Snapshot, **facts: Any) -> "Journal":
@@ -124,13 +137,13 @@ class Journal:
         until it has, a signal takes effect at once. Afterwards a signal saves the next state.
         `stop` gets the number of the signal received, or 0, and returns the one to stop on, or 0.
         """
-        folder, received, self._begun = self._folder, self.signals, True
+        received, self._begun = self.signals, True
         received.clear()
         before = self.note(format=FORMAT, status="running", error=None)
         began = {name: getattr(time, c)() - before.get(name, 0) for name, c in _CLOCKS.items()}
 
         def save(status: str) -> float:
-            if folder and generation >= 0:
+            if (folder := self._folder) and generation >= 0:
                 checkpoint.save(folder, generation, state, self.rows)
                 spent = {
                     name: round(getattr(time, c)() - began[name], 2) for name, c in _CLOCKS.items()

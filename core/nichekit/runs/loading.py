@@ -19,15 +19,15 @@ from nichekit.engine.types import Population, State, Task
 from nichekit.files import arrays, objects
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Registry
-from nichekit.inputs import schema
+from nichekit.inputs.schema import EvaluationSchema
 from nichekit.runs.correction import MetricSetup
 from nichekit.runs.result import Origin, Result, absent_task, columns
 from nichekit.store import checkpoint, history, migration, provenance
-from nichekit.store.folder import RunFolder, corrected_metrics, parse_rows
+from nichekit.store.folder import FORMAT, RunFolder, corrected_metrics, parse_rows
 
 _log = logging.getLogger("nichekit")
 # The entries of run.json that go into a copy. The last two are those of older formats.
-_COPIED_FACTS = ("devices", "scores", "noisy", "provenance", "objects", "code")
+_COPIED_FACTS = ("devices", "descriptor_names", "scores", "noisy", "provenance", "objects", "code")
 
 
 class _Stored(NamedTuple):
@@ -37,6 +37,10 @@ class _Stored(NamedTuple):
     population: dict[str, Any]  # the living
     checkpoint: dict[str, Any]  # empty if there is none
     metrics: dict[str, np.ndarray]
+    outlines: dict[str, Any]  # of the population's genotypes and extras, from format 4 on
+
+    def as_population(self) -> Population:
+        return checkpoint.as_population(self.population, self.outlines)
 
 
 def load(folder: str | Path, decode: Callable[[Any], Any] | None = None) -> Result:
@@ -83,17 +87,32 @@ def reopen(
 
 def read_metrics(folder: RunFolder) -> dict[str, np.ndarray]:
     """The columns of a finished run's log."""
-    text = read_text(folder.metrics)
-    if folder.read_record().get("metrics_behind"):
-        text = bytes(checkpoint.newest(folder)["rows"]).decode()
+    record, saved = folder.read_record(), columns(checkpoint.newest_rows(folder))
+    last = record["generation"]
+    if saved and record.get("metrics_behind"):
+        return saved
     try:
         # A finished run's last line is whole, even if an editor has dropped its line end.
-        metrics = columns(parse_rows(text + "\n"))
-    except (ValueError, AttributeError) as error:
+        metrics = columns(parse_rows(read_text(folder.metrics) + "\n"))
+    except (ValueError, AttributeError, TypeError) as error:
         raise UserError(f"{folder.metrics} is damaged ({describe(error)}).") from None
     if "generation" not in metrics:
         raise UserError(f"{folder.metrics} is damaged: it has no 'generation' column.")
+    if saved and saved["generation"][-1] == last and not _holds(metrics, saved):
+        _log.warning("%s has been cut or changed. The checkpoint's rows are used.", folder.metrics)
+        return saved
+    if metrics["generation"][-1] != last and record["status"] == "finished":
+        raise UserError(f"{folder.metrics} is damaged: it does not end at generation {last}.")
     return metrics
+
+
+def _holds(metrics: dict[str, np.ndarray], saved: dict[str, np.ndarray]) -> bool:
+    """Whether metrics.csv has the saved columns. A spreadsheet may have rounded them a little."""
+    return all(
+        np.shape(metrics.get(name, ())) == column.shape
+        and np.allclose(metrics[name], column, rtol=1e-9, atol=0, equal_nan=True)
+        for name, column in saved.items()
+    )
 
 
 def _open(folder: RunFolder) -> tuple[Result, Experiment | None]:
@@ -115,7 +134,7 @@ def _open(folder: RunFolder) -> tuple[Result, Experiment | None]:
         _yardstick=functools.partial(_metric_setup, folder.path.absolute()),
         _glimpses=history.read(folder, result.generation),
     )
-    return _with_correction(result, folder, record), experiment
+    return with_correction(result, folder), experiment
 
 
 def _read(folder: RunFolder) -> _Stored:
@@ -125,11 +144,12 @@ def _read(folder: RunFolder) -> _Stored:
     last: dict[str, Any] = {}
     if record["status"] == "finished":
         living, metrics = arrays.read_arrays(folder.population), read_metrics(folder)
+        outlines = record.get("schema", {})
         with contextlib.suppress(UserError):  # a finished run can do without its checkpoints
             last = checkpoint.newest(folder)
     elif checkpoint.exists(folder):
         last = checkpoint.newest(folder, whole=True)
-        slots = checkpoint.population_arrays(last)
+        slots, outlines = checkpoint.population_arrays(last), checkpoint.population_outlines(last)
         living = {name: column[slots["alive"]] for name, column in slots.items()}
         metrics = columns(parse_rows(bytes(last["rows"]).decode()))
         message = "%s is %s. This is its generation %d."
@@ -138,18 +158,22 @@ def _read(folder: RunFolder) -> _Stored:
         raise _unfinished_error(folder, record, ", and has saved no checkpoint yet")
     repeats = folder.read_settings().get("run.repeats")
     living = migration.population(living, repeats if isinstance(repeats, int) else 1)
-    return _Stored(record, living, last, metrics)
+    return _Stored(record, living, last, metrics, outlines)
 
 
 def _fit_to_loop(folder: RunFolder, stored: _Stored, experiment: Experiment) -> Result:
     """Makes the result in the very pytrees that the run's own loop has."""
     loop = experiment.loop
-    _adopt_schema(loop.task, stored)
+    _restore_schema(loop.task, stored)
     like = jax.eval_shape(loop.init, jax.random.key(0))
     try:
         population = arrays.unflatten(stored.population, like.population, any_length=True)
     except UserError as error:
-        raise UserError(f"{folder.population} does not fit {folder.config}. {error}") from None
+        message = f"{folder.population} does not fit {folder.config}. {error}"
+        if stored.record["format"] == FORMAT:
+            raise UserError(message) from None
+        _log.warning("%s It is loaded as it was stored.", message)  # a task may have been corrected
+        return _guess_structure(folder, stored, experiment.saved)
     state = None
     with contextlib.suppress(UserError):
         migrated = stored.checkpoint and migration.checkpoint(stored.checkpoint, loop, like)
@@ -165,32 +189,27 @@ def _guess_structure(folder: RunFolder, stored: _Stored, saved: Snapshot) -> Res
         task = absent_task("came from Python", *limits)
     else:
         task = RunSpec.from_folder(folder.path).build_settings("task")["task"]
-        _adopt_schema(task, stored)
+        _restore_schema(task, stored)
     state = None
     if stored.checkpoint:
-        stateless = dict.fromkeys(("competition", "reproduction", "encoder", "metrics"), ())
-        slots = _as_population(checkpoint.population_arrays(stored.checkpoint), stored.record)
-        parts = arrays.nested(stored.checkpoint)["state"]
-        state = State(**stateless | parts | {"population": slots})
-    result = Result(task, _as_population(stored.population, stored.record), stored.metrics, state)
+        stateless: Any = dict.fromkeys(("competition", "reproduction", "encoder", "metrics"), ())
+        slots = {"population": checkpoint.population(stored.checkpoint)}
+        state = State(**stateless | checkpoint.state_fields(stored.checkpoint) | slots)
+    result = Result(task, stored.as_population(), stored.metrics, state)
     table = task.host and task.host.table
     return _with_codec(result, table.codec) if table else result
 
 
-def _as_population(named: dict[str, Any], record: dict[str, Any]) -> Population:
-    extras = schema.nest_extras(named, record.get("schema"))
-    others = arrays.nested({n: x for n, x in named.items() if not n.startswith("extras/")})
-    return Population(extras=extras, encoded=others.pop("encoded", None), **others)
-
-
-def _adopt_schema(task: Task, stored: _Stored) -> None:
+def _restore_schema(task: Task, stored: _Stored) -> None:
     """Tells a host task its shapes, so that loading calls no function of the user's."""
     if task.host and "descriptors" in stored.population:
-        record = stored.record.get("schema")
-        task.host.adopt(schema.EvaluationSchema.from_stored(stored.population, record))
+        names = stored.record.get("descriptor_names", ())
+        task.host.restore_schema(EvaluationSchema.of(stored.as_population(), names))
 
 
-def _with_correction(result: Result, folder: RunFolder, record: dict[str, Any]) -> Result:
+def with_correction(result: Result, folder: RunFolder) -> Result:
+    """Adds the folder's corrected population to the result, if it is of the same generation."""
+    record = folder.read_record()
     row = corrected_metrics(record)
     if not row or row["generation"] != result.generation:
         return result
@@ -198,7 +217,9 @@ def _with_correction(result: Result, folder: RunFolder, record: dict[str, Any]) 
     genotypes = arrays.unflatten(named, {"genotypes": result.population.genotypes}, True)
     corrected = Result(
         result.task,
-        replace(_as_population(named, record), **genotypes),
+        replace(
+            checkpoint.as_population(named, record["corrected"].get("schema", {})), **genotypes
+        ),
         columns([row]),
         _yardstick=result._yardstick,
         _centroids=result.centroids,

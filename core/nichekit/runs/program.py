@@ -13,7 +13,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import State
-from nichekit.host import calls
+from nichekit.files import arrays
+from nichekit.host import callbacks
 from nichekit.machine import compilation, limits
 from nichekit.runs import purity
 
@@ -40,14 +41,16 @@ class Program:
             return loop.init(jax.random.key(seed))
 
         purity_check = purity.Check()
-        self._traced = {"start": jit(start).trace(np.uint32(0))}
+        with callbacks.collecting_callers() as first_callers:
+            self._traced = {"start": jit(start).trace(np.uint32(0))}
         self.shapes: State = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._traced["start"].out_info
         )
+        arrays.require_storable({"state": self.shapes})
         self._check_memory()
-        with calls.collecting_callers() as callers:
+        with callbacks.collecting_callers() as callers:
             self._traced |= self._trace()
-        self.callers = list(callers)  # of the user's plain Python functions
+        self.callers = list(callers | first_callers)  # of the user's plain Python functions
         self._check_memory()
         purity_check.finish(self._traced, self._trace)
         self._compiled: dict[str, Callable[..., Any]] = {}

@@ -19,6 +19,7 @@ from nichekit.engine.errors import UserError
 from nichekit.engine.types import Population, Row, State, Task, Tree
 from nichekit.files import arrays, objects
 from nichekit.hooks.registry import Registry
+from nichekit.host.callbacks import HostCalls
 from nichekit.inputs import numbers
 from nichekit.machine import forks
 from nichekit.runs import correction, saving
@@ -42,12 +43,19 @@ class Origin(NamedTuple):
     status: str = "finished"
 
     @classmethod
-    def of(cls, experiment: Experiment, program: Program, provenance: Provenance) -> "Origin":
+    def of(
+        cls,
+        experiment: Experiment,
+        program: Program,
+        provenance: Provenance,
+        descriptor_names: Sequence[str],
+    ) -> "Origin":
         loop = experiment.loop
         facts = {
             "devices": loop.mesh.size if loop.mesh else 1,
             "scores": program.score_columns(),
             "noisy": not loop.task.deterministic,
+            **({"descriptor_names": list(descriptor_names)} if descriptor_names else {}),
             **provenance.to_record(),
         }
         return cls(experiment.title, experiment.saved, facts)
@@ -138,24 +146,7 @@ class Result:
             samples: How many evaluations of each survivor it spends.
             task: What evaluates them. By default the run's own, if this result has it.
         """
-        require.count("samples", samples, least=1)
-        forks.refuse_if_forked()
-        task, count = contracts.component(Task, task or self.task), len(self.population.alive)
-        if not count:
-            raise UserError("Nobody survived this run.")
-        setup = self._yardstick() if self._yardstick else MetricSetup((), 0, count, count)
-        generation = int(self.metrics["generation"][-1])
-        metric_states = self.state and self.state.metrics
-        state, row = correction.reevaluate(
-            task, self.population, setup, samples, generation, metric_states
-        )
-        return Result(
-            task,
-            living(state.population),
-            columns([row]),
-            objects.resolve_refs(state),
-            _yardstick=self._yardstick,
-        )
+        return reevaluated(self, samples, task, HostCalls())
 
     def to_frame(self) -> "pandas.DataFrame":
         """Returns a row for each survivor: `fitness`, `descriptor_0`, ..., lineage, extras, genes.
@@ -209,6 +200,23 @@ class Result:
 
     def __copy__(self) -> "Result":
         return replace(self)
+
+
+def reevaluated(result: Result, samples: int, task: Task | None, calls: HostCalls) -> Result:
+    """Does the work of `Result.reevaluate`. A host task's results go through these `calls`."""
+    require.count("samples", samples, least=1)
+    forks.refuse_if_forked()
+    task, count = contracts.component(Task, task or result.task), len(result.population.alive)
+    if not count:
+        raise UserError("Nobody survived this run.")
+    setup = result._yardstick() if result._yardstick else MetricSetup((), 0, count, count)
+    generation = int(result.metrics["generation"][-1])
+    metric_states = result.state and result.state.metrics
+    state, row = correction.reevaluate(
+        task, result.population, setup, samples, generation, metric_states, calls
+    )
+    population, state = living(state.population), objects.resolve_refs(state)
+    return Result(task, population, columns([row]), state, _yardstick=result._yardstick)
 
 
 def make_result(

@@ -39,23 +39,20 @@ class Runner:
                 change the data of its Python components.
         """
         stored, experiment = RunFolder(folder), spec.build()
-        driver = Driver(experiment, self._program_for(experiment), should_stop, provenance)
+        if self._last and _compilation_key(self._last[0]) != _compilation_key(experiment):
+            self._last = None  # frees the old program before the new one is made
+        driver = Driver(experiment, self._last and self._last[1], should_stop, provenance)
         try:
             if stored.record.exists():
                 driver.resume(stored.path, shown=False)
-                return
-            if not checkpoint.exists(stored):
-                shutil.rmtree(stored.path, ignore_errors=True)
-            driver.start(stored.path, shown=False)
+            else:
+                if not checkpoint.exists(stored):
+                    shutil.rmtree(stored.path, ignore_errors=True)
+                driver.start(stored.path, shown=False)
+            self._last = experiment, driver.program
         except Interrupted:
             if not should_stop():
                 raise
-
-    def _program_for(self, experiment: Experiment) -> Program:
-        if not (self._last and _compilation_key(self._last[0]) == _compilation_key(experiment)):
-            self._last = None  # frees the old program before the new one is made
-            self._last = experiment, Program(experiment.loop)
-        return self._last[1]
 
 
 def _compilation_key(experiment: Experiment) -> object:

@@ -8,7 +8,7 @@ import numpy as np
 
 from nichekit.config.snapshot import Snapshot
 from nichekit.engine.errors import describe
-from nichekit.files import arrays, storage
+from nichekit.files import arrays, storage, structure
 from nichekit.hooks.registry import Registry
 from nichekit.inputs.schema import EvaluationSchema
 from nichekit.runs.journal import Journal
@@ -44,7 +44,7 @@ def write_population(result: Any, journal: Journal, status: str = "finished") ->
         journal.note(corrected=None)
         folder.corrected.unlink(missing_ok=True)
     arrays.write_arrays(folder.population, arrays.flatten(result.population))
-    journal.note(status=status, schema=EvaluationSchema.of(result.population).to_record())
+    journal.note(status=status, schema=_schema_record(result.population))
 
 
 def write_correction(result: Any, journal: Journal) -> None:
@@ -58,7 +58,14 @@ def write_correction(result: Any, journal: Journal) -> None:
         for name, values in corrected.metrics.items()
     }
     samples = int(row["evaluations"]) // len(result.population.alive)
-    journal.note(format=FORMAT, corrected={"samples": samples, "metrics": row})
+    journal.note(
+        format=FORMAT,
+        corrected={
+            "samples": samples,
+            "metrics": row,
+            "schema": _schema_record(corrected.population),
+        },
+    )
 
 
 def write_outputs(
@@ -78,6 +85,12 @@ def write_outputs(
                 raise
             _log.warning("The run is saved, but its report failed: %s", describe(error))
     return paths
+
+
+def _schema_record(population: Any) -> dict[str, Any]:
+    """What `load` needs to rebuild the population's pytrees from their arrays."""
+    genotypes = structure.outline(population.genotypes)
+    return EvaluationSchema.of(population).to_record() | {"genotypes": genotypes}
 
 
 def _plugins_of(folder: Path) -> Registry:

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from nichekit.config import packages
 from nichekit.files.text import read_text
+from nichekit.hooks.registry import Registry
 from nichekit.runs import loading, saving
 from nichekit.runs.journal import Journal
 from nichekit.runs.result import Result
@@ -40,6 +42,17 @@ class StoredRun:
     def read_provenance(self) -> Provenance:
         """Reads what decided the run."""
         return Provenance.from_folder(self.path, self.read_record())
+
+    def read_package_changes(self) -> list[str]:
+        """Says of each package that it was run with, if that is missing or of another version.
+
+        Installed plugins are left out, since its provenance knows which of those it used.
+        """
+        plugins = {entry.package for entry in Registry().entries.values()} - {"nichekit"}
+        recorded = self.read_record().get("versions", {}).items()
+        return packages.changes(
+            {name: version for name, version in recorded if name not in plugins}
+        )
 
     def correct(self, samples: int) -> Result:
         """Evaluates a finished run's survivors afresh, stores that, and returns the new result."""

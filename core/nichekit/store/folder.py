@@ -5,7 +5,6 @@ import csv
 import io
 import itertools
 import json
-import platform
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,15 +12,13 @@ from typing import Any
 import filelock
 import jax
 
-from nichekit.config import gin_files
+from nichekit.config import gin_files, packages
 from nichekit.config.snapshot import Snapshot
 from nichekit.engine.errors import UserError, from_command
 from nichekit.engine.types import Row
 from nichekit.files import run_layout, storage
-from nichekit.store import provenance
 
 FORMAT = 4
-_RECORDED_PACKAGES = ("nichekit", "jax", "jaxlib", "numpy", "flax", "optax", "brax", "kheperax")
 
 
 class RunFolder:
@@ -38,7 +35,8 @@ class RunFolder:
         self.history = path / run_layout.HISTORY
         self.record = path / run_layout.RECORD
 
-    def _require_free(self) -> None:
+    def require_free(self) -> None:
+        """Refuses a folder that exists and is not empty."""
         with storage.writing(self.path):
             taken = self.path.exists() and (self.path.is_file() or any(self.path.iterdir()))
         if taken:
@@ -50,15 +48,15 @@ class RunFolder:
 
     def create(self, saved: Snapshot, **facts: Any) -> None:
         """Writes what is needed to start, or to start again after a crash."""
-        self._require_free()
+        self.require_free()
         with storage.writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             try:
                 self.checkpoints.mkdir()  # of two runs that both found it free, one fails here
             except FileExistsError:
-                self._require_free()
+                self.require_free()
         saved.write(self.path)
-        packages = {*_RECORDED_PACKAGES, *saved.packages}
+        recorded = sorted({*packages.ALWAYS_RECORDED, *saved.packages} - {"python"})
         record = {
             "format": FORMAT,
             "status": "running",
@@ -67,10 +65,7 @@ class RunFolder:
             "device": jax.local_devices()[0].device_kind,
             "scores": [],
             **facts,
-            "versions": {
-                "python": platform.python_version(),
-                **provenance.package_versions(sorted(packages)),
-            },
+            "versions": packages.versions(["python", *recorded]),
         }
         storage.write_text(self.record, json.dumps(record, indent=2) + "\n")
 
@@ -92,7 +87,7 @@ class RunFolder:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keeps other processes out. The system frees the lock however this process ends."""
-        lock = filelock.FileLock(self.checkpoints / "lock", blocking=False)
+        lock = filelock.FileLock(self.checkpoints.absolute() / "lock", blocking=False)
         with storage.writing(self.path):
             try:
                 lock.acquire()
@@ -108,10 +103,10 @@ class RunFolder:
             file.write(format_rows([row], header=False))
 
 
-def free_name(stem: str) -> Path:
+def free_name(stem: str, parent: Path = Path("runs")) -> Path:
     """The first of runs/`stem`, runs/`stem`-2, ... that does not exist."""
     names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
-    return next(path for name in names if not (path := Path("runs", name)).exists())
+    return next(path for name in names if not (path := parent / name).exists())
 
 
 def corrected_metrics(record: Mapping[str, Any]) -> dict[str, float]:

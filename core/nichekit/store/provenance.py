@@ -1,18 +1,16 @@
 """`Provenance`: the settings, code and versions that determine a run, and how two runs differ."""
 
-import contextlib
 import functools
-import importlib.metadata
 import re
 import sys
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nichekit.config import gin_files
+from nichekit.config import gin_files, packages
 from nichekit.config.experiment import Experiment
 from nichekit.config.snapshot import Snapshot
 from nichekit.engine.loop import Loop
@@ -92,8 +90,8 @@ class Provenance:
                 names = gin_files.components(gin_files.reachable(settings, f"run.{role}"))
                 used = [registry.entries[name].package for name in names & registry.entries.keys()]
             # Every release goes on with the runs of earlier ones, so its own version is left out.
-            if packages := package_versions(sorted(set(used) - {"nichekit"})):
-                part["packages"] = packages
+            if versions := packages.versions(sorted(set(used) - {"nichekit"})):
+                part["packages"] = versions
             if part:
                 parts[role] = part
         return of_snapshot(experiment.saved, {"provenance": parts})
@@ -279,15 +277,6 @@ def task_limits(stored: Provenance) -> tuple[Any, float]:
     return bounds and tuple(bounds), offset
 
 
-def package_versions(packages: Iterable[str]) -> dict[str, str]:
-    """The version of each of these packages that is installed."""
-    versions = {}
-    for package in packages:
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            versions[package] = importlib.metadata.version(package)
-    return versions
-
-
 def _describe(role: str, loop: Loop) -> tuple[dict[str, Any], set[str]]:
     """The record of a role's Python components, and the modules that their functions are from."""
     component = getattr(loop, role)
@@ -302,7 +291,7 @@ def _describe(role: str, loop: Loop) -> tuple[dict[str, Any], set[str]]:
         name = {"/name": settings["/name"]} if "/name" in settings else {}  # the plainest, so first
         settings = {"count": count} | name | settings
     # Bytecode changes with Python's version, and the paths through our own code with ours.
-    version = package_versions(["nichekit"]).get("nichekit")
+    version = packages.versions(["nichekit"]).get("nichekit")
     made_by = f"nichekit {version}, Python {sys.version_info.major}.{sys.version_info.minor}"
     return {"settings": settings, "code": {"digest": digest, "made_by": made_by}}, modules
 

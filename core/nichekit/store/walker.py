@@ -7,15 +7,17 @@ library's code counts only by its name. In doubt, it sees a change.
 import argparse
 import contextlib
 import dataclasses
+import datetime
 import enum
 import functools
 import hashlib
 import inspect
+import numbers
 import re
 import types
-from collections import deque
-from collections.abc import Iterator
-from pathlib import Path
+from collections import UserDict, deque
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +29,17 @@ from nichekit.store import user_code
 
 _MOST_VISITS, _DEEPEST_SETTING = 100_000, 8
 _LONGEST_PATH, _LONGEST_VALUE, _LARGEST_LISTED_ARRAY = 400, 80, 4096
+_SHOWN_IN_FULL = (
+    *(bytes, bytearray, numbers.Number, range, slice, PurePath, enum.Enum),
+    *(
+        datetime.date,
+        datetime.time,
+        datetime.timedelta,
+        np.generic,
+        np.dtype,
+        np.random.SeedSequence,
+    ),
+)
 
 
 class _Use(enum.IntEnum):
@@ -105,8 +118,10 @@ def describe(component: Any) -> Description:
 
 def is_data(value: Any) -> bool:
     """Whether it is a number, a text, None or an array of numbers, or only holds such values."""
-    if isinstance(value, list | tuple | dict):
-        return all(map(is_data, value.values() if isinstance(value, dict) else value))
+    if isinstance(value, dict):
+        return all(map(is_data, (*value, *value.values())))
+    if isinstance(value, list | tuple):
+        return all(map(is_data, value))
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         is_numeric = getattr(value.dtype, "kind", "O") in "biuf"
         return is_numeric and not isinstance(value, jax.core.Tracer)
@@ -121,7 +136,8 @@ def as_json(value: Any) -> Any:
             return {str(key): plain(x[key]) for key in sorted(x, key=str)}
         if hasattr(x, "tolist"):
             is_large = x.size > _LARGEST_LISTED_ARRAY
-            return short_digest(np.asarray(x).tobytes()) if is_large else plain(x.tolist())
+            shape = str(x.shape).encode() if np.ndim(x) > 1 else b""
+            return short_digest(shape + np.asarray(x).tobytes()) if is_large else plain(x.tolist())
         if isinstance(x, list | tuple):
             return [plain(item) for item in x]
         return int(x) if isinstance(x, float) and x.is_integer() and abs(x) < 1e15 else x
@@ -150,8 +166,12 @@ def _as_text(value: Any) -> str:
         return value.to_csv()
     if isinstance(value, set | frozenset):
         return _without_addresses(repr(sorted(map(repr, value))))
-    if isinstance(value, bytes | complex | range | Path):
+    if isinstance(value, _SHOWN_IN_FULL):
         return repr(value)
+    if isinstance(value, re.Pattern):
+        return repr((value.pattern, value.flags))
+    if type(value).__module__.startswith("torch") and hasattr(value, "detach"):
+        return short_digest(repr(value.tolist()).encode())
     if isinstance(value, np.ndarray):
         return _without_addresses(repr(value.tolist()))
     if callable(value) or inspect.ismodule(value):
@@ -167,10 +187,12 @@ def _children(visit: _Visit) -> Iterator[_Visit]:
     value = visit.value
     if inspect.isfunction(value):
         yield from _used_by_function(visit)
-    elif isinstance(value, list | tuple | dict):
-        pairs = value.items() if isinstance(value, dict) else enumerate(value)
+    elif isinstance(value, list | tuple | deque | dict | types.MappingProxyType | UserDict):
+        pairs = value.items() if isinstance(value, Mapping) else enumerate(value)
         for place, (key, item) in enumerate(pairs):
             yield visit.child(f"[{key if isinstance(key, str | int) else place}]", item)
+            if not isinstance(key, str | int):
+                yield visit.child(f"[key {place}]", key, _Use.DIGEST)
     elif isinstance(value, functools.partial):
         yield visit.child("[function]", value.func)
         yield visit.child("/arguments", value.args)
@@ -225,11 +247,12 @@ def _attributes(visit: _Visit) -> Iterator[_Visit]:
     is_users = is_namespace or user_code.is_users_module(kind.__module__)
     is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
     settings = _setting_names(value) if visit.use is _Use.SETTING else []
+    fields = [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
     slots = {name: getattr(value, name, None) for name in getattr(kind, "__slots__", ())}
     for name, item in (slots | getattr(value, "__dict__", {})).items():
         if name in settings:
             yield visit.child(f"/{name}", item)
-        elif is_users or (is_ours and is_frozen):
+        elif is_users or (is_frozen if is_ours else name in fields):
             yield visit.child(f"/{name}", item, _Use.DIGEST)
         elif is_ours:
             yield visit.child(f"/{name}", item, _Use.IGNORED)

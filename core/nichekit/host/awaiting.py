@@ -1,0 +1,39 @@
+"""Awaits what the user's async functions return, on one event loop that lasts. It needs no JAX.
+
+A client of a model's server binds its connections to the first loop that it meets. This loop has a
+thread of its own, so it also works inside a running one, such as a notebook's.
+"""
+
+import asyncio
+import functools
+import threading
+from collections.abc import Awaitable
+from concurrent.futures import Future
+from typing import Any
+
+from nichekit.host.failures import Failure
+
+_starting = threading.Lock()
+
+
+def submit(awaitable: Awaitable[Any], timeout: float | None = None) -> Future[Any]:
+    """Starts to await it. The future's result is its value or a `Failure`."""
+    with _starting:
+        loop = _event_loop()
+    return asyncio.run_coroutine_threadsafe(_guarded(awaitable, timeout), loop)
+
+
+async def _guarded(awaitable: Awaitable[Any], timeout: float | None) -> Any:
+    limit = asyncio.timeout(timeout)
+    try:
+        async with limit:
+            return await awaitable
+    except BaseException as error:  # any that escaped would end the loop or cancel the batch
+        return Failure.of_timeout(timeout) if timeout and limit.expired() else Failure.of(error)
+
+
+@functools.cache
+def _event_loop() -> asyncio.AbstractEventLoop:
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="nichekit-async", daemon=True).start()
+    return loop

@@ -1,0 +1,69 @@
+"""Finds the genes among a table's columns, and matches them to a genotype's parts by name."""
+
+import logging
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nichekit.engine.errors import UserError
+
+_log = logging.getLogger("nichekit")
+_GENE = re.compile(r"(gene|solution)([_ ]?(?P<number>\d+)|(_\d+)*|/(?P<path>.+))", re.I)
+# What pandas calls the column of its index, and what results are called.
+_NO_GENE = re.compile(r"|Unnamed: \d+|(fitness|objective|score|descriptor|measure)s?[_ ]?\d*", re.I)
+
+
+def find(names: Sequence[str], filled: Iterable[int]) -> list[int]:
+    """The columns named as genes, in the genes' order, or else all that may be genes."""
+    matches = {i: m for i, name in enumerate(names) if (m := _GENE.fullmatch(name.strip()))}
+    if not matches:
+        return [i for i in filled if not (names and _NO_GENE.fullmatch(names[i].strip()))]
+    if any(match["path"] for match in matches.values()):
+        return list(matches)
+    return sorted(matches, key=lambda i: list(map(int, re.findall(r"\d+", names[i]))))
+
+
+def split(
+    rows: np.ndarray, names: Sequence[str], needed: Mapping[str, Any], argument: str
+) -> dict[str, np.ndarray]:
+    """Splits a table [n, genes] into the `needed` parts, or returns `{}` if it has another width.
+
+    Columns go by their `names` if those are the genes', and otherwise in `to_frame`'s order.
+    """
+    genes = _gene_names(needed) if names and list(needed) != ["genotypes"] else []
+    given = [match["path"] if (match := _GENE.fullmatch(n.strip())) else n.strip() for n in names]
+    if genes and set(genes) <= set(given) and all(given.count(gene) == 1 for gene in genes):
+        rows = rows[:, [given.index(gene) for gene in genes]]
+    elif genes and (set(genes) & set(given) or any("/" in name for name in names)):
+        odd = next(gene for gene in genes if given.count(gene) != 1)
+        raise UserError(
+            f"`{argument}` must have one column named gene/{odd}, and has {list(names)!r:.200}."
+        )
+    elif len(needed) > 1 and any(given) and rows.shape[1:] == (len(genes),):
+        _log.warning(
+            "The columns of `%s` are not named as the genes. They are taken as %.200s.",
+            argument,
+            genes,
+        )
+    ends = np.cumsum([math.prod(x.shape[1:]) for x in needed.values()])
+    is_one_genotype = [x.shape[1:] for x in needed.values()] == [rows.shape]
+    if is_one_genotype or rows.shape[1:] != (ends[-1],):
+        return {}
+    parts = zip(needed.items(), np.split(rows, ends[:-1], axis=1), strict=True)
+    return {name: part.reshape(len(rows), *like.shape[1:]) for (name, like), part in parts}
+
+
+def _gene_names(needed: Mapping[str, Any]) -> list[str]:
+    """What `to_frame` calls each gene, after `gene/`. A part whose names are taken gains a `_`."""
+    names: dict[str, None] = {}
+    for path, like in needed.items():
+        part, suffixes = path.partition("/")[2], list(np.ndindex(like.shape[1:]))
+        while not names.keys().isdisjoint(
+            own := ["_".join([part, *map(str, s)]) for s in suffixes]
+        ):
+            part += "_"
+        names |= dict.fromkeys(own)
+    return list(names)
