@@ -1,26 +1,15 @@
 """The commands `nichekit meta-train` and `nichekit rewards`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
 from nichekit import UserError, commands
 
 
-class _Path(click.Path):
-    """A path option in which `~` is expanded."""
-
-    def convert(self, *args: Any) -> Path:  # type: ignore
-        return Path(str(super().convert(*args))).expanduser()
-
-
-_PATH = _Path(path_type=Path)
-
-
 @click.command()
 @commands.run_options("meta")
-@click.option("--resume", metavar="DIR", type=_PATH, help="Go on in this folder.")
+@click.option("--resume", metavar="DIR", type=commands.PATH, help="Go on in this folder.")
 def meta_train(
     configs: tuple[str, ...], bindings: tuple[str, ...], out: Path | None, resume: Path | None
 ) -> None:
@@ -37,10 +26,10 @@ def meta_train(
 
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=_PATH)
+@click.argument("folder", metavar="DIR", type=commands.PATH)
 @commands.config_options
 @click.option("--fitness", type=float, multiple=True, help="A newcomer's fitness, for one panel.")
-@click.option("--out", type=_PATH, help="By default DIR/rewards-COMPETITION.png.")
+@click.option("--out", type=commands.PATH, help="By default DIR/rewards-COMPETITION.png.")
 def rewards(
     folder: Path,
     configs: tuple[str, ...],
@@ -52,6 +41,7 @@ def rewards(
 
     The competition is the run's own, unless a CONFIG chooses another.
     """
+    from nichekit import kit
     from nichekit_plugins.learned.rewards import plot_rewards
 
     outcome, experiment = commands.reopen(folder, configs, bindings)
@@ -60,6 +50,10 @@ def rewards(
         raise UserError("Nobody survived this run.")
     out = out or folder / f"rewards-{competition.name}.png"
     unencoded = population.encoded is None
+    extras = {name: x for name, x in population.extras.items() if not kit.holds_objects(x)}
+    details = {"extras": extras, "ids": population.ids, "parents": population.parents}
+    if not kit.holds_objects(population.genotypes):
+        details["genotypes"] = population.genotypes
     plot_rewards(
         competition,
         population.fitness,
@@ -70,5 +64,6 @@ def rewards(
         hints=outcome.task.hints if unencoded else None,
         population_size=experiment.loop.population_size,
         seed=experiment.seed,
+        details=details,
     )
     click.echo(f"Wrote {out}")

@@ -25,12 +25,13 @@ def reward_map(
     resolution: int = 64,
     population_size: int | None = None,
     seed: int = 0,
+    details: Mapping[str, Any] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Returns the positions x and y [resolution], and a newcomer's scores [y, x] there.
 
     With D above 2, x and y are the last two descriptors, and the newcomer takes the others from
     the individual nearest in that plane. A competition with state starts afresh, as in a new run.
-    All but the newcomer are one generation old, and nobody has genotypes or extras.
+    All but the newcomer are one generation old. That nearest individual is its parent.
 
     Args:
         competition: A registered name, a `Competition` or a plain function.
@@ -42,6 +43,8 @@ def reward_map(
         resolution: The positions along each axis.
         population_size: The slots that the competition is made for. By default n.
         seed: The competition's seed. With a run's seed, it has that run's grid.
+        details: The population's `genotypes`, `extras`, `ids` and `parents`, for a competition that
+            asks for them. The newcomer has the genotype and the extras of its parent.
     """
     fitness, descriptors = jnp.asarray(fitness, float), jnp.asarray(descriptors, float)
     require.shape("fitness", fitness, ("n",))
@@ -56,7 +59,10 @@ def reward_map(
     assert box
     low, high = box
     competition = kit.component("competition", competition)
-    rule, state = _start_competition(competition, (low, high), hints or {}, size, seed)
+    rows = jnp.arange(size + 1) % len(fitness)
+    lineage = {"ids": jnp.arange(len(fitness)), "parents": jnp.full((len(fitness), 2), -1)}
+    known = jax.tree.map(lambda x: jnp.asarray(x)[rows], lineage | dict(details or {}))
+    rule, state = _start_competition(competition, (low, high), hints or {}, size, seed, known)
     everyone = jnp.full(size + 1, -jnp.inf).at[: len(fitness)].set(fitness).at[-1].set(newcomer)
     slots = jnp.zeros((size + 1, dimensions)).at[: len(fitness)].set(descriptors)
 
@@ -65,8 +71,14 @@ def reward_map(
     def score(place: Array) -> Array:
         nearest = ((descriptors[:, -2:] - place) ** 2).sum(1).argmin()
         placed = slots.at[-1].set(descriptors[nearest].at[-2:].set(place))
+        asked = jax.tree.map(lambda x: x.at[-1].set(x[nearest]), known)
+        asked["parents"] = asked["parents"].at[-1].set(jnp.array([known["ids"][nearest], -1]))
+        asked["ids"] = (
+            jnp.where(everyone > -jnp.inf, known["ids"], -1).at[-1].set(known["ids"].max() + 1)
+        )
         with kit.blame(rule):
-            return kit.compete(rule, state, jax.random.key(seed), everyone, placed, age=age)[0][-1]
+            key = jax.random.key(seed)
+            return kit.compete(rule, state, key, everyone, placed, age=age, **asked)[0][-1]
 
     middles = (np.arange(resolution) + 0.5) / resolution
     x, y = (np.asarray(low[axis] + middles * (high - low)[axis]) for axis in (-2, -1))
@@ -127,16 +139,29 @@ def _bounding_box(descriptors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _start_competition(
-    competition: Any, bounds: tuple[Array, Array], hints: Mapping[str, Any], size: int, seed: int
+    competition: Any,
+    bounds: tuple[Array, Array],
+    hints: Mapping[str, Any],
+    size: int,
+    seed: int,
+    details: Mapping[str, Any],
 ) -> tuple[Any, Any]:
     """Returns the competition and its first state.
 
     The loop that makes them re-evaluates, so the competition cannot assume that survivors keep
     their descriptors.
     """
+
+    def zeros(like: Any, count: int) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros((count, *x.shape[1:]), x.dtype), like)
+
+    def evaluate(key: Array, genotypes: Any) -> Evaluation:
+        count = len(jax.tree.leaves(genotypes)[0])
+        return Evaluation(*zeros((bounds[0], bounds[0][None], details.get("extras", {})), count))
+
     task = Task(
-        init=lambda key, count: jnp.zeros((count, len(bounds[0]))),
-        evaluate=lambda key, genotypes: Evaluation(genotypes[:, 0], genotypes),
+        init=lambda key, count: zeros(details.get("genotypes", bounds[0][None]), count),
+        evaluate=evaluate,
         bounds=tuple(map(np.asarray, bounds)),  # type: ignore
         hints=hints,
     )

@@ -33,7 +33,10 @@ class Buffer(NamedTuple):
         return Buffer(steps, jnp.int32(0), jnp.int32(0))
 
     def add(self, key: Array, transitions: Transitions, aims: Array, scales: Array) -> "Buffer":
-        """Adds the live steps of a batch of episodes, with each episode's rewards times its scale.
+        """Adds the live steps of a batch of episodes. Each episode's scale lies in 0..1.
+
+        Rewards are multiplied by it, and negative ones by 2 minus it, so that a lower scale is
+        always worse.
 
         If there are more than a quarter of the capacity, only that many are added, evenly spaced,
         so that the buffer always holds several generations.
@@ -45,10 +48,11 @@ class Buffer(NamedTuple):
         numbers = jnp.minimum(jnp.where(ends[-1] > most, spaced, order), ends[-1] - 1)
         episode = jnp.searchsorted(ends, numbers, side="right")
         time = numbers - (ends - transitions.live.sum(1))[episode]
+        rewards, scale = transitions.rewards[episode, time], scales[episode]
         new = Steps(
             transitions.observations[episode, time],
             transitions.actions[episode, time],
-            transitions.rewards[episode, time] * scales[episode],
+            rewards * jnp.where(rewards < 0, 2 - scale, scale),
             transitions.observations[episode, time + 1],
             transitions.endings[episode, time],
             aims[episode],

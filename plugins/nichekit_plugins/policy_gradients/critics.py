@@ -82,7 +82,8 @@ def dcrl_me(
             descriptor. The rest are parents that follow the critic's gradient, aimed at their own
             descriptors.
         length_scale: Rewards count for less by a factor of e at this distance from the aim, with
-            the descriptors' bounds taken as -1..1.
+            the descriptors' bounds taken as -1..1. A negative reward counts for more instead, and
+            for twice as much far from the aim.
 
     The other parameters are those of `pga_me`.
     """
@@ -121,7 +122,7 @@ def _operator(
     require.count("capacity", capacity, least=1)
 
     def start(key: Array, context: Context) -> _CriticState:
-        assert context.transitions and context.population
+        assert context.transitions and context.population and context.task.policy
         like, descriptor_size = context.transitions, context.population.descriptors.shape[1]
         aim_size = descriptor_size if length_scale else 0
         words = 3 * like.observations.size // like.observations.shape[0] + aim_size
@@ -136,7 +137,7 @@ def _operator(
         )
         return _CriticState(
             buffer,
-            teacher.init(critics_key, genotype, buffer),
+            teacher.init(critics_key, context.task.policy, genotype, buffer),
             jnp.full((context.batch_size, aim_size), jnp.nan),
             (low + high)[:aim_size] / 2,
             (high - low)[:aim_size] / 2,

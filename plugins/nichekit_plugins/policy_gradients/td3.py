@@ -7,7 +7,7 @@ aim as more inputs, and for any aim it yields an ordinary genotype.
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
@@ -17,19 +17,23 @@ from jax import Array
 
 from nichekit.kit import Tree
 from nichekit_plugins.policy_gradients.buffer import Buffer, Steps
+from nichekit_plugins.policy_gradients.first_layer import first_bias
 
 Policy = Callable[[Tree, Array], Array]
 _NOISE, _MOST_NOISE, _TARGET_RATE, _CRITIC_STEPS_PER_ACTOR_STEP = 0.2, 0.5, 0.005, 2
 
 
-class Actor(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Actor:
     genotype: Tree
     steering: Array  # [aims, the size of the first bias]
+    bias: int = field(metadata={"static": True})  # its index among the genotype's leaves
 
     def genotype_for(self, aim: Array) -> Tree:
         """The ordinary genotype that acts as this actor does for the `aim`."""
         leaves, structure = jax.tree.flatten(self.genotype)
-        bias = _first_bias(leaves)
+        bias = self.bias
         leaves[bias] += (aim @ self.steering).reshape(leaves[bias].shape).astype(leaves[bias].dtype)
         return jax.tree.unflatten(structure, leaves)
 
@@ -61,7 +65,7 @@ class TD3:
     rate: float
     discount: float
 
-    def init(self, key: Array, genotype: Tree, buffer: Buffer) -> Learner:
+    def init(self, key: Array, policy: Policy, genotype: Tree, buffer: Buffer) -> Learner:
         steps, draw = buffer.steps, jax.nn.initializers.lecun_uniform()
         inputs = sum(x[0].size for x in (steps.seen, steps.action, steps.aim))
         shapes = list(itertools.pairwise((inputs, *self.hidden, 1)))
@@ -72,8 +76,10 @@ class TD3:
             ]
             for keys in jax.random.split(key, (2, len(shapes)))
         ]
-        leaves = jax.tree.leaves(genotype)
-        actor = Actor(genotype, jnp.zeros((steps.aim.shape[1], leaves[_first_bias(leaves)].size)))
+        leaves, aims = jax.tree.leaves(genotype), steps.aim.shape[1]
+        # With no aims the matrix is empty, and keeps the shape that stored runs have.
+        bias = first_bias(policy if aims else lambda *_: steps.aim, genotype, steps.seen[0])
+        actor = Actor(genotype, jnp.zeros((aims, leaves[bias].size)), bias)
         adam = optax.adam(self.rate)
         return Learner(actor, critics, actor, critics, adam.init(actor), adam.init(critics))
 
@@ -123,8 +129,3 @@ def _actions(actor: Actor, policy: Policy, observations: Array, aims: Array) -> 
     return jax.vmap(lambda observation, aim: policy(actor.genotype_for(aim), observation))(
         observations, aims
     )
-
-
-def _first_bias(leaves: Sequence[Array]) -> int:
-    """The index of the first vector among the leaves, or 0 if there is none."""
-    return next((index for index, leaf in enumerate(leaves) if leaf.ndim == 1), 0)

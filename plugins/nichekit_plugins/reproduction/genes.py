@@ -1,5 +1,6 @@
 """Flattens genotypes into rows of genes, and handles settings that have a value for each gene."""
 
+import functools
 import logging
 import math
 import numbers
@@ -62,17 +63,34 @@ def per_gene(name: str, value: Any, genotypes: Tree, missing: float = math.nan) 
         raise SettingError(
             name, f"has {len(values)} values, and a genotype has {count(genotypes)} genes."
         )
+    if isinstance(genotypes, dict) and len(genotypes) > 1 and len(set(values.tolist())) > 1:
+        _warn_of_order(name, tuple(values.tolist()), tuple(sorted(genotypes)))
     return np.broadcast_to(values, count(genotypes))
+
+
+@functools.lru_cache(8)  # a run asks for a setting many times
+def _warn_of_order(name: str, values: tuple[float, ...], keys: tuple[Any, ...]) -> None:
+    _log.warning(
+        "`%s` is a list, so it goes to the genes in the order of their sorted names: %.200s. To "
+        "match them by name, give a dict like a genotype in place of each list.",
+        name,
+        ", ".join(map(str, keys)),
+    )
 
 
 @dataclass
 class Box:
-    """Bounds on the genes: `(low, high)`, each as `per_gene` takes it. None means no bound."""
+    """Bounds on the genes: `(low, high)`, each as `per_gene` takes it. None means no bound.
+
+    They may also be a dict with a `(low, high)` for each of a genotype's keys.
+    """
 
     bounds: Any
 
     def __post_init__(self) -> None:
         bounds = (None, None) if self.bounds is None else self.bounds
+        if isinstance(bounds, dict) and all(np.ndim(b) and len(b) == 2 for b in bounds.values()):
+            bounds = [{name: pair[side] for name, pair in bounds.items()} for side in (0, 1)]
         if not (isinstance(bounds, tuple | list | np.ndarray) and len(bounds)):
             raise SettingError("bounds", f"must be a pair (low, high), not {bounds!r}.")
         if len(bounds) != 2 and all(np.shape(pair) == (2,) for pair in bounds):

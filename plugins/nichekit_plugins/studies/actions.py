@@ -18,6 +18,7 @@ from nichekit_plugins.studies import (
     plan,
     reading,
     report,
+    stored_study,
     summary,
 )
 from nichekit_plugins.studies.folder import Job
@@ -42,17 +43,22 @@ def sweep(
     """Plans the sweep, runs what is missing, reports, and returns the exit status."""
     if sum(option is not None for option in (workers, scheduler, index)) > 1:
         raise UserError("Give only one of --workers, --scheduler and --index.")
+    if len(configs) == 1 and not out and folder.is_sweep(Path(configs[0]).expanduser()):
+        configs, out = [], Path(configs[0]).expanduser()
     if not (out or only_list):
         raise UserError("A sweep needs a folder: --out DIR.")
     offered = {file: summary.read_rows(file) for file in row_files}
     shared = RunSpec.from_command(configs, bindings)
-    variants = plan.make_variants(
-        folder.with_stored_defaults(shared, out) if out else shared,
-        plan.parse_each(each),
-        plan.parse_vary(vary),
-        seeds,
-        last_config=configs[-1] if configs else "",
-    )
+    if out and folder.is_sweep(out) and not (configs or each or vary):
+        variants = stored_study.variants(out, seeds, shared)
+    else:
+        variants = plan.make_variants(
+            folder.with_stored_defaults(shared, out) if out else shared,
+            plan.parse_each(each),
+            plan.parse_vary(vary),
+            seeds,
+            last_config=configs[-1] if configs else "",
+        )
     names = [Job(Path(variant.name), seed).name for variant in variants for seed in variant.seeds]
     if only_list or not out:
         click.echo("\n".join(f"{number} {name}" for number, name in enumerate(names)))

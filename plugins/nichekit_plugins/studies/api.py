@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import nichekit
-from nichekit import Result, Task, UserError, experiments, require
+from nichekit import Result, Task, UserError, experiments, files, require
 from nichekit_plugins.studies import (
     dispatch,
     folder,
@@ -16,6 +16,7 @@ from nichekit_plugins.studies import (
     python_components,
     reading,
     report,
+    stored_study,
 )
 from nichekit_plugins.studies.panels import Panel
 from nichekit_plugins.studies.plan import Alternative, Variant
@@ -67,8 +68,9 @@ def sweep(
 ) -> Study:
     """Runs every combination of the choices on each seed, in this process, and compares them.
 
-    Called again with the same `out`, it runs only what is missing. A run that fails is reported,
-    and the others go on.
+    Called again with the same `out`, it runs only what is missing. With only `out` and `seeds`, it
+    adds seeds to the variants that are stored there. A run that fails is reported, and the others
+    go on.
 
     Args:
         task: The problem: a `Task`, a config, or a list of configs that all variants share.
@@ -81,10 +83,13 @@ def sweep(
         bindings: Settings for all variants, such as `"dns.k=5"`.
         progress: Whether to show it. By default, a terminal or a notebook does.
         **options: What else `nichekit.run` takes for all variants, such as `generations`,
-            `population_size`, `reproduction` or `metrics`. `seed` is the first seed.
+            `population_size`, `reproduction` or `metrics`. `seed` is the first seed. A run has
+            4,000 generations by default, as under the command, and not `nichekit.run`'s 1,000.
     """
     if not isinstance(options.get("initial"), str | os.PathLike | None):
         raise UserError("In a sweep, `initial` must be the path of a run or a NumPy file.")
+    if "resume" in options:
+        raise UserError("A sweep takes no `resume`. It always goes on with what is in `out`.")
     shared = experiments.RunSpec.from_arguments({"task": task, **options}, bindings)
     axes = _as_axes(each)
     if not isinstance(vary := vary or {}, Mapping) or not all(map(_is_values, vary.values())):
@@ -93,16 +98,21 @@ def sweep(
     if seeds is not None:
         require.integer("seeds", seeds, most=10**6)
     path = Path(out).expanduser() if out else experiments.free_name("sweep")
-    configs = task if isinstance(task, list | tuple) else [task]
-    last_config = "quick" if "quick" in configs[-1:] else ""
-    shared = folder.with_stored_defaults(shared, path)
-    variants = plan.make_variants(shared, axes, values, seeds, last_config)
+    working_folder = files.WorkingFolder()
+    if not (task or axes or values) and folder.is_sweep(path):
+        variants = stored_study.variants(path, seeds, shared)
+    else:
+        configs = task if isinstance(task, list | tuple) else [task]
+        last_config = "quick" if "quick" in configs[-1:] else ""
+        shared = folder.with_stored_defaults(shared, path)
+        components = options | ({"task": task} if isinstance(task, Task) else {})
+        variants = plan.make_variants(shared, axes, values, seeds, last_config, components)
     _require_the_same_tasks(path, variants)
     owners = [variant for variant in variants for _ in variant.seeds]
     variant_of = dict(zip(folder.prepare(path, variants), owners, strict=True))
     with experiments.show_runs(progress) as show:
         dispatch.run_here(imported_runs.not_covered(path, list(variant_of)), variant_of, show)
-    runs = reading.read_sweep(path)
+    runs = reading.read_sweep(path := working_folder.locate(path))
     if not any(run.metrics for run in runs):
         raise UserError(f"Every run failed. {runs[0].name}: {runs[0].error}")
     return Study(path, runs, report.write_for_sweep(path, runs))
@@ -139,7 +149,7 @@ def _as_axes(each: Any) -> list[list[Alternative]]:
         axes.append([_as_alternative(label, choice) for label, choice in labelled])
     alternatives = [alternative for axis in axes for alternative in axis]
     names = [alternative.name for alternative in alternatives]
-    for name, component in alternatives:
+    for name, component, _ in alternatives:
         if component is not None and names.count(name) > 1:
             raise UserError(
                 f"Two alternatives are named '{name}'. Name them in a dict: {{'mine': part}}."
@@ -149,7 +159,7 @@ def _as_axes(each: Any) -> list[list[Alternative]]:
 
 def _as_alternative(label: Any, choice: Any) -> Alternative:
     if isinstance(choice, str | os.PathLike):
-        return Alternative(os.fspath(choice))
+        return Alternative(os.fspath(choice), label=str(label))
     python_components.role_of(choice)  # which refuses anything else
     return Alternative(str(label) or python_components.name_of(choice), choice)
 

@@ -44,7 +44,8 @@ def nichekit_commands() -> dict[str, click.Command]:
 def sweep(bindings: tuple[str, ...], generations: int | None, **choices: Any) -> None:
     """Run configs x values x seeds, and report. Run again, it does only what is missing.
 
-    A CONFIG is as for `run`, or a study. Exits with status 1 if any run failed.
+    A CONFIG is as for `run`, or a study. A sweep's own folder, alone, stands for its variants: with
+    --seeds, that adds to them. Exits with status 1 if any run failed.
     """
     # Planning must not take the GPU's memory from the workers.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

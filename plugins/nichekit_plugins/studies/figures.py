@@ -101,6 +101,10 @@ def populations(panel: Panel) -> Figure:
     for axes in figure.get_axes():
         for dots in (c for c in axes.collections if c.colorbar):
             dots.set_clim(min(map(np.min, fitness)), max(map(np.max, fitness)))
+    if len(shown) > _ACROSS:
+        # In a PDF, each rasterized artist would hold on to a picture of the whole figure.
+        for artist in figure.findobj(lambda artist: artist.get_rasterized()):
+            artist.set_rasterized(False)
     return figure
 
 

@@ -3,6 +3,7 @@
 docs/sweeps.md describes its files.
 """
 
+import contextlib
 import json
 import logging
 import shutil
@@ -92,14 +93,14 @@ def read_jobs(path: Path) -> list[tuple[Mapping[str, str], Job]]:
     """Every job that was ever planned in the folder, with its variant's factors."""
     return [
         (entry["factors"], Job(path / name, seed))
-        for name, entry in _read_index(path).items()
+        for name, entry in read_index(path).items()
         for seed in entry["seeds"]
     ]
 
 
 def with_stored_defaults(spec: RunSpec, path: Path) -> RunSpec:
     """A sweep that goes on keeps the defaults that its earlier variants were made with."""
-    for name in _read_index(path):
+    for name in read_index(path):
         if is_built(path / name):
             spec = spec.with_defaults_of(path / name)
     return spec
@@ -119,11 +120,12 @@ def prepare(path: Path, variants: Sequence[Variant]) -> list[Job]:
             raise UserError(f"{path} is not empty and holds no sweep. Choose another folder.")
         path.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(path / ".lock"):
-            index = _read_index(path)
+            index = read_index(path)
             stored = {n: StoredVariant.read(path / n) for n in index if is_built(path / n)}
             names = [_folder_name(variant, stored) for variant in variants]
             homes = {path / name: variant for name, variant in zip(names, variants, strict=True)}
             outdated = [run for home, variant in homes.items() for run in _outdated(home, variant)]
+            _warn_of_other_packages(path)
             for home, variant in homes.items():
                 before = index.get(home.name, {"factors": {}, "seeds": ()})
                 seeds, factors = {*variant.seeds, *before["seeds"]}, before["factors"]
@@ -147,11 +149,24 @@ def missing(jobs: Sequence[Job]) -> list[Job]:
     return [job for job in jobs if excess[job] < 0]
 
 
-def _read_index(path: Path) -> dict[str, Any]:
+def read_index(path: Path) -> dict[str, Any]:
     """Each variant's factors and seeds, by its name. There are none if no sweep is there yet."""
     if not is_sweep(path):
         return {}
     return files.read_record(path / "sweep.json", FORMAT, needs=("variants",))["variants"]
+
+
+def _warn_of_other_packages(path: Path) -> None:
+    """Another version of JAX, say, may change results, though that is not known."""
+    by_versions = {}
+    for record in path.glob("*/seed-*/run.json"):
+        with contextlib.suppress(UserError):  # the report will list a damaged run
+            run = StoredRun(record.parent)
+            by_versions[str(run.read_record().get("versions"))] = run
+    changes = {change for run in by_versions.values() for change in run.read_package_changes()}
+    if changes:
+        message = "%s has runs that were made with %s. New runs are pooled with them."
+        _log.warning(message, path, "; ".join(sorted(changes)))
 
 
 def _write_variant(path: Path, variant: Variant) -> None:

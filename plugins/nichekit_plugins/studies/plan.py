@@ -18,10 +18,14 @@ _AXIS_NAMES = {"task": "task", "competition": "algorithm"}  # by role. Any other
 
 
 class Alternative(NamedTuple):
-    """One choice on an axis: the config `name`, or a Python `component` under that name."""
+    """One choice on an axis: the config `name`, or a Python `component` under that name.
+
+    A config goes by its `label` in the report, if it has one.
+    """
 
     name: str
     component: Any = None
+    label: str = ""
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Variant:
         factors: The choice made on each axis, such as `algorithm` or `dns.k`.
         experiment: What `RunSpec.build` made of it, or None if that failed with an `error`.
         python_labels: The names of its alternatives that are Python objects.
+        stored_name: The name of its folder, if it was read from one.
     """
 
     factors: Mapping[str, str]
@@ -40,10 +45,13 @@ class Variant:
     provenance: Provenance | None = None
     error: str = ""
     python_labels: Sequence[str] = field(default_factory=list)
+    stored_name: str = ""
 
     @property
     def name(self) -> str:
         """A folder name, which no other variant has even where case does not count."""
+        if self.stored_name:
+            return self.stored_name
         words = [f"{axis}={v}" if "." in axis else v for axis, v in self.factors.items()]
         exact = ",".join(words) or "base"
         safe = re.sub(r"^\.|[^a-z0-9_.,=-]+", "_", exact.lower())[:100]
@@ -56,6 +64,7 @@ def make_variants(
     vary: Mapping[str, list[str]],
     seeds: int | None,
     last_config: str = "",
+    arguments: Mapping[str, Any] = {},
 ) -> list[Variant]:
     """Returns every variant. The arguments override any `sweep.*` settings in the `shared` spec.
 
@@ -66,6 +75,7 @@ def make_variants(
         seeds: How many seeds of each variant.
         last_config: The last of the shared configs. If it is `quick`, which is meant to come last,
             it is read again after the alternatives.
+        arguments: The components that a Python call gave for all variants, by role.
     """
     study, shared = study_settings.read(shared), shared.without("sweep")
     count = study["seeds"] if seeds is None else seeds
@@ -78,6 +88,8 @@ def make_variants(
     alternatives = [alternative for axis in axes.values() for alternative in axis]
     roles = {alternative.name: _role_of(shared, alternative) for alternative in alternatives}
     local_names = _local_names(shared, alternatives)
+    for axis in axes.values():
+        _check_not_all_replace(arguments, {roles[alternative.name] for alternative in axis})
     variants: dict[str, Variant] = {}
     unused = []
     for picks in itertools.product(*axes.values(), *values.values()):
@@ -94,7 +106,7 @@ def make_variants(
         factors = {axis: _label(pick, axes[axis]) for axis, pick in zip(axes, chosen, strict=True)}
         factors |= {key: _unquoted(value) for key, value in varied.items()}
         labels = [alternative.name for alternative in chosen if alternative.component is not None]
-        variant = _build(spec, factors, count, labels)
+        variant = build(spec, factors, count, labels)
         if variant.experiment:
             unused.append(set(variant.experiment.saved.unused))
         variants.setdefault(variant.name, variant)
@@ -125,7 +137,7 @@ def parse_vary(options: Sequence[str]) -> dict[str, list[str]]:
     return varied
 
 
-def _build(spec: RunSpec, factors: dict[str, str], count: int, labels: list[str]) -> Variant:
+def build(spec: RunSpec, factors: dict[str, str], count: int, labels: list[str]) -> Variant:
     """A user's mistake is raised, but a component that fails only spoils its own variant."""
     try:
         experiment = spec.build()
@@ -138,11 +150,20 @@ def _build(spec: RunSpec, factors: dict[str, str], count: int, labels: list[str]
     return Variant(factors, seeds, experiment, Provenance.of(experiment), python_labels=labels)
 
 
+def _check_not_all_replace(arguments: Mapping[str, Any], roles_on_axis: set[str]) -> None:
+    """A shared component is of no use if every alternative on an axis fills its role."""
+    if len(roles_on_axis) == 1 and (given := arguments.get(role := min(roles_on_axis))) is not None:
+        message = f"Every alternative on an axis of `each` replaces the argument `{role}`."
+        if not isinstance(given, str | list | tuple | Path):
+            raise UserError(f"{message} Put it on that axis, or leave it out.")
+        _log.warning("%s It is not used.", message)
+
+
 def _with_alternatives(
     spec: RunSpec, chosen: Sequence[Alternative], roles: Mapping[str, str]
 ) -> RunSpec:
     """An alternative fills its role as an argument of `run` would, over what the variants share."""
-    for name, component in chosen:
+    for name, component, _ in chosen:
         if roles[name]:
             spec = spec.with_component(roles[name], name if component is None else component)
         else:
@@ -171,7 +192,7 @@ def _name_axes(
     """Names each axis by the role that its alternatives fill, and numbers any repeats."""
     named: dict[str, list[Alternative]] = {}
     for axis in axes:
-        by_name = {alternative.name: alternative for alternative in axis}
+        by_name = {alternative.label or alternative.name: alternative for alternative in axis}
         if "" in by_name:
             listed = ",".join(alternative.name for alternative in axis)
             raise UserError(f"--each takes names between commas, not {listed!r}.")
@@ -184,6 +205,8 @@ def _name_axes(
 
 def _label(chosen: Alternative, axis: Sequence[Alternative]) -> str:
     """A file goes by its stem, unless another on its axis has the same."""
+    if chosen.label:
+        return chosen.label
     stem, stems = Path(chosen.name).stem, [Path(alternative.name).stem for alternative in axis]
     return stem if chosen.component is None and stems.count(stem) == 1 else chosen.name
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from nichekit_plugins.studies import figures, panels, statistics, summary
 from nichekit_plugins.studies.panels import Panel
 from nichekit_plugins.studies.summary import RunSummary
 
+_log = logging.getLogger("nichekit")
 PAGE = "report.html"
 TEST_COLUMNS = ["panel", "metric", *statistics.Comparison._fields]
 
@@ -91,6 +93,10 @@ class _Pictures:
         self._written.add(path)
         return image
 
+    def keep(self, pattern: str) -> None:
+        """Spares the figures that cannot be drawn again here."""
+        self._written.update(self._folder.glob(f"{pattern}*.pdf"))
+
     def remove_stale(self) -> None:
         for path in set(self._folder.glob("*.pdf")) - self._written:
             if re.match(r"final-by-|\d+-(curves|populations)", path.name):
@@ -108,6 +114,9 @@ def _section(panel: Panel, number: int, pictures: _Pictures) -> dict[str, Any]:
     try:
         drawn = pictures.add(f"{number}-populations{suffix}", figures.populations(panel))
     except UserError as error:  # the numbers need no plugin, so they are still worth showing
+        pictures.keep("*-populations")
+        if any(run.folder for run in panel.runs):
+            _log.warning("The populations cannot be drawn, and any earlier figure stays. %s", error)
         return section | {"populations": "", "fault": str(error)}
     return section | {"populations": drawn}
 

@@ -63,8 +63,9 @@ class Controller:
         """Chooses the array that an exported policy takes as its `observation`.
 
         That is the state's `obs`, if it is one array and `observe` needs nothing else. Otherwise it
-        is the result of `observation`. Returns a function from that array to the result of `observation`, the
-        array's shape and type, and a description of it for the exported docstring.
+        is the result of `observation`. Returns a function from that array to the result of
+        `observation`, the array's shape and type, and a description of it for the exported
+        docstring.
         """
 
         def from_obs(obs: Array) -> Array:

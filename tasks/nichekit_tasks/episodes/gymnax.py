@@ -26,7 +26,7 @@ class State(NamedTuple):
 
 @records_arguments
 def gymnax_task(
-    env: str = "Pendulum-v1",
+    env: Any = "Pendulum-v1",
     descriptor: Callable[[Any], Any] | Sequence[int] = (0, 1),
     *,
     settings: Mapping[str, Any] | None = None,
@@ -42,6 +42,7 @@ def gymnax_task(
     clock: bool = False,
     observations: int = 0,
     engine: str = "auto",
+    options: Mapping[str, Any] | None = None,
 ) -> Task:
     """An environment of gymnax. It needs the extra `gymnax`.
 
@@ -50,15 +51,14 @@ def gymnax_task(
     state as `inner`.
 
     Args:
-        env: The environment's name.
+        env: The environment's name, the environment, or the pair that `gymnax.make` returns.
         settings: Changes to the environment's parameters, such as `{"g": 5.0}`.
         steps: The episode's greatest length. By default, the environment's own limit.
+        options: Further arguments for `gymnax.make`, if `env` is a name.
 
     The other parameters are those of `episode_task`.
     """
-    gymnax = optional_packages.import_or_explain("gymnax", "gymnax")
-    require.choice("env", env, gymnax.registered_envs)
-    environment, parameters = gymnax.make(env)
+    environment, parameters = _load(env, options or {})
     for name in settings or {}:
         require.choice("settings", name, vars(parameters))
     limit = {} if steps is None else {"max_steps_in_episode": steps}
@@ -88,7 +88,7 @@ def gymnax_task(
         descriptor,
         actions=actions,
         discrete=discrete,
-        steps=parameters.max_steps_in_episode,
+        steps=_whole(parameters.max_steps_in_episode),
         policy=policy,
         hidden=hidden,
         observe=observe,
@@ -102,6 +102,28 @@ def gymnax_task(
         observations=observations,
         engine=engine,
     )
+
+
+def _load(env: Any, options: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Returns the environment and its parameters."""
+    if isinstance(env, str):
+        gymnax = optional_packages.import_or_explain("gymnax", "gymnax")
+        require.choice("env", env, gymnax.registered_envs)
+        try:
+            return gymnax.make(env, **options)
+        except TypeError as error:
+            raise SettingError("options", f"do not suit {env}: {error}") from None
+    if options:
+        raise SettingError("options", "are for an environment that is given by name.")
+    environment, parameters = env if isinstance(env, tuple) and len(env) == 2 else (env, None)
+    if not hasattr(environment, "step_env"):
+        raise SettingError("env", f"must be a gymnax environment or its name, not {env!r:.60}.")
+    return environment, environment.default_params if parameters is None else parameters
+
+
+def _whole(limit: Any) -> Any:
+    """Some environments give their limit as a float or an array."""
+    return int(limit) if np.ndim(limit) == 0 and limit == np.floor(limit) < np.inf else limit
 
 
 def _box_actions(space: Any) -> tuple[int, Callable[[Array], Array]]:

@@ -12,7 +12,7 @@ from nichekit import UserError
 from nichekit_tasks.simd import jaxprs
 
 _SAME_NAME = (
-    "abs sign floor ceil exp exp2 expm1 log log1p sqrt cbrt square sin cos tan sinh cosh tanh"
+    "abs sign floor ceil exp exp2 expm1 log log2 log1p sqrt cbrt square sin cos tan sinh cosh tanh"
 )
 _RENAMED = dict(
     neg="negative", max="maximum", min="minimum", pow="power", rem="fmod", is_finite="isfinite"
@@ -31,7 +31,7 @@ _TEMPLATES = {
     **{name: f"np.{name}({{0}}, {{axes[0]}})" for name in ("argmax", "argmin")},
     **{name: f"np.vectorize(math.{name}, [np.float32])({{0}})" for name in ("erf", "erfc")},
     **dict.fromkeys(("copy", "copy_p", "stop_gradient", "name"), "{0}"),
-    **dict.fromkeys(("reshape", "squeeze"), "np.reshape({0}, {result})"),
+    "squeeze": "np.reshape({0}, {result})",
     "not": "~{0}",
     "div": "np.divide({0}, {1}).astype(np.{kind})",
     "rsqrt": "1 / np.sqrt({0})",
@@ -83,7 +83,7 @@ class Writer:
             return value
         value = np.asarray(value)
         if value.ndim == 0 and np.isfinite(value):
-            return f"np.{_dtype_name(value.dtype)}({value})"
+            return f"np.{dtype_name(value.dtype)}({value})"
         self.arrays[name := f"W{len(self.arrays)}"] = value
         return name
 
@@ -95,11 +95,13 @@ class Writer:
             return self.call(called, operands)
         if name in _INDEXING and not any(varying[1:]):
             shape = equation.invars[0].aval.shape
-            indices = np.arange(np.prod(shape), dtype=equation.invars[0].aval.dtype).reshape(shape)
-            picked = map(np.asarray, jaxprs.bind(equation, [indices, *operands[1:]]))
-            return [
-                self._assign(f"np.take({operands[0]}, {self.name(x.astype('i4'))})") for x in picked
-            ]
+            indices = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
+            if "fill_value" in equation.params:  # which has the type of the operand
+                equation = equation.replace(params=equation.params | {"fill_value": -1})
+            picked = list(map(np.asarray, jaxprs.bind(equation, [indices, *operands[1:]])))
+            if any((x < 0).any() for x in picked):
+                raise UserError("The policy reads an array beyond its end.")
+            return [self._assign(f"np.take({operands[0]}, {self.name(x)})") for x in picked]
         if name not in _TEMPLATES | _TRANSLATORS or equation.params.get("reverse"):
             raise UserError(
                 f"The policy or `to_action` uses JAX's '{name}', which has no NumPy form here."
@@ -111,7 +113,7 @@ class Writer:
         placeholders = {
             "all": ", ".join(names),
             "result": result.shape,
-            "kind": _dtype_name(result.dtype),
+            "kind": dtype_name(result.dtype),
         }
         return [self._assign(_TEMPLATES[name].format(*names, **params | placeholders))]
 
@@ -124,10 +126,10 @@ class Writer:
 def literal(array: np.ndarray) -> str:
     """Returns source for an equal array. Each float has just the digits that give it back."""
     numbers = ", ".join(str(x) if np.isfinite(x) else f"float('{x}')" for x in array.flat)
-    return f"np.array([{numbers}], np.{_dtype_name(array.dtype)}).reshape({array.shape})"
+    return f"np.array([{numbers}], np.{dtype_name(array.dtype)}).reshape({array.shape})"
 
 
-def _dtype_name(dtype: Any) -> str:
+def dtype_name(dtype: Any) -> str:
     if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or np.dtype(dtype).kind not in "biuf":
         raise UserError(f"The policy uses the type {dtype}, which NumPy does not have.")
     return "bool_" if dtype == np.bool_ else str(dtype)
@@ -159,6 +161,12 @@ def _dot_general(equation: Any, left: str, right: str) -> str:
     return f"np.einsum('{''.join(a)},{''.join(b)}->{''.join(result)}', {left}, {right})"
 
 
+def _reshape(equation: Any, x: str) -> str:
+    if order := equation.params.get("dimensions"):
+        x = f"np.transpose({x}, {_with_python_ints(tuple(order))})"
+    return f"np.reshape({x}, {equation.outvars[0].aval.shape})"
+
+
 def _select(equation: Any, which: str, *cases: str) -> str:
     return f"np.choose(np.asarray({which}, int), [{', '.join(cases)}], mode='clip')"
 
@@ -176,5 +184,6 @@ _TRANSLATORS: dict[str, Callable[..., str]] = {
     "broadcast_in_dim": _broadcast,
     "dot_general": _dot_general,
     "dynamic_slice": _dynamic_slice,
+    "reshape": _reshape,
     "select_n": _select,
 }

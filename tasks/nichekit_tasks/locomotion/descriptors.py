@@ -1,5 +1,6 @@
 """Builds a robot's descriptor from a task's settings: feet contact, final position or custom."""
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from nichekit import Population, plots, require
 from nichekit.require import SettingError
 from nichekit_tasks.episodes.rules import Descriptor
 
+_log = logging.getLogger("nichekit")
 ARENA = 30.0
 NAMES = ("feet_contact", "final_position")
 # In metres. The positional back end lifts a foot clear of the ground in each step.
@@ -21,13 +23,14 @@ class Body(NamedTuple):
     """A robot's MuJoCo model, with functions that read a simulator's state.
 
     `contacts` returns the state's contacts, and `position` the x and y of the robot's root. A
-    contact counts as touching if its distance is at most `margin`.
+    contact counts as touching if its distance is at most `margin`. None stands for each contact's
+    own, which is where MJX begins to push.
     """
 
     model: Any
     contacts: Callable[[Any], Any]
     position: Callable[[Any], Array]
-    margin: float = 0
+    margin: float | None = 0
 
 
 def for_brax(env: Any, descriptor: Any, bounds: Any, averaged: bool, feet: Any) -> Descriptor:
@@ -44,7 +47,7 @@ def for_brax(env: Any, descriptor: Any, bounds: Any, averaged: bool, feet: Any) 
         getattr(getattr(env, "sys", None), "mj_model", None),
         contacts,
         lambda state: state.pipeline_state.x.pos[0, :2],
-        _POSITIONAL_MARGIN if getattr(env, "backend", "") == "positional" else 0,
+        {"positional": _POSITIONAL_MARGIN, "mjx": None}.get(getattr(env, "backend", ""), 0),
     )
     return for_body(body, descriptor, bounds, averaged, feet)
 
@@ -70,12 +73,19 @@ def _feet_contact(body: Body, feet: Sequence[str] | None, bounds: Any) -> Descri
     """Returns the descriptor that gives each foot's share of steps on the ground."""
     model = body.model
     names = [model.geom(number).name for number in range(model.ngeom)]
-    feet = [name for name in names if "foot" in name.lower()] if feet is None else feet
+    paired = {*model.pair_geom1, *model.pair_geom2}
+    masks = model.geom_contype | model.geom_conaffinity
+    solid = [name for number, name in enumerate(names) if masks[number] or number in paired]
+    if feet is None:
+        feet = [name for name in solid if "foot" in name.lower()]
+        feet = feet or [name for name in names if "foot" in name.lower()]
     if not isinstance(feet, list | tuple) or not feet:
         known = ", ".join(filter(None, names))
         raise SettingError("feet", f"must list the geoms that are feet. This robot has: {known}.")
     for foot in feet:
         require.choice("feet", foot, names)
+        if foot not in solid:
+            _log.warning("The geom %r collides with nothing, so it is never on the ground.", foot)
     numbers = np.array([names.index(foot) for foot in feet])  # of the feet's geoms
     # The ground is whatever is no part of a foot's own robot. The world's geoms have the root 0.
     roots = model.body_rootid[model.geom_bodyid]
@@ -85,9 +95,8 @@ def _feet_contact(body: Body, feet: Sequence[str] | None, bounds: Any) -> Descri
         if contacts is None or not len(contacts.dist):
             raise SettingError("descriptor", "cannot be 'feet_contact': nothing here collides.")
         on_foot = (contacts.geom[:, :, None] == numbers).any(1)  # [contacts, feet]
-        touching = (contacts.dist <= body.margin) & jnp.not_equal(
-            *jnp.asarray(roots)[contacts.geom].T
-        )
+        margin = contacts.includemargin if body.margin is None else body.margin
+        touching = (contacts.dist <= margin) & jnp.not_equal(*jnp.asarray(roots)[contacts.geom].T)
         return (on_foot & touching[:, None]).any(0).astype(float)
 
     return Descriptor(feet_down, True, bounds, [f"Share of steps on {foot}" for foot in feet])

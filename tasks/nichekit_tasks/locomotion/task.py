@@ -60,7 +60,7 @@ def brax_task(
         hidden: The sizes of the hidden layers of the default policy, an MLP.
         observe: From the state to what the policy sees. By default `state.obs`, as one vector.
         reward: From the state after a step to its reward. By default `state.reward`.
-        feet: The names of the geoms that are feet. By default, those with "foot" in them.
+        feet: The names of the geoms that are feet. By default, the solid ones named "foot".
         averaged: Whether a function's descriptor is its mean over the episode, or its last value.
         bounds: The descriptor's `(low, high)`. A final position is clipped to them, by default ±30.
         fitness_offset: Added to fitness in the QD score. Make it at least minus the worst fitness.
