@@ -20,7 +20,7 @@ wheel-tests:
 	.ci/wheel
 
 test-long: .venv/installed-dev
-	$(PYTEST) --long tests/randomised
+	$(PYTEST) --long tests/randomised tests/laws
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -105,7 +105,8 @@ def browser(tmp_path):
 # Most of the suite's time is the compiler's. These hold the kernels' arithmetic, so they get the
 # code that users get.
 OPTIMISED = ("maze", "locomotion", "primitives", "analytic", "dns", "kernels", "devices", "runs")
-QUICKER = {"xla_cpu_use_fusion_emitters": False}  # the older emitters take a third of the time
+# The older emitters take a third of the time, and the tests keep every core busy already.
+QUICKER = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 
 
 @pytest.fixture(scope="session")

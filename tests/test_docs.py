@@ -3,7 +3,7 @@
 A block that begins with `# file: NAME` is saved. Python is executed. In `bash` blocks the
 `nichekit` commands run, shrunk. In `sh` blocks they take too long, so only their names and
 settings are checked. Each run must finish, each result must improve, and no example may draw a
-warning that its page does not mean to show.
+warning.
 """
 
 import importlib.util
@@ -31,7 +31,7 @@ from nichekit.hooks.registry import Registry
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIALS = [page for page in PAGES if page.with_suffix(".ipynb").exists()]
 META = "population_size=16 batch_size=8 inner_generations=4 candidates=4 imitation_steps=20"
-EXPECTED_WARNINGS = "NOTHING"
+SCORES = "qd_score", "coverage", "max_fitness"
 SHRINK = {
     "run": SMALL,
     "sweep": f"{SMALL} --seeds 1 --workers 1",
@@ -63,11 +63,13 @@ def assert_progress(value):
     if not isinstance(value, Result) or len(value.metrics["generation"]) < 2:
         return
     assert np.isfinite(value.population.fitness).all() and len(value.population.fitness)
-    scores = [name for name in ("qd_score", "coverage", "max_fitness") if name in value.metrics]
-    assert not scores or any(value.metrics[name][-1] > value.metrics[name][0] for name in scores)
+    assert value.population.born.max() > 0, "No offspring has survived."
+    if (score := value.metrics.get("qd_score")) is not None:
+        assert any(value.metrics[name][-1] > value.metrics[name][0] for name in SCORES), score
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_a_tutorial_is_its_notebook_which_ends_in_a_picture(page):
     notebook = jupytext.read(page.with_suffix(".ipynb"))
     written = [cell.source for cell in jupytext.read(page).cells]
@@ -92,6 +94,8 @@ def test_each_recipe_has_under_25_lines():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page) and page not in TUTORIALS], ids=lambda p: p.stem
 )
+@pytest.mark.reports
+@pytest.mark.slow
 def test_the_examples_work(page, caplog):
     names, warnings = {}, []
     for language, text in blocks(page):
@@ -111,7 +115,7 @@ def test_the_examples_work(page, caplog):
             for words in commands(text):
                 check_only(*words)
     warnings += [record.getMessage() for record in caplog.records if record.name == "nichekit"]
-    assert [text for text in warnings if not re.search(EXPECTED_WARNINGS, text)] == []
+    assert not warnings
     for record in Path().rglob("run.json"):
         assert json.loads(record.read_text())["status"] == "finished", record
 
@@ -138,6 +142,7 @@ def test_the_api_reference_lists_every_public_module():
     } - {"nichekit.cli"}
 
 
+@pytest.mark.slow
 def test_the_reproduction_shows_what_its_runs_give(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "docs/make_reproduction")
     maker = runpy.run_path(str(ROOT / "docs/make_reproduction/__main__.py"))

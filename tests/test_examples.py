@@ -9,6 +9,7 @@ from commands import ROOT, SMALL, finish, rows, start
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_each_script_runs_and_improves(script, capsys):
     runpy.run_path(str(script))
     before, after = re.search(r": (\S+) to (\S+)$", capsys.readouterr().out).groups()
@@ -19,6 +20,7 @@ def pip(*arguments):
     finish(start("-m", "pip", *arguments, "--quiet", "--no-deps", "--no-build-isolation"))
 
 
+@pytest.mark.slow
 def test_the_example_plugin_installs_and_runs_by_name(tmp_path):
     pip("install", ROOT / "examples/nichekit-shadow", "--target", "site")
     script = "import sys; from commands import nichekit; [print(nichekit(a)) for a in sys.argv[1:]]"

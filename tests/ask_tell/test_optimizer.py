@@ -17,6 +17,7 @@ def optimizer(initial=FIRST):
 
 
 @pytest.mark.parametrize("initial", [FIRST, FIRST.tolist(), (9 * FIRST).astype(int), FIRST > 0.9])
+@pytest.mark.slow
 def test_floats_lists_integers_and_booleans_improve_and_keep_their_type(initial):
     search, best = optimizer(initial), []
     for _ in range(25):
@@ -149,6 +150,7 @@ def learn(search, count):
         )
 
 
+@pytest.mark.slow
 def test_a_restored_optimizer_goes_on_to_the_bit_even_with_a_batch_out():
     whole = learner()
     whole.save("new")
@@ -164,7 +166,7 @@ def test_a_restored_optimizer_goes_on_to_the_bit_even_with_a_batch_out():
         )
         np.testing.assert_equal(search.result.metrics, whole.result.metrics)
     assert whole.result.population.encoded.shape[1] == 2
-    with pytest.raises(nichekit.UserError, match="`extras` must be as before"):
+    with pytest.raises(nichekit.UserError, match=r"give the `extras` .*observations.* as before"):
         whole.tell(*evaluated(whole.ask()))
 
 

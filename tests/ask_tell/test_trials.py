@@ -78,6 +78,7 @@ def test_a_mistake_about_trials_is_named_and_loses_nothing():
     assert one.survived and search.pending == [two] and tell(search, [two])["evaluations"] == 2
 
 
+@pytest.mark.slow
 def test_cma_hands_out_its_batch_in_pieces_and_learns_as_from_the_whole():
     whole, pieces = (optimizer("ga", cma(stream_size=8), population_size=1) for _ in range(2))
     for search in (whole, pieces):
@@ -140,6 +141,7 @@ def sphere(genes):
     return jnp.r_[100 - ((genes - 1) ** 2).sum(), genes.reshape(2, -1).sum(1)]
 
 
+@pytest.mark.slow
 def test_cma_mega_climbs_given_jacobians_as_well_as_it_does_in_jax():
     first, rule = np.zeros((36, 40)), competition.annealed_grid(1, centroids="regular")
     sizes = {
@@ -165,6 +167,7 @@ def test_cma_mega_climbs_given_jacobians_as_well_as_it_does_in_jax():
 
 
 @pytest.mark.parametrize(("rule", "left"), [("dns", 8), ("map_elites", 2), ("cluster_elites", 2)])
+@pytest.mark.slow
 def test_replaced_descriptors_are_the_ones_that_compete(rule, left):
     search = optimizer(rule, bounds=(0, 1), population_size=256, bindings=[])
     tell(search, search.propose(8))
@@ -210,6 +213,7 @@ def test_a_trial_whose_id_has_gone_to_another_genotype_is_refused():
 
 
 @pytest.mark.parametrize("operator", [gaussian(0.5), cma()], ids=["gaussian", "cma"])
+@pytest.mark.slow
 def test_repaired_genotypes_are_kept_with_their_lineage_and_the_search_goes_on(operator, caplog):
     search, best = optimizer("dns", operator), []
     for _ in range(15):

@@ -51,6 +51,7 @@ def config(*configs, bindings=()):
         ("maze map_elites_optimistic -b projected.cells=9", "Make projected.cells equal"),
     ],
 )
+@pytest.mark.slow
 def test_a_mistake_is_named_before_anything_is_compiled_or_written(arguments, message, caplog):
     with jax.log_compiles():
         output = nichekit(f"run {arguments}", 2)
@@ -105,12 +106,14 @@ def test_only_the_users_unused_bindings_are_reported(caplog):
 @pytest.mark.parametrize(
     "name", [p.stem for p in Registry().configs.values() if p.parent.name == "algorithms"]
 )
+@pytest.mark.slow
 def test_every_algorithm_config_saves_a_config_that_rebuilds_itself(name):
     task = "pendulum" if name in policy_gradients.__all__ else "maze"
     Path("saved.gin").write_text(text := config(task, name, "quick"))
     assert config("saved.gin") == text
 
 
+@pytest.mark.slow
 def test_the_callers_own_gin_state_is_as_it_was():
     script = """if True:
         import gin, shutil, sys, nichekit

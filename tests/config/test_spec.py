@@ -47,6 +47,7 @@ def test_each_source_of_a_setting_wins_over_those_before_it():
     assert [spec.build().seed for spec in specs] == [5, 6, 7, 8, 9]
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_what_run_would():
     shared = dict(reproduction="gaussian", metrics=["nearest_neighbour"], **SIZES)
     study = nichekit.sweep("arm", each=[["cma_mae"]], seeds=1, out="study", **shared)

@@ -25,6 +25,7 @@ def history(count, competition=None, reproduction=None, task=TASK, **options):
     return jax.device_get(states[1:])
 
 
+@pytest.mark.slow
 def test_a_competition_gets_what_it_names_and_keeps_its_own_defaults():
     def rule(fitness, descriptors, key, age, extras, genotypes):
         noise = 0 * jax.random.normal(key, fitness.shape)
@@ -62,6 +63,7 @@ def test_every_offspring_has_its_own_id_its_generation_and_its_real_parents():
     assert (history(3, None, gaussian())[-1].population.parents[:, 1] == -1).all()
 
 
+@pytest.mark.slow
 def test_an_operator_learns_true_scores_survival_and_notes_and_keeps_state_from_reproduce():
     def reproduce(state, key, population, count):
         return nichekit.Brood(

@@ -15,6 +15,7 @@ def command(line, **variables):
     return start("-m", "nichekit", *shlex.split(line), **variables)
 
 
+@pytest.mark.slow
 def test_forced_host_devices_give_the_single_device_run():
     several = command(f"run maze dns {SIZES} -b run.devices=3 --out three", **THREE)
     nichekit(f"run maze dns {SIZES} --out one")
@@ -23,6 +24,7 @@ def test_forced_host_devices_give_the_single_device_run():
     assert json.loads(Path("three/run.json").read_text())["devices"] == 3
 
 
+@pytest.mark.slow
 def test_a_noisy_task_and_a_large_population_are_split_and_unchanged():
     script = """
 import jax, numpy as np, nichekit
@@ -43,6 +45,7 @@ print("same")
     assert "same" in finish(start("-c", script, **THREE))
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_single_device_run_and_one_writes_it():
     address = free_address()
     sizes = SIZES.replace("=50", "=51")
@@ -60,6 +63,7 @@ def test_two_processes_give_the_single_device_run_and_one_writes_it():
     assert not Path("p1").exists() and "Wrote" not in outputs[1]
 
 
+@pytest.mark.slow
 def test_sigterm_to_one_process_saves_and_stops_both():
     address = free_address()
     line = f"run sphere dns {SIZES.replace('=50', '=51')} --generations 9999999 --out shared"

@@ -18,6 +18,7 @@ def unbatchable(fitness, descriptors):
 
 
 @pytest.mark.parametrize("name", Registry().names("competition"))
+@pytest.mark.slow
 def test_every_built_in_passes(name):
     assert "FAIL" not in command(f"check {name}")
 

@@ -38,6 +38,7 @@ def test_entry_points_of_the_same_name_all_load_and_are_listed(install):
     ],
 )
 @pytest.mark.reports
+@pytest.mark.slow
 def test_a_plugin_that_fails_to_import_is_named_and_stops_nothing(install, source):
     install("broken", source)
     output = nichekit(f"run sphere dns {SMALL}")
@@ -84,6 +85,7 @@ def test_a_local_file_is_kept_with_the_run_that_it_is_part_of():
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_a_plugin_can_use_every_hook(install, tmp_path):
     (tmp_path / "site/configs").mkdir()
     (tmp_path / "site/configs/mine.gin").write_text(

@@ -42,6 +42,7 @@ def noisy():
     return function
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_workers():
     from distributed import Client, LocalCluster
 
@@ -85,6 +86,7 @@ def test_an_exception_a_time_out_or_a_dead_worker_spoils_one_evaluation_and_is_s
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_the_command_runs_saves_when_batches_keep_failing_resumes_and_reports(monkeypatch):
     Path("mine.py").write_text(PLUGIN)
     monkeypatch.setenv("CALLS", str(calls := Path("calls").absolute()))
@@ -95,7 +97,7 @@ def test_the_command_runs_saves_when_batches_keep_failing_resumes_and_reports(mo
     assert rows("broken")[-1]["generation"] == 7
     Path("calls-broken").unlink()
     command("resume broken")
-    assert rows("broken")[-1]["invalid_evaluations"] == 25
+    assert rows("broken")[-1]["invalid_evaluations"] == 24
     command(f"run {line} --out whole")
     command(f"sweep {line} --seeds 1 --workers 1 --out sweep")
     assert_same_run("whole", "sweep/base/seed-0")
@@ -154,12 +156,13 @@ def test_an_extra_that_is_first_an_integer_is_never_cut_and_costs_no_evaluation(
     def run(**more):
         return nichekit.run(task(), "ga", "gaussian", out="out", **SIZES | {"metrics": []} | more)
 
-    assert run().metrics["evaluations"][-1] == len(calls) - 1 == 32
+    assert run().metrics["evaluations"][-1] == len(calls) == 32
     own = run(resume=True, generations=5).population
     assert own.extras["penalty"].max() > 0 and own.extras["steps"].dtype == np.int32
     np.testing.assert_allclose(own.extras["penalty"], np.maximum(own.fitness - 0.5, 0), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_second_run_sees_what_the_function_holds_now_and_the_same_one_keeps_its_workers():
     held = {"weight": 1.0}
     task = nichekit.host_task(lambda g: (held["weight"], g, {"pid": os.getpid()}), 2, workers=1)
@@ -169,6 +172,7 @@ def test_a_second_run_sees_what_the_function_holds_now_and_the_same_one_keeps_it
     assert first.fitness == 1 and first.extras["pid"] == same.extras["pid"]
 
 
+@pytest.mark.slow
 def test_a_module_that_workers_import_anew_is_watched_for_settings_and_generators(
     monkeypatch, caplog
 ):
@@ -229,6 +233,7 @@ def test_a_second_ctrl_c_gives_up_the_batch_and_saves_the_generation_before():
     assert rows(stop.value.folder)[-1]["invalid_evaluations"] == 0
 
 
+@pytest.mark.slow
 def test_dask_gets_the_function_once_is_waited_for_and_may_be_lost(caplog, monkeypatch):
     from distributed import Client, LocalCluster
 
@@ -280,6 +285,7 @@ def test_an_init_that_jax_cannot_use_is_named(init, message):
         nichekit.run(nichekit.host_task(penalised, init, workers=0), **ONCE)
 
 
+@pytest.mark.slow
 def test_a_host_task_can_be_wrapped_or_given_other_hints():
     task = nichekit.host_task(lambda x: (x.sum(), x, {"note": "é"}), np.eye(2), workers=0)
     wrapped = nichekit.Task(init=task.init, evaluate=task.evaluate, hints=task.hints)

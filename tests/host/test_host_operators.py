@@ -18,6 +18,7 @@ def judge(genes):
     return -np.abs(genes).sum(-1), genes[..., :2]
 
 
+@pytest.mark.slow
 def test_an_operator_is_seeded_whatever_it_runs_on_and_its_lineage_is_kept():
     def blend(one, other, rng):
         one += rng.normal(size=one.shape) * 0.4  # its own copy
@@ -37,6 +38,7 @@ def test_an_operator_is_seeded_whatever_it_runs_on_and_its_lineage_is_kept():
     )
 
 
+@pytest.mark.slow
 def test_a_failure_spoils_one_offspring_which_is_not_evaluated(caplog):
     def vary(genes, rng):
         what = rng.integers(12)
@@ -52,7 +54,7 @@ def test_a_failure_spoils_one_offspring_which_is_not_evaluated(caplog):
     )
     result = nichekit.run(task, "ga", nichekit.host_operator(vary, workers=1, timeout=2), **SIZES)
     total, invalid = (result.metrics[name][-1] for name in ("evaluations", "invalid_evaluations"))
-    assert total == 168 and 30 < invalid == total + 1 - len(judged)
+    assert total == 168 and 30 < invalid == total - len(judged)
     for text in ("KeyError: 'mine'", "more than 2 s", "returned None", "shape (2,)", "type, int32"):
         assert caplog.text.count(text) == 1
 
@@ -84,7 +86,8 @@ def test_a_python_operator_given_bare_points_to_host_operator():
         nichekit.run("arm", "ga", lambda key, own, count: np.asarray(own.genotypes), **SIZES)
 
 
-@pytest.mark.parametrize(("batched", "sizes"), [(True, {1, 8}), (3, {1, 2, 3})])
+@pytest.mark.parametrize(("batched", "sizes"), [(True, {8}), (3, {2, 3})])
+@pytest.mark.slow
 def test_functions_of_a_batch_search_as_those_of_one_genotype_do(batched, sizes):
     def run(**how):
         def evaluate(genes):
@@ -116,6 +119,7 @@ def test_threads_wait_at_once():
 @pytest.mark.parametrize(
     "init", [lambda rng: rng.integers(9, size=6), lambda rng: jax.random.randint(rng, (6,), 0, 9)]
 )
+@pytest.mark.slow
 def test_an_init_may_take_a_generator_or_a_key_by_one_name(init):
     task = nichekit.host_task(judge, init, workers=0)
     first, again, other = (

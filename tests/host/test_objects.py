@@ -55,6 +55,7 @@ VARY = nichekit.host_operator(mutate)
 
 
 @pytest.mark.parametrize("rule", sorted(Registry().names("competition")))
+@pytest.mark.slow
 def test_every_competition_searches_among_texts(rule, caplog):
     settings = [
         f"{name}.samples=200" for name in ("projected", "map_elites", "annealed_grid", "mome")
@@ -73,6 +74,7 @@ def test_every_competition_searches_among_texts(rule, caplog):
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_a_run_keeps_texts_whole_and_writes_them_as_text(browser):
     task = words(AWKWARD, lambda text: (len(text), [len(text)], {"echo": {"said": [text]}}))
     result = nichekit.run(task, "ga", VARY, out="out", **SIZES | {"generations": 0})
@@ -94,6 +96,7 @@ def test_a_run_keeps_texts_whole_and_writes_them_as_text(browser):
         assert json.loads(bytes(stored["genotypes.json"]))["values"] == AWKWARD
 
 
+@pytest.mark.slow
 def test_values_of_the_users_own_go_through_their_codec_and_through_workers():
     codec = {"encode": lambda word: [word.letters], "decode": lambda value: Word(*value)}
 
@@ -141,6 +144,7 @@ def test_a_warm_start_reads_texts_from_files(encoding):
         warm_start.read_genotypes("a.txt", ObjectTable())
 
 
+@pytest.mark.slow
 def test_the_dead_are_forgotten_unless_a_component_keeps_them():
     task, held = words(bounds=(0, 1)), []
     result = nichekit.run(
@@ -161,6 +165,7 @@ def test_the_dead_are_forgotten_unless_a_component_keeps_them():
     assert checked.best.extras["upper"] == result.best.genotype.upper()
 
 
+@pytest.mark.slow
 def test_an_extra_becomes_an_object_when_a_text_or_another_length_arrives():
     def varied(genes):
         return (
@@ -185,6 +190,7 @@ def test_an_extra_becomes_an_object_when_a_text_or_another_length_arrives():
     )
 
 
+@pytest.mark.slow
 def test_a_kill_loses_only_the_call_in_flight():
     Path("mine.py").write_text(PLUGIN)
     line = f"mine.py longer {SMALL} --generations 5"
@@ -207,6 +213,7 @@ def test_a_kill_loses_only_the_call_in_flight():
     assert nichekit.load("again").population.genotypes == nichekit.load("cut").population.genotypes
 
 
+@pytest.mark.slow
 def test_an_optimizer_proposes_texts_pays_for_no_more_and_restores_them():
     def new():
         vary = nichekit.host_operator(lambda text, rng: made.append(text) or mutate(text, rng))

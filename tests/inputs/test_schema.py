@@ -22,6 +22,7 @@ OPTIONS = dict(population_size=8, metrics=[])
         (np.ones(2), np.zeros(2), "float32[2]"),
     ],
 )
+@pytest.mark.slow
 def test_an_extra_widens_alike_both_ways_and_is_stored_so(early, late, stored_as):
     def evaluate(genes):
         is_first = (genes == FIRST).all(1).any()
@@ -35,7 +36,7 @@ def test_an_extra_widens_alike_both_ways_and_is_stored_so(early, late, stored_as
     optimizer.result.save("told")
     for folder in ("host", "told"):
         schema = json.loads(Path(folder, "run.json").read_text())["schema"]
-        assert schema == {"descriptor_size": 2, "extras": {"x": stored_as}}
+        assert (schema["descriptor_size"], schema["extras"]) == (2, {"x": stored_as})
         population = nichekit.load(folder).population
         for born, value in zip(population.born, population.extras["x"], strict=True):
             np.testing.assert_equal(value, late if born else early)

@@ -52,6 +52,7 @@ def test_a_file_that_cannot_be_read_for_certain_is_refused(content, message):
         read("first.csv")
 
 
+@pytest.mark.slow
 def test_an_archive_of_pyribs_is_read_in_each_form_that_it_is_kept_in():
     from ribs.archives import GridArchive
 

@@ -71,6 +71,7 @@ def test_an_entry_of_zstandard_gains_the_checksum_that_shows_later_damage(tmp_pa
     assert not path.exists()
 
 
+@pytest.mark.slow
 def test_each_processor_has_a_cache_of_its_own_and_a_full_disk_stops_no_run():
     script = """if True:
         import resource, sys, jax

@@ -67,6 +67,7 @@ def test_a_picture_that_does_not_fit_is_refused(axes):
         lambda axes, *shown: plots.cells_above(axes, *shown, (0, 1), 4),
     ],
 )
+@pytest.mark.slow
 def test_every_picture_shows_one_descriptor_and_passes_over_failures_and_nobody(draw, size):
     def pixels(points, fitness):
         canvas = FigureCanvasAgg(Figure((2, 2)))
@@ -99,6 +100,7 @@ def test_points_beyond_the_bounds_are_shown(axes):
 
 
 @pytest.mark.parametrize("grid", ["regular", "own", "cvt"])
+@pytest.mark.slow
 def test_a_reports_archive_has_the_cells_of_the_metric(grid):
     rng, high = np.random.default_rng(0), np.array([1, 100])
     edges = np.stack(np.meshgrid(np.arange(10) / 10, np.arange(5) / 5), -1).reshape(-1, 2)

@@ -128,6 +128,7 @@ def test_size_control_follows_the_definition(seed):
 
 
 @pytest.mark.parametrize("scale", [0.01, 1, 100])
+@pytest.mark.slow
 def test_size_control_reaches_its_target_and_holds_it(scale):
     task = nichekit.function_task(lambda x: (-jnp.std(x), scale * jnp.clip(x[:2], 0, 1)), 4)
     sizes = nichekit.run(
@@ -145,6 +146,7 @@ def test_size_control_reaches_its_target_and_holds_it(scale):
 
 @pytest.mark.parametrize(("k", "dimensions"), [(1, 2), (2, 2), (3, 80)])
 @given(seed=seeds)
+@pytest.mark.slow
 def test_cluster_elites_follows_the_definition(k, dimensions, seed):
     rule = started("cluster_elites", dimensions, k=k)
     state, centroids = rule.state, []

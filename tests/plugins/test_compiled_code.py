@@ -28,6 +28,7 @@ SEARCH = """if True:
     ],
     ids=["not installed", "switched off", "refused by XLA"],
 )
+@pytest.mark.slow
 def test_without_compiled_code_jax_does_the_work_and_that_is_said_once(trouble, warnings):
     lines = finish(start("-c", f"{trouble}\n{SEARCH}")).splitlines()
     assert "[1.0, 1.0]" in lines and lines[-1] == "78.0"
@@ -42,6 +43,7 @@ def test_a_handler_states_the_version_that_it_was_written_for():
     assert divmod(metadata[3], 2**32) == (5, 0)
 
 
+@pytest.mark.slow
 def test_numbas_code_is_keyed_by_every_source_and_the_processor_and_survives_damage():
     shutil.copy(cache.__file__, "kept.py")
     Path("other.py").write_text("FACTOR = 2\n")

@@ -54,6 +54,7 @@ def slow_dns(fitness, gaps, k, ties):
 
 @pytest.mark.parametrize("ties", ["strict", "inclusive", "older"])
 @pytest.mark.parametrize("distance", list(SCIPY)[1:])
+@pytest.mark.slow
 def test_dns_is_exact(distance, ties):
     for seed in range(25):
         fitness, points = population(seed, dimensions=3)
@@ -101,6 +102,7 @@ def slow_clusters(fitness, gaps, size):
 
 
 @pytest.mark.parametrize("distance", ["cosine", "manhattan", uphill])
+@pytest.mark.slow
 def test_the_other_rules_are_exact(distance):
     random = np.random.default_rng(1)
     fitness, points = np.float32(random.normal(size=40)), np.float32(random.normal(size=(40, 4)))
@@ -133,6 +135,7 @@ def test_under_cosine_a_descriptors_length_changes_no_score(rule):
     np.testing.assert_array_equal(scores(fitness, points), scores(fitness, stretched))
 
 
+@pytest.mark.slow
 def test_cosine_spreads_a_search_over_directions_where_euclid_runs_outward():
     task = nichekit.function_task(lambda g: (-(g[1:] ** 2).sum(), jnp.exp(3 * g[0]) * g[1:]), 8)
     sizes = {"population_size": 64, "batch_size": 32, "generations": 150, "metrics": ["vendi"]}

@@ -27,6 +27,7 @@ def assert_exact(fitness, descriptors, k=3, ties="strict", sample=None):
     [*((ties, 3, 2) for ties in TIES), ("strict", 1, 1), ("older", 5, 20), ("inclusive", 50, 3)],
 )
 @given(seed=seeds)
+@pytest.mark.slow
 def test_scores_follow_the_definition(ties, k, dimensions, seed):
     assert_exact(*population(seed, dimensions=dimensions), k, ties)
 
@@ -102,6 +103,7 @@ def test_a_wrong_shape_is_named():
 
 
 @pytest.mark.parametrize(("ties", "warnings"), [("strict", 1), ("older", 0)])
+@pytest.mark.slow
 def test_a_plateau_warns_once_and_names_the_cure(ties, warnings, caplog):
     task = nichekit.function_task(lambda x: (0.0, x), 2)
     nichekit.run(task, dns(ties=ties), generations=30, population_size=16, batch_size=8)

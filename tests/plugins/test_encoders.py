@@ -51,6 +51,7 @@ def trajectories():
 
 
 @pytest.mark.parametrize("name", ["lstm_autoencoder", "mlp_autoencoder", "pca"])
+@pytest.mark.slow
 def test_reconstruction_error_falls_on_held_out_trajectories(name, trajectories):
     task, observations = trajectories
     seen, held_out = observations[:768], observations[768:]
@@ -74,6 +75,7 @@ def test_reconstruction_error_falls_on_held_out_trajectories(name, trajectories)
     ("name", "shape", "options"),
     [("pca", (2, 2, 2), {"reevaluate": True}), ("mlp", (8,), {}), ("lstm", (4, 2), {})],
 )
+@pytest.mark.slow
 def test_no_survivor_keeps_a_stale_encoding_and_training_compiles_nothing(name, shape, options):
     encoder = ENCODERS[name]()
     rule = competition.cluster_elites()
@@ -94,6 +96,7 @@ def test_no_survivor_keeps_a_stale_encoding_and_training_compiles_nothing(name, 
 
 
 @pytest.mark.parametrize("name", ENCODERS)
+@pytest.mark.slow
 def test_training_ignores_empty_slots(name):
     encoder = ENCODERS[name]()
     state = (
@@ -118,6 +121,7 @@ def test_an_encoder_needs_observations():
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_the_unsupervised_maze_is_measured_on_the_true_descriptors(tmp_path):
     command("run maze_unsupervised threshold_elites_csc quick --generations 30 --out run")
     population = nichekit.load("run").population

@@ -16,6 +16,7 @@ bounds_of = jax.jit(lambda x: distances.lower_bounds(x, x, np.ones(len(x), bool)
 
 @pytest.mark.parametrize("k", [2, 15])
 @given(seed=seeds)
+@pytest.mark.slow
 def test_of_equally_near_neighbours_the_earlier_comes_first(k, seed):
     fitness, points = population(seed, 400)
     points, alive = np.round(points * 16) / 16, fitness > -np.inf
@@ -39,6 +40,7 @@ def test_lower_bounds_are_never_too_high(dimensions, offset):
 
 @pytest.mark.parametrize("layout", ["uniform", "clustered", "duplicated"])
 @pytest.mark.parametrize("order", ["random", "smooth", "plateaus", "by cluster"])
+@pytest.mark.slow
 def test_trees_find_the_nearest_in_each_prefix(layout, order):
     random, count = np.random.default_rng(0), 3000
     points, cluster = random.uniform(size=(count, 2)), random.integers(12, size=count)
@@ -72,6 +74,7 @@ def test_an_impossible_regular_grid_is_refused(dimensions, message):
 
 
 @pytest.mark.parametrize("dimensions", [2, 60])
+@pytest.mark.slow
 def test_a_cvt_has_cells_of_like_size_and_beats_random_points(dimensions):
     box = contracts.bounds((-1, 3), dimensions)
     probes = np.random.default_rng(0).uniform(-1, 3, (20_000, dimensions))

@@ -27,6 +27,7 @@ def fitter(ties):
     ("ties", "count", "dimensions"),
     [("strict", 40, 2), ("inclusive", 40, 20), ("older", 40, 300), ("older", 2100, 2)],
 )
+@pytest.mark.slow
 def test_the_plain_search_follows_the_definition(ties, count, dimensions):
     for seed in range(30 if count < 100 else 3):
         fitness, points = population(seed, count, dimensions)
@@ -58,6 +59,7 @@ def both_ways(name, **settings):
     ],
 )
 @given(seed=seeds)
+@pytest.mark.slow
 def test_the_plain_rules_pick_the_survivors_that_the_kernels_pick(name, settings, seed):
     compiled, plain = both_ways(name, **settings)
     np.testing.assert_array_equal(plain(*population(seed)), compiled(*population(seed)))
@@ -160,6 +162,7 @@ def test_scores_have_gradients():
     np.testing.assert_allclose(slopes, [[-0.6, -0.8], [0.6, 0.8], [0, 0], [0, 0]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_64_bit_mode_keeps_its_digits():
     fitness, points = 1e9 + np.arange(50.0), 1e6 + np.random.default_rng(0).random((50, 2))
     with jax.enable_x64():

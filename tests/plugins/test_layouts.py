@@ -24,6 +24,7 @@ def task(bounds=([0, 0], [2, 10])):
 @pytest.mark.parametrize(
     "rule", [competition.map_elites, competition.annealed_grid, competition.mome]
 )
+@pytest.mark.slow
 def test_each_category_and_bin_has_one_cell(rule):
     grid = {"centroids": "regular", "shape": (3, 20)}
     measured = [
@@ -39,6 +40,7 @@ def test_each_category_and_bin_has_one_cell(rule):
 
 
 @pytest.mark.parametrize("bounds", [None, ([0, 0], [2, 10])])
+@pytest.mark.slow
 def test_own_centroids_keep_the_best_that_is_nearest_to_each_and_need_no_bounds(bounds):
     search = nichekit.Optimizer(
         points := np.random.default_rng(1).random((200, 2)) * [2, 10],

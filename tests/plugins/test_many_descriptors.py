@@ -51,6 +51,7 @@ def discounts():
 
 @settings(max_examples=10)
 @given(seed=seeds)
+@pytest.mark.slow
 def test_dms_keeps_a_grids_elites_and_notes_the_gain_on_its_network(discounts, seed):
     fitness, descriptors = population(seed)
     scores, state, notes = discounts.compete(discounts.state, fitness, descriptors)
@@ -108,6 +109,7 @@ def searched(task, width="auto", generations=500, rule=None, operator=None):
     ).metrics
 
 
+@pytest.mark.slow
 def test_a_field_that_tunes_itself_beats_the_fixed_one_in_many_dimensions():
     task = nichekit_tasks.sphere_benchmark(40, 10)
     tuned, fixed = searched(task), searched(task, 1.0)
@@ -116,6 +118,7 @@ def test_a_field_that_tunes_itself_beats_the_fixed_one_in_many_dimensions():
     assert tuned["rate"][-1] < tuned["rate"][1]
 
 
+@pytest.mark.slow
 def test_dms_beats_map_elites_in_many_dimensions():
     task = nichekit_tasks.sphere_benchmark(40, 10)
     learned = searched(task, rule=competition.dms(centroids="metric"))
@@ -125,6 +128,7 @@ def test_dms_beats_map_elites_in_many_dimensions():
     assert learned["best_ever_qd_score"][-1] > 1.2 * plain["best_ever_qd_score"][-1]
 
 
+@pytest.mark.slow
 def test_it_needs_no_bounds_and_no_unit():
     task = replace(nichekit_tasks.sphere_benchmark(40, 10), bounds=None)
 

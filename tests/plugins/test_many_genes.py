@@ -29,6 +29,7 @@ def stepped(family, own, noise, order):
 
 
 @pytest.mark.parametrize("name", ["limited", "openai"])
+@pytest.mark.slow
 def test_on_the_same_noise_it_takes_pyribs_steps(name):
     family = FAMILIES[name]
     own, step = (
@@ -101,6 +102,7 @@ def test_memory_is_linear_in_the_genes(name):
     [competition.annealed_grid(centroids="regular"), competition.annealed_dns()],
     ids=["grid", "dns"],
 )
+@pytest.mark.slow
 def test_each_beats_mutation_where_a_full_covariance_is_refused(rule):
     def score(operator):
         task, measured = nichekit_tasks.sphere_benchmark(6000), [metrics.best_ever(2500, "regular")]
@@ -125,6 +127,7 @@ def test_the_refusal_names_the_way_out():
         ({"restart_every": "auto"}, 10, 2),
     ],
 )
+@pytest.mark.slow
 def test_streams_restart_by_the_clock(settings, descriptors, restarts):
     sizes = {"population_size": 16, "batch_size": 36, "generations": 201, "metrics": []}
     result = nichekit.run(
@@ -144,6 +147,7 @@ def test_a_stream_restarts_when_its_steps_have_shrunk():
 
 
 @pytest.mark.parametrize("config", ["cma_mae", "openai_mae"])
+@pytest.mark.slow
 def test_a_first_batch_in_one_cell_still_gives_its_spread_to_the_steps(config):
     first = 0.01 * np.random.default_rng(0).normal(size=(36, 20))
     optimizer = nichekit.Optimizer(

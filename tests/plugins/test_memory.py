@@ -75,6 +75,7 @@ def tampered(random, fitness, points):
 )
 @settings(max_examples=15)
 @given(seed=seeds)
+@pytest.mark.slow
 def test_scores_are_the_plain_functions_whatever_befalls_the_survivors(
     ties, dimensions, distance, seed
 ):
@@ -162,6 +163,7 @@ def watched():
 
 
 @pytest.mark.parametrize("case", ["encoder", "reevaluate", "probation"])
+@pytest.mark.slow
 def test_it_holds_in_a_loop_whose_survivors_change_and_are_replaced_by_hand(case):
     def evaluate(key, genes):
         found = nichekit_tasks.arm(noise=0.05).evaluate(key, genes)

@@ -57,12 +57,14 @@ def mean_fitness(competition, operator):
 @pytest.mark.parametrize(
     ("name", "competition"), [("ascii_me", "dns"), ("pga_me", "map_elites"), ("dcrl_me", "dns")]
 )
+@pytest.mark.slow
 def test_each_learns_more_than_iso_line(name, competition):
     ours, theirs = (mean_fitness(competition, each) for each in (OPERATORS[name], iso_line()))
     assert (ours > theirs).all() and ours.mean() > 1.05 * theirs.mean()
 
 
 @pytest.mark.parametrize("name", policy_gradients.__all__)
+@pytest.mark.slow
 def test_each_resumes_exactly_lowers_for_cuda_and_stores_no_transitions(name):
     for folder, generations in (("whole", 4), ("parts", 2), ("parts", 4)):
         more = dict(generations=generations, out=folder, metrics=[], resume=True)
@@ -85,6 +87,7 @@ def test_each_is_refused_where_there_are_no_episodes(name):
         optimizer.tell(optimizer.ask()[:, 0], optimizer.ask())
 
 
+@pytest.mark.slow
 def test_an_operator_gets_its_own_offsprings_transitions_through_a_mix_and_a_sampling():
     def update(state, key, population, offspring, sampled):
         taken, fitness = offspring.transitions, jnp.where(offspring.alive, offspring.fitness, 0)
@@ -126,6 +129,7 @@ def test_a_run_that_does_not_ask_records_nothing():
     assert not jax.eval_shape(lambda: loop.step(loop.init(KEY))).population.extras
 
 
+@pytest.mark.slow
 def test_ascii_me_keeps_each_survivors_episode_and_steps_as_the_formula_says():
     operator = ascii_me(share=1, steps=1, learning_rate=0.01)
     loop = nichekit.Loop(TASK, dns(), operator, population_size=4, batch_size=1)
@@ -166,6 +170,7 @@ def test_ascii_me_keeps_each_survivors_episode_and_steps_as_the_formula_says():
 
 
 @pytest.mark.parametrize(("capacity", "taken"), [(100, 9), (16, 4)])
+@pytest.mark.slow
 def test_the_buffer_takes_only_live_steps_and_forgets_the_oldest(capacity, taken):
     numbers, live = jnp.arange(24.0).reshape(4, 6), jnp.arange(5) < jnp.array([[3], [0], [5], [1]])
     batch = nichekit.Transitions(

@@ -63,6 +63,7 @@ def in_qdax(competition, emitter, generations=30):
     "name",
     ["dns", "ga", "map_elites_optimistic", "container_size_control", "cluster_elites", "learned"],
 )
+@pytest.mark.slow
 def test_every_kind_of_competition_runs_inside_qdax_under_jit_and_scan(name):
     repertoire, history = in_qdax(name, mixing())
     alive = np.isfinite(repertoire.fitnesses[:, 0])
@@ -73,6 +74,7 @@ def test_every_kind_of_competition_runs_inside_qdax_under_jit_and_scan(name):
     np.testing.assert_allclose(repertoire.descriptors[alive], descriptors[alive], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_repertoire_keeps_those_whom_dns_scores_highest_with_their_extras():
     random = np.random.default_rng(0)
     fitness, points = np.float32(random.normal(size=30)), np.float32(random.uniform(size=(30, 2)))
@@ -87,6 +89,7 @@ def test_the_repertoire_keeps_those_whom_dns_scores_highest_with_their_extras():
     assert repertoire.extra_scores["number"].tolist() == sorted(best)
 
 
+@pytest.mark.slow
 def test_map_elites_keeps_the_same_elites_as_qdaxs_repertoire():
     loop = nichekit.Loop(ARM, map_elites("random"), iso_line(0.1), **SIZES)
     state, ask, tell = loop.init(KEY), jax.jit(loop.ask), jax.jit(loop.tell)
@@ -104,6 +107,7 @@ def test_map_elites_keeps_the_same_elites_as_qdaxs_repertoire():
         )
 
 
+@pytest.mark.slow
 def test_a_cma_emitter_runs_inside_qdax_on_our_grid():
     history = in_qdax("map_elites", cma())[1]
     assert history["qd_score"][-1] > history["qd_score"][0]
@@ -113,6 +117,7 @@ def test_a_cma_emitter_runs_inside_qdax_on_our_grid():
     "task",
     [ARM, from_scoring_function(rastrigin_scoring_function, 6, bounds=(0, 1), fitness_offset=400)],
 )
+@pytest.mark.slow
 def test_the_mixing_emitter_and_qdaxs_tasks_run_in_our_loop(task):
     metrics = [projected(64, "regular")]
     result = nichekit.run(
@@ -158,6 +163,7 @@ def test_our_arm_is_qdaxs():
     np.testing.assert_allclose(ours.descriptors, theirs[1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_omg_mega_runs_both_ways():
     def score(genotypes, key):
         def both(genes):
@@ -187,6 +193,7 @@ def test_omg_mega_runs_both_ways():
     assert first.replace(genotypes=jnp.arange(64)).genotypes.shape == (64,)
 
 
+@pytest.mark.slow
 def test_mome_keeps_the_fronts_and_the_score_of_qdaxs():
     def two_wishes(genes):
         objectives = -jnp.stack([((genes - at) ** 2).sum() for at in (0.2, 0.8)])

@@ -80,6 +80,7 @@ def test_booleans_flip():
     np.testing.assert_allclose(children.mean(0), [0.9, 0.1], atol=0.01)
 
 
+@pytest.mark.slow
 def test_step_sizes_and_bounds_may_differ_by_gene_and_be_one_sided():
     children = offspring(
         gaussian([0.1, 5.0, 5.0], ([-9, 0, None], [9, None, 1])), np.zeros((1, 3), "f4")

@@ -33,6 +33,7 @@ def true_score(rule, how):
 
 
 @pytest.mark.parametrize(("rule", "how"), [("dns", "probation"), ("map_elites", "extract_qd")])
+@pytest.mark.slow
 def test_every_evaluation_is_counted_and_each_estimate_is_the_mean_of_its_own(rule, how):
     samples = collections.defaultdict(list)
 
@@ -65,6 +66,7 @@ def test_every_evaluation_is_counted_and_each_estimate_is_the_mean_of_its_own(ru
         (lambda: map_elites("regular"), sampling.extraction),
     ],
 )
+@pytest.mark.slow
 def test_the_same_budget_finds_truly_better_solutions(rule, how):
     assert true_score(rule(), how()) > 1.05 * true_score(rule(), None)
 
@@ -78,6 +80,7 @@ def test_a_competition_learns_nothing_from_the_provisional_scoring():
 
 
 @pytest.mark.parametrize("breeding", [0.0, 0.5, 1.0])
+@pytest.mark.slow
 def test_those_who_wait_are_that_share_of_the_parents_and_the_lineage_names_them(breeding):
     def reproduce(state, key, population, count):
         chosen = jax.random.choice(key, 32, (count,), p=population.alive / population.alive.sum())
@@ -125,6 +128,7 @@ def test_extract_qd_keeps_each_cells_best_in_the_population_and_the_next_in_rese
     assert sorted(reserve.fitness[reserve.alive]) == sorted(tops[:, :2].ravel())
 
 
+@pytest.mark.slow
 def test_probation_resumes_exactly_beside_an_encoder_repeats_and_a_warm_start():
     command(f"run maze_unsupervised pca {SMALL} -b maze.steps=30 --generations 0 --out first")
     line = f"run maze_unsupervised pca probation {SMALL} -b maze.steps=30 -b run.repeats=2"

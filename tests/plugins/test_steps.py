@@ -30,6 +30,7 @@ def after(generations, task, operator, rule=None):
     return state, jax.jit(loop.breed)(state).genotypes
 
 
+@pytest.mark.slow
 def test_cma_stays_within_its_bounds_and_finds_an_optimum_near_one():
     task = nichekit.function_task(
         lambda g: (10 - ((g[2:] - 0.95) ** 2).sum(), g[:2]), 12, bounds=(0, 1)
@@ -44,6 +45,7 @@ def test_cma_stays_within_its_bounds_and_finds_an_optimum_near_one():
     "settings",
     [{}, {"bounds": (0, WIDTHS)}, {"sigma": 0.2 * WIDTHS}, {"sigma": 5, "bounds": (0, WIDTHS)}],
 )
+@pytest.mark.slow
 def test_cma_fills_the_grid_whatever_the_genes_scales(settings):
     def function(genes):
         shares = genes / WIDTHS
@@ -75,6 +77,7 @@ def test_one_step_for_very_unequal_widths_is_fitted_to_them_and_said_once(caplog
     ],
     ids=["one is not finite", "tiny and huge", "all are zero"],
 )
+@pytest.mark.slow
 def test_awkward_gradients_leave_cma_mega_its_directions(function, moving):
     task = nichekit.function_task(function, 3, bounds=(0, 1))
     assert (after(1, task, reproduction.cma_gradients())[1].std(0) > 1).tolist() == moving

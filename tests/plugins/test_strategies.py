@@ -78,6 +78,7 @@ def generations(operator, rule, batch_size, count):
 
 
 @pytest.mark.parametrize(("rate", "parents"), [(0.01, "half"), (1.0, "accepted")])
+@pytest.mark.slow
 def test_each_stream_is_a_textbook_cma_es_on_the_improvements(rate, parents):
     operator, rule = (
         reproduction.cma(2.0, 10, parents),
@@ -105,6 +106,7 @@ def test_each_stream_is_a_textbook_cma_es_on_the_improvements(rate, parents):
                 np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_cma_mega_branches_along_the_gradients_and_steps_to_the_better_half():
     rule = competition.annealed_grid(1.0, centroids="regular")
     for brood, notes, after in generations(reproduction.cma_gradients(3.0), rule, 9, 3):
@@ -139,6 +141,7 @@ def test_a_stream_with_nothing_to_rank_restarts_and_a_ragged_batch_works():
         *((name, 1) for name in ("cma_mae", "cma_mega", "cma_maega", "dns_cma")),
     ],
 )
+@pytest.mark.slow
 def test_each_config_holds_its_place_beside_iso_line_on_a_small_benchmark(config, factor):
     def score(name):
         bindings = [
@@ -202,6 +205,7 @@ def test_fronts_and_hypervolumes_follow_the_definitions(size, seed):
     )
 
 
+@pytest.mark.slow
 def test_a_front_that_is_too_long_loses_its_most_crowded():
     rule, along = competition.mome(1, "regular"), jnp.array([0, 0.1, 0.11, 0.5, 1])
     extras = {"objectives": jnp.stack([along, -along], 1)}

@@ -62,6 +62,7 @@ def close(a, b, tolerance):
 
 
 @pytest.mark.cases("seed", [*range(10), 212], range(420))  # 212 divides integers by 0 in a branch
+@pytest.mark.slow
 def test_a_random_program_gives_what_xla_gives(seed, monkeypatch):
     monkeypatch.setattr("nichekit_tasks.simd.scalars.interpreter._MOST_UNROLLED", seed % 2 * 400)
     monkeypatch.setattr("nichekit_tasks.simd.check.mismatch", lambda *_: "")  # nothing helps it

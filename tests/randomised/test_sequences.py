@@ -13,8 +13,8 @@ from hypothesis import HealthCheck, settings, stateful
 from hypothesis import strategies as st
 
 import nichekit
+from nichekit.host.failures import Failure
 from nichekit.host.pools import Pool
-from nichekit.host.workers import Failure
 from nichekit_plugins.reproduction import cma, gaussian
 
 FIRST = np.random.default_rng(0).random((4, 2))
@@ -204,6 +204,7 @@ def proposing(kind, size):
 @pytest.mark.cases("examples", [5], [30])
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("kind", [*OPERATORS, "texts"])
+@pytest.mark.slow
 def test_trials_come_back_in_any_order(kind, size, examples):
     limits = settings(
         max_examples=examples, stateful_step_count=20, suppress_health_check=list(HealthCheck)
@@ -214,6 +215,7 @@ def test_trials_come_back_in_any_order(kind, size, examples):
 @pytest.mark.cases("examples", [5], [60])
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("operator", OPERATORS)
+@pytest.mark.slow
 def test_an_optimizer_keeps_each_evaluation_once(operator, size, examples):
     limits = settings(
         max_examples=examples, stateful_step_count=25, suppress_health_check=list(HealthCheck)
@@ -294,6 +296,7 @@ class Workers(stateful.RuleBasedStateMachine):
 
 
 @pytest.mark.cases("examples", [3], [40])
+@pytest.mark.slow
 def test_workers_lose_only_the_call_that_fails(examples):
     limits = settings(
         max_examples=examples, stateful_step_count=10, suppress_health_check=list(HealthCheck)

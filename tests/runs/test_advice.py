@@ -22,6 +22,7 @@ def told(descriptors, competition="ga", fitness=None, **options):
     ("low", "high", "count"),
     [(0, 100, 100), (0, 50, 50), (0, 41, 41), (-1, 1, 20), (-0.3, 0.7, 10)],
 )
+@pytest.mark.slow
 def test_a_cell_owns_its_lower_edge(low, high, count):
     edges = np.linspace(low, high, count + 1)[:-1]
     row, _ = told(
@@ -30,6 +31,7 @@ def test_a_cell_owns_its_lower_edge(low, high, count):
     assert (row["population_size"], row["coverage"]) == (count, 1)
 
 
+@pytest.mark.slow
 def test_a_change_of_unit_changes_no_cell():
     line = np.column_stack([np.full(256, 0.5), np.linspace(0, 1, 256)])
     options = {"competition": map_elites(samples=2000), "metrics": [projected(64, samples=2000)]}
@@ -38,6 +40,7 @@ def test_a_change_of_unit_changes_no_cell():
     assert 0.08 < unit["coverage"] < 0.2
 
 
+@pytest.mark.slow
 def test_unequal_ranges_warn_a_rule_of_distances_and_scaling_cures_that(caplog):
     points, fitness = np.random.default_rng(0).random((32, 2)), np.arange(32)
     plain = told(points, "dns", fitness, bounds=(0, 1))[1]
@@ -50,6 +53,7 @@ def test_unequal_ranges_warn_a_rule_of_distances_and_scaling_cures_that(caplog):
     assert caplog.text.count("`scaled`") == 2
 
 
+@pytest.mark.slow
 def test_a_pair_for_each_descriptor_is_taken_or_named_as_the_cause(caplog):
     points = np.random.default_rng(0).uniform([-1, 0, 5], [1, 10, 6], (32, 3))
     for size, pairs in ((3, [(-1, 1), (0, 10), (5, 6)]), (1, [(-1, 1)]), (2, [(-1, 10), (-1, 10)])):

@@ -23,6 +23,7 @@ SMALL = {"population_size": 16, "batch_size": 8, "generations": 20}
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])
+@pytest.mark.slow
 def test_a_function_runs_without_bounds_to_a_result_that_plots_itself(size):
     result = nichekit.run(nichekit.function_task(lambda x: (-jnp.sum(x**2), x[:size]), 6), **SMALL)
     assert "neighbour_distance" in result.metrics and "qd_score" not in result.metrics
@@ -91,6 +92,7 @@ def test_names_mean_what_they_mean_to_the_command():
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_a_folder_from_python_opens_reports_and_goes_on_with_the_same_parts():
     whole = nichekit.run(BOWL, dns(k=2), **SMALL | {"generations": 35})
     nichekit.run(BOWL, dns(k=2), out="run", resume=True, **SMALL)
@@ -113,6 +115,7 @@ def test_a_folder_from_python_opens_reports_and_goes_on_with_the_same_parts():
 
 
 @pytest.mark.parametrize("by_signal", [True, False])
+@pytest.mark.slow
 def test_ctrl_c_saves_a_run_that_has_no_folder(by_signal):
     def interrupt(row):
         if row["generation"] == 10:
@@ -148,6 +151,7 @@ def test_every_initial_genotype_is_evaluated_and_competes(count):
     ) == ([count], [0])
 
 
+@pytest.mark.slow
 def test_a_result_a_folder_and_a_config_give_the_same_warm_start():
     options = SMALL | {"bindings": ["projected.cells=16"]}
     first = nichekit.run("arm", "ga", out="first", **options)
@@ -210,6 +214,7 @@ def test_a_result_shows_its_individuals_and_crosses_to_another_process():
         (lambda: nichekit_tasks.sphere(4), "task's factory = 'arm', not 'sphere'"),
     ],
 )
+@pytest.mark.slow
 def test_resuming_refuses_a_bundled_task_with_other_settings(other, message, caplog):
     sizes = {"population_size": 8, "batch_size": 8, "metrics": [], "out": "out", "resume": True}
     nichekit.run(nichekit_tasks.arm(4), "ga", generations=0, **sizes)
@@ -219,6 +224,7 @@ def test_resuming_refuses_a_bundled_task_with_other_settings(other, message, cap
     assert "differs" not in caplog.text
 
 
+@pytest.mark.slow
 def test_resuming_warns_if_the_users_function_has_changed(caplog):
     def run(target):
         task = nichekit.function_task(lambda genes: (-abs(genes[0] - target), genes), 2)

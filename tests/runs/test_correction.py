@@ -31,6 +31,7 @@ TASK = nichekit.function_task(noisy, 3, bounds=(0, 1))
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_fresh_means_find_the_true_values_and_their_spread():
     result = nichekit.run(TASK, bindings=GRID, out="out", **SIZES)
     checked, genes = result.reevaluate(samples=400), result.population.genotypes
@@ -53,6 +54,7 @@ def test_fresh_means_find_the_true_values_and_their_spread():
     np.testing.assert_equal(nichekit.load("out").reevaluate(400, TASK).metrics, checked.metrics)
 
 
+@pytest.mark.slow
 def test_nothing_is_spent_unasked_and_a_failed_sample_is_left_out():
     calls = []
 
@@ -79,6 +81,7 @@ def test_a_run_with_no_noise_keeps_its_scores_even_from_an_older_format():
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_the_setting_corrects_at_the_end_and_a_longer_run_drops_what_is_stale():
     line = f"run arm {SMALL} -b arm.noise=0.05"
     command(f"{line} --out plain")
@@ -93,6 +96,7 @@ def test_the_setting_corrects_at_the_end_and_a_longer_run_drops_what_is_stale():
     assert nichekit.load("plain").corrected is None and not Path("plain/corrected.npz").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_tests_both_kinds_of_score_and_its_rows_carry_both():
     command(
         f"sweep arm {SMALL} -b arm.noise=0.05 --each dns,probation --seeds 1 --workers 1 --out s"

@@ -18,6 +18,7 @@ def build(configs, *bindings):
     return RunSpec.from_command(configs.split(), bindings).build().loop
 
 
+@pytest.mark.slow
 def test_a_run_compiles_its_step_once_and_moves_nothing_between_logs(caplog):
     with jax.log_compiles():
         built = RunSpec.from_command(["maze", "dns"], [*SMALL, "run.generations=27"]).build()
@@ -74,6 +75,7 @@ def loops_with_unknown_ends(operation):
         ("sphere dns", ["run.population_size=100000"]),
     ],
 )
+@pytest.mark.slow
 def test_the_step_lowers_for_cuda_with_no_callback_full_precision_and_counted_loops(
     configs, bindings
 ):

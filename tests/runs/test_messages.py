@@ -42,6 +42,7 @@ def test_an_error_inside_a_built_in_function_points_at_the_users_line():
         nichekit.run(TASK, lambda fitness, descriptors: dominated_novelty(fitness, "text"), **SIZES)
 
 
+@pytest.mark.slow
 def test_a_tilde_is_the_home_folder_in_every_path(monkeypatch):
     monkeypatch.setenv("HOME", str(home := Path("home").absolute()))
     result = nichekit.run(TASK, "ga", out="~/mine", **SIZES)
@@ -67,6 +68,7 @@ def test_runs_with_no_folder_log_to_tensorboard_apart():
     assert len({path.parent for path in Path("tensorboard").rglob("events*")}) == 2
 
 
+@pytest.mark.slow
 def test_a_forked_child_is_told_to_spawn_and_only_if_jax_had_started():
     script = """if True:
         import multiprocessing, warnings, jax, nichekit

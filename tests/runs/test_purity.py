@@ -48,6 +48,7 @@ def loop(place, draw):
     ("place", "source"),
     list(zip(["init", "task", "operator", "competition", "metric"], SOURCES, strict=True)),
 )
+@pytest.mark.slow
 def test_values_from_outside_jax_are_noticed_and_traced_to_their_line(place, source):
     with pytest.warns(RuntimeWarning, match=r"test_purity\.py:\d+.* from outside JAX"):
         Program(loop(place, SOURCES[source]))
@@ -64,6 +65,7 @@ def test_a_constant_from_a_seeded_generator_is_no_fault():
     assert not said
 
 
+@pytest.mark.slow
 def test_the_command_says_so_as_it_says_anything_else(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import nichekit, numpy as np\n@nichekit.hookimpl\ndef nichekit_competitions():\n"

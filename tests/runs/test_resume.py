@@ -73,6 +73,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(monkeypatch):
     Path("parts.py").write_text(PLUGIN)
     nichekit(f"{STATEFUL} --out whole")
@@ -89,6 +90,7 @@ def test_a_run_that_is_killed_again_and_again_ends_as_an_unbroken_one(monkeypatc
     assert_same_run("whole", "broken")
 
 
+@pytest.mark.slow
 def test_extending_a_finished_run_gives_the_longer_run(run):
     nichekit("resume run --generations 25")
     nichekit("resume run --generations 40")
@@ -166,6 +168,7 @@ def test_checkpoints_follow_the_clock(monkeypatch):
 @pytest.mark.parametrize(
     "stored", sorted(ROOT.glob("tests/format-*/run-*")), ids=lambda p: f"{p.parent.name}-{p.name}"
 )
+@pytest.mark.slow
 def test_a_stored_run_opens_and_resumes(stored):
     shutil.copytree(stored, "old")
     result = library.load("old")
@@ -187,6 +190,7 @@ def test_a_format_1_population_gains_ids_that_no_later_birth_repeats():
     assert "dns.ties = 'strict'" in Path("old/config.gin").read_text()
 
 
+@pytest.mark.slow
 def test_a_spreadsheet_that_locks_the_metrics_loses_nothing(plain, monkeypatch):
     def locked(real):
         def call(path, *args, **options):

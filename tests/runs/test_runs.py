@@ -26,6 +26,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_folder_holds_what_is_promised(folder):
     header = (folder / "metrics.csv").read_text().splitlines()[0]
     assert header.startswith("generation,evaluations,qd_score,coverage,max_fitness,")
@@ -49,6 +50,7 @@ def test_the_folder_holds_what_is_promised(folder):
     )
 
 
+@pytest.mark.slow
 def test_the_seed_and_the_saved_config_each_repeat_the_run(folder):
     nichekit(f"run {folder}/config.gin --out again")
     assert_same_run(folder, "again")
@@ -62,6 +64,7 @@ def test_logging_and_checkpoints_never_change_a_run(folder):
     assert [row for row in rows("often") if row["generation"] in (0, 10, 20, 25)] == rows(folder)
 
 
+@pytest.mark.slow
 def test_an_earlier_run_is_never_overwritten(folder):
     before = (folder / "metrics.csv").read_text()
     assert "is not empty" in nichekit(f"run sphere --out {folder}", 2)
@@ -71,6 +74,7 @@ def test_an_earlier_run_is_never_overwritten(folder):
     assert sorted(os.listdir("runs")) == ["sphere-dns-seed0", "sphere-dns-seed0-2"]
 
 
+@pytest.mark.slow
 def test_a_loaded_population_evaluates_to_its_stored_fitness(folder):
     result = library.load(folder)
     again = result.task.evaluate(jax.random.key(9), result.population.genotypes)
@@ -79,6 +83,7 @@ def test_a_loaded_population_evaluates_to_its_stored_fitness(folder):
     assert result.metrics["generation"].tolist() == [0, 10, 20, 25]
 
 
+@pytest.mark.slow
 def test_replay_animates_the_best_or_the_nearest(folder):
     population = library.load(folder).population
     target = ",".join(map(str, population.descriptors[5]))
@@ -90,6 +95,7 @@ def test_replay_animates_the_best_or_the_nearest(folder):
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_users_text_stays_text_in_the_report():
     Path("rule.py").write_text(
         "import nichekit\n@nichekit.hookimpl\ndef nichekit_competitions():\n"
@@ -100,6 +106,7 @@ def test_users_text_stays_text_in_the_report():
     assert "&lt;script&gt;é" in page and "<script>" not in page
 
 
+@pytest.mark.slow
 def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere():
     plain = nichekit(f"run sphere dns {SMALL}")
     assert (
@@ -128,6 +135,7 @@ def test_loading_plugins_imports_nothing_heavy():
     assert not {"brax", "qdax", "matplotlib", "flax"} & set(finish(start("-c", script)).split())
 
 
+@pytest.mark.slow
 def test_a_second_run_starts_from_the_compilation_cache(tmp_path):
     variables = {
         "JAX_COMPILATION_CACHE_DIR": "",
@@ -142,6 +150,7 @@ def test_a_second_run_starts_from_the_compilation_cache(tmp_path):
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_a_notebooks_back_end_is_not_needed_and_a_failed_report_fails_no_run(monkeypatch):
     line = shlex.split(f"run sphere ga {SMALL} --out a")
     assert "Warning" not in finish(

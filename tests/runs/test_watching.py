@@ -8,6 +8,7 @@ from commands import nichekit
 
 
 @pytest.mark.parametrize("texts", [False, True])
+@pytest.mark.slow
 def test_an_observer_sees_the_population_that_load_then_finds_in_the_running_folder(texts, caplog):
     seen = {}
 

@@ -4,6 +4,8 @@ import functools
 import json
 from pathlib import Path
 
+import pytest
+
 import nichekit
 from commands import SMALL
 from commands import nichekit as command
@@ -53,6 +55,7 @@ def test_length_observers_and_reports_are_no_difference():
     assert kinds_of_difference({}, {"batch_size": 7}) == {"setting"}
 
 
+@pytest.mark.slow
 def test_another_version_of_a_plugin_stops_a_sweep_and_warns_a_run(install):
     install("rules", RULE)
     sweep = f"sweep sphere {SMALL} --workers 1 --out study --each"

@@ -18,6 +18,7 @@ def sample(number, name):
 
 
 @pytest.mark.parametrize("number", [2, 3, 4])
+@pytest.mark.slow
 def test_a_run_resumes_with_its_own_settings_only(number, caplog):
     before = rows(old := sample(number, "python-run"))
     assert nichekit.load(old).population.extras["parts"]["rest"].shape == (16, 3)
@@ -34,6 +35,7 @@ def test_a_run_resumes_with_its_own_settings_only(number, caplog):
 
 
 @pytest.mark.parametrize("number", [3, 4])
+@pytest.mark.slow
 def test_a_sweep_takes_another_seed_with_its_own_settings_only(number, caplog):
     old = sample(number, "python-sweep")
     made = Path(old, "near/seed-0/population.npz").stat().st_mtime_ns

@@ -49,6 +49,7 @@ def test_an_edit_shows_and_a_comment_does_not(source):
 
 
 @pytest.mark.parametrize("source", [HOST, EPISODES], ids=["host", "episodes"])
+@pytest.mark.slow
 def test_running_a_task_does_not_change_it(source):
     before = digest(task := made(source, "1"))
     nichekit.run(task, "ga", metrics=[], generations=1, population_size=4, batch_size=4, out="run")

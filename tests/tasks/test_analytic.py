@@ -10,6 +10,7 @@ from nichekit_tasks import arm, rastrigin, sphere
     [(sphere, lambda x: x**2), (rastrigin, lambda x: 10 + x**2 - 10 * np.cos(2 * np.pi * x))],
 )
 @pytest.mark.parametrize("dimensions", [2, 7, 100])
+@pytest.mark.slow
 def test_the_benchmarks_follow_their_definitions(factory, cost, dimensions):
     genes = np.random.default_rng(0).uniform(-6, 6, (20, dimensions))
     genes[:3] = [[2.048], [-5.12], [99]]
@@ -25,6 +26,7 @@ def test_the_benchmarks_follow_their_definitions(factory, cost, dimensions):
 
 
 @pytest.mark.parametrize("make", [sphere, rastrigin, arm])
+@pytest.mark.slow
 def test_a_genotype_evaluates_the_same_in_any_batch(make):
     task, key = make(), jax.random.key(0)
     genotypes = task.init(key, 51)

@@ -1,10 +1,12 @@
 import jax
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 
 from nichekit_tasks.locomotion.robots import BLOCKS, ant_arguments
 
 
+@pytest.mark.slow
 def test_the_ants_own_springs_are_braxs_on_the_floor_and_at_every_block():
     brax, ours = (ant_arguments(BLOCKS)("spring", engine)["env"] for engine in ("xla", "auto"))
     brax._n_frames = ours.pipeline_step._substeps = 2

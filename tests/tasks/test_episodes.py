@@ -32,6 +32,7 @@ def by_hand(act, steps=20):
 
 
 @pytest.mark.parametrize("engine", ["simd", "xla"])
+@pytest.mark.slow
 def test_episodes_and_their_transitions_are_those_of_a_plain_loop(engine):
     task = rover.task(engine=engine, steps=70)
     genotypes = jax.tree.map(
@@ -62,6 +63,7 @@ def thrown(key):
     ("step", "random_start"),
     [(lambda key, s, a: thrown(key), False), (lambda s, a, scale=1, *, rng: thrown(rng), True)],
 )
+@pytest.mark.slow
 def test_a_step_that_takes_a_key_gets_a_fresh_one_each_time(step, random_start):
     task = rover.task(step=step, random_start=random_start, observations=20)
     seen = task.evaluate(KEY, task.init(KEY, 3)).extras["observations"][..., 0]
@@ -113,6 +115,7 @@ class Fancy(linen.Module):
         dict(actions=4, discrete=True, to_action=lambda i: MOVES[i]),
     ],
 )
+@pytest.mark.slow
 def test_an_exported_policy_plays_to_its_fitness(changes):
     task = rover.task(**changes)
     genotypes = task.init(KEY, 1)
@@ -161,6 +164,7 @@ def test_an_export_refuses_what_it_cannot_do_and_spares_other_files():
     assert Path("mine.py").read_text() == "mine" and not Path("new.py").exists()
 
 
+@pytest.mark.slow
 def test_the_pendulums_elite_goes_home_and_earns_its_stored_fitness_in_gymnax():
     gymnax = pytest.importorskip("gymnax")
     nichekit("run pendulum dns quick -b gymnax_task.steps=30 --generations 5 --out run")
@@ -173,6 +177,7 @@ def test_the_pendulums_elite_goes_home_and_earns_its_stored_fitness_in_gymnax():
     np.testing.assert_allclose(total, library.load("run").nearest([0, 1]).fitness, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_gymnax_ends_a_discrete_task_where_it_fell_and_not_where_it_would_start_again():
     pytest.importorskip("gymnax")
     task = gymnax_task("CartPole-v1", (2,), steps=50, engine="simd")
@@ -191,6 +196,7 @@ def test_loading_a_playground_robot_leaves_no_file_behind(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_playgrounds_robots_run_on_the_engine_as_in_mujoco_and_replay_offline(browser):
     mujoco = pytest.importorskip("mujoco")
     registry = pytest.importorskip("mujoco_playground").registry

@@ -26,6 +26,7 @@ def posed(env, q, qd):
     return env.reset(KEY).replace(pipeline_state=env.pipeline_init(q, qd))
 
 
+@pytest.mark.slow
 def test_a_block_stops_a_thrown_ant_that_would_otherwise_pass():
     def flights(blocks):
         parts = ant_arguments(blocks)("spring", "auto")
@@ -63,6 +64,7 @@ def test_the_torso_and_the_feet_meet_the_blocks():
         assert {frozenset({block.name, part}) for part in ("torso_geom", "left_foot_geom")} <= pairs
 
 
+@pytest.mark.slow
 def test_foot_contact_on_poses_with_a_known_answer():
     env = environments.load("walker2d", "spring")
     feet = descriptors.for_brax(env, "feet_contact", None, False, None)
@@ -76,6 +78,7 @@ def test_foot_contact_on_poses_with_a_known_answer():
 
 
 @pytest.mark.parametrize(("lanes", "averaged"), [(4, True), (32, False)])
+@pytest.mark.slow
 def test_packed_episodes_match_episodes_played_one_by_one(lanes, averaged):
     steps_taken = []
 
@@ -120,6 +123,7 @@ def test_packed_episodes_match_episodes_played_one_by_one(lanes, averaged):
 
 
 @pytest.mark.parametrize("backend", ["positional", "generalized", "mjx"])
+@pytest.mark.slow
 def test_other_backends_and_sizes_give_the_right_shapes(backend):
     task = nichekit_tasks.walker(
         backend, steps=20, hidden=(4, 4), observations=5, random_start=True
@@ -158,6 +162,7 @@ def pushed(pushes, **settings):
 
 
 @pytest.mark.parametrize("engine", ["simd", "xla"])
+@pytest.mark.slow
 def test_any_environment_and_policy_get_the_frozen_ending_the_clock_and_the_clip(engine):
     start = float(jax.random.uniform(KEY, (1,))[0])
     assert 0.5 < start < 1
@@ -176,6 +181,7 @@ def test_a_diverged_episode_is_invalid_whatever_it_earns():
     np.testing.assert_array_equal(result.fitness, [np.nan, 3])
 
 
+@pytest.mark.slow
 def test_a_film_shows_the_very_episode_that_was_scored(monkeypatch):
     monkeypatch.setattr("nichekit_tasks.locomotion.viewer.write", lambda env, frames, stem: frames)
     task = brax_task(
@@ -216,6 +222,7 @@ def test_what_the_engine_cannot_run_goes_to_xla_unless_it_was_asked_for(caplog):
         ({"engine": "fast"}, "engine cannot be 'fast'"),
     ],
 )
+@pytest.mark.slow
 def test_a_mistaken_robot_is_refused(settings, message):
     with pytest.raises(library.UserError, match=message):
         brax_task(**settings)

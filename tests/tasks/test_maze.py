@@ -25,6 +25,7 @@ def engines(**settings):
 
 
 @pytest.mark.parametrize("settings", [{}, {"layout": "pointmaze", "hidden": (40, 4)}])
+@pytest.mark.slow
 def test_the_fused_engine_agrees_with_the_package(settings):
     ours, theirs, genotypes = engines(**settings)
     # The dynamics are chaotic at walls, so the comparison is in bulk.
@@ -32,6 +33,7 @@ def test_the_fused_engine_agrees_with_the_package(settings):
     assert not hasattr(jax, "tree_leaves")
 
 
+@pytest.mark.slow
 def test_where_the_package_disagrees_with_itself_the_fused_engine_is_hardly_further():
     ours, theirs, genotypes = engines(layout="snake", hidden=())
     expected = theirs.evaluate(KEY, genotypes)
@@ -41,6 +43,7 @@ def test_where_the_package_disagrees_with_itself_the_fused_engine_is_hardly_furt
     assert shares[0] > 0.99 and (shares > floor - 0.01).all()
 
 
+@pytest.mark.slow
 def test_the_descriptor_is_evenly_spaced_positions_before_the_steps():
     genotypes = maze().init(KEY, 16)
     path = maze(40, steps=40).evaluate(KEY, genotypes).descriptors.reshape(16, 40, 2)
@@ -54,6 +57,7 @@ def test_the_descriptor_is_evenly_spaced_positions_before_the_steps():
         np.testing.assert_array_equal(descriptors, path[:, np.array(times)].reshape(16, -1))
 
 
+@pytest.mark.slow
 def test_a_robot_that_touches_a_wall_stays_there_and_keeps_paying():
     task = maze(250)
     straight = jax.tree.map(np.zeros_like, task.init(KEY, 1))
@@ -69,6 +73,7 @@ def test_the_offset_covers_the_worst_fitness_of_any_episode():
     assert (maze().fitness_offset, maze(steps=1000).fitness_offset) == (0.5, pytest.approx(1.25))
 
 
+@pytest.mark.slow
 def test_the_package_runs_in_64_bit_mode():
     with jax.enable_x64():
         result = nichekit.run(

@@ -67,19 +67,34 @@ def test_braxs_wrappers_neither_cut_an_episode_nor_batch_it(env, settings, steps
 
 
 @pytest.mark.parametrize("backend", ["spring", "positional", "generalized", "mjx"])
+@pytest.mark.slow
 def test_feet_that_rest_on_the_floor_are_in_contact(backend):
     robot = Robot(FEET.format(-9.8, 0.605, apart=0.3), backend)
     assert played(robot, "feet_contact", steps=50).descriptors.min() > 0.8
 
 
+@pytest.mark.slow
 def test_feet_that_touch_each_other_in_the_air_are_not():
     robot = Robot(FEET.format(0, 3, apart=0.1))
     assert played(robot, "feet_contact", steps=3).descriptors.tolist() == [[0, 0]]
 
 
+@pytest.mark.slow
 def test_a_motor_that_the_policy_cannot_drive_fully_is_named_or_scaled(caplog):
     brax_task(envs.Wrapper(Robot(CART, command=lambda action: 20 + 20 * action)), "final_position")
     assert played(Robot(CART), weights=9.0, steps=1, scale_actions=True).fitness[0] == 40
     assert not caplog.text
     brax_task(Robot(CART), "final_position")
     assert "range 0..40, and the policy's actions reach only -1..1" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_foot_rests_on_its_margin_and_a_geom_that_cannot_touch_is_no_foot():
+    body = """<mujoco><default><geom contype="0" conaffinity="0"/></default><worldbody>
+    <geom name="floor" type="plane" size="5 5 1"/><body pos="0 0 0.11">
+    <joint name="z" type="slide" axis="0 0 1"/><geom name="foot" size="0.1"/>
+    <geom name="foot_visual" size="0.1" mass="0"/></body></worldbody>
+    <contact><pair geom1="floor" geom2="foot" margin="0.01"/></contact>
+    <actuator><motor joint="z" ctrlrange="-1 1"/></actuator></mujoco>"""
+    ((share,),) = played(Robot(body, "mjx"), "feet_contact", steps=200).descriptors
+    assert share > 0.9

@@ -16,6 +16,7 @@ from commands import SMALL, assert_same_run, nichekit
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_the_engines_agree_closely_at_first_and_in_distribution_later():
     tasks = [nichekit_tasks.hopper(steps=200, observations=200, engine=e) for e in ("simd", "xla")]
     genotypes = jax.jit(tasks[0].init, static_argnums=1)(KEY, 256)
@@ -28,6 +29,7 @@ def test_the_engines_agree_closely_at_first_and_in_distribution_later():
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_a_walker_run_is_quiet_resumes_exactly_and_replays_the_stored_episode(browser):
     line = f"run walker dns authors_protocol -b walker.steps=150 {SMALL}"
     output = nichekit(f"{line} --generations 4 --out run")

@@ -43,6 +43,7 @@ def assert_close(got, expected):
 
 
 @given(seeds)
+@pytest.mark.slow
 def test_order_does_not_matter(score, seed):
     fitness, descriptors = population(seed)
     if score.family == "learned_crowding":  # there, as in DNS, the order settles ties
@@ -137,7 +138,9 @@ def test_weights_of_another_family_are_refused():
 def test_each_edition_was_made_by_its_bundled_config(edition, config):
     made = gin_files.parse_settings(weights.load(weights.shipped(edition)).config)
     bundled = {s.key: s.value for s in gin_files.read([config], (), Registry())}
-    assert not gin_files.differences(made, bundled) and len(made.keys() & bundled.keys()) > 10
+    shared = made.keys() & bundled.keys()
+    assert {key: made[key] for key in shared} == {key: bundled[key] for key in shared}
+    assert len(shared) > 10
 
 
 def test_a_released_run_goes_on_with_the_weights_that_it_began_with():

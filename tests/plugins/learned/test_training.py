@@ -64,6 +64,7 @@ def column(folder, name):
         return [float(row[name]) for row in csv.DictReader(file)]
 
 
+@pytest.mark.slow
 def test_fitted_to_dns_the_light_model_picks_its_survivors_on_a_task_it_never_saw():
     sizes = ["meta.population_size=32", "meta.batch_size=32", "meta.inner_generations=32"]
     meta = settings.read(["meta_qd"], sizes)[0]
@@ -94,6 +95,7 @@ def test_mirror_images_score_as_the_population_does_on_a_grid_that_is_symmetric(
         assert np.isclose(mirrored, loop.measure(state)["qd_score"]) == same
 
 
+@pytest.mark.slow
 def test_a_users_family_improves_from_scratch_resumes_exactly_and_runs(monkeypatch):
     sharded = start(
         *["-m", "nichekit", *shlex.split(f"{TRAIN} --generations 6 -b meta.devices=3 --out three")],
@@ -121,6 +123,7 @@ def test_a_users_family_improves_from_scratch_resumes_exactly_and_runs(monkeypat
     np.testing.assert_allclose(column("three", "training"), column("whole", "training"), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_trainer_tunes_a_hand_written_rule():
     tune = "-b \"meta.tune={'radius': (1e-4, 10)}\" -b \"meta.strategy='sep_cma'\""
     nichekit(f"meta-train tiny.gin fitness_sharing {tune} --generations 8 --out tuned")
@@ -130,6 +133,7 @@ def test_the_trainer_tunes_a_hand_written_rule():
     assert "@fitness_sharing()" in Path("run/config.gin").read_text()
 
 
+@pytest.mark.slow
 def test_paired_trials_improve_a_model_on_several_tasks_and_operators():
     Path("own.gin").write_text(
         "meta.strategy = 'paired'\nmeta.sigma = 0.2\nmeta.relative = True\n"

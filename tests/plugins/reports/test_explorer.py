@@ -24,6 +24,7 @@ def loneliest(population):
 
 
 @pytest.mark.reports
+@pytest.mark.slow
 def test_a_maze_run_can_be_pointed_at_filtered_rewound_and_replayed():
     nichekit(f"run maze dns {SMALL} --generations 10 -b run.log_every=5 --out 'my run'")
     nichekit("resume 'my run' --generations 20")
@@ -56,6 +57,7 @@ def test_a_maze_run_can_be_pointed_at_filtered_rewound_and_replayed():
     assert f"Individual {row}:" in nichekit(shlex.join(shlex.split(shown["Replay"])[1:]))
 
 
+@pytest.mark.slow
 def test_texts_stay_text_on_a_phone_and_in_a_notebook():
     texts = [
         f"</script><img src=x onerror=boom()>{{{{ 7*7 }}}} é\n{'w' * 50 * n}" for n in range(9)
@@ -79,6 +81,7 @@ def test_texts_stay_text_on_a_phone_and_in_a_notebook():
 
 
 @pytest.mark.parametrize("count", [0, 1, 100_000])
+@pytest.mark.slow
 def test_any_number_of_individuals_can_be_shown(count):
     rng = np.random.default_rng(0)
     points = rng.random((count, 1 + 9 * (count > 1)), "f4")

@@ -26,6 +26,7 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_functions_are_variants_and_only_what_is_missing_runs():
     def sweep(rule, seeds):
         more = dict(vary={"dns.k": np.array([1, 5])}, seeds=seeds, out="study")
@@ -53,6 +54,7 @@ def test_functions_are_variants_and_only_what_is_missing_runs():
         library.sweep(replace(TASK, fitness_offset=9), each=[["ga"]], out="study", **SIZES)
 
 
+@pytest.mark.slow
 def test_tasks_get_panels_of_their_own_and_a_failure_spares_the_rest(caplog):
     def broken(key, population, count):
         return population.genotypes[:1]
@@ -87,6 +89,7 @@ def test_a_mistake_is_named_before_anything_is_written(arguments, message):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_any_run_folders_can_be_compared_and_only_true_seeds_are_pooled():
     for name, rule, seed in [("a", "dns", 0), ("b", "dns", 1), ("c", greedy, 0), ("d", greedy, 1)]:
         library.run("arm", rule, seed=seed, out=name, **SIZES)
@@ -120,6 +123,7 @@ def nichekit_competitions():
 """
 
 
+@pytest.mark.slow
 def test_a_comparison_counts_a_repeat_once_and_tells_versions_of_a_task_apart():
     Path("beam.py").write_text(PLUGIN.replace("BONUS", "1"))
     nichekit(f"run beam.py ga {SMALL} --generations 0 --out one")
@@ -144,6 +148,7 @@ def test_a_setting_of_one_alternatives_file_leaves_the_other_variants_alone():
         assert listed.count("seed-0") == count and "dns/seed-0" in listed
 
 
+@pytest.mark.slow
 def test_runs_on_other_grids_from_python_are_not_tested_against_each_other():
     for cells in (4, 9):
         metrics = [projected(cells, "regular")]

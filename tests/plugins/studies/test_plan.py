@@ -42,6 +42,7 @@ def test_values_may_hold_commas_and_never_share_a_folder():
         ("locomotion quick --each arm --seeds 5", 20),
     ],
 )
+@pytest.mark.slow
 def test_the_bundled_studies_plan_and_the_command_overrides_their_axes(study, runs):
     assert len(listed(study)) == runs
 

@@ -27,6 +27,7 @@ def save(name, items, **options):
     Path(name).write_text("".join(json.dumps(item) + "\n" for item in items), **options)
 
 
+@pytest.mark.slow
 def test_a_sweep_skips_given_runs_whatever_they_were_called_and_reports_on_them():
     save("theirs.jsonl", [item | {"variant": "../x", "factors": {}} for item in given()])
     assert "2 of 2 runs were given" in nichekit(f"{LINE} --seeds 1 --rows theirs.jsonl --out a")

@@ -50,6 +50,7 @@ def table(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_compilations_outlives_failures_and_does_only_what_is_missing(monkeypatch):
     Path("rule.py").write_text(RULE)
     monkeypatch.setenv("TRACES", "traces")
@@ -82,6 +83,7 @@ def test_a_sweep_shares_compilations_outlives_failures_and_does_only_what_is_mis
     assert "holds no sweep" in nichekit("sweep sphere --out alone", 2)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_finishes_the_sweep_though_a_worker_is_killed_and_stops_when_told(tmp_path):
     port = free_address().split(":")[1]
     address, local = f"tcp://127.0.0.1:{port}", ["--host", "127.0.0.1", "--no-dashboard"]
@@ -125,6 +127,7 @@ def stored(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_tables_hold_each_run_and_compare_only_within_a_task(stored):
     summary, tests = table(stored / "summary.csv"), table(stored / "comparisons.csv")
     assert len(summary) == 16 and {row["algorithm"] for row in summary} == {"dns", "'=<b>$_{"}
@@ -162,6 +165,7 @@ def test_the_report_says_when_seeds_are_too_few_and_lists_what_is_missing(stored
     assert len(list((folder / "figures").iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_a_format_1_sweep_gains_a_seed_under_the_defaults_that_it_was_made_with():
     old = shutil.copytree(ROOT / "tests/format-1/sweep", Path("old")) / "dns,sphere.dimensions=2"
     then = gin_files.read_settings(old / "config.gin")

@@ -65,6 +65,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_a_corner_is_as_in_xla(name):
     function, corner = CASES[name]
     engine, given = simd.vmap(function, fallback=False), np.float32([corner])
@@ -85,6 +86,7 @@ def test_weak_types_promote_as_in_jax():
     assert list(map(jax.typeof, ours)) == list(map(jax.typeof, theirs)) and ours[0][0] == 144
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_loop_that_never_ends_and_a_run_is_saved():
     script = """if True:
         import os, signal, threading, jax, nichekit

@@ -23,6 +23,7 @@ def nodes(function, *args):
     return [node.op for node in graph.nodes if node.op not in ("input", "const", "slice")]
 
 
+@pytest.mark.slow
 def test_large_products_are_loops_with_the_very_sums_of_unrolled_ones(monkeypatch):
     def function(x, weights, stack):
         def step(carry):
@@ -50,6 +51,7 @@ def test_a_sparse_product_stays_unrolled():
     assert "loop" not in nodes(lambda x: np.eye(64, dtype="f4") @ x, normal(64))
 
 
+@pytest.mark.slow
 def test_tables_are_read_as_in_xla_wherever_they_come_from_and_whatever_the_index():
     def function(i, own):
         def step(carry):

@@ -199,6 +199,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_primitives_agree_with_jax(name):
     function, args = CASES[name]
     assert_agree(function, *args, atol=1e-5 if name == "solving" else 0)
@@ -210,6 +211,7 @@ def test_every_rule_is_among_those_cases():
     assert RULES.keys() - tried <= {name for name in NEWER if not hasattr(lax, f"{name}_p")}
 
 
+@pytest.mark.slow
 def test_approximations_are_as_close_as_the_manual_says():
     from scipy import special
 
@@ -276,6 +278,7 @@ def composition(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_random_compositions_agree_with_jax(seed, monkeypatch):
     monkeypatch.setattr("nichekit_tasks.simd.scalars.interpreter._MOST_UNROLLED", seed % 2 * 400)
     x, y = mild(seed, 3)[:100], mild(seed + 100, 3)[:100]

@@ -37,6 +37,7 @@ def assert_close(ours, theirs):
         np.testing.assert_allclose(own, xla, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_takes_pytrees_and_keys_and_works_under_every_transformation():
     def function(tree, key, flip):
         def step(total, row):
@@ -176,6 +177,7 @@ def test_it_makes_code_for_other_processors(processor, mark):
     assert code.binary[mark[0] :].startswith(mark[1]) and b"phase3" in code.binary
 
 
+@pytest.mark.slow
 def test_a_second_process_neither_compiles_nor_checks_and_a_damaged_entry_heals():
     script = """if True:
         import sys, jax.numpy as jnp
@@ -189,6 +191,7 @@ def test_a_second_process_neither_compiles_nor_checks_and_a_damaged_entry_heals(
         assert finish(start("-c", script, mode, JAX_COMPILATION_CACHE_DIR="cache")) == "[0 2 4]\n"
 
 
+@pytest.mark.slow
 def test_a_function_task_runs_on_the_engine():
     def function(genes, key):
         return -(genes**2).sum() + 0.01 * jax.random.normal(key), genes[:2]

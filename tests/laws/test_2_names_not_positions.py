@@ -1,0 +1,158 @@
+"""Whatever has names is matched by them, never by its position."""
+
+import dataclasses
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas
+import pytest
+
+import nichekit
+import numbered
+import ordinary
+from nichekit_plugins.reproduction import gaussian
+
+SMALL = dict(population_size=8, batch_size=4, metrics=[])
+KNOWN = {
+    "momentum": np.float32([0.5, 0.25]),
+    "lr": np.float32([3, 4]),
+    "w": np.eye(2, 11, dtype="f"),
+}
+
+
+def shuffled(random, named):
+    return {name: named[name] for name in random.permutation(list(named)).tolist()}
+
+
+def sources(random):
+    """`KNOWN` in each form that a warm start takes, with its parts in a random order."""
+    flat = {n: KNOWN[n] for n in ("momentum", "lr")} | {
+        f"w_{i}": KNOWN["w"][:, i] for i in range(11)
+    }
+    for number, prefix in enumerate(("gene/", "")):
+        frame = pandas.DataFrame(
+            shuffled(random, {"fitness": [9, 9]} | {prefix + n: x for n, x in flat.items()})
+        )
+        frame.to_csv(f"known{number}.csv")
+        yield from (frame, f"known{number}.csv")
+    np.savez("known.npz", **shuffled(random, KNOWN))
+    yield from ("known.npz", shuffled(random, KNOWN))
+    yield [shuffled(random, {name: x[row] for name, x in KNOWN.items()}) for row in range(2)]
+
+
+@pytest.mark.cases("seed", [0], range(5))
+def test_genes_find_their_places_in_any_order(seed):
+    random = np.random.default_rng(seed)
+    optimizer = nichekit.Optimizer(
+        jax.tree.map(np.zeros_like, KNOWN), "ga", population_size=2, metrics=[]
+    )
+    task = nichekit.function_task(
+        lambda genes: (genes["lr"], genes["w"]), lambda key: {n: 0 * x[0] for n, x in KNOWN.items()}
+    )
+    for number, source in enumerate(sources(random)):
+        optimizer.tell([number] * 2, [0, 0], genotypes=source)
+        np.testing.assert_equal(optimizer.result.population.genotypes, KNOWN)
+        if number < 2:
+            nichekit.run(task, "ga", initial=source, generations=0, out=f"run{number}", **SMALL)
+            np.testing.assert_equal(nichekit.load(f"run{number}").population.genotypes, KNOWN)
+    Path("typo.csv").write_text(Path("known0.csv").read_text().replace("gene/lr", "gene/rate"))
+    with pytest.raises(nichekit.UserError, match="gene/lr"):
+        optimizer.tell([0, 0], [0, 0], genotypes="typo.csv")
+
+
+@pytest.mark.parametrize("way", numbered.WAYS_IN)
+def test_descriptors_and_extras_find_their_places_in_any_order(way):
+    def evaluate(number):
+        random = np.random.default_rng(number)
+        named = {"mass": number, "drag": -number, "cost": 0.5}
+        named = shuffled(random, named) if number else named
+        descriptor = ordinary.pick(random, [dict, pandas.Series])(named)
+        return 0.0, descriptor, shuffled(random, {"a": number, "b": -1.0 * number})
+
+    for result in numbered.search(way, evaluate, 8):
+        living = numbered.survivors(result)
+        assert [living[n].descriptor.tolist() for n in range(8)] == [[n, -n, 0.5] for n in range(8)]
+        assert [living[n].extras for n in range(8)] == [{"a": n, "b": -n} for n in range(8)]
+
+
+def test_the_columns_of_a_frame_of_descriptors_are_matched_by_name():
+    def evaluate(genes):
+        table = pandas.DataFrame(
+            {"x": genes[:, 0], "y": genes[:, 1]}, index=range(9, 9 + len(genes))
+        )
+        calls.append(0)
+        return table.x, table[["x", "y"] if len(calls) == 1 else ["y", "x"]], table[["y"]]
+
+    calls = []
+    task = nichekit.host_task(evaluate, 2, workers=0, batched=True)
+    results = [nichekit.run(task, "ga", generations=1, **SMALL)]
+    optimizer, calls = nichekit.Optimizer(np.arange(8.0).reshape(4, 2), "ga", **SMALL), []
+    for _ in range(2):
+        fitness, descriptors, extras = evaluate(optimizer.ask())
+        optimizer.tell(fitness, descriptors, extras=extras)
+    for own in (result.population for result in (*results, optimizer.result)):
+        np.testing.assert_array_equal(own.descriptors, own.genotypes)
+        np.testing.assert_array_equal(own.extras["y"], own.genotypes[:, 1])
+    with pytest.raises(nichekit.UserError, match=r"were \['x', 'y'\]"):
+        optimizer.tell(fitness, descriptors.rename(columns={"y": "z"}), genotypes=np.eye(4, 2))
+
+
+def test_bounds_go_by_name_or_say_that_they_do_not(caplog):
+    first = {"length": np.full(4, 8.0), "flange": np.full(4, 0.01)}
+
+    def offspring(bounds):
+        optimizer = nichekit.Optimizer(first, "ga", gaussian(9.0, bounds=bounds), metrics=[])
+        return [trial.genotype for trial in optimizer.propose(8)][4:]
+
+    for genes in offspring({"length": (4, 12), "flange": (0.002, 0.02)}):
+        assert 4 <= genes["length"] <= 12 and 0.002 <= genes["flange"] <= 0.02
+    assert "sorted" not in caplog.text
+    offspring(([4, 0.002], [12, 0.02]))
+    assert "sorted names: flange, length" in caplog.text
+
+
+def test_each_function_gets_its_own_logged_calls():
+    calls, crashes = [], [OSError("a crash")]
+
+    def constant(value):
+        return nichekit.host_task(lambda genes: (calls.append(value) or value, genes), 2, workers=0)
+
+    def crash(row):
+        if row["generation"] == 1 and crashes:
+            raise crashes.pop()
+
+    def evaluate(key, genotypes):
+        first, second = one.evaluate(key, genotypes), other.evaluate(key, genotypes)
+        return first._replace(fitness=first.fitness + second.fitness)
+
+    one, other = constant(1.0), constant(100.0)
+    task = dataclasses.replace(one, evaluate=evaluate)
+    options = dict(generations=2, log_every=1, out="run", resume=True, observers=[crash], **SMALL)
+    with pytest.raises(nichekit.UserError, match="a crash"):
+        nichekit.run(task, "ga", **options)
+    assert set(nichekit.run(task, "ga", **options).population.fitness) == {101}
+    assert (calls.count(1), calls.count(100)) == (12, 12 + 1)  # the second needs a probe
+
+
+@pytest.mark.parametrize("names", [("hidden", "head"), ("b", "a"), ("layer_2", "layer_10")])
+def test_dcrl_aims_through_the_layer_that_computes_first(names):
+    from flax import linen as nn
+
+    from nichekit_plugins.policy_gradients import dcrl_me
+    from nichekit_tasks import episode_task
+
+    class Policy(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            hidden = nn.relu(nn.Dense(16, name=names[0])(nn.LayerNorm(name="Norm")(x)))
+            return nn.Dense(2, name=names[1])(hidden)
+
+    state = {"obs": jnp.ones(5), "reward": 0.0, "done": False}
+    task = episode_task(
+        lambda key: state, lambda s, a: s, (0, 1), policy=Policy(), steps=2, engine="xla"
+    )
+    loop = nichekit.Loop(task, lambda f, d: f, dcrl_me(capacity=8), population_size=4, batch_size=4)
+    learned = jax.eval_shape(loop.init, jax.random.key(0)).reproduction.learned
+    assert learned.learner.actor.steering.shape == (2, 16)

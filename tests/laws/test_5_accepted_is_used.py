@@ -1,0 +1,194 @@
+"""An argument or a setting takes effect, the same way in every way in, or is refused."""
+
+import decimal
+import functools
+import logging
+import shlex
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nichekit
+import nichekit.testing
+import ordinary
+from commands import nichekit as command
+from nichekit_plugins import competition, reproduction, sampling
+from nichekit_tasks import arm
+
+SMALL = dict(population_size=8, batch_size=4, metrics=[])
+CHOICES = {
+    "run.population_size": [3, 5],
+    "run.batch_size": [2, 6],
+    "run.seed": [7, 11],
+    "run.competition": ["@ga()", "@novelty_search()"],
+    "run.reproduction": ["@gaussian()", "@polynomial()"],
+    "run.metrics": ["[]", "[@nearest_neighbour()]"],
+}
+
+
+@pytest.mark.cases("seed", [0], range(8))
+def test_random_bindings_mean_the_same_in_every_way_in(seed):
+    random = np.random.default_rng(seed)
+    chosen = {key: ordinary.pick(random, values) for key, values in CHOICES.items()}
+    bindings = [f"{key}={value}" for key, value in chosen.items()]
+    command(
+        shlex.join(
+            ["run", "arm", "--generations=3", "--out=command", *(f"-b{b}" for b in bindings)]
+        )
+    )
+    expected = nichekit.load("command")
+    study = nichekit.sweep("arm", seeds=1, generations=3, bindings=bindings, out="study")
+    by_run = nichekit.run(arm(), generations=3, bindings=bindings)
+    for result in (by_run, study.load(f"base/seed-{chosen['run.seed']}")):
+        np.testing.assert_array_equal(result.population.genotypes, expected.population.genotypes)
+
+    def told(*arguments, **options):
+        optimizer = nichekit.Optimizer(np.linspace(0, 1, 8).reshape(4, 2), *arguments, **options)
+        for _ in range(4):
+            genes = optimizer.ask()
+            optimizer.tell(genes.sum(1), genes)
+        return optimizer.result
+
+    named = {key[4:]: x.strip("@()") if isinstance(x, str) else x for key, x in chosen.items()}
+    named["metrics"] = ["nearest_neighbour"] * (chosen["run.metrics"] != "[]")
+    bound, given = told(bindings=bindings), told(**named)
+    np.testing.assert_equal(vars(bound.population), vars(given.population))
+    assert bound.metrics.keys() == expected.metrics.keys()
+
+
+@pytest.mark.parametrize(
+    "binding",
+    [
+        *("repeats=3", "sampling=@probation()", "reevaluate=True", "corrected_samples=4"),
+        *("generations=5", "task=@arm()", "initial='first.csv'", "checkpoint_seconds=1"),
+    ],
+)
+def test_an_optimizer_names_each_setting_that_it_cannot_follow(binding, caplog):
+    try:
+        nichekit.Optimizer(np.eye(4), bindings=[f"run.{binding}"])
+    except nichekit.UserError as error:
+        logging.getLogger("nichekit").warning(error)
+    assert binding.partition("=")[0] in caplog.text
+
+
+@pytest.mark.slow
+def test_a_sweep_runs_each_part_under_its_own_name():
+    options = dict(seeds=1, generations=0, **SMALL)
+    each = [{"baseline": "ga", "other": "dns_cma"}]
+    study = nichekit.sweep("arm", each=each, reproduction="gaussian", out="study", **options)
+    assert list(study.to_frame().algorithm) == ["baseline", "other"]
+    assert all("= @gaussian()" in file.read_text() for file in Path("study").rglob("config.gin"))
+    for wrong, cause in ((lambda f, d: f, "replaces the argument"), ("gaussian", "no competition")):
+        with pytest.raises(nichekit.UserError, match=cause):
+            nichekit.sweep("arm", each=[["dns", "ga"]], competition=wrong, **options)
+    assert "nichekit meta-train" in command("sweep meta_qd --list", status=2)
+
+
+def test_telling_a_loop_follows_its_sampling():
+    task = nichekit.function_task(lambda g, key: (g[0] + jax.random.normal(key), g), 2)
+    parts = competition.ga(), reproduction.gaussian()
+    loop = nichekit.Loop(
+        task, *parts, population_size=16, batch_size=16, sampling=sampling.probation()
+    )
+
+    def told(_, state):
+        genotypes = loop.ask(state)
+        return loop.tell(state, genotypes, task.evaluate(jax.random.key(1), genotypes))
+
+    state = jax.jit(lambda key: jax.lax.fori_loop(0, 6, told, loop.init(key)))(jax.random.key(0))
+    assert state.population.samples.max() > 1
+
+
+def test_what_the_user_has_bound_stays_bound():
+    def by_seed(genes, seed):
+        return float(seed), genes
+
+    def by_key(genes, key):
+        return jax.random.uniform(key), genes
+
+    wrapped = functools.wraps(bound := functools.partial(by_seed, seed=7))(
+        lambda *a, **k: bound(*a, **k)
+    )
+    key, genes = jax.random.key(0), np.eye(2, dtype="f")
+    for function in (bound, wrapped, lambda seed: (7.0, seed)):
+        assert nichekit.host_task(function, 2, workers=0).evaluate(key, genes).fitness.tolist() == [
+            7,
+            7,
+        ]
+    fixed = nichekit.function_task(functools.partial(by_key, key=key), 2).evaluate(key, genes)
+    assert fixed.fitness.tolist() == [jax.random.uniform(key)] * 2
+
+
+def test_a_worker_computes_with_the_scripts_settings_and_is_named_as_a_cause():
+    def look(genes):
+        assert genes[0], "an environment is not registered"
+        return decimal.getcontext().prec, [np.geterr()["over"] == "raise", len(str(genes[:1]))]
+
+    task = nichekit.host_task(look, np.zeros((1, 1)), workers=1)
+    with pytest.raises(nichekit.UserError, match="It ran in a worker"):
+        nichekit.run(task, "ga", **SMALL)
+    with decimal.localcontext(prec=50), np.errstate(over="raise"):
+        found = task.evaluate(jax.random.key(0), np.ones((1, 1), "f"))
+    assert (found.fitness[0], found.descriptors[0, 0]) == (50, 1)
+
+
+@pytest.mark.skipif(not ordinary.HAS_TORCH, reason="PyTorch is not installed")
+@pytest.mark.slow
+def test_workers_get_pytorchs_settings_and_a_shared_generator_is_named(caplog):
+    import torch
+
+    generator = torch.Generator().manual_seed(0)
+
+    def noisy(genes):
+        time.sleep(0.3)
+        return torch.tensor(1e8 + 1) - 1e8, torch.rand(1, generator=generator)
+
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = nichekit.host_task(noisy, 1, workers=2).evaluate(
+            jax.random.key(0), np.ones((16, 1))
+        )
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert (found.fitness == 1).all() and "copies of one random generator" in caplog.text
+
+
+@pytest.mark.parametrize("chances", [lambda f: f * jnp.nan, lambda f: f - 10, lambda f: 0 * f])
+def test_chances_that_are_no_weights_are_named(chances, caplog):
+    rule = nichekit.Competition(
+        compete=lambda s, key, f, d: (f, s), chances=lambda s, f, d: chances(f)
+    )
+    with pytest.raises(AssertionError, match="chances"):
+        nichekit.testing.check_competition(rule)
+    nichekit.run(nichekit.function_task(lambda g: (g[0], g), 2), rule, generations=0, **SMALL)
+    assert "`chances`" in caplog.text
+
+
+def test_what_nothing_would_await_is_refused():
+    async def function(value):
+        return 0.0, [0.0]
+
+    for make in (
+        lambda: nichekit.function_task(function, 2),
+        lambda: nichekit.host_task(sum, function),
+        lambda: nichekit.run("arm", observers=[function], generations=0, **SMALL),
+    ):
+        with pytest.raises(nichekit.UserError, match="async"):
+            make()
+
+
+def test_rewards_can_plot_a_rule_that_asks_for_anything():
+    Path("mine.py").write_text(
+        "import nichekit\n"
+        "def mine():\n"
+        "    return lambda f, d, ids, parents, genotypes: ids + parents[:, 0] + genotypes[:, 0]\n"
+        "@nichekit.hookimpl\n"
+        "def nichekit_competitions():\n"
+        "    return {'mine': mine}\n"
+    )
+    nichekit.run("arm", "mine.py", generations=1, out="run", **SMALL)
+    assert "Wrote" in command("rewards run --fitness 0") and Path("run/rewards-mine.png").exists()
