@@ -74,6 +74,7 @@ def test_descriptors_and_extras_find_their_places_in_any_order(way):
     for result in numbered.search(way, evaluate, 8):
         living = numbered.survivors(result)
         assert [living[n].descriptor.tolist() for n in range(8)] == [[n, -n, 0.5] for n in range(8)]
+        assert result.nearest({"drag": -3, "cost": 0, "mass": 3}).row == living[3].row
         assert [living[n].extras for n in range(8)] == [{"a": n, "b": -n} for n in range(8)]
 
 

@@ -157,5 +157,5 @@ def test_a_notebooks_back_end_is_not_needed_and_a_failed_report_fails_no_run(mon
         start("-m", "nichekit", *line, MPLBACKEND="module://absent.inline")
     )
     monkeypatch.setattr("nichekit_plugins.reports.figures.by_title", lambda result: 1 / 0)
-    assert "its report failed: ZeroDivisionError" in nichekit(f"run sphere ga {SMALL} --out b")
+    assert "reports.hooks: ZeroDivisionError" in nichekit(f"run sphere ga {SMALL} --out b")
     assert library.load("b").metrics["generation"][-1] == 20

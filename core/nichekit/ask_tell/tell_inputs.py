@@ -21,7 +21,7 @@ def to_evaluation(
     state = search.state
     descriptors, names = numbers.to_descriptors("descriptors", descriptors, batched=True)
     if state.steps and state.shapes_fixed:
-        descriptors = state.steps.schema.in_order(descriptors, names)
+        descriptors = numbers.in_order(descriptors, names, state.steps.schema.descriptor_names)
     fitness, descriptors = _to_arrays(search, count, fitness, descriptors)
     columns = {} if extras is None else as_columns(extras)
     if jacobians is not None:

@@ -80,6 +80,9 @@ def as_sides(bounds: Any) -> Any:
 
     Two pairs could be either. They are `(low, high)` unless a low would then not be below its high.
     """
+    sides = bounds if isinstance(bounds, tuple | list) else [bounds]
+    if any(isinstance(side, dict) for side in sides):
+        raise SettingError("bounds", "must be (low, high), each in the order of the descriptors.")
     try:
         table = np.array(bounds, float)
     except (TypeError, ValueError):

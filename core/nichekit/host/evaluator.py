@@ -212,7 +212,8 @@ class HostEvaluator:
 
     def _fit(self, compiled: EvaluationSchema, result: HostResult, can_widen: bool) -> Any:
         """The descriptor and the extras in the `compiled` types, or None if it widened those."""
-        descriptor = compiled.in_order(result.descriptor, tuple(result.descriptor_names))
+        names = tuple(result.descriptor_names)
+        descriptor = numbers.in_order(result.descriptor, names, compiled.descriptor_names)
         if len(descriptor) != compiled.descriptor_size:
             raise UserError(
                 f"Its descriptors had the shapes ({compiled.descriptor_size},), "

@@ -65,6 +65,15 @@ def to_descriptors(name: str, values: Any, batched: bool) -> tuple[np.ndarray, t
     return array.T, tuple(map(str, named))
 
 
+def in_order(descriptors: np.ndarray, names: tuple[str, ...], known: tuple[str, ...]) -> np.ndarray:
+    """Descriptors [..., D] that came under these `names`, in the order of the `known` ones."""
+    if not (names and known) or names == known:
+        return descriptors
+    if set(names) != set(known):
+        raise UserError(f"The descriptors were {list(known)}, and now are {list(names)}.")
+    return descriptors[..., [names.index(name) for name in known]]
+
+
 def _to_any_array(name: str, values: Any) -> np.ndarray:
     if np.ma.isMaskedArray(values):
         values = (

@@ -82,15 +82,6 @@ class EvaluationSchema:
         extras = structure.outline(dict(self.extras))
         return {"descriptor_size": self.descriptor_size, "extras": extras}
 
-    def in_order(self, descriptors: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
-        """Descriptors [..., D] that came under these `names`, in the order of the first ones."""
-        known = self.descriptor_names
-        if not (names and known) or names == known:
-            return descriptors
-        if set(names) != set(known):
-            raise UserError(f"The descriptors were {list(known)}, and now are {list(names)}.")
-        return descriptors[..., [names.index(name) for name in known]]
-
     def fit(
         self, columns: Mapping[str, Any], valid: np.ndarray
     ) -> tuple["EvaluationSchema", dict[str, Tree]]:

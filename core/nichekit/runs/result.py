@@ -128,8 +128,13 @@ class Result:
         return next(grids, self._centroids)
 
     def nearest(self, descriptor: Any) -> Individual:
-        """Returns the survivor nearest to this descriptor, by unscaled Euclidean distance."""
-        target = np.atleast_1d(numbers.to_array("descriptor", descriptor))
+        """Returns the survivor nearest to this descriptor, by unscaled Euclidean distance.
+
+        If the run's descriptors have names, it may be a dict with those.
+        """
+        target, names = numbers.to_descriptors("descriptor", descriptor, batched=False)
+        known = tuple(self._origin.facts.get("descriptor_names", ())) if self._origin else ()
+        target = np.atleast_1d(numbers.in_order(target, names, known))
         contracts.shape("descriptor", target, self.population.descriptors.shape[1:])
         if not np.isfinite(target).all():
             raise UserError("`descriptor` must be finite.")

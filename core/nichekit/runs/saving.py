@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nichekit.config.snapshot import Snapshot
-from nichekit.engine.errors import describe
+from nichekit.engine.errors import UserError, describe
 from nichekit.files import arrays, storage, structure
 from nichekit.hooks.registry import Registry
 from nichekit.inputs.schema import EvaluationSchema
@@ -81,9 +81,11 @@ def write_outputs(
         try:
             paths += finish(result=result, folder=folder)
         except Exception as error:
+            (plugin,) = (hook.function for hook in finish.get_hookimpls())  # type: ignore[attr-defined]
+            message = f"`nichekit_finish` failed in {plugin.__module__}: {describe(error)}"
             if strict:
-                raise
-            _log.warning("The run is saved, but its report failed: %s", describe(error))
+                raise UserError(message) from error
+            _log.warning("The run is saved, but %s", message)
     return paths
 
 
