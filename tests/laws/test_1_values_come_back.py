@@ -105,10 +105,10 @@ def test_a_graph_does_not_come_back_with_twice_its_nodes():
         return {node: sorted(others) for node, others in nodes.items()}
 
     path = {0: [1], 1: [2]}
-    with pytest.raises(nichekit.UserError, match="texts as its keys"):
-        nichekit.Objects([graph(path)], edges, graph)
-    mended = nichekit.Objects([graph(path)], edges, lambda e: graph({int(k): e[k] for k in e}))
-    assert mended == [graph(path)]
+    assert nichekit.Objects([graph(path)], edges, graph) == [graph(path)]
+    assert nichekit.Objects([Design({0: (3, 4)})], **CODECS["asdict"]) == [Design({0: (3, 4)})]
+    with pytest.raises(nichekit.UserError, match=r"its Design .* as a dict"):
+        nichekit.Objects([Design(Design(1))], **CODECS["asdict"])
 
 
 def test_a_lossy_codec_is_named_and_equal_dicts_are_equal_objects(caplog):

@@ -96,6 +96,9 @@ def test_the_columns_of_a_frame_of_descriptors_are_matched_by_name():
     for own in (result.population for result in (*results, optimizer.result)):
         np.testing.assert_array_equal(own.descriptors, own.genotypes)
         np.testing.assert_array_equal(own.extras["y"], own.genotypes[:, 1])
+    before = optimizer.result.population.descriptors
+    optimizer.replace_descriptors({"y": before[:, 1], "x": before[:, 0]})
+    np.testing.assert_array_equal(optimizer.result.population.descriptors, before)
     with pytest.raises(nichekit.UserError, match=r"were \['x', 'y'\]"):
         optimizer.tell(fitness, descriptors.rename(columns={"y": "z"}), genotypes=np.eye(4, 2))
 

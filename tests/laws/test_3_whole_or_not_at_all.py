@@ -236,3 +236,19 @@ def test_an_optimizer_that_cannot_be_pickled_points_to_save():
     optimizer = nichekit.Optimizer(np.eye(2), lambda fitness, descriptors: lock and fitness)
     with pytest.raises(nichekit.UserError, match="`save`"):
         pickle.dumps(optimizer)
+
+
+def test_an_operator_on_a_thread_may_read_its_optimizer_and_may_not_tell_it():
+    def vary(text):
+        if optimizer.result.best.fitness:
+            optimizer.tell([0], [0], genotypes=["other"])
+        return text + "!"
+
+    operator = nichekit.host_operator(vary, threads=2)
+    optimizer = nichekit.Optimizer(nichekit.Objects(["a"]), "ga", operator, **SMALL)
+    optimizer.tell(0, 0, trials=optimizer.propose(1)[0])
+    (trial,) = optimizer.propose(1)
+    assert trial.genotype == "a!"
+    optimizer.tell(1, 0, trials=trial)
+    with pytest.raises(nichekit.UserError, match="must not ask or tell"):
+        optimizer.propose(1)

@@ -123,6 +123,11 @@ def test_a_result_of_the_wrong_form_is_refused_within_three_calls(returned):
     assert len(calls) <= 3
 
 
+def test_first_results_that_say_they_failed_end_no_run():
+    result = numbered.search("here", lambda n: (0.0, [n], {}) if n > 2 else (-np.inf, [], {}), 8)[0]
+    assert set(numbered.survivors(result)) == set(range(3, 8))
+
+
 def test_a_first_result_of_another_size_does_not_spoil_the_rest():
     result = numbered.search("here", lambda n: (0.0, [n, n] if n else [0], {}), 8)[0]
     assert set(numbered.survivors(result)) == set(range(1, 8))

@@ -1,15 +1,18 @@
 """One record says whether two runs are the same, and each way in acts on it."""
 
 import functools
+import hashlib
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import nichekit
 from commands import SMALL
 from commands import nichekit as command
 from nichekit.experiments import Provenance, RunSpec
+from nichekit.store import walker
 from nichekit_plugins.reproduction import gaussian, mix
 
 RULE = """
@@ -68,3 +71,8 @@ def test_another_version_of_a_plugin_stops_a_sweep_and_warns_a_run(install):
     assert "rules 1.0, not 2.0. It goes on" in command(
         "resume study/theirs/seed-0 --generations 30"
     )
+
+
+def test_a_large_array_has_the_digest_that_stored_settings_have():
+    table = np.ones((100, 50))
+    assert walker.as_json(table) == hashlib.sha256(table.tobytes()).hexdigest()[:16]

@@ -1,6 +1,7 @@
 """`Optimizer`, the search that hands out genotypes and is told their results."""
 
 import contextlib
+import contextvars
 import functools
 import math
 import threading
@@ -29,6 +30,7 @@ from nichekit.store import provenance
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_calling = contextvars.ContextVar[tuple["Optimizer", ...]]("calling", default=())
 _POPULATION_SIZE, _SEED = Default(1024), Default(0)
 
 
@@ -40,9 +42,13 @@ def _one_at_a_time(
     @functools.wraps(method)
     def in_turn(self: "Optimizer", /, *arguments: P.args, **options: P.kwargs) -> T:
         forks.refuse_if_forked()
+        if self in _calling.get():  # its operator is reading it, perhaps from another thread
+            return method(self, *arguments, **options)
+        context = contextvars.copy_context()
+        context.run(_calling.set, (*_calling.get(), self))
         try:
             self._lock.acquire()
-            return method(self, *arguments, **options)
+            return context.run(method, self, *arguments, **options)
         finally:
             with contextlib.suppress(RuntimeError):  # Ctrl-C came while it waited
                 self._lock.release()
@@ -273,7 +279,9 @@ class Optimizer:
             raise UserError("Nobody is alive yet, so there are no descriptors to replace.")
         population = search.state.loop_state.population
         alive, all_slots = np.asarray(population.alive), np.array(population.descriptors)
-        new = numbers.to_array("descriptors", descriptors)
+        new, names = numbers.to_descriptors("descriptors", descriptors, batched=True)
+        assert search.state.steps
+        new = numbers.in_order(new, names, search.state.steps.schema.descriptor_names)
         if new.ndim == 1 and all_slots.shape[1] == 1:
             new = new[:, None]
         contracts.shape("descriptors", new, (int(alive.sum()), all_slots.shape[1]))

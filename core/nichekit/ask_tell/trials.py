@@ -109,9 +109,11 @@ class Askers:
     def refuse_if_late(self) -> None:
         """Such a thread's results would be taken for those of the next batch."""
         if threading.current_thread() in self._late:
+            self._late.remove(threading.current_thread())
             raise UserError(
                 "Another thread got the same batch from ask(), and has told it already. To give "
-                "each thread genotypes of its own, use `propose`."
+                "each thread genotypes of its own, use `propose`. If these results are for the "
+                "batch that is out now, tell them again."
             )
 
 

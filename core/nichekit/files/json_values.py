@@ -13,7 +13,8 @@ import numpy as np
 from nichekit.engine.errors import UserError, shown
 
 _PLAIN = (str, int, float, bool, type(None), list, dict)
-_PAIRS = "__nichekit_pairs__"  # the one key of what stands for a dict whose keys are not all texts
+# A dict with one of these as its only key stands for a tuple, or for a dict with other keys.
+_TAG, _TUPLE, _PAIRS = "__nichekit_", "__nichekit_tuple__", "__nichekit_pairs__"
 # Deeper values overflow Python's stack as they are pickled for a worker, or as they are parsed.
 _DEEPEST_PLAIN, _DEEPEST_ENCODED = 400, 800
 
@@ -24,7 +25,17 @@ def dumps(value: Any) -> str:
 
 
 def loads(text: str) -> Any:
-    return json.loads(text, object_hook=_from_pairs) if _PAIRS in text else json.loads(text)
+    return json.loads(text, object_hook=_untagged) if _TAG in text else json.loads(text)
+
+
+def tagged(value: Any) -> Any:
+    """A form of the value from which `loads` gives back its tuples and the types of its keys."""
+    if isinstance(value, dict):
+        return with_any_keys({key: tagged(part) for key, part in value.items()})
+    if isinstance(value, list | tuple):
+        parts = list(map(tagged, value))
+        return {_TUPLE: parts} if isinstance(value, tuple) else parts
+    return value
 
 
 def with_any_keys(items: Mapping[Any, Any]) -> dict[str, Any]:
@@ -129,7 +140,9 @@ def _key_from_json(key: Any) -> Any:
     return tuple(map(_key_from_json, key)) if isinstance(key, list) else key
 
 
-def _from_pairs(parsed: dict[str, Any]) -> dict[Any, Any]:
+def _untagged(parsed: dict[str, Any]) -> Any:
+    if parsed.keys() == {_TUPLE}:
+        return tuple(parsed[_TUPLE])
     if parsed.keys() != {_PAIRS}:
         return parsed
     return {_key_from_json(key): value for key, value in parsed[_PAIRS]}

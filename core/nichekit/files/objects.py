@@ -36,13 +36,19 @@ class Codec:
         """The value's JSON. It refuses a value that would not come back from that."""
         if not self.encode:
             json_values.require_plain(value)
+            return _dumps(value, lambda: value, "There is no JSON")
         try:
-            encoded = self.encode(value) if self.encode else value
-            keys, text = self.encode and json_values.dict_keys(encoded), json_values.dumps(encoded)
+            encoded = self.encode(value)
+            keys = json_values.dict_keys(encoded)
         except Exception as error:
-            what = "`encode` gave no JSON" if self.encode else "There is no JSON"
-            raise UserError(f"{what} for {shown(value)}: {describe(error)}") from error
-        if self.encode:
+            raise UserError(
+                f"`encode` gave no JSON for {shown(value)}: {describe(error)}"
+            ) from error
+        try:
+            text = _dumps(value, lambda: encoded, "`encode` gave no JSON")
+            self._check_round_trip(value, text, keys)
+        except UserError:  # plain JSON is easier to read, so tags come second
+            text = _dumps(value, lambda: json_values.tagged(encoded), "`encode` gave no JSON")
             self._check_round_trip(value, text, keys)
         return text
 
@@ -76,6 +82,13 @@ class Codec:
             self._has_warned = True
             message = "%s comes back from `encode` and `decode` as %s, which is used in its place."
             _log.warning(message, shown(value), shown(back))
+
+
+def _dumps(value: Any, json_form: Callable[[], Any], problem: str) -> str:
+    try:
+        return json_values.dumps(json_form())
+    except Exception as error:
+        raise UserError(f"{problem} for {shown(value)}: {describe(error)}") from error
 
 
 def _differ(one: Any, other: Any) -> bool:

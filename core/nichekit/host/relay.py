@@ -17,6 +17,11 @@ import jax
 
 T = TypeVar("T")
 _POLL = 0.05  # seconds
+# JAX's context managers hold for one thread, and the program may still have to be traced.
+_JAX_CONTEXTS = (
+    *("enable_x64", "default_device", "default_matmul_precision", "default_prng_impl"),
+    *("threefry_partitionable", "numpy_dtype_promotion", "numpy_rank_promotion", "debug_nans"),
+)
 
 
 class Relay:
@@ -28,12 +33,16 @@ class Relay:
 
     def run(self, program: Callable[[], T]) -> T:
         """Returns what the program returns, or raises what it or one of its callbacks raised."""
-        outcome, wide = Future[T](), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        outcome, known = Future[T](), [name for name in _JAX_CONTEXTS if hasattr(jax, name)]
+        settings = {name: getattr(jax.config, f"jax_{name}") for name in known}
 
         def call_program() -> None:
             try:
-                if not self._has_ended:
-                    with jax.enable_x64(wide):
+                with contextlib.ExitStack() as stack:
+                    for name, value in settings.items():
+                        if getattr(jax.config, f"jax_{name}") != value:
+                            stack.enter_context(getattr(jax, name)(value))
+                    if not self._has_ended:
                         outcome.set_result(jax.block_until_ready(program()))
             except BaseException as error:
                 outcome.set_exception(error)

@@ -11,7 +11,7 @@ from nichekit.files.objects import Objects
 from nichekit.host.failures import Failure, parse_guarded
 from nichekit.inputs import extras, foreign, numbers, schema
 
-NO_RESULT = "no result"  # the kind of failure of a call that returned only None or NaN
+NO_RESULT = "no result"  # the kind of failure of a call that said that it had failed
 
 
 class HostResult(NamedTuple):
@@ -66,8 +66,19 @@ def _take_row(name: str, batch: Any, row: int, count: int) -> Any:
     return batch[row : row + 1] if isinstance(batch, Objects) else batch[row]
 
 
-def _parse_one(fitness: Any, descriptor: Any, named: Mapping[str, Any]) -> HostResult:
+def _parse_one(fitness: Any, descriptor: Any, named: Mapping[str, Any]) -> HostResult | Failure:
+    """Beside a fitness that says that it failed, a malformed result is no mistake in the form."""
     fitness = numbers.to_array("fitness", fitness)
+    try:
+        return _checked(fitness, descriptor, named)
+    except UserError as error:
+        is_empty = isinstance(descriptor, list | tuple) and not descriptor
+        if np.isfinite(fitness).all() and not is_empty:
+            raise
+        return Failure(NO_RESULT, str(error))
+
+
+def _checked(fitness: np.ndarray, descriptor: Any, named: Mapping[str, Any]) -> HostResult:
     descriptor, names = numbers.to_descriptors("descriptor", descriptor, batched=False)
     descriptor = np.atleast_1d(descriptor)
     if fitness.size != 1 or descriptor.ndim != 1 or not descriptor.size:

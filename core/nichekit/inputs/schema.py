@@ -6,6 +6,7 @@ numbers to objects, which can also be None where it is missing. Each widening co
 again.
 """
 
+import contextlib
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -91,6 +92,8 @@ class EvaluationSchema:
         """
         if not valid.any():  # the extras of a failed evaluation are dropped anyway
             return self, dict(self.blank(len(valid)).extras)
+        if columns.keys() != self.extras.keys():
+            columns = self._regrouped(columns)
         names = {**self.extras, **columns}
         if len(names) > max(len(self.extras), len(columns), _MOST_ADDED_NAMES):
             raise UserError(
@@ -147,6 +150,17 @@ class EvaluationSchema:
         """Whether a loop that was compiled for one schema can take evaluations of the other."""
         mine, theirs = ([x.shape for x in jax.tree.leaves(s.blank(0))] for s in (self, other))
         return mine == theirs and _types(self.extras) == _types(other.extras)
+
+    def _regrouped(self, columns: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Columns with the known paths get the known nesting, which older formats had to guess."""
+        known, tree = jax.tree.flatten_with_path(dict(self.extras), objects.is_objects)
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            pairs = jax.tree.leaves_with_path(dict(columns), lambda x: not isinstance(x, dict))
+            given = {structure.path_name(path): column for path, column in pairs}
+            leaves = [given.pop(structure.path_name(path)) for path, _ in known]
+            if leaves and not given:
+                return jax.tree.unflatten(tree, leaves)
+        return columns
 
     def _fit_column(self, name: str, columns: Mapping[str, Any], valid: np.ndarray) -> Tree:
         """One extra as arrays if it and the earlier values allow that, and else as references."""

@@ -103,8 +103,8 @@ def _population_warnings(loop: Loop, population: Population, row: Row) -> Iterat
         widths, most = high - low, _MOST_UNEQUAL_BOUNDS
         if (np.abs(points - (low + high) / 2) > 0.501 * widths).any(1).mean() > _MOST_OUTSIDE:
             yield (
-                "Many descriptors lie outside the bounds, and a grid counts them in its edge cells. "
-                "If genes have left their range, give the operator `bounds`."
+                "Many descriptors lie outside the bounds, and a grid counts them in its edge "
+                "cells. If genes have left their range, give the operator `bounds`."
                 + (
                     f" The bounds were read as low ({low[0]:g}, {low[1]:g}) and high ({high[0]:g}, "
                     f"{high[1]:g}), not as a pair for each descriptor. If you meant pairs, write "

@@ -89,13 +89,13 @@ class Driver:
     def resume(self, path: Path, shown: bool) -> Path | None:
         """Goes on from the folder's last checkpoint to the experiment's length. See `finish`."""
         experiment, folder, stored = self.experiment, RunFolder(path), Journal(path)
-        code_may_differ = self._check_provenance(folder)
+        code_differs = self._check_provenance(folder)
         self.journal = stored if _is_first_process() else Journal(path, writes=False)
         with self._host.reserved(), self.journal:
             total = folder.read_settings().get("run.generations")
             extended = _is_first_process() and total != experiment.generations
             new_config = experiment.saved.config if extended else ""
-            if self._host.restore_from(RunFolder(path.absolute()), code_may_differ):
+            if self._host.restore_from(RunFolder(path.absolute()), code_differs):
                 self._shared_program = None
             state = stored.restore(
                 self.program.shapes, experiment.generations, new_config, self._migrate
@@ -176,7 +176,7 @@ class Driver:
     def _check_provenance(self, folder: RunFolder) -> bool:
         """Refuses other settings. Other code only draws a warning: it may be a mended function.
 
-        Returns whether the task may be another than it was.
+        Returns whether the task is known to have changed.
         """
         stored = Provenance.from_folder(folder.path, folder.read_record())
         differences = stored.differences(self._provenance)
@@ -196,7 +196,7 @@ class Driver:
         for difference in differences:
             if difference.kind in ("package", "unknown"):
                 _log.warning("%s was run with %s. It goes on.", folder.path, difference)
-        return any("task" in difference.roles for difference in differences)
+        return any("task" in d.roles and d.kind != "unknown" for d in differences)
 
     def _advance_in_chunks(self) -> Iterator[tuple[int, State, Row | None]]:
         """Yields the generation, its state and its row, for the journal to follow.

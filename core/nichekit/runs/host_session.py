@@ -64,7 +64,7 @@ class HostSession:
             with self.calls.attached([self._host.caller]):
                 self._host.probe(self.calls, self._batches_until_somebody_lives())
 
-    def restore_from(self, folder: RunFolder, code_may_differ: bool) -> bool:
+    def restore_from(self, folder: RunFolder, code_differs: bool) -> bool:
         """Loads a stored run's log of calls and its schema. Returns whether the schema changed."""
         self.call_log.read(folder.calls)
         if not (host := self._host):
@@ -80,7 +80,7 @@ class HostSession:
             if "extras/" in name
         )
         # A probe also shows whether changed code still fits, but objects are costly to evaluate.
-        if is_guessed or (code_may_differ and not host.table):
+        if is_guessed or (code_differs and not host.table):
             self.probe()
             self.calls.probed.clear()
         before, names = host.schema, folder.read_record().get("descriptor_names", ())

@@ -92,7 +92,7 @@ def describe(component: Any) -> Description:
         if is_data(visit.value):
             if visit.use is not _Use.IGNORED:
                 value = as_json(visit.value)
-                lines.add(f"{visit.path} = {value!r}")
+                lines.add(f"{visit.path} = {value!r}{_shapes_of_large_arrays(visit.value)}")
             if visit.use is _Use.SETTING:
                 settings[visit.path] = value
         elif earlier := first_visits.get(id(visit.value)):
@@ -136,8 +136,7 @@ def as_json(value: Any) -> Any:
             return {str(key): plain(x[key]) for key in sorted(x, key=str)}
         if hasattr(x, "tolist"):
             is_large = x.size > _LARGEST_LISTED_ARRAY
-            shape = str(x.shape).encode() if np.ndim(x) > 1 else b""
-            return short_digest(shape + np.asarray(x).tobytes()) if is_large else plain(x.tolist())
+            return short_digest(np.asarray(x).tobytes()) if is_large else plain(x.tolist())
         if isinstance(x, list | tuple):
             return [plain(item) for item in x]
         return int(x) if isinstance(x, float) and x.is_integer() and abs(x) < 1e15 else x
@@ -153,6 +152,14 @@ def as_json(value: Any) -> Any:
 
 def short_digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _shapes_of_large_arrays(data: Any) -> str:
+    """`as_json` leaves these out, since stored settings have digests of the bytes alone."""
+    if isinstance(data, list | tuple | dict):
+        parts = [data[key] for key in sorted(data, key=str)] if isinstance(data, dict) else data
+        return "".join(map(_shapes_of_large_arrays, parts))
+    return str(data.shape) if getattr(data, "size", 0) > _LARGEST_LISTED_ARRAY else ""
 
 
 def _as_text(value: Any) -> str:

@@ -1,5 +1,6 @@
 """`nichekit.sweep`, which runs a sweep from Python, and the `Study` that it returns."""
 
+import logging
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ from nichekit_plugins.studies.summary import RunSummary
 
 if TYPE_CHECKING:
     import pandas
+
+_log = logging.getLogger("nichekit")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,6 +128,7 @@ def _require_the_same_tasks(path: Path, variants: Sequence[Variant]) -> None:
         for variant in variants
         if variant.provenance and "task" in variant.provenance.python_roles
     }
+    stored = folder.read_index(path)
     for factors, job in folder.read_jobs(path):
         now = planned.get(factors.get("task"))
         if not (now and job.run.exists()) or job.run.read_record()["status"] == "failed":
@@ -136,6 +140,10 @@ def _require_the_same_tasks(path: Path, variants: Sequence[Variant]) -> None:
                 f"{job.run.path.absolute()} was run on a task with other Python code or data. "
                 "Choose another `out`."
             )
+        if "unknown" in kinds and any(variant.name not in stored for variant in variants):
+            message = "The task of %s cannot be compared with today's. It is taken to be the same."
+            _log.warning(message, job.run.path)
+            return
 
 
 def _as_axes(each: Any) -> list[list[Alternative]]:

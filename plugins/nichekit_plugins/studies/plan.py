@@ -40,7 +40,7 @@ class Variant:
     """
 
     factors: Mapping[str, str]
-    seeds: range
+    seeds: Sequence[int]
     experiment: Any = None
     provenance: Provenance | None = None
     error: str = ""

@@ -13,7 +13,7 @@ _log = logging.getLogger("nichekit")
 
 
 def variants(path: Path, seeds: int | None, changes: RunSpec) -> list[Variant]:
-    """Every stored variant, with these `changes` on top. By default it keeps its seeds' count."""
+    """Every stored variant, with these `changes` on top. By default it keeps its seeds."""
     if seeds is not None:
         require.integer("--seeds", seeds, most=10**6)
     planned, from_python = [], []
@@ -23,9 +23,10 @@ def variants(path: Path, seeds: int | None, changes: RunSpec) -> list[Variant]:
         if folder.StoredVariant.read(path / name).provenance.python_roles:
             from_python.append(name)
             continue
-        count = seeds or len(entry["seeds"])
-        variant = plan.build(changes.on_top_of(path / name), entry["factors"], count, [])
-        planned.append(replace(variant, stored_name=name))
+        variant = plan.build(changes.on_top_of(path / name), entry["factors"], seeds or 0, [])
+        if variant.error:  # which in a new sweep would remove the variant's config
+            raise UserError(f"{path / name} cannot be built here. {variant.error}")
+        planned.append(replace(variant, stored_name=name, seeds=variant.seeds or entry["seeds"]))
     note = (
         f"The variants {', '.join(from_python)} have parts that came from Python, which a folder "
         "does not hold. To add to them, run the script that made them."
