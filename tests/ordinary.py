@@ -76,6 +76,7 @@ def unstorable(random):
     loop.append(loop)
     day = datetime.date(2020, 1, 1)
     others = [{1}, b"x", 1j, day, np.datetime64(day, "ns"), individual(), loop, object(), 10**5000]
+    others.append("\ud83d" + "\ude00")
     return pick(random, others)
 
 

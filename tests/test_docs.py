@@ -109,7 +109,8 @@ def test_the_examples_work(page, caplog):
         elif language == "bash":
             for words in commands(text):
                 output = nichekit(f"{shlex.join(words)} {SHRINK.get(words[0], '')}")
-                assert all(Path(path).exists() for path in re.findall("^Wrote (.*)", output, re.M))
+                written = " and ".join(re.findall("^Wrote (.*)", output, re.M)).split(" and ")
+                assert all(Path(path).exists() for path in written)
                 warnings += re.findall("^Warning: (.*)", output, re.M)
         elif language == "sh":
             for words in commands(text):

@@ -278,6 +278,13 @@ def test_the_calls_of_a_format_3_run_are_read():
     assert made[0].tolist() == [0.5, 2] and failed.text == "KeyError: 3"
 
 
+def test_the_calls_of_a_format_4_run_are_read():
+    (log := CallLog()).read(ROOT / "tests/format-4/calls.jsonl")
+    (judged,) = (rows[0] for rows in log.batches.values())
+    assert (judged.fitness, judged.descriptor_names) == (1.5, ("mass", "drag"))
+    assert judged.extras["odd"] == [{3: "é"}] and judged.extras["stats"].mean == 2
+
+
 def test_an_integer_extra_of_any_length_is_kept_whole():
     task = words(["a"], lambda text: (len(text), [0], {"n": 7 ** (8 * len(text))}))
     longer = nichekit.host_operator(lambda text: text + "a")

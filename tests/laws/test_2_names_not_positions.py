@@ -1,5 +1,6 @@
 """Whatever has names is matched by them, never by its position."""
 
+import collections
 import dataclasses
 from pathlib import Path
 
@@ -24,6 +25,10 @@ KNOWN = {
 
 def shuffled(random, named):
     return {name: named[name] for name in random.permutation(list(named)).tolist()}
+
+
+def as_tuple(named):
+    return collections.namedtuple("Descriptor", named)(**named)
 
 
 def sources(random):
@@ -68,7 +73,7 @@ def test_descriptors_and_extras_find_their_places_in_any_order(way):
         random = np.random.default_rng(number)
         named = {"mass": number, "drag": -number, "cost": 0.5}
         named = shuffled(random, named) if number else named
-        descriptor = ordinary.pick(random, [dict, pandas.Series])(named)
+        descriptor = ordinary.pick(random, [dict, pandas.Series, as_tuple])(named)
         return 0.0, descriptor, shuffled(random, {"a": number, "b": -1.0 * number})
 
     for result in numbered.search(way, evaluate, 8):
@@ -96,6 +101,8 @@ def test_the_columns_of_a_frame_of_descriptors_are_matched_by_name():
     for own in (result.population for result in (*results, optimizer.result)):
         np.testing.assert_array_equal(own.descriptors, own.genotypes)
         np.testing.assert_array_equal(own.extras["y"], own.genotypes[:, 1])
+    with pytest.raises(nichekit.UserError, match="different orders"):
+        optimizer.tell(fitness[::-1], descriptors, genotypes=np.eye(4, 2))
     before = optimizer.result.population.descriptors
     optimizer.replace_descriptors({"y": before[:, 1], "x": before[:, 0]})
     np.testing.assert_array_equal(optimizer.result.population.descriptors, before)
@@ -160,3 +167,15 @@ def test_dcrl_aims_through_the_layer_that_computes_first(names):
     loop = nichekit.Loop(task, lambda f, d: f, dcrl_me(capacity=8), population_size=4, batch_size=4)
     learned = jax.eval_shape(loop.init, jax.random.key(0)).reproduction.learned
     assert learned.learner.actor.steering.shape == (2, 16)
+
+
+def test_a_first_frame_names_the_genes_and_a_named_tuple_names_a_result():
+    first = pandas.DataFrame({"lr": [0.5, 0.25], "depth": [50.0, 60]})
+    optimizer = nichekit.Optimizer(first, "ga", **SMALL)
+    optimizer.tell([0, 0], [0, 0], genotypes=first[["depth", "lr"]])
+    outcome = collections.namedtuple("Outcome", "descriptor fitness")
+    task = nichekit.host_task(lambda genes: outcome(genes[1], genes[0]), first, workers=0)
+    result = nichekit.run(task, "ga", initial=first[["depth", "lr"]], generations=0, **SMALL)
+    for found in (optimizer.result, result):
+        np.testing.assert_array_equal(found.population.genotypes, first)
+    assert result.population.fitness.tolist() == [0.5, 0.25]

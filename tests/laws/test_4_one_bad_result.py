@@ -7,6 +7,7 @@ import functools
 import tracemalloc
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas
@@ -121,6 +122,12 @@ def test_a_result_of_the_wrong_form_is_refused_within_three_calls(returned):
     with pytest.raises(nichekit.UserError, match="must"):
         nichekit.run(task, "ga", generations=1, **SMALL)
     assert len(calls) <= 3
+
+
+def test_numpys_strictness_does_not_reach_our_rounding():
+    task = nichekit.host_task(lambda genes: (1e-60, [1e-60]), 1, workers=0)
+    with np.errstate(all="raise"):
+        assert task.evaluate(jax.random.key(0), np.ones((1, 1))).descriptors == 0
 
 
 def test_first_results_that_say_they_failed_end_no_run():

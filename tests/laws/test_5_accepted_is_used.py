@@ -4,6 +4,7 @@ import decimal
 import functools
 import logging
 import shlex
+import sys
 import time
 from pathlib import Path
 
@@ -192,3 +193,33 @@ def test_rewards_can_plot_a_rule_that_asks_for_anything():
     )
     nichekit.run("arm", "mine.py", generations=1, out="run", **SMALL)
     assert "Wrote" in command("rewards run --fitness 0") and Path("run/rewards-mine.png").exists()
+
+
+def test_a_config_changed_in_a_module_is_named_and_a_workers_child_can_be_stopped(
+    tmp_path, monkeypatch, caplog
+):
+    Path("my_simulator.py").write_text(
+        "import multiprocessing, time\n"
+        "CONFIG = {'weight': 1}\n"
+        "def simulate(genes):\n"
+        "    child = multiprocessing.get_context('fork').Process(target=time.sleep, args=[9])\n"
+        "    child.start(), time.sleep(0.3), child.terminate(), child.join()\n"
+        "    return child.exitcode, genes\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    import my_simulator
+
+    my_simulator.CONFIG["weight"] = 5
+    task = nichekit.host_task(my_simulator.simulate, 1, workers=1)
+    assert task.evaluate(jax.random.key(0), np.ones((1, 1))).fitness[0] == -15
+    assert "my_simulator.CONFIG is 5 here" in caplog.text
+    del sys.modules["my_simulator"]
+
+
+def test_an_async_function_that_blocks_past_its_timeout_is_invalid():
+    async def blocking(genes):
+        time.sleep(0.2)
+        return 1.0, genes
+
+    with pytest.raises(nichekit.UserError, match=r"more than 0\.1 s"):
+        nichekit.host_task(blocking, 1, timeout=0.1).evaluate(jax.random.key(0), np.ones((1, 1)))

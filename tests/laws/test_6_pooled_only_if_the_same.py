@@ -10,6 +10,7 @@ import functools
 import json
 import re
 import shutil
+import sys
 import types
 from pathlib import Path
 
@@ -29,7 +30,18 @@ class Place:
     at: object
 
 
+@dataclasses.dataclass(slots=True, frozen=True)
+class Base:
+    at: object
+
+
+@dataclasses.dataclass(slots=True, frozen=True)
+class Derived(Base):
+    more: int = 0
+
+
 HOLDERS = [
+    lambda x: Derived(x),
     lambda x: [x],
     lambda x: {"key": x},
     lambda x: {x: 0} if x.__hash__ and not isinstance(x, tuple) else [x],
@@ -53,6 +65,9 @@ LEAVES = [
     lambda n: pandas.DataFrame({"a": [1, n]}),
     lambda n: Pair(Place(n), Place(1 - n)),
     lambda n: {n},
+    lambda n: {Derived(n)},
+    lambda n: np.full(2, n).dot,
+    lambda n: np.array([200, 100], ["u1", "i8"][n]),
     lambda n: decimal.Decimal(n),
     lambda n: fractions.Fraction(1, n + 2),
     lambda n: re.compile("ab"[n]),
@@ -155,3 +170,20 @@ def test_a_colleague_adds_seeds_from_the_folder_alone(install, caplog):
 def test_a_study_with_parts_from_python_asks_for_its_script():
     nichekit.sweep(task_holding(0, "jax"), each=[["ga"]], seeds=1, out="study", **SMALL)
     assert "run the script" in command("sweep study --seeds 2", status=2)
+
+
+def test_a_value_set_in_a_module_or_an_edited_method_is_seen_and_too_much_is_unknown(monkeypatch):
+    from nichekit.store.walker import describe
+
+    def digest(weight, method):
+        monkeypatch.setitem(sys.modules, "my_config", module := types.ModuleType("my_config"))
+        exec(
+            "import typing\nclass Config(typing.NamedTuple):\n"
+            f"    rate: float = 1.0\n    def scale(self): return {method}\n",
+            vars(module),
+        )
+        module.WEIGHT, config = weight, module.Config()
+        return describe(lambda x: module.WEIGHT * config.scale()).digest
+
+    assert digest(1, 1) == digest(1, 1) and len({digest(1, 1), digest(2, 1), digest(1, 2)}) == 3
+    assert describe([Place(n) for n in range(100_500)]).digest == ""

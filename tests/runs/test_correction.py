@@ -60,13 +60,13 @@ def test_nothing_is_spent_unasked_and_a_failed_sample_is_left_out():
 
     def function(genes, seed):
         calls.append(seed)
-        return None if len(calls) > 9 and (seed % 2 or genes[0] > 0.7) else genes[0], genes
+        return None if len(calls) > 8 and (seed % 2 or genes[0] > 0.7) else genes[0], genes
 
     task = nichekit.host_task(function, 2, workers=0)
     result = nichekit.run(task, "ga", out="out", **SIZES | {"generations": 0})
-    assert len(calls) == 9 and result.corrected is None
+    assert len(calls) == 8 and result.corrected is None
     checked, fitness = result.reevaluate(20), result.population.fitness
-    assert len(set(calls[9:])) == len(calls[9:]) == 160
+    assert len(set(calls[8:])) == len(calls[8:]) == 160
     np.testing.assert_array_equal(checked.population.fitness, fitness[fitness <= 0.7])
     assert checked.metrics["invalid_evaluations"][0] == 160 - checked.population.samples.sum()
 

@@ -207,3 +207,10 @@ def test_a_spreadsheet_that_locks_the_metrics_loses_nothing(plain, monkeypatch):
     assert len(rows("run")) == 3 and len(library.load("run").metrics["generation"]) == 5
     nichekit("resume run")
     assert len(rows("run")) == 5
+
+
+def test_a_format_4_run_of_objects_opens_with_its_keys_tuples_and_names():
+    result = library.load(ROOT / "tests/format-4/python-objects")
+    best = result.nearest({"drag": 0, "mass": 1})
+    assert best.genotype == {"part": {0: (3, 4)}}
+    assert best.extras == {"val/loss": 0.5, "info": {}, "odd": {3: "é"}}

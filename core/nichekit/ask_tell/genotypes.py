@@ -22,6 +22,7 @@ class GenotypeConverter:
         self._initial, self._user_types = initial, user_types
         self.are_objects = user_types is None
         self.table = None
+        self.columns: list[str] = []  # the genes' names, if the first genotypes were a frame
         self._unsafe_bounds = []
         if self.are_objects:
             self.table = objects.ObjectTable(objects.codec_of(initial), initial)
@@ -44,7 +45,7 @@ class GenotypeConverter:
     def from_user(self, name: str, values: Any) -> Tree:
         """Checks the argument `name`, and converts it to a batch like the first genotypes."""
         genotypes = warm_start.read_genotypes(values, self.table)
-        return warm_start.conform_to(genotypes, self._initial, name)
+        return warm_start.conform_to(genotypes, self._initial, name, self.columns)
 
     def within_bounds(self, genotypes: Tree) -> Tree:
         """Moves each gene that lies on an unsafe bound one step inward."""

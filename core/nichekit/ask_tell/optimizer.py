@@ -23,7 +23,7 @@ from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Task
 from nichekit.files import arrays
-from nichekit.inputs import numbers
+from nichekit.inputs import foreign, numbers
 from nichekit.machine import forks
 from nichekit.runs.result import Result
 from nichekit.store import provenance
@@ -97,6 +97,7 @@ class Optimizer:
         batch_size: int | None = None,
     ) -> None:
         require.number("fitness_offset", fitness_offset, least=-math.inf)
+        frame = initial.copy() if foreign.column_names(initial) else None
         initial, user_types = numbers.first_batch("initial", initial)
         self._lock, self._askers = threading.RLock(), Askers()
         task = Task(init=_refuse, evaluate=_refuse, bounds=bounds, fitness_offset=fitness_offset)
@@ -134,10 +135,11 @@ class Optimizer:
         # This is taken now, before tracing can change what a function holds.
         self._settings = provenance.of_components(loop, run_settings)
         self._search = search = Search(experiment, initial, user_types, least_descriptor_size)
+        search.converter.columns = foreign.column_names(frame)
         self._handed_out = HandedOut(search.converter)
         self._edit_warner = repairs.EditWarner(search.converter)
         self._arguments = arguments | dict(
-            initial=search.converter.to_user(initial),
+            initial=search.converter.to_user(initial) if frame is None else frame,
             bounds=bounds,
             fitness_offset=fitness_offset,
             bindings=bindings,

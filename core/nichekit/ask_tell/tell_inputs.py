@@ -19,6 +19,7 @@ def to_evaluation(
 ) -> tuple[Evaluation, EvaluationSchema]:
     """Returns the evaluation of `count` rows, and the schema that holds it and all earlier ones."""
     state = search.state
+    foreign.require_one_order(fitness, descriptors, *(foreign.named_columns(extras) or {}).values())
     descriptors, names = numbers.to_descriptors("descriptors", descriptors, batched=True)
     if state.steps and state.shapes_fixed:
         descriptors = numbers.in_order(descriptors, names, state.steps.schema.descriptor_names)

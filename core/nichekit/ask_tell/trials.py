@@ -119,7 +119,7 @@ class Askers:
 
 def is_single(trials: Any) -> bool:
     """Whether this is one trial or one id, and not a list of them."""
-    return isinstance(trials, Trial | int | np.integer)
+    return isinstance(trials, Trial | int | np.integer) and not isinstance(trials, bool)
 
 
 def as_list(trials: Any) -> list[Any]:

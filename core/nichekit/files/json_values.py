@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import enum
 import json
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,12 +16,15 @@ from nichekit.engine.errors import UserError, shown
 _PLAIN = (str, int, float, bool, type(None), list, dict)
 # A dict with one of these as its only key stands for a tuple, or for a dict with other keys.
 _TAG, _TUPLE, _PAIRS = "__nichekit_", "__nichekit_tuple__", "__nichekit_pairs__"
+_SURROGATE_PAIR = re.compile("[\ud800-\udbff][\udc00-\udfff]")
 # Deeper values overflow Python's stack as they are pickled for a worker, or as they are parsed.
 _DEEPEST_PLAIN, _DEEPEST_ENCODED = 400, 800
 
 
 def dumps(value: Any) -> str:
     text = json.dumps(value, ensure_ascii=False, separators=(",", ":"), default=_array_to_list)
+    if not text.isascii() and _SURROGATE_PAIR.search(text):
+        raise ValueError("JSON would join two halves of a surrogate pair into one character")
     return text.encode(errors="backslashreplace").decode()  # as JSON escapes half of a pair
 
 

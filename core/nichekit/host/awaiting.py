@@ -7,6 +7,7 @@ thread of its own, so it also works inside a running one, such as a notebook's.
 import asyncio
 import functools
 import threading
+import time
 from collections.abc import Awaitable
 from concurrent.futures import Future
 from typing import Any
@@ -24,12 +25,14 @@ def submit(awaitable: Awaitable[Any], timeout: float | None = None) -> Future[An
 
 
 async def _guarded(awaitable: Awaitable[Any], timeout: float | None) -> Any:
-    limit = asyncio.timeout(timeout)
+    limit, began = asyncio.timeout(timeout), time.monotonic()
     try:
         async with limit:
-            return await awaitable
+            value = await awaitable
     except BaseException as error:  # any that escaped would end the loop or cancel the batch
         return Failure.of_timeout(timeout) if timeout and limit.expired() else Failure.of(error)
+    # A function that blocks cannot be stopped in time, but its result is as late.
+    return Failure.of_timeout(timeout) if timeout and time.monotonic() - began > timeout else value
 
 
 @functools.cache

@@ -23,7 +23,7 @@ class HostInitializer:
     """A host task's `init`.
 
     `first` holds generation 0 if the user gave it, and `table` holds the genotypes if they are
-    objects.
+    objects. If it was a frame, `columns` has its genes' names.
     """
 
     def __init__(self, init: Any, caller: calls.Caller) -> None:
@@ -32,7 +32,7 @@ class HostInitializer:
         self.table: ObjectTable | None = None
         if signatures.is_async(init):
             raise UserError("`init` cannot be async. Await the first genotypes, and give those.")
-        init = foreign.unwrap(init)
+        self.columns, init = foreign.column_names(init), foreign.unwrap(init)
         if isinstance(init, Objects | np.ndarray | Array | list | tuple | dict):
             is_single = not isinstance(init, Objects | dict) and np.ndim(next(iter(init), [])) == 0
             self.first = numbers.first_batch("init", [init] if is_single else init)[0]

@@ -1,5 +1,6 @@
 """Pickles a user's function for a worker process. It imports no JAX."""
 
+import dataclasses
 import io
 import os
 import sys
@@ -10,9 +11,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
 
-from nichekit.engine.errors import UserError, describe
+from nichekit.engine.errors import UserError, describe, shown
 from nichekit.host import process_settings
+
+_MOST_PARTS = 500
 
 
 class PackedFunction(NamedTuple):
@@ -71,11 +75,32 @@ def pack(function: Callable[..., Any]) -> PackedFunction:
 def module_globals() -> dict[str, str]:
     """The plain globals of the user's modules. A worker imports those anew, and may get others."""
     return {
-        f"{module}.{name}": repr(value)
+        f"{module}.{name}": text
         for module in _user_modules()
         for name, value in list(vars(sys.modules[module]).items())
-        if type(value) in (bool, int, float, str) and not name.startswith("_")
+        if not name.startswith("_") and (text := _plain_text(value))
     }
+
+
+def _plain_text(value: Any) -> str:
+    """The numbers and texts that a small setting or config holds, or `""` for anything else."""
+    found, waiting = [], [value]
+    while waiting and len(found) + len(waiting) < _MOST_PARTS:
+        part = waiting.pop()
+        if type(part) in (bool, int, float, str) or (part is None and found):
+            found.append(shown(part) if type(part) is int else repr(part))
+            continue
+        if isinstance(part, np.ndarray | np.generic) and part.size < _MOST_PARTS:
+            parts = np.ravel(part).tolist()
+        elif isinstance(part, list | tuple | dict):
+            parts = list(part.values() if isinstance(part, dict) else part)[:_MOST_PARTS]
+        elif dataclasses.is_dataclass(type(part)) or type(part).__name__.endswith("Namespace"):
+            parts = list(getattr(part, "__dict__", {}).values())
+        else:
+            return ""
+        found.append("")
+        waiting += parts[::-1]
+    return "" if waiting else ", ".join(filter(None, found))
 
 
 def _user_modules() -> dict[str, Path]:

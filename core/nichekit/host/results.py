@@ -33,6 +33,7 @@ class HostResult(NamedTuple):
 
 def parse(returned: Any, count: int | None) -> list[Any]:
     """A `HostResult` or a `Failure` for each row of a call. `count` is None if it had no batch."""
+    returned = foreign.in_result_order(returned)
     if not isinstance(returned, tuple | list) or len(returned) not in (2, 3):
         message = f"The function must return (fitness, descriptor), not {shown(returned)}."
         if returned is None or (isinstance(returned, float) and not np.isfinite(returned)):
@@ -46,6 +47,7 @@ def parse(returned: Any, count: int | None) -> list[Any]:
     fitness, descriptors = returned[:2]
     if count is None:
         return [_parse_one(fitness, descriptors, foreign.unwrap_all(named))]
+    foreign.require_one_order(fitness, descriptors, *named.values())
     if getattr(descriptors, "ndim", 0) == 2:
         descriptors = foreign.named_columns(descriptors) or descriptors
     elif isinstance(descriptors, list | tuple):

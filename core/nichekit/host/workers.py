@@ -1,6 +1,7 @@
 """A worker process that calls a user's function, which may raise, hang or die. It needs no JAX."""
 
 import contextlib
+import functools
 import inspect
 import math
 import multiprocessing.util
@@ -186,7 +187,9 @@ def _stop(process: Any, pipe: Any) -> None:
 def _serve(pipe: Any, parent: int) -> None:
     """The worker's main loop: it loads the function, and answers calls until its pipe closes."""
     for number in (signal.SIGINT, signal.SIGTERM):  # the run saves first, and needs this batch
-        signal.signal(number, lambda *_: None)
+        usual = signal.signal(number, lambda *_: None)
+        if hasattr(os, "register_at_fork"):  # the function's own children must be stoppable
+            os.register_at_fork(after_in_child=functools.partial(signal.signal, number, usual))
     threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError):
         function = call_guarded(packing.unpack, (pipe.recv_bytes(),))

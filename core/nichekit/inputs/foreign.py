@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from nichekit.engine.errors import UserError
+
 
 def unwrap(value: Any) -> Any:
     """A tensor, a column or a frame as an array, or as lists if it holds more than numbers.
@@ -48,3 +50,26 @@ def named_columns(value: Any) -> Mapping[Any, Any] | None:
     labels = list(value.keys())
     is_named = labels and all(isinstance(x, str) for x in labels) and len({*labels}) == len(labels)
     return dict(value.items()) if is_named else None
+
+
+def require_one_order(*values: Any) -> None:
+    """Refuses pandas' columns and frames that have the same row labels in different orders."""
+    indexes = [list(value.index) for value in values if hasattr(value, "iloc")]
+    if any(index != indexes[0] and set(index) == set(indexes[0]) for index in indexes[1:]):
+        raise UserError(
+            "The fitness, descriptors and extras have their rows in different orders. Rows are "
+            "taken in the order of the genotypes, whatever their index."
+        )
+
+
+def in_result_order(returned: Any) -> Any:
+    """A named tuple with a field `fitness` gets that first, and any `extras` last."""
+    if "fitness" not in (names := getattr(returned, "_fields", ())):
+        return returned
+    order = sorted(names, key=lambda name: (name == "extras") - (name == "fitness"))
+    return tuple(getattr(returned, name) for name in order)
+
+
+def column_names(table: Any) -> list[str]:
+    """The names of a pandas frame's columns, if they are texts. Anything else has none."""
+    return list(named_columns(table) or ()) if hasattr(table, "columns") else []

@@ -13,7 +13,7 @@ from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Evaluation, Task, Tree
 from nichekit.files.objects import Objects
-from nichekit.inputs import signatures
+from nichekit.inputs import foreign, signatures
 
 _GROUP = 32
 
@@ -49,6 +49,7 @@ def function_task(
 
     def evaluate_one(key: Array, genotype: Tree) -> Evaluation:
         values = function(genotype, key=key) if wants_key else function(genotype)
+        values = foreign.in_result_order(values)
         if not isinstance(values, tuple | list) or len(values) not in (2, 3):
             raise UserError("The function must return (fitness, descriptor).")
         fitness, descriptor = jnp.asarray(values[0]), jnp.atleast_1d(jnp.asarray(values[1]))

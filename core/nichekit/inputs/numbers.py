@@ -36,7 +36,7 @@ def to_array(name: str, values: Any) -> np.ndarray:
         raise UserError(f"`{name}` must hold numbers, in rows of equal length{cause}.") from None
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise UserError(f"`{name}` must hold real numbers, not {array.dtype}.")
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         return array.astype(float if array.itemsize > 8 else array.dtype.newbyteorder("="))
 
 
@@ -48,7 +48,7 @@ def to_descriptors(name: str, values: Any, batched: bool) -> tuple[np.ndarray, t
     if type(values) is np.ndarray:
         return to_array(name, values), ()
     if batched and isinstance(values, list | tuple):
-        rows = [foreign.named_columns(row) for row in values]
+        rows = [_named_descriptor(row) for row in values]
         if first := next(filter(None, rows), None):
             if any(row.keys() != first.keys() for row in filter(None, rows)):
                 raise UserError(f"Each row of `{name}` must have the names {list(first)}.")
@@ -57,12 +57,17 @@ def to_descriptors(name: str, values: Any, batched: bool) -> tuple[np.ndarray, t
             ]
             return to_array(name, values), tuple(map(str, first))
     is_column = batched and hasattr(values, "iloc") and values.ndim == 1
-    if is_column or not (named := foreign.named_columns(values)):
+    named = foreign.named_columns(values) if batched else _named_descriptor(values)
+    if is_column or not named:
         return to_array(name, values), ()
     array = to_array(name, list(named.values()))
     if array.ndim != 1 + batched:
         raise UserError(f"Each of the named `{name}` must be one number for each genotype.")
     return array.T, tuple(map(str, named))
+
+
+def _named_descriptor(one: Any) -> Any:
+    return one._asdict() if hasattr(one, "_asdict") else foreign.named_columns(one)
 
 
 def in_order(descriptors: np.ndarray, names: tuple[str, ...], known: tuple[str, ...]) -> np.ndarray:
@@ -96,7 +101,7 @@ def _to_any_array(name: str, values: Any) -> np.ndarray:
 
 def to_jax_dtype(name: str, values: np.ndarray) -> np.ndarray:
     """Casts to the type that JAX would give the values. Integers stay exact or are refused."""
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         narrow = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
     if values.dtype.kind in "iu" and (narrow != values).any():
         raise UserError(f"`{name}` has integers that need over 32 bits. Set JAX_ENABLE_X64=1.")
@@ -173,7 +178,7 @@ class FloatRounder:
         self._recent: dict[str, list[np.ndarray]] = {}  # the last few small batches
 
     def __call__(self, name: str, values: np.ndarray) -> Any:
-        with np.errstate(over="ignore"):  # what overflows is counted as invalid
+        with np.errstate(all="ignore"):  # what overflows is counted as invalid
             narrow = values.astype(self._type)
         may_merge = values.itemsize > narrow.itemsize or values.dtype.kind in "iu"
         if self._warned or not (values.size and may_merge):
@@ -190,7 +195,7 @@ class FloatRounder:
         return narrow
 
     def _check(self, name: str, values: np.ndarray) -> None:
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             narrow = values.astype(self._type).reshape(len(values), -1)
         if _count_distinct(narrow[:, 0]) >= 0.9 * len(narrow):
             return

@@ -5,6 +5,8 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
+_MOST_LAYERS = 100  # a proxy for a server has any attribute, and so layers without end
+
 
 def bound_keywords(function: Any) -> set[str]:
     """The parameters to which `functools.partial` has given a value other than None."""
@@ -20,7 +22,9 @@ def is_async(function: Any) -> bool:
 
 
 def _layers(function: Any) -> Iterator[Any]:
-    while callable(function):
+    for _ in range(_MOST_LAYERS):
+        if not callable(function):
+            return
         yield function
         is_partial = isinstance(function, functools.partial)
         function = function.func if is_partial else getattr(function, "__wrapped__", None)

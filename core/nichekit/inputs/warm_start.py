@@ -5,6 +5,7 @@ import json
 import os
 import sys
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -85,10 +86,13 @@ def as_archive(genotypes: dict[str, Any]) -> bytes:
     return file.getvalue()
 
 
-def conform_to(genotypes: dict[str, np.ndarray], like: Tree, name: str = "initial") -> Tree:
+def conform_to(
+    genotypes: dict[str, np.ndarray], like: Tree, name: str = "initial", columns: Sequence[str] = ()
+) -> Tree:
     """Makes a batch with the structure and types of `like` from what `read_genotypes` returned.
 
-    A single genotype may come without a batch axis. Errors speak of the argument `name`.
+    A single genotype may come without a batch axis. Errors speak of the argument `name`. If the
+    first genotypes were a frame, its `columns` are the genes' names.
     """
     needed, counts = arrays.by_name({"genotypes": like}), set()
     if objects.holds_objects(dict(genotypes)) != objects.holds_objects(like):
@@ -100,6 +104,10 @@ def conform_to(genotypes: dict[str, np.ndarray], like: Tree, name: str = "initia
         return genotypes["genotypes"]
     if genotypes.keys() - {_COLUMNS} == {"genotypes"}:
         rows, names = genotypes["genotypes"], np.ravel(genotypes.get(_COLUMNS, [])).tolist()
+        if columns and set(columns) == set(names):
+            rows, names = rows[:, [names.index(column) for column in columns]], []
+        elif not set(columns).isdisjoint(names):
+            raise UserError(f"`{name}` has the columns {names}, and the genes are {list(columns)}.")
         genotypes = gene_columns.split(rows, names, needed, name) or {"genotypes": rows}
     if genotypes.keys() != needed.keys():
         raise UserError(

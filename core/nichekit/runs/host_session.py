@@ -40,7 +40,8 @@ class HostSession:
             with contracts.blame(loop.task):
                 like = jax.eval_shape(lambda: loop.task.init(jax.random.key(0), 1))
             genotypes = warm_start.read_genotypes(warm_start_from, self._host and self._host.table)
-            self.initial = warm_start.conform_to(genotypes, like)
+            columns = self._host.initializer.columns if self._host else ()
+            self.initial = warm_start.conform_to(genotypes, like, columns=columns)
 
     @property
     def descriptor_names(self) -> Sequence[str]:

@@ -45,9 +45,13 @@ def function_text(function: Any) -> str:
 
 def globals_used(function: Any) -> dict[str, Any]:
     """The global variables that the function, or one defined inside it, may read."""
-    names = {name for code in _nested_codes(function.__code__) for name in code.co_names}
     known = function.__globals__
-    return {name: known[name] for name in sorted(names & known.keys())}
+    return {name: known[name] for name in sorted(names_used(function) & known.keys())}
+
+
+def names_used(function: Any) -> set[str]:
+    """The names of the globals and attributes in the function's code."""
+    return {name for code in _nested_codes(function.__code__) for name in code.co_names}
 
 
 def _locations(name: str) -> list[Path]:

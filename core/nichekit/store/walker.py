@@ -29,6 +29,7 @@ from nichekit.store import user_code
 
 _MOST_VISITS, _DEEPEST_SETTING = 100_000, 8
 _LONGEST_PATH, _LONGEST_VALUE, _LARGEST_LISTED_ARRAY = 400, 80, 4096
+_CHANGING_METHODS = ("append", "extend", "add", "update", "write")  # as a recorder would hold
 _SHOWN_IN_FULL = (
     *(bytes, bytearray, numbers.Number, range, slice, PurePath, enum.Enum),
     *(
@@ -74,7 +75,9 @@ class Description(NamedTuple):
     """What a walk found."""
 
     settings: dict[str, Any]  # plain values, by a path such as "/compete/k"
-    digest: str  # of the settings, the user's code, and that code's data
+    digest: (
+        str  # of the settings, the user's code, and that code's data. Empty if there is too much
+    )
     modules: set[str]  # the top-level modules of the functions that it holds
 
 
@@ -92,7 +95,7 @@ def describe(component: Any) -> Description:
         if is_data(visit.value):
             if visit.use is not _Use.IGNORED:
                 value = as_json(visit.value)
-                lines.add(f"{visit.path} = {value!r}{_shapes_of_large_arrays(visit.value)}")
+                lines.add(f"{visit.path} = {value!r}{_array_details(visit.value)}")
             if visit.use is _Use.SETTING:
                 settings[visit.path] = value
         elif earlier := first_visits.get(id(visit.value)):
@@ -112,12 +115,15 @@ def describe(component: Any) -> Description:
                 modules.add((visit.value.__module__ or "").partition(".")[0])
             for child in _children(visit):
                 queues[child.use].append(child)
-    text = "\n".join(sorted(lines))
-    return Description(settings, short_digest(text.encode(errors="replace")), modules)
+    is_whole = not (queues[_Use.SETTING] or queues[_Use.DIGEST])
+    text = "\n".join(sorted(lines)).encode(errors="replace")
+    return Description(settings, short_digest(text) if is_whole else "", modules)
 
 
 def is_data(value: Any) -> bool:
     """Whether it is a number, a text, None or an array of numbers, or only holds such values."""
+    if isinstance(value, list | tuple | dict) and _has_users_methods(type(value)):
+        return False
     if isinstance(value, dict):
         return all(map(is_data, (*value, *value.values())))
     if isinstance(value, list | tuple):
@@ -154,12 +160,15 @@ def short_digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 
-def _shapes_of_large_arrays(data: Any) -> str:
-    """`as_json` leaves these out, since stored settings have digests of the bytes alone."""
+def _array_details(data: Any) -> str:
+    """The shapes of large arrays and the types of narrow integers, which `as_json` leaves out."""
     if isinstance(data, list | tuple | dict):
         parts = [data[key] for key in sorted(data, key=str)] if isinstance(data, dict) else data
-        return "".join(map(_shapes_of_large_arrays, parts))
-    return str(data.shape) if getattr(data, "size", 0) > _LARGEST_LISTED_ARRAY else ""
+        return "".join(map(_array_details, parts))
+    if not hasattr(data, "dtype"):
+        return ""
+    may_overflow = data.dtype.kind in "iu" and data.dtype.itemsize < 8
+    return str(data.shape) * (data.size > _LARGEST_LISTED_ARRAY) + str(data.dtype) * may_overflow
 
 
 def _as_text(value: Any) -> str:
@@ -172,7 +181,8 @@ def _as_text(value: Any) -> str:
     if type(value).__module__.startswith("pandas") and hasattr(value, "to_csv"):
         return value.to_csv()
     if isinstance(value, set | frozenset):
-        return _without_addresses(repr(sorted(map(repr, value))))
+        members = (repr(x) if is_data(x) else describe(x).digest for x in value)
+        return repr(sorted(members))
     if isinstance(value, _SHOWN_IN_FULL):
         return repr(value)
     if isinstance(value, re.Pattern):
@@ -184,6 +194,20 @@ def _as_text(value: Any) -> str:
     if callable(value) or inspect.ismodule(value):
         return str(getattr(value, "__name__", ""))
     return ""
+
+
+def _is_users_instance(value: Any) -> bool:
+    return type(value) not in (list, tuple, dict) and user_code.is_users_module(
+        type(value).__module__
+    )
+
+
+def _has_users_methods(kind: type) -> bool:
+    """Whether a class of containers, such as a NamedTuple, has code of the user's."""
+    if kind in (list, tuple, dict):
+        return False
+    members = (member for base in kind.__mro__ for member in vars(base).values())
+    return any(user_code.is_users_function(getattr(member, "fget", member)) for member in members)
 
 
 def _without_addresses(text: str) -> str:
@@ -200,6 +224,8 @@ def _children(visit: _Visit) -> Iterator[_Visit]:
             yield visit.child(f"[{key if isinstance(key, str | int) else place}]", item)
             if not isinstance(key, str | int):
                 yield visit.child(f"[key {place}]", key, _Use.DIGEST)
+        if _is_users_instance(value):
+            yield from _attributes(visit)
     elif isinstance(value, functools.partial):
         yield visit.child("[function]", value.func)
         yield visit.child("/arguments", value.args)
@@ -207,6 +233,9 @@ def _children(visit: _Visit) -> Iterator[_Visit]:
     elif inspect.ismethod(value):
         yield visit.child("[self]", value.__self__)
         yield visit.child("[function]", value.__func__, _Use.DIGEST)
+    elif isinstance(value, types.BuiltinMethodType | types.MethodWrapperType):
+        if value.__name__ not in _CHANGING_METHODS and not inspect.ismodule(value.__self__):
+            yield visit.child("[self]", value.__self__, _Use.DIGEST)
     elif isinstance(value, property | functools.cached_property):
         yield visit.child("[getter]", getattr(value, "fget", None) or getattr(value, "func", None))
     elif inspect.isclass(value):
@@ -216,6 +245,19 @@ def _children(visit: _Visit) -> Iterator[_Visit]:
 
 
 def _used_by_function(visit: _Visit) -> Iterator[_Visit]:
+    """What a function can reach. Of the user's modules, that is the attributes that it names."""
+    waiting, modules = list(_variables(visit)), set()
+    while waiting:
+        yield (child := waiting.pop(0))
+        module = child.value
+        is_users = inspect.ismodule(module) and user_code.is_users_module(module.__name__)
+        if is_users and module not in modules:
+            modules.add(module)
+            used = user_code.names_used(visit.value) & vars(module).keys()
+            waiting += [child.child(f".{n}", vars(module)[n], _Use.DIGEST) for n in sorted(used)]
+
+
+def _variables(visit: _Visit) -> Iterator[_Visit]:
     function = visit.value
     code = function.__code__
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
@@ -255,7 +297,8 @@ def _attributes(visit: _Visit) -> Iterator[_Visit]:
     is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
     settings = _setting_names(value) if visit.use is _Use.SETTING else []
     fields = [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-    slots = {name: getattr(value, name, None) for name in getattr(kind, "__slots__", ())}
+    slot_names = (name for base in kind.__mro__ for name in vars(base).get("__slots__", ()))
+    slots = {name: getattr(value, name, None) for name in slot_names if not name.startswith("__")}
     for name, item in (slots | getattr(value, "__dict__", {})).items():
         if name in settings:
             yield visit.child(f"/{name}", item)
