@@ -23,7 +23,7 @@ from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Task
 from nichekit.files import arrays
-from nichekit.inputs import foreign, numbers
+from nichekit.inputs import foreign, named_descriptors, numbers
 from nichekit.machine import forks
 from nichekit.runs.result import Result
 from nichekit.store import provenance
@@ -281,9 +281,9 @@ class Optimizer:
             raise UserError("Nobody is alive yet, so there are no descriptors to replace.")
         population = search.state.loop_state.population
         alive, all_slots = np.asarray(population.alive), np.array(population.descriptors)
-        new, names = numbers.to_descriptors("descriptors", descriptors, batched=True)
+        new, names = named_descriptors.convert("descriptors", descriptors, batched=True)
         assert search.state.steps
-        new = numbers.in_order(new, names, search.state.steps.schema.descriptor_names)
+        new = named_descriptors.in_order(new, names, search.state.steps.schema.descriptor_names)
         if new.ndim == 1 and all_slots.shape[1] == 1:
             new = new[:, None]
         contracts.shape("descriptors", new, (int(alive.sum()), all_slots.shape[1]))

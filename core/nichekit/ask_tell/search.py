@@ -14,7 +14,7 @@ from nichekit.config.experiment import Experiment
 from nichekit.engine import contracts
 from nichekit.engine.types import Tree
 from nichekit.files import objects
-from nichekit.inputs import numbers
+from nichekit.inputs import rounding
 from nichekit.inputs.schema import EvaluationSchema
 from nichekit.runs.advice import Adviser
 from nichekit.runs.result import Origin, Result, make_result
@@ -39,7 +39,7 @@ class Search:
         self.operator_learns = contracts.learns(self.operator)
         self.converter = GenotypeConverter(initial, user_types, self.operator)
         self.adviser = Adviser(experiment.loop, experiment.generations)
-        self.round_floats = numbers.FloatRounder()
+        self.round_floats = rounding.FloatRounder()
         self._least_descriptor_size = least_descriptor_size
         self._provenance = Provenance.of(experiment)
         trials = TrialTable.of_user(self.converter.within_bounds(initial))

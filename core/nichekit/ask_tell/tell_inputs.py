@@ -10,7 +10,7 @@ from nichekit.engine.errors import UserError
 from nichekit.engine.types import Evaluation
 from nichekit.files.objects import Objects
 from nichekit.inputs import extras as extra_values
-from nichekit.inputs import foreign, numbers
+from nichekit.inputs import foreign, named_descriptors, numbers
 from nichekit.inputs.schema import EvaluationSchema, is_valid
 
 
@@ -20,9 +20,11 @@ def to_evaluation(
     """Returns the evaluation of `count` rows, and the schema that holds it and all earlier ones."""
     state = search.state
     foreign.require_one_order(fitness, descriptors, *(foreign.named_columns(extras) or {}).values())
-    descriptors, names = numbers.to_descriptors("descriptors", descriptors, batched=True)
+    descriptors, names = named_descriptors.convert("descriptors", descriptors, batched=True)
     if state.steps and state.shapes_fixed:
-        descriptors = numbers.in_order(descriptors, names, state.steps.schema.descriptor_names)
+        descriptors = named_descriptors.in_order(
+            descriptors, names, state.steps.schema.descriptor_names
+        )
     fitness, descriptors = _to_arrays(search, count, fitness, descriptors)
     columns = {} if extras is None else as_columns(extras)
     if jacobians is not None:

@@ -20,7 +20,7 @@ from nichekit.host.calls import Caller, CallRecord
 from nichekit.host.failures import Failure, parse_guarded
 from nichekit.host.initializer import HostInitializer
 from nichekit.host.results import HostResult
-from nichekit.inputs import numbers
+from nichekit.inputs import named_descriptors, rounding
 from nichekit.inputs.schema import EvaluationSchema
 
 T = TypeVar("T")
@@ -36,7 +36,7 @@ class HostEvaluator:
     def __init__(self, caller: Caller, init: Any) -> None:
         self.caller, self.initializer = caller, HostInitializer(init, caller)
         self.schema: EvaluationSchema | None = None
-        self._round = numbers.FloatRounder()
+        self._round = rounding.FloatRounder()
 
     @property
     def table(self) -> objects.ObjectTable | None:
@@ -213,7 +213,7 @@ class HostEvaluator:
     def _fit(self, compiled: EvaluationSchema, result: HostResult, can_widen: bool) -> Any:
         """The descriptor and the extras in the `compiled` types, or None if it widened those."""
         names = tuple(result.descriptor_names)
-        descriptor = numbers.in_order(result.descriptor, names, compiled.descriptor_names)
+        descriptor = named_descriptors.in_order(result.descriptor, names, compiled.descriptor_names)
         if len(descriptor) != compiled.descriptor_size:
             raise UserError(
                 f"Its descriptors had the shapes ({compiled.descriptor_size},), "

@@ -9,7 +9,7 @@ import numpy as np
 from nichekit.engine.errors import UserError, shown
 from nichekit.files.objects import Objects
 from nichekit.host.failures import Failure, parse_guarded
-from nichekit.inputs import extras, foreign, numbers, schema
+from nichekit.inputs import extras, foreign, named_descriptors, numbers, schema
 
 NO_RESULT = "no result"  # the kind of failure of a call that said that it had failed
 
@@ -81,7 +81,7 @@ def _parse_one(fitness: Any, descriptor: Any, named: Mapping[str, Any]) -> HostR
 
 
 def _checked(fitness: np.ndarray, descriptor: Any, named: Mapping[str, Any]) -> HostResult:
-    descriptor, names = numbers.to_descriptors("descriptor", descriptor, batched=False)
+    descriptor, names = named_descriptors.convert("descriptor", descriptor, batched=False)
     descriptor = np.atleast_1d(descriptor)
     if fitness.size != 1 or descriptor.ndim != 1 or not descriptor.size:
         raise UserError(

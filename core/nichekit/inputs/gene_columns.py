@@ -35,13 +35,14 @@ def split(
     """
     genes = _gene_names(needed) if names and list(needed) != ["genotypes"] else []
     given = [match["path"] if (match := _GENE.fullmatch(n.strip())) else n.strip() for n in names]
-    if genes and set(genes) <= set(given) and all(given.count(gene) == 1 for gene in genes):
+    has_paths = any("/" in name for name in names)
+    if genes and (has_paths or not set(genes).isdisjoint(given)):
+        if odd := [gene for gene in genes if given.count(gene) != 1]:
+            raise UserError(f"`{argument}` must have exactly one column named gene/{odd[0]}.")
+        if has_paths and len(given) > len(genes):
+            spare = min(set(map(str, given)) - set(genes))
+            raise UserError(f"`{argument}` has a column for {spare}, which is no gene here.")
         rows = rows[:, [given.index(gene) for gene in genes]]
-    elif genes and (set(genes) & set(given) or any("/" in name for name in names)):
-        odd = next(gene for gene in genes if given.count(gene) != 1)
-        raise UserError(
-            f"`{argument}` must have one column named gene/{odd}, and has {list(names)!r:.200}."
-        )
     elif len(needed) > 1 and any(given) and rows.shape[1:] == (len(genes),):
         _log.warning(
             "The columns of `%s` are not named as the genes. They are taken as %.200s.",
@@ -60,10 +61,9 @@ def _gene_names(needed: Mapping[str, Any]) -> list[str]:
     """What `to_frame` calls each gene, after `gene/`. A part whose names are taken gains a `_`."""
     names: dict[str, None] = {}
     for path, like in needed.items():
-        part, suffixes = path.partition("/")[2], list(np.ndindex(like.shape[1:]))
-        while not names.keys().isdisjoint(
-            own := ["_".join([part, *map(str, s)]) for s in suffixes]
-        ):
+        part = path.partition("/")[2]
+        suffixes = ["".join(f"_{i}" for i in index) for index in np.ndindex(like.shape[1:])]
+        while any(part + suffix in names for suffix in suffixes):
             part += "_"
-        names |= dict.fromkeys(own)
+        names |= dict.fromkeys(part + suffix for suffix in suffixes)
     return list(names)

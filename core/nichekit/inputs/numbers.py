@@ -1,7 +1,5 @@
 """Converts numbers from the user's code to arrays in the types that JAX uses."""
 
-import collections
-import logging
 from typing import Any
 
 import jax
@@ -13,10 +11,6 @@ from nichekit.engine.errors import UserError, describe
 from nichekit.files.objects import Objects
 from nichekit.inputs import foreign
 
-_log = logging.getLogger("nichekit")
-# The first batches are all checked for values that rounding merges, and later only some.
-_ALWAYS_CHECKED, _CHECK_EVERY = 32, 8
-_WINDOW = 32  # smaller batches are also checked together with those before them
 _USUAL_TYPES = frozenset(map(np.dtype, ("f4", "f8", "i4", "i8", "u1", "?")))
 
 
@@ -38,45 +32,6 @@ def to_array(name: str, values: Any) -> np.ndarray:
         raise UserError(f"`{name}` must hold real numbers, not {array.dtype}.")
     with np.errstate(all="ignore"):
         return array.astype(float if array.itemsize > 8 else array.dtype.newbyteorder("="))
-
-
-def to_descriptors(name: str, values: Any, batched: bool) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Converts one descriptor or a batch of them, and also returns their names, if they have any.
-
-    A batch with names is a frame, a dict of columns, or a list of dicts.
-    """
-    if type(values) is np.ndarray:
-        return to_array(name, values), ()
-    if batched and isinstance(values, list | tuple):
-        rows = [_named_descriptor(row) for row in values]
-        if first := next(filter(None, rows), None):
-            if any(row.keys() != first.keys() for row in filter(None, rows)):
-                raise UserError(f"Each row of `{name}` must have the names {list(first)}.")
-            values = [
-                [row[n] for n in first] if row else x for row, x in zip(rows, values, strict=True)
-            ]
-            return to_array(name, values), tuple(map(str, first))
-    is_column = batched and hasattr(values, "iloc") and values.ndim == 1
-    named = foreign.named_columns(values) if batched else _named_descriptor(values)
-    if is_column or not named:
-        return to_array(name, values), ()
-    array = to_array(name, list(named.values()))
-    if array.ndim != 1 + batched:
-        raise UserError(f"Each of the named `{name}` must be one number for each genotype.")
-    return array.T, tuple(map(str, named))
-
-
-def _named_descriptor(one: Any) -> Any:
-    return one._asdict() if hasattr(one, "_asdict") else foreign.named_columns(one)
-
-
-def in_order(descriptors: np.ndarray, names: tuple[str, ...], known: tuple[str, ...]) -> np.ndarray:
-    """Descriptors [..., D] that came under these `names`, in the order of the `known` ones."""
-    if not (names and known) or names == known:
-        return descriptors
-    if set(names) != set(known):
-        raise UserError(f"The descriptors were {list(known)}, and now are {list(names)}.")
-    return descriptors[..., [names.index(name) for name in known]]
 
 
 def _to_any_array(name: str, values: Any) -> np.ndarray:
@@ -167,54 +122,6 @@ def as_genes(name: str, values: np.ndarray, dtype: Any) -> np.ndarray:
     if not np.isfinite(cast).all() or (dtype.kind in "biu" and (cast != values).any()):
         raise UserError(f"`{name}` must be finite, and fit the genotypes' type, {dtype}.")
     return cast
-
-
-class FloatRounder:
-    """Casts batches to JAX's floats, and warns once if that makes many distinct values equal."""
-
-    def __init__(self) -> None:
-        self._warned, self._type = False, jax.dtypes.canonicalize_dtype(float)
-        self._calls = collections.Counter[str]()
-        self._recent: dict[str, list[np.ndarray]] = {}  # the last few small batches
-
-    def __call__(self, name: str, values: np.ndarray) -> Any:
-        with np.errstate(all="ignore"):  # what overflows is counted as invalid
-            narrow = values.astype(self._type)
-        may_merge = values.itemsize > narrow.itemsize or values.dtype.kind in "iu"
-        if self._warned or not (values.size and may_merge):
-            return narrow
-        self._calls[name] += 1
-        recent = [values]
-        if len(values) < _WINDOW:
-            earlier = [x for x in self._recent.get(name, ()) if x.shape[1:] == values.shape[1:]]
-            recent = self._recent[name] = [*earlier[-(_WINDOW // len(values)) :], values.copy()]
-        if self._calls[name] < _ALWAYS_CHECKED or not self._calls[name] % _CHECK_EVERY:
-            self._check(name, values)
-            if len(recent) > 1 and not self._warned:
-                self._check(name, np.concatenate(recent))
-        return narrow
-
-    def _check(self, name: str, values: np.ndarray) -> None:
-        with np.errstate(all="ignore"):
-            narrow = values.astype(self._type).reshape(len(values), -1)
-        if _count_distinct(narrow[:, 0]) >= 0.9 * len(narrow):
-            return
-        valid = np.isfinite(narrow).all(1)
-        before, after = (len({row.tobytes() for row in x[valid]}) for x in (values, narrow))
-        if after < 0.9 * before:
-            self._warned = True
-            _log.warning(
-                "Distinct values of `%s` became equal in 32 bits: %d of %d are left. Subtract "
-                "what they share, or use JAX's 64-bit mode: set JAX_ENABLE_X64=1.",
-                name,
-                after,
-                before,
-            )
-
-
-def _count_distinct(values: np.ndarray) -> int:
-    ordered = np.sort(values)
-    return 1 + int(np.count_nonzero(ordered[1:] > ordered[:-1]))
 
 
 def _stack_rows(rows: list[np.ndarray]) -> np.ndarray:

@@ -20,7 +20,7 @@ from nichekit.engine.types import Population, Row, State, Task, Tree
 from nichekit.files import arrays, objects
 from nichekit.hooks.registry import Registry
 from nichekit.host.callbacks import HostCalls
-from nichekit.inputs import numbers
+from nichekit.inputs import named_descriptors
 from nichekit.machine import forks
 from nichekit.runs import correction, saving
 from nichekit.runs.correction import MetricSetup
@@ -132,9 +132,9 @@ class Result:
 
         If the run's descriptors have names, it may be a dict with those.
         """
-        target, names = numbers.to_descriptors("descriptor", descriptor, batched=False)
+        target, names = named_descriptors.convert("descriptor", descriptor, batched=False)
         known = tuple(self._origin.facts.get("descriptor_names", ())) if self._origin else ()
-        target = np.atleast_1d(numbers.in_order(target, names, known))
+        target = np.atleast_1d(named_descriptors.in_order(target, names, known))
         contracts.shape("descriptor", target, self.population.descriptors.shape[1:])
         if not np.isfinite(target).all():
             raise UserError("`descriptor` must be finite.")
