@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-from nichekit.store.provenance import package_versions
+from nichekit.config import packages
 
 ON_A_CPU = (
     "maze",
@@ -37,11 +37,11 @@ def main() -> None:
     if unknown := set(names) - set(NAMES):
         parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(NAMES)}")
     jax.config.update("jax_enable_compilation_cache", False)  # compile times are reported
-    packages = package_versions(
+    versions = packages.versions(
         ["nichekit", "jax", "numpy", "scipy", "ribs", "qdax", "kheperax", "brax"]
     )
     print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}")
-    print(f"Python {platform.python_version()},", ", ".join(map(" ".join, packages.items())))
+    print(f"Python {platform.python_version()},", ", ".join(map(" ".join, versions.items())))
     for name in names:
         importlib.import_module(f"benchmarks.{name}").main()
 

@@ -84,7 +84,7 @@ def module_globals() -> dict[str, str]:
 
 def _plain_text(value: Any) -> str:
     """The numbers and texts that a small setting or config holds, or `""` for anything else."""
-    found, waiting = [], [value]
+    found, waiting = list[str](), [value]
     while waiting and len(found) + len(waiting) < _MOST_PARTS:
         part = waiting.pop()
         if type(part) in (bool, int, float, str) or (part is None and found):

@@ -116,8 +116,8 @@ def describe(component: Any) -> Description:
             for child in _children(visit):
                 queues[child.use].append(child)
     is_whole = not (queues[_Use.SETTING] or queues[_Use.DIGEST])
-    text = "\n".join(sorted(lines)).encode(errors="replace")
-    return Description(settings, short_digest(text) if is_whole else "", modules)
+    data = "\n".join(sorted(lines)).encode(errors="replace")
+    return Description(settings, short_digest(data) if is_whole else "", modules)
 
 
 def is_data(value: Any) -> bool:
