@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import inspect
 import os
 import shutil
@@ -53,6 +54,8 @@ class NoPurityCheck:
 @pytest.fixture(autouse=True)
 def without_what_few_tests_look_at(request, monkeypatch):
     """Unless a test has the mark `reports` or `purity`, runs draw no pages and trace only once."""
+    if not importlib.util.find_spec("nichekit.experiments"):  # see laws/against_release.py
+        return
     from nichekit.config.experiment import run
 
     if not request.node.get_closest_marker("reports"):
