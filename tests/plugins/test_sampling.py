@@ -43,8 +43,6 @@ def test_every_evaluation_is_counted_and_each_estimate_is_the_mean_of_its_own(ru
         return None if seed % 50 == 0 else values[2], values[:2]
 
     task = nichekit.host_task(function, 3, bounds=(0, 1), workers=0)
-    task.hints["host"].probe()
-    samples.clear()
     sizes = {"population_size": 16, "batch_size": 16, "generations": 30, "log_every": 1}
     result = nichekit.run(task, [rule, how], gaussian(), metrics=[], **sizes)
     own, spent = result.population, result.metrics["evaluations"]
@@ -115,8 +113,6 @@ def test_extract_qd_keeps_each_cells_best_in_the_population_and_the_next_in_rese
         return genes[1], genes[:1]
 
     task = nichekit.host_task(function, 2, bounds=(0, 1), workers=0)
-    task.hints["host"].probe()
-    seen.clear()
     sizes = {"population_size": 4, "batch_size": 8, "generations": 20, "metrics": []}
     result = nichekit.run(
         task, map_elites("regular"), gaussian(0.2), sampling=sampling.extraction(3), **sizes

@@ -59,16 +59,18 @@ class HostEvaluator:
             return self._evaluate_now(*jax.tree.map(np.asarray, (genotypes, seeds, wanted)))
         if self.schema is None:
             with jax.ensure_compile_time_eval():
-                self.probe(None, [self._own_first_batch()])
+                self.probe()
         assert self.schema
         evaluate = functools.partial(self._evaluate_batch, self.schema)
         shapes = self.schema.blank(count)
         return callbacks.call_host(self.caller, evaluate, shapes, genotypes, seeds, wanted)
 
-    def probe(self, record: CallRecord | None, batches: Iterable[FirstBatch]) -> None:
-        """Evaluates genotypes of a search's first batches until one shows the shapes."""
+    def probe(self, record: CallRecord | None = None, batches: Iterable[FirstBatch] = ()) -> None:
+        """Evaluates a search's first batches, or its own, until a genotype shows the shapes."""
         outcomes: list[Any] = []
-        for genotypes, seeds, rounds in self._rounds_of_probing(batches):
+        for genotypes, seeds, rounds in self._rounds_of_probing(
+            batches or [self._own_first_batch()]
+        ):
             for rows in rounds:
                 found = self.caller.call_rows(record, [genotypes], rows, seeds, results.parse, True)
                 outcomes += found.values()
