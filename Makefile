@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: run test test-slow slow-tests wheel-tests test-long lint docs notebooks benchmarks
+.PHONY: run test test-slow test-long lint docs notebooks benchmarks
 
 run: .venv/installed
 	$(BIN)/nichekit run maze dns
@@ -11,12 +11,7 @@ test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
 test-slow: .venv/installed-text
-	$(MAKE) --jobs 2 --output-sync --no-print-directory slow-tests wheel-tests
-
-slow-tests: .venv/installed-text
 	$(PYTEST) -m slow
-
-wheel-tests:
 	.ci/wheel
 
 test-long: .venv/installed-dev

@@ -34,7 +34,7 @@ def pick(random, choices):
 
 
 def individual():
-    made = Individual([0.5])
+    made = Individual(["a", 0.5])
     made.strategy = 0.25
     return made
 

@@ -278,7 +278,8 @@ def _class_members(visit: _Visit) -> Iterator[_Visit]:
         if user_code.is_users_module(base.__module__):
             parent = visit.in_users_code(base.__qualname__)
             for name, member in vars(base).items():
-                if callable(member) or not name.startswith("__"):
+                is_annotation = name.startswith("__annotate")  # which holds the class's line number
+                if not is_annotation and (callable(member) or not name.startswith("__")):
                     yield parent.child(f"/{base.__name__}.{name}", member, _Use.DIGEST)
 
 
