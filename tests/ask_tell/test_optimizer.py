@@ -35,6 +35,7 @@ def test_float64_is_rounded_before_it_is_handed_out():
     np.testing.assert_array_equal(optimizer().ask(), FIRST.astype(np.float32))
 
 
+@pytest.mark.slow
 def test_ask_and_tell_must_alternate_and_a_mistake_loses_nothing():
     search = optimizer({"genes": FIRST})
     with pytest.raises(nichekit.UserError, match="before ask"):

@@ -70,6 +70,7 @@ CODECS = {
 
 
 @pytest.mark.parametrize("codec", CODECS)
+@pytest.mark.slow
 def test_a_genotype_comes_back_exactly_or_is_refused(codec):
     random, kept = np.random.default_rng(0), []
     for _ in range(400):

@@ -68,6 +68,7 @@ def test_genes_find_their_places_in_any_order(seed):
 
 
 @pytest.mark.parametrize("way", numbered.WAYS_IN)
+@pytest.mark.slow
 def test_descriptors_and_extras_find_their_places_in_any_order(way):
     def evaluate(number):
         random = np.random.default_rng(number)

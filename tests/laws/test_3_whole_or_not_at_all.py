@@ -103,6 +103,7 @@ def test_ctrl_c_at_any_line_leaves_each_trial_told_or_pending(kind, size, stride
 
 
 @pytest.mark.parametrize(("kind", "size"), [("gaussian", 3), ("texts", 3), ("gaussian", 256)])
+@pytest.mark.slow
 def test_threads_share_an_optimizer(kind, size):
     optimizer = new_optimizer(kind, size)
 
@@ -136,6 +137,7 @@ def test_a_batch_that_another_thread_has_told_is_not_taken_for_the_next():
 
 @pytest.mark.parametrize("where", [{}, {"threads": 2}])
 @pytest.mark.parametrize("way", ["propose", "evaluate", "reevaluate"])
+@pytest.mark.slow
 def test_ctrl_c_in_the_users_function_arrives_as_itself(way, where):
     armed = []
 
@@ -166,6 +168,7 @@ def test_ctrl_c_in_the_users_function_arrives_as_itself(way, where):
     assert call()
 
 
+@pytest.mark.slow
 def test_two_threads_may_run_one_task():
     task = nichekit.host_task(
         lambda word: (len(set(word)), [len(word)]), nichekit.Objects(["a"]), workers=0

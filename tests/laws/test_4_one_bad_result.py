@@ -101,6 +101,7 @@ def test_only_the_bad_results_are_lost_and_no_call_is_repeated(way, seed):
         (3, {"batched": True}, {"initial": np.linspace(0, 1, 90).reshape(30, 3)}),
     ],
 )
+@pytest.mark.slow
 def test_finding_the_shapes_costs_no_call(init, task_options, run_options):
     calls = []
 
@@ -175,6 +176,7 @@ def test_an_offspring_that_does_not_come_back_spoils_only_itself():
     assert result.generation == 8 and 3 < result.metrics["invalid_evaluations"][-1] < 20
 
 
+@pytest.mark.slow
 def test_a_correction_counts_every_sample_and_is_paid_for_once():
     calls = collections.Counter()
 
@@ -207,6 +209,7 @@ def test_offspring_that_are_all_invalid_draw_a_warning(caplog):
 
 
 @pytest.mark.parametrize(("options", "most"), [({}, 16), ({"threads": 3}, 3)])
+@pytest.mark.slow
 def test_async_functions_are_awaited_many_at_a_time_on_one_loop(options, most):
     loops, waiting, peaks = set(), [0], collections.Counter()
 

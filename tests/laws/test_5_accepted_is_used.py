@@ -32,6 +32,7 @@ CHOICES = {
 
 
 @pytest.mark.cases("seed", [0], range(8))
+@pytest.mark.slow
 def test_random_bindings_mean_the_same_in_every_way_in(seed):
     random = np.random.default_rng(seed)
     chosen = {key: ordinary.pick(random, values) for key, values in CHOICES.items()}
@@ -159,6 +160,7 @@ def test_workers_get_pytorchs_settings_and_a_shared_generator_is_named(caplog):
 
 
 @pytest.mark.parametrize("chances", [lambda f: f * jnp.nan, lambda f: f - 10, lambda f: 0 * f])
+@pytest.mark.slow
 def test_chances_that_are_no_weights_are_named(chances, caplog):
     rule = nichekit.Competition(
         compete=lambda s, key, f, d: (f, s), chances=lambda s, f, d: chances(f)

@@ -96,6 +96,7 @@ def task_holding(value, kind):
 
 
 @pytest.mark.cases("seed", [0], range(6))
+@pytest.mark.slow
 def test_a_change_anywhere_in_what_a_task_holds_is_seen(seed):
     from nichekit.experiments import Provenance, RunSpec
 

@@ -34,6 +34,7 @@ def test_the_ga_scores_by_fitness(seed):
 
 @pytest.mark.parametrize("spacing", [0.0, 0.137])
 @given(seed=seeds)
+@pytest.mark.slow
 def test_spaced_dns_follows_its_formula(spacing, seed):
     both, weights = population(seed), {"spacing": spacing, "power": 1.5, "edge": 0.5, "rank": 0.1}
     expected = references.spaced_dns(*both, k=2, count=8, **weights)
@@ -66,6 +67,7 @@ def test_only_the_optimistic_variant_searches_on_the_metrics_grid():
     [*((rule, 2, 0.22) for rule in RULES), ("paper", 2, 5.0), ("paper", 80, 3.5)],
 )
 @given(seed=seeds)
+@pytest.mark.slow
 def test_threshold_elites_follows_the_definition(rule, dimensions, threshold, seed):
     both = population(seed, dimensions=dimensions)
     scores = started("threshold_elites", dimensions, threshold=threshold, rule=rule)(*both)

@@ -183,6 +183,7 @@ def test_it_holds_in_a_loop_whose_survivors_change_and_are_replaced_by_hand(case
     assert (row["wrong"], row["filled"], row["population_size"]) == (0, 1, SIZE)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_is_the_run_that_remembers_nothing(tmp_path, monkeypatch):
     sizes = {"population_size": SIZE, "batch_size": BATCH, "metrics": []}
     nichekit.run("arm", "dns", generations=20, out=tmp_path / "a", **sizes)
@@ -192,6 +193,7 @@ def test_a_resumed_run_is_the_run_that_remembers_nothing(tmp_path, monkeypatch):
     np.testing.assert_array_equal(resumed.population.scores, plain.population.scores)
 
 
+@pytest.mark.slow
 def test_64_bit_mode_keeps_its_digits():
     random = np.random.default_rng(0)
     fitness, points = 1e9 + random.normal(size=102), 1e6 + random.random((102, 40))

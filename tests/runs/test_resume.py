@@ -99,6 +99,7 @@ def test_extending_a_finished_run_gives_the_longer_run(run):
     assert "has done 40 generations" in nichekit("resume run --generations 30", 2)
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(run, plain):
     newest = max(run.glob("checkpoint/*.npz"))
     data = bytearray(newest.read_bytes())

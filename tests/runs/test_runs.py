@@ -58,6 +58,7 @@ def test_the_seed_and_the_saved_config_each_repeat_the_run(folder):
     assert rows("other") != rows(folder)
 
 
+@pytest.mark.slow
 def test_logging_and_checkpoints_never_change_a_run(folder):
     nichekit(f"{MAZE} -b run.log_every=1 -b run.checkpoint_seconds=0 --out often")
     assert_same_population(folder, "often")

@@ -54,6 +54,7 @@ def test_order_does_not_matter(score, seed):
 
 
 @given(seeds)
+@pytest.mark.slow
 def test_empty_slots_do_not_matter(score, seed):
     fitness, descriptors = population(seed)
     more = np.append(np.full(9, -np.inf), fitness), np.vstack([np.full((9, 2), 1e3), descriptors])

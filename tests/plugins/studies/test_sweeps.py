@@ -143,6 +143,7 @@ def test_the_tables_hold_each_run_and_compare_only_within_a_task(stored):
     assert len(pictures) == 5 and all(file.read_bytes().startswith(b"%PDF") for file in pictures)
 
 
+@pytest.mark.slow
 def test_the_page_needs_no_network_and_shows_every_picture_in_chromium(stored, browser):
     page = (stored / "report.html").read_text(encoding="utf-8")
     assert "//" not in re.sub('"data:.*?"', "", page)
