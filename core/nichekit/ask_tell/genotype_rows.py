@@ -23,11 +23,14 @@ class GenotypeRows:
 
     _batches: np.ndarray  # [n], each row's `_Batch`
     _rows: np.ndarray  # [n], its row there
+    _whole: Tree = None  # the genotypes themselves, if the rows are exactly one batch
 
     @classmethod
     def of(cls, genotypes: Tree) -> "GenotypeRows":
         size = len(jax.tree.leaves(genotypes)[0])
-        return cls(np.full(size, _Batch(genotypes, size), object), np.arange(size))
+        batches = np.empty(size, object)
+        batches.fill(_Batch(genotypes, size))
+        return cls(batches, np.arange(size), genotypes)
 
     def __getitem__(self, rows: Any) -> "GenotypeRows":
         return GenotypeRows(self._batches[rows], self._rows[rows])
@@ -40,6 +43,8 @@ class GenotypeRows:
 
     def gather(self) -> Tree:
         """The rows as one batch, which must not be changed. There must be at least one."""
+        if self._whole is not None:
+            return self._whole
         batches, first = self._batches.tolist(), self._batches[0]
         if batches.count(first) == len(batches):
             is_whole = len(batches) == first.size and (self._rows[1:] > self._rows[:-1]).all()

@@ -162,7 +162,8 @@ class Optimizer:
         if len(asked):  # they are older than any ready row, so they are taken again first
             trials = trials.with_status(asked, Status.READY)
         rows = trials.rows_with(Status.READY)[:count]
-        batch = search.converter.to_user(trials.genotype_rows[rows].gather())
+        chosen = trials.genotype_rows if len(rows) == trials.size else trials.genotype_rows[rows]
+        batch = search.converter.to_user(chosen.gather())
         self._askers.add_this_thread()
         search.commit(search.state._replace(trials=trials.with_status(rows, Status.ASKED)))
         self._edit_warner.asked = batch

@@ -48,7 +48,7 @@ class TrialTable(NamedTuple):
     def of_offspring(cls, genotypes: Tree, parents: np.ndarray) -> "TrialTable":
         """Ready rows for genotypes that the operator made."""
         count = len(parents)
-        unset, ready = np.full(count, -1, np.int32), np.full(count, Status.READY, np.int32)
+        unset, ready = np.full(count, -1, np.int32), np.full(count, Status.READY.value, np.int32)
         return cls(GenotypeRows.of(genotypes), unset, parents, ready, np.zeros(count, bool), unset)
 
     @property
