@@ -10,7 +10,7 @@ run: .venv/installed
 test: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
-test-slow: .venv/installed-text
+test-slow: .venv/installed-text .venv/cuda
 	$(PYTEST) -m slow
 	.ci/wheel
 
@@ -29,7 +29,7 @@ docs: .venv/installed-dev
 notebooks: .venv/installed-dev
 	$(BIN)/jupytext --quiet --update --to ipynb docs/gymnasium.md docs/text.md docs/programs.md docs/robot.md
 
-benchmarks: .venv/installed-dev
+benchmarks: .venv/installed-dev .venv/cuda
 	$(BIN)/python -m benchmarks $(ONLY)
 
 $(BIN)/pip:
@@ -42,6 +42,12 @@ $(BIN)/pip:
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@ .venv/installed
+
+# What compiles for a GPU with no card, on Linux. It lies apart, so that JAX does not look for one.
+.venv/cuda: | .venv/installed-dev
+	if [ "$$(uname)" = Linux ]; then $(BIN)/pip install --quiet --no-deps --target $@ \
+	    "jax-cuda13-pjrt==$$($(BIN)/python -c 'import jax; print(jax.__version__)')" \
+	    'nvidia-cuda-nvcc>=13,<14' 'nvidia-nvvm>=13,<14'; fi
 
 # The tutorial on texts needs a language model.
 .venv/installed-text: .venv/installed-dev

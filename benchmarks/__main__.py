@@ -26,6 +26,7 @@ ON_A_CPU = (
     "engine",
     "simulators",
     "explorer",
+    "launches",
 )
 NAMES = (*ON_A_CPU, "gpu")
 

@@ -1,7 +1,6 @@
 """A whole maze generation against QDax's MAP-Elites, and where its time goes."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +19,7 @@ POINTS = (1, 2, 30, 1000)
 
 def main() -> None:
     runs = {points: Running("dns", points) for points in POINTS}
-    timings = side_by_side({"qdax": _qdax()} | {str(n): run for n, run in runs.items()})
+    timings = side_by_side({"qdax": qdax_update()} | {str(n): run for n, run in runs.items()})
     theirs = timings.pop("qdax")
     each = {int(points): timing.seconds / GENERATIONS for points, timing in timings.items()}
     rows = [
@@ -44,7 +43,8 @@ def main() -> None:
     table("The parts of a generation, each compiled and timed alone", header, parts)
 
 
-def _qdax() -> Callable[[], Any]:
+def qdax_update(batch_size: int = 256) -> functools.partial[Any]:
+    """One generation of QDax's MAP-Elites on Kheperax, with its arguments."""
     with quietly():
         from qdax.core.emitters.mutation_operators import isoline_variation
         from qdax.core.emitters.standard_emitters import MixingEmitter
@@ -55,7 +55,7 @@ def _qdax() -> Callable[[], Any]:
     score = kheperax_adapter.scoring_function("standard", 250, (8,))
     algorithm = MAPElites(
         scoring_function=lambda genotypes, key: score(genotypes, jax.random.key_data(key))[:3],
-        emitter=MixingEmitter(None, variation, variation_percentage=1.0, batch_size=256),
+        emitter=MixingEmitter(None, variation, variation_percentage=1.0, batch_size=batch_size),
         metrics_function=lambda repertoire: {},
     )
     centroids = jax.random.uniform(key, (1024, 2))

@@ -34,7 +34,7 @@ def _row(name: str) -> list[str]:
     task = brax_task(**parts, steps=STEPS)
     genotypes = task.init(key, BATCH)
     compiled, compiling = [], []
-    for function in (_plain(plain), task.evaluate):
+    for function in (plain_brax(plain), task.evaluate):
         began = time.perf_counter()
         compiled.append(
             functools.partial(jax.jit(function).lower(key, genotypes).compile(), key, genotypes)
@@ -53,7 +53,7 @@ def _row(name: str) -> list[str]:
     ]
 
 
-def _plain(parts: dict[str, Any]) -> Callable[[Array, Any], Any]:
+def plain_brax(parts: dict[str, Any]) -> Callable[[Array, Any], Any]:
     """It computes no descriptor, which is to its advantage."""
     env, observe = parts["env"], parts.get("observe", lambda state: state.obs)
     policy = Policy((16,), env.action_size)

@@ -3,7 +3,11 @@
 import time
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
 from nichekit.experiments import RunSpec
+from nichekit.machine import compilation
 from nichekit.runs.program import Program
 
 GENERATIONS = 10  # in each timed call, as between two logs
@@ -20,4 +24,5 @@ class Running:
         self.state = self.program.advance(self.program.start(0), WARM_UP)
 
     def __call__(self) -> Any:
-        return self.program.advance(self.state, GENERATIONS)
+        state = jax.tree.map(jnp.copy, self.state) if compilation.donates_state() else self.state
+        return self.program.advance(state, GENERATIONS)

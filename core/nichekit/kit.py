@@ -7,6 +7,7 @@ from nichekit.engine.selection import admit, contest, empty_like, join, rows, su
 from nichekit.engine.types import Row, Tree
 from nichekit.files.objects import holds_objects
 from nichekit.hooks.registry import component
+from nichekit.machine.choices import earlier_choice, record_choice
 from nichekit.machine.xla_ffi import foreign_call, foreign_refusal
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "compete",
     "component",
     "contest",
+    "earlier_choice",
     "empty_like",
     "foreign_call",
     "foreign_refusal",
@@ -28,6 +30,7 @@ __all__ = [
     "learns",
     "make_mesh",
     "pooled",
+    "record_choice",
     "reproduce",
     "rows",
     "survivors",

@@ -1,4 +1,4 @@
-"""The SIMD engine against XLA on random programs: first on tame inputs, then on hostile ones."""
+"""The SIMD engine and its CUDA code against XLA on random programs, on tame and hostile inputs."""
 
 import itertools
 
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import stand_in_card
 from nichekit_tasks import simd
 from nichekit_tasks.simd.scalars.interpreter import RULES
 from programs import NEWER, primitives, program
@@ -67,26 +68,28 @@ def test_a_random_program_gives_what_xla_gives(seed, monkeypatch):
     monkeypatch.setattr("nichekit_tasks.simd.scalars.interpreter._MOST_UNROLLED", seed % 2 * 400)
     monkeypatch.setattr("nichekit_tasks.simd.check.mismatch", lambda *_: "")  # nothing helps it
     engine, xla = simd.vmap(program(seed), fallback=False), in_xla(seed)
+    with stand_in_card.in_use():
+        on_cuda = jax.jit(simd.vmap(program(seed), fallback=False)).lower(*tame(seed)).compile()
     for given in (tame(seed), hostile(seed)):
-        compared, agreeing = [], np.ones((COUNT, 1), bool)  # later outputs follow from a difference
-        for place, (ours, (plain, *blurred)) in enumerate(
-            zip(map(np.asarray, engine(*given)), xla(*given), strict=True)
-        ):
-            assert ours.dtype == plain.dtype
-            steady = agreeing & np.all([close(other, plain, 1e-4) for other in blurred], axis=0)
-            same = close(ours, plain, 2e-3)
-            for row in np.flatnonzero((steady & ~same).any(1)):
-                with jax.disable_jit():  # XLA can miscompile an update in place before a loop
-                    slow = np.asarray(program(seed)(*(jnp.asarray(x[row]) for x in given))[place])
-                assert close(ours[row], slow, 2e-3)[steady[row]].all(), (
-                    place,
-                    row,
-                    ours[row],
-                    slow,
-                )
-            agreeing = agreeing & same.all(1, keepdims=True)
-            compared.append(steady.mean())
-        assert np.mean(compared) > 0.6
+        expected = xla(*given)
+        for batched in (engine, on_cuda):
+            assert_like_xlas(batched(*given), expected, seed, given)
+
+
+def assert_like_xlas(outputs, expected, seed, given):
+    compared, agreeing = [], np.ones((COUNT, 1), bool)  # later outputs follow from a difference
+    pairs = zip(map(np.asarray, outputs), expected, strict=True)
+    for place, (ours, (plain, *blurred)) in enumerate(pairs):
+        assert ours.dtype == plain.dtype
+        steady = agreeing & np.all([close(other, plain, 1e-4) for other in blurred], axis=0)
+        same = close(ours, plain, 2e-3)
+        for row in np.flatnonzero((steady & ~same).any(1)):
+            with jax.disable_jit():  # XLA can miscompile an update in place before a loop
+                slow = np.asarray(program(seed)(*(jnp.asarray(x[row]) for x in given))[place])
+            assert close(ours[row], slow, 2e-3)[steady[row]].all(), (place, row, ours[row], slow)
+        agreeing = agreeing & same.all(1, keepdims=True)
+        compared.append(steady.mean())
+    assert np.mean(compared) > 0.6
 
 
 def test_ten_programs_use_every_primitive():

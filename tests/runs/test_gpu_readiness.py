@@ -103,7 +103,13 @@ def test_that_check_sees_the_counter_that_the_maze_hides_on_a_cpu(platform, unkn
     assert len(list(loops_with_unknown_ends(module))) == unknown
 
 
-def test_a_gpu_is_told_to_be_deterministic_in_words_that_xla_knows():
+def test_the_user_can_switch_determinism_off(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_deterministic_ops=false")
+    assert compilation.options(build("sphere"), "gpu") == {}
+
+
+def test_a_gpu_is_told_to_be_deterministic_in_words_that_xla_knows(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     options = compilation.options(build("maze"), "gpu")
     assert options == {"xla_gpu_deterministic_ops": True}
     assert jax.jit(lambda: 1, compiler_options=options)() == 1

@@ -112,7 +112,8 @@ def survivors(scores: Array, size: int) -> tuple[Array, Array]:
     The mask is False for slots that stay empty, since a score of -inf never survives. Of two equal
     scores, the earlier survives.
     """
-    # Integers in the order of the floats let the cutoff be found bit by bit, with no sort.
+    # Integers in the order of the floats let the cutoff be found bit by bit, with no sort. A CPU
+    # sorts slowly.
     width = 8 * scores.dtype.itemsize
     bits = jax.lax.bitcast_convert_type(jnp.where(scores == 0, 0, scores), f"uint{width}")
     top = jnp.array(1, bits.dtype) << (width - 1)
@@ -125,11 +126,21 @@ def survivors(scores: Array, size: int) -> tuple[Array, Array]:
     def search_cutoff() -> Array:
         return jax.lax.fori_loop(0, width, refine, jnp.zeros_like(top))
 
-    crowded = (scores > -jnp.inf).sum() > size  # a grid never has more than fit
-    cutoff = jax.lax.cond(crowded, search_cutoff, lambda: jnp.zeros_like(top))
-    above, tied = keys > cutoff, keys == cutoff
-    kept = (above | (tied & (jnp.cumsum(tied) <= size - above.sum()))) & (scores > -jnp.inf)
-    return jnp.nonzero(kept, size=size)[0], jnp.arange(size) < kept.sum()
+    def by_cutoff() -> Array:
+        cutoff = jax.lax.cond(count > size, search_cutoff, lambda: jnp.zeros_like(top))
+        above, tied = keys > cutoff, keys == cutoff
+        kept = (above | (tied & (jnp.cumsum(tied) <= size - above.sum()))) & eligible
+        return jnp.nonzero(kept, size=size)[0]
+
+    def by_sorting() -> Array:
+        best = jnp.resize(jnp.argsort(~keys, stable=True), size)
+        return jnp.where(filled, jnp.sort(jnp.where(filled, best, len(scores))), 0)
+
+    eligible = scores > -jnp.inf
+    count = eligible.sum()  # a grid never has more than fit
+    filled = jnp.arange(size) < count
+    # A GPU sorts quickly, and would pay for each bit with a kernel of its own.
+    return jax.lax.platform_dependent(cpu=by_cutoff, default=by_sorting), filled
 
 
 def raw_chances(competition: Competition, competition_state: Tree, population: Population) -> Array:

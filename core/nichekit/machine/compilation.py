@@ -21,7 +21,7 @@ def options(loop: Loop, platform: str = "", stepwise: bool = False) -> dict[str,
     """
     platform = platform or jax.default_backend()
     if platform == "gpu":
-        return {_DETERMINISTIC: True}
+        return {} if _is_set_by_the_user() else {_DETERMINISTIC: True}
     stable = loop.task.hints.get("stable_rounding")
     if platform != "cpu" or not (stable or stepwise):
         return {}
@@ -31,12 +31,23 @@ def options(loop: Loop, platform: str = "", stepwise: bool = False) -> dict[str,
     return settings
 
 
+def donates_state() -> bool:
+    """Whether a generation overwrites the state before it. That saves an accelerator's memory."""
+    return jax.default_backend() != "cpu"
+
+
 def set_up_process() -> None:
     """Turns on the compilation cache and GPU determinism for the whole process.
 
     Only a command or one of its workers should call this, since it changes JAX's global settings.
     """
-    if _DETERMINISTIC not in (flags := os.environ.get("XLA_FLAGS", "")):
+    if not _is_set_by_the_user():
+        flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"{flags} --{_DETERMINISTIC}=true".strip()
     os.environ.setdefault("LOKY_MAX_CPU_COUNT", str(limits.core_count()))  # for pools of threads
     cache.switch_on()
+
+
+def _is_set_by_the_user() -> bool:
+    """Whether XLA_FLAGS already decides on determinism. A program's options would override it."""
+    return _DETERMINISTIC in os.environ.get("XLA_FLAGS", "")

@@ -16,8 +16,25 @@ _ROOT = Path("/")
 
 def memory(size: float, what: str, available: float | None = None) -> None:
     """Refuses `size` bytes if they exceed what is `available`, by default this process's share."""
-    workers = 1 if available else int(os.environ.get(_WORKERS, 1))
-    available = available or _memory() / workers
+    if available:
+        _require_share(size, what, available, 1)
+    else:
+        _require_share(size, what, _memory(), int(os.environ.get(_WORKERS, 1)))
+
+
+def device_memory(size: float, what: str, capacity: float | None, devices: int) -> None:
+    """Refuses `size` bytes if they exceed this process's share of one of these equal devices.
+
+    A device with no `capacity` of its own uses the machine's memory.
+    """
+    if capacity:
+        _require_share(size, what, capacity, math.ceil(int(os.environ.get(_WORKERS, 1)) / devices))
+    else:
+        memory(size, what)
+
+
+def _require_share(size: float, what: str, capacity: float, workers: int) -> None:
+    available = capacity / workers
     if size > available:
         share = (
             f" for each of {workers} workers. Use fewer --workers, or choose"

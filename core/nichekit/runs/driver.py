@@ -65,11 +65,12 @@ class Driver:
         self._adviser = advice.Adviser(experiment.loop, experiment.generations)
         self._history: tuple[history.PopulationSample, ...] = ()
         self._corrected: Result | None = None
+        self._stored_choices: dict[str, str] = {}
 
     @functools.cached_property
     def program(self) -> Program:
         self._host.probe()
-        return self._shared_program or Program(self._loop)
+        return self._shared_program or Program(self._loop, earlier_choices=self._stored_choices)
 
     def start(self, out: Path | None, shown: bool) -> Path | None:
         """Runs from the beginning in a new folder, by default under runs/. See `finish`."""
@@ -95,7 +96,10 @@ class Driver:
             total = folder.read_settings().get("run.generations")
             extended = _is_first_process() and total != experiment.generations
             new_config = experiment.saved.config if extended else ""
-            if self._host.restore_from(RunFolder(path.absolute()), code_differs):
+            self._stored_choices = folder.read_record().get("choices", {})
+            shared = self._shared_program
+            chose_otherwise = shared and self._stored_choices.items() - shared.choices.items()
+            if self._host.restore_from(RunFolder(path.absolute()), code_differs) or chose_otherwise:
                 self._shared_program = None
             state = stored.restore(
                 self.program.shapes, experiment.generations, new_config, self._migrate
@@ -144,7 +148,8 @@ class Driver:
     def result(self, status: str = "finished") -> Result:
         """The result as of the last generation that was accepted."""
         assert self.state
-        origin = self._origin._replace(status=status)
+        choices = {"choices": dict(self.program.choices)} if self.program.choices else {}
+        origin = self._origin._replace(status=status, facts={**self._origin.facts, **choices})
         result = make_result(self.experiment, origin, self.state, self.journal.rows, self._history)
         return replace(result, corrected=self._corrected)
 
@@ -206,6 +211,8 @@ class Driver:
         last, every = self.experiment.generations, self.experiment.log_every
         state = self.program.compile(None if self.state else self.experiment.seed) or self.state
         assert state
+        if self.program.choices:
+            self.journal.note(choices=self.program.choices)
         generation, chunk = int(state.generation), 1
         yield generation, state, self._accept(state, generation == last and last % every > 0)
         while generation < last:
@@ -257,8 +264,9 @@ class Driver:
             return advanced
 
         calls.is_starting = is_first
+        build = functools.partial(Program, self._loop, earlier_choices=self.program.choices)
         try:
-            return calls.run_until_it_fits(lambda: Program(self._loop), advance, self.program)
+            return calls.run_until_it_fits(build, advance, self.program)
         except UserError as error:
             raise Halted(str(error)) from error.__cause__
         except KeyboardInterrupt:  # the user's function raised it, as an observer may

@@ -27,7 +27,10 @@ from nichekit.store.folder import FORMAT, RunFolder, corrected_metrics, parse_ro
 
 _log = logging.getLogger("nichekit")
 # The entries of run.json that go into a copy. The last two are those of older formats.
-_COPIED_FACTS = ("devices", "descriptor_names", "scores", "noisy", "provenance", "objects", "code")
+_COPIED_FACTS = (
+    *("devices", "choices", "descriptor_names", "scores", "noisy"),
+    *("provenance", "objects", "code"),
+)
 
 
 class _Stored(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.extend
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -15,7 +16,7 @@ from nichekit.engine.loop import Loop
 from nichekit.engine.types import State
 from nichekit.files import arrays
 from nichekit.host import callbacks
-from nichekit.machine import compilation, limits
+from nichekit.machine import choices, compilation, limits
 from nichekit.runs import purity
 
 _FIRST_COLUMNS = ("qd_score", "coverage", "max_fitness")
@@ -25,23 +26,28 @@ class Program:
     """The compiled functions of a loop, which serve any seed and any length.
 
     Making one traces the loop, which finds any broken contract. Compiling waits until it is needed.
+    `choices` holds what its components have chosen on this machine (see `machine/choices.py`).
     """
 
-    def __init__(self, loop: Loop, stepwise: bool = False) -> None:
+    def __init__(
+        self, loop: Loop, stepwise: bool = False, earlier_choices: Mapping[str, str] | None = None
+    ) -> None:
         """A `stepwise` program is called for one phase at a time, and evaluates nothing itself."""
-        self.loop = loop
+        self.loop, self.choices = loop, dict(earlier_choices or {})
+        self._donates = compilation.donates_state()
         self.sharding = NamedSharding(loop.mesh, PartitionSpec()) if loop.mesh else None
         options = compilation.options(loop, stepwise=stepwise)
         jit: Any = functools.partial(jax.jit, compiler_options=options)
         if self.sharding:
             jit = functools.partial(jit, in_shardings=self.sharding, out_shardings=self.sharding)
-        self.jit, self.step = jit, jit(lambda *arguments: loop.step(*arguments))
+        self.jit = jit
+        self.step = choices.kept_in(self.choices)(jit(lambda *arguments: loop.step(*arguments)))
 
         def start(seed: jax.Array) -> State:
             return loop.init(jax.random.key(seed))
 
         purity_check = purity.Check()
-        with callbacks.collecting_callers() as first_callers:
+        with choices.kept_in(self.choices), callbacks.collecting_callers() as first_callers:
             self._traced = {"start": jit(start).trace(np.uint32(0))}
         self.shapes: State = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._traced["start"].out_info
@@ -60,7 +66,7 @@ class Program:
         state = None if seed is None else self.start(seed)  # which runs in the background
         with ThreadPoolExecutor() as threads:
             missing = [name for name in ("advance", "measure") if name not in self._compiled]
-            work = {name: threads.submit(self._traced[name].lower().compile) for name in missing}
+            work = {name: threads.submit(self._lower(name).compile) for name in missing}
         self._compiled |= {name: future.result() for name, future in work.items()}
         return state
 
@@ -80,7 +86,12 @@ class Program:
         return self._function("start")(np.uint32(seed))
 
     def advance(self, state: State, count: int | jax.Array) -> State:
-        """Runs `count` generations in one call, with no transfer to or from the host."""
+        """Runs `count` generations in one call, with no transfer to or from the host.
+
+        On an accelerator the new state takes the old one's memory, so the old one is then gone.
+        """
+        if self._donates and self.callers:  # after a failed call, the run saves the old state
+            state = jax.tree.map(jnp.copy, state)
         return self._function("advance")(state, np.int32(count) if type(count) is int else count)
 
     def row(self, state: State) -> dict[str, float]:
@@ -96,14 +107,20 @@ class Program:
         def measure(state: State) -> dict[str, jax.Array]:
             return self.loop.measure(state)
 
-        return {
-            "advance": self.jit(advance).trace(self.shapes, np.int32(0)),
-            "measure": self.jit(measure).trace(self.shapes),
-        }
+        donating = self.jit(advance, donate_argnums=[0] if self._donates else [])
+        with choices.kept_in(self.choices):
+            return {
+                "advance": donating.trace(self.shapes, np.int32(0)),
+                "measure": self.jit(measure).trace(self.shapes),
+            }
+
+    def _lower(self, name: str) -> Any:
+        with choices.kept_in(self.choices):
+            return self._traced[name].lower()
 
     def _function(self, name: str) -> Callable[..., Any]:
         if name not in self._compiled:
-            self._compiled[name] = self._traced[name].lower().compile()
+            self._compiled[name] = self._lower(name).compile()
         return self._compiled[name]
 
     def _check_memory(self) -> None:
@@ -114,7 +131,7 @@ class Program:
         limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
         size, batch = self.loop.population_size, self.loop.batch_size
         what = f"A population of {size:,}, in batches of {batch:,}, on this task"
-        limits.memory(3 * state + 2 * largest, what, limit)
+        limits.device_memory(3 * state + 2 * largest, what, limit, jax.local_device_count())
 
 
 def as_row(generation: Any, evaluations: Any, measured: Mapping[str, Any]) -> dict[str, float]:

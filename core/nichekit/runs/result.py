@@ -21,7 +21,7 @@ from nichekit.files import arrays, objects
 from nichekit.hooks.registry import Registry
 from nichekit.host.callbacks import HostCalls
 from nichekit.inputs import named_descriptors
-from nichekit.machine import forks
+from nichekit.machine import choices, forks
 from nichekit.runs import correction, saving
 from nichekit.runs.correction import MetricSetup
 from nichekit.runs.program import Program
@@ -217,9 +217,10 @@ def reevaluated(result: Result, samples: int, task: Task | None, calls: HostCall
     setup = result._yardstick() if result._yardstick else MetricSetup((), 0, count, count)
     generation = int(result.metrics["generation"][-1])
     metric_states = result.state and result.state.metrics
-    state, row = correction.reevaluate(
-        task, result.population, setup, samples, generation, metric_states, calls
-    )
+    with choices.kept_in(dict(result._origin.facts.get("choices", {}) if result._origin else {})):
+        state, row = correction.reevaluate(
+            task, result.population, setup, samples, generation, metric_states, calls
+        )
     population, state = living(state.population), objects.resolve_refs(state)
     return Result(task, population, columns([row]), state, _yardstick=result._yardstick)
 

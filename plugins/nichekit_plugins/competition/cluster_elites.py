@@ -5,16 +5,20 @@ crowded are dropped, one at a time, until N are left. The best of each centroid'
 fitness, and the rest get -inf. Crowding is the mean distance to the k nearest other centroids.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nichekit import Competition, Context, require
 from nichekit_plugins.geometry import distance_kinds, grids, neighbours, removal
 from nichekit_plugins.geometry.distance_kinds import EUCLIDEAN, Distance
+
+_MOST_MERGED = 8  # merging two lists of k takes k² operations
 
 
 @jax.tree_util.register_dataclass
@@ -74,10 +78,32 @@ def _thin(squared_from: Callable[[Array], Array], used: Array, size: int, k: int
     squared = jax.lax.map(squared_from, index, batch_size=min(64, len(used)))
     gaps = jnp.where(index == index[:, None], jnp.inf, distance_kinds.signed_root(squared))
 
-    def drop(_: Array, used: Array) -> Array:
-        nearest = -jax.lax.top_k(jnp.where(used, -gaps, -jnp.inf), k)[0]
+    count = used.sum()
+
+    def drop(turn: Array, used: Array) -> Array:
+        nearest = _least_of_rows(jnp.where(used, gaps, jnp.inf), k)
         # A missing neighbour must stay below the +inf that marks the dropped.
-        distance_sums = jnp.where(used, jnp.minimum(nearest, 1e30).sum(1), jnp.inf)
-        return used & ((index != index[::-1][distance_sums[::-1].argmin()]) | (used.sum() <= size))
+        distance_sums = jnp.where(used, sum(jnp.minimum(x, 1e30) for x in nearest), jnp.inf)
+        return used & ((index != index[::-1][distance_sums[::-1].argmin()]) | (turn >= count))
 
     return jax.lax.fori_loop(size, len(used), drop, used)
+
+
+def _least_of_rows(matrix: Array, k: int) -> Sequence[Array]:
+    """The k least entries of each row, in order. On a GPU, a small k takes a single kernel."""
+    if k > _MOST_MERGED:
+        return list(-jax.lax.top_k(-matrix, k)[0].T)
+
+    def merge(one: Sequence[Array], other: Sequence[Array]) -> list[Array]:
+        """Entry i of two sorted lists' union is the least that can end i + 1 of their entries."""
+        return [
+            functools.reduce(
+                jnp.minimum,
+                [one[i], other[i], *(jnp.maximum(one[j], other[i - 1 - j]) for j in range(i))],
+            )
+            for i in range(k)
+        ]
+
+    infinity = np.array(np.inf, matrix.dtype)
+    lists = [matrix, *[jnp.full_like(matrix, infinity)] * (k - 1)]
+    return jax.lax.reduce(lists, [infinity] * k, merge, [1])

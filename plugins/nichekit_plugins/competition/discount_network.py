@@ -1,7 +1,6 @@
 """The network of Discount Model Search, with two hidden layers of 128 ReLUs, and its training."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +47,7 @@ def train(network: Network, key: Array, points: Array, targets: Array, used: Arr
         shuffled = jax.random.uniform(jax.random.fold_in(key, number), used.shape)
         order = jnp.pad(jnp.argsort(jnp.where(used, shuffled, 2)), (0, padding))
 
+        @jax.jit(inline=True)  # traced once for both platforms
         def step(number: Array, carry: tuple[Network, Array]) -> tuple[Network, Array]:
             (layers, adam), positions = carry[0], number * _MINIBATCH + jnp.arange(_MINIBATCH)
             loss, gradients = jax.value_and_grad(error)(layers, order[positions], positions < count)
@@ -55,23 +55,19 @@ def train(network: Network, key: Array, points: Array, targets: Array, used: Arr
             share = (positions < count).sum() / count
             return Network(optax.apply_updates(layers, changes), adam), carry[1] + share * loss
 
-        steps, initial = len(order) // _MINIBATCH, (carry[0], jnp.zeros(()))
-        return _bounded_while(steps, lambda number, _: number * _MINIBATCH < count, step, initial)
+        def step_if_any(number: Array, carry: tuple[Network, Array]) -> tuple[Network, Array]:
+            is_needed = number * _MINIBATCH < count
+            return jax.lax.platform_dependent(
+                cpu=lambda: jax.lax.cond(is_needed, step, lambda *_: carry, number, carry),
+                # A GPU would have to ask the host which branch to take.
+                default=lambda: optax.tree.where(is_needed, step(number, carry), carry),
+            )
+
+        initial = carry[0], jnp.zeros(())
+        return jax.lax.fori_loop(0, len(order) // _MINIBATCH, step_if_any, initial)
+
+    def epoch_if_needed(number: Array, carry: tuple[Network, Array]) -> tuple[Network, Array]:
+        return jax.lax.cond(carry[1] > _TARGET_LOSS, epoch, lambda *_: carry, number, carry)
 
     initial = network, jnp.full((), jnp.inf, float)
-    return _bounded_while(_MOST_EPOCHS, lambda _, carry: carry[1] > _TARGET_LOSS, epoch, initial)[0]
-
-
-def _bounded_while(
-    most: int, condition: Callable[..., Array], step: Callable[..., Any], initial: Any
-) -> Any:
-    """Applies `step` while `condition` holds, at most `most` times.
-
-    The loop has a fixed length, so that a GPU need not ask the host whether to go on.
-    """
-    return jax.lax.fori_loop(
-        0,
-        most,
-        lambda i, carry: jax.lax.cond(condition(i, carry), step, lambda *_: carry, i, carry),
-        initial,
-    )
+    return jax.lax.fori_loop(0, _MOST_EPOCHS, epoch_if_needed, initial)[0]

@@ -125,7 +125,8 @@ def _filter(
     def nearest_among(i: Array, among: Array, count: int) -> tiles.Neighbours:
         return tiles.smallest(jnp.where(among, squared_from(i), jnp.inf), count)
 
-    def place_individual(i: Array, alive: Array) -> Array:
+    def loser_of_turn(i: Array, alive: Array) -> Array:
+        """Who is eliminated when i takes its turn among those still `alive`, or -1."""
         near = nearest_among(i, alive & (index < i), 2)
         rival, (gap, second_gap) = near.indices[0], distance_kinds.signed_root(near.squared)
         others = alive & (index < i) & (index != rival)
@@ -148,9 +149,46 @@ def _filter(
             & (second_gap > (1 - epsilon) * threshold),
         }[_RULES[rule]]
         contested = alive[i] & (i >= settled) & (gap <= threshold)
-        return alive & ~(contested & (index == jnp.where(wins, rival, i)))
+        return jnp.where(contested, jnp.where(wins, rival, i), -1)
 
-    return jax.lax.fori_loop(0, len(fitness), place_individual, fitness > -jnp.inf)
+    def take_turn(i: Array, alive: Array) -> Array:
+        return alive & (index != loser_of_turn(i, alive))
+
+    return jax.lax.platform_dependent(
+        cpu=lambda: jax.lax.fori_loop(0, len(fitness), take_turn, fitness > -jnp.inf),
+        default=lambda: _all_turns_at_once(loser_of_turn, fitness > -jnp.inf),
+    )
+
+
+def _all_turns_at_once(loser_of_turn: Callable[[Array, Array], Array], alive: Array) -> Array:
+    """Returns who is left after every turn, in a few rounds where a GPU would need n steps.
+
+    In a round, each turn supposes that the earlier ones end as they did in the last round. The
+    first turn that was wrong is then right, so the rounds stop changing at the very outcome of
+    taking turns in order. Few turns affect each other, and so that comes soon. A large pool is
+    taken in blocks of turns, to keep the memory linear.
+    """
+    count, index = len(alive), jnp.arange(len(alive))
+    size = min(count, max(1, tiles.TILE**2 // count))
+
+    def settle_block(alive: Array, turns: Array) -> tuple[Array, None]:
+        def lost_in(losers: Array) -> Array:
+            """The turn in which each individual is eliminated, or `count` if there is none."""
+            return jnp.where(losers[:, None] == index, turns[:, None], count).min(0)
+
+        def play_round(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            _, before = carry
+            alive_at_turn = alive & (lost_in(before) >= turns[:, None])
+            losers = jax.vmap(loser_of_turn)(turns, alive_at_turn)
+            return (losers != before).any(), losers
+
+        nobody = jnp.full(size, -1, index.dtype)
+        _, losers = jax.lax.while_loop(lambda carry: carry[0], play_round, (True, nobody))
+        return alive & (lost_in(losers) == count), None
+
+    # The first block is filled up with turn 0, in which nobody can lose.
+    turns = jnp.pad(index, (-count % size, 0)).reshape(-1, size)
+    return jax.lax.scan(settle_block, alive, turns)[0]
 
 
 def _relative_change(new: Array, old: Array) -> Array:

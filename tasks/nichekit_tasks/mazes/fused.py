@@ -6,13 +6,15 @@ heading as (cos, sin), so a step needs no library trigonometry and no reduction.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nichekit_tasks import simd
 from nichekit_tasks.mazes import robot
 
 Layers = Sequence[tuple[Array, Array]]  # (kernel [in, out, B], bias [out, B]) for each layer
@@ -21,48 +23,111 @@ Layers = Sequence[tuple[Array, Array]]  # (kernel [in, out, B], bias [out, B]) f
 MOST_UNROLLED_INPUTS = 32
 
 
-def simulate(layers: Layers, walls: np.ndarray, steps: int) -> tuple[Array, Array]:
-    """Returns the fitness [B] and the position before each step [steps, 2, B].
+class Journey(NamedTuple):
+    """How the robots' episodes went."""
 
-    `walls` is [W, 4].
+    pose: Array  # [4, B], at the end
+    energy: Array  # [B], spent while moving. Its sign bit marks a stuck robot, which saves a kernel
+    positions: Array  # [steps, 2, B], before each step
+
+
+class Simulator:
+    """Simulates `steps` steps among the `walls` [W, 4]. On an NVIDIA GPU, those are one kernel.
+
+    `example` returns some policies, on which that kernel is checked.
     """
-    batch = layers[0][1].shape[-1]
-    released_bumpers = [jnp.full(batch, -1.0, jnp.float32)] * 2
 
-    # A robot that touches a wall never moves again, and only such a robot feels its bumpers.
-    # So the loop ignores the bumpers, and the steps spent stuck are paid for after it.
-    #
-    # If a loop has over eight kernels, XLA spreads them over threads, which here costs more than
-    # the kernels themselves. To save kernels, the energy's sign bit marks a stuck robot, and the
-    # step counter goes through a remainder, without which it would be copied.
-    @jax.jit(inline=True)  # traced once for both loops
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        step, pose, energy, positions = carry
-        wheels = _wheel_speeds(layers, [*_laser_distances(pose, walls), *released_bumpers])
-        energy = jnp.where(
-            _touches_wall(pose, walls), -jnp.abs(energy), energy + _energy_cost(wheels)
+    def __init__(self, walls: np.ndarray, steps: int, example: Callable[[], Layers]) -> None:
+        self._walls, self._steps = walls, steps
+
+        def the_maze(layers: Layers) -> Journey:
+            journey = self._drive_in_a_scan(jax.tree.map(lambda x: x[..., None], layers))
+            return jax.tree.map(lambda x: x[..., 0], journey)
+
+        the_maze.__name__ = "the maze"
+        self._kernel = simd.vmap(
+            the_maze,
+            fallback=lambda layers: _batch_first(self._drive_in_a_scan(_batch_last(layers))),
+            example=lambda: [_batch_first(example())],
         )
-        step = jax.lax.rem(step + 1, np.int32(steps + 1))
-        positions = jax.lax.dynamic_update_index_in_dim(positions, pose[:2], step, 0)
-        return step, jnp.where(jnp.signbit(energy), pose, _move(pose, wheels)), energy, positions
 
+    def __call__(self, layers: Layers) -> tuple[Array, Array]:
+        """Returns the fitness [B] and the position before each step [steps, 2, B]."""
+        ways = {"cpu": self._drive_on_a_cpu, "default": self._drive_in_a_scan}
+        if not jax.config.values["jax_enable_x64"]:
+            ways["cuda"] = lambda layers: _batch_last(self._kernel(_batch_first(layers)))
+        journey = jax.lax.platform_dependent(layers, **ways)
+        return _fitness(layers, self._walls, journey), journey.positions
+
+    def _drive_in_a_scan(self, layers: Layers) -> Journey:
+        def advance(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            return self._step(layers, *carry), carry[0][:2]
+
+        (pose, energy), positions = jax.lax.scan(advance, _start(layers), length=self._steps)
+        return Journey(pose, energy, positions)
+
+    def _drive_on_a_cpu(self, layers: Layers) -> Journey:
+        # If a loop has over eight kernels, XLA spreads them over threads, which here costs more
+        # than the kernels themselves. To save one, the step counter goes through a remainder,
+        # without which it would be copied.
+        def advance(carry: tuple[Array, Journey]) -> tuple[Array, Journey]:
+            step, (pose, energy, positions) = carry
+            step = jax.lax.rem(step + 1, np.int32(self._steps + 1))
+            positions = jax.lax.dynamic_update_index_in_dim(positions, pose[:2], step, 0)
+            return step, Journey(*self._step(layers, pose, energy), positions)
+
+        pose, energy = _start(layers)
+        first = Journey(pose, energy, jnp.zeros((self._steps, *pose[:2].shape), jnp.float32))
+        return jax.lax.while_loop(
+            lambda carry: carry[0] < self._steps - 1, advance, (jnp.int32(-1), first)
+        )[1]
+
+    @functools.cached_property
+    def _step(self) -> Callable[[Layers, Array, Array], tuple[Array, Array]]:
+        """One step, as a function that is traced once for all the loops."""
+        return jax.jit(functools.partial(_step, self._walls), inline=True)
+
+
+def _batch_first(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
+
+
+def _batch_last(tree: Any) -> Any:
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
+
+
+def _start(layers: Layers) -> tuple[Array, Array]:
+    """Returns the pose [4, B] and the energy [B] before the first step."""
     x, y, heading = robot.START
-    start = jnp.array([x, y, math.cos(heading), math.sin(heading)], jnp.float32)
-    zeros = jnp.zeros((steps, 2, batch), jnp.float32)
-    carry: tuple[Array, ...] = (jnp.int32(-1), start[:, None] + zeros[0, 0], zeros[0, 0], zeros)
-    _, pose, energy, positions = jax.lax.platform_dependent(
-        cpu=lambda: jax.lax.while_loop(lambda c: c[0] < steps - 1, advance, carry),
-        # That remainder hides the trip count, and a GPU would ask the host after every step.
-        default=lambda: jax.lax.fori_loop(0, steps, lambda _, c: advance(c), carry),
-    )
+    pose = jnp.array([x, y, math.cos(heading), math.sin(heading)], jnp.float32)
+    energy = jnp.zeros(layers[0][1].shape[-1], jnp.float32)
+    return pose[:, None] + energy, energy
+
+
+def _step(walls: np.ndarray, layers: Layers, pose: Array, energy: Array) -> tuple[Array, Array]:
+    """Returns the pose and the energy after one more step.
+
+    A robot that touches a wall never moves again, and only such a robot feels its bumpers. So a
+    step ignores the bumpers, and `_fitness` pays for the steps spent stuck.
+    """
+    wheels = _wheel_speeds(layers, [*_laser_distances(pose, walls), *_released_bumpers(pose)])
+    energy = jnp.where(_touches_wall(pose, walls), -jnp.abs(energy), energy + _energy_cost(wheels))
+    return jnp.where(jnp.signbit(energy), pose, _move(pose, wheels)), energy
+
+
+def _released_bumpers(pose: Array) -> list[Array]:
+    return [jnp.full(pose.shape[1], -1.0, jnp.float32)] * 2
+
+
+def _fitness(layers: Layers, walls: np.ndarray, journey: Journey) -> Array:
+    pose, energy, positions = journey
     stuck_steps = ((positions[:, 0] == pose[0]) & (positions[:, 1] == pose[1])).sum(0)
     lasers = _laser_distances(pose, walls)
-    first_cost = _energy_cost(
-        _wheel_speeds(layers, [*lasers, *released_bumpers])
-    )  # the bumpers report a step late
+    # The bumpers report a step late.
+    first_cost = _energy_cost(_wheel_speeds(layers, [*lasers, *_released_bumpers(pose)]))
     later_cost = _energy_cost(_wheel_speeds(layers, [*lasers, *_bumper_readings(pose, walls)]))
     stuck_energy = jnp.where(jnp.signbit(energy), first_cost + (stuck_steps - 1) * later_cost, 0)
-    return -(jnp.abs(energy) + stuck_energy), positions
+    return -(jnp.abs(energy) + stuck_energy)
 
 
 def _energy_cost(wheels: Array) -> Array:

@@ -57,14 +57,19 @@ def maze(
     walls, policy = kheperax_adapter.walls(layout), Policy(tuple(hidden), robot.WHEELS)
     reference = kheperax_adapter.simulator(layout, steps, hidden) if engine == "kheperax" else None
 
+    sample = functools.partial(policy.sample, inputs=robot.SENSORS)
+
+    def layers_of(genotypes: Tree) -> fused.Layers:
+        dense = [genotypes["params"][f"Dense_{depth}"] for depth in range(len(hidden) + 1)]
+        layers = [(jnp.moveaxis(layer["kernel"], 0, -1), layer["bias"].T) for layer in dense]
+        return jax.tree.map(jnp.float32, layers)
+
+    simulator = fused.Simulator(walls, steps, lambda: layers_of(sample(jax.random.key(0), 16)))
+
     @jax.jit
     def simulate(genotypes: Tree) -> tuple[Array, Array]:
         """Returns the fitness [B] and the position before each step [steps, 2, B]."""
-        if reference:
-            return reference(genotypes)
-        dense = [genotypes["params"][f"Dense_{depth}"] for depth in range(len(hidden) + 1)]
-        layers = [(jnp.moveaxis(layer["kernel"], 0, -1), layer["bias"].T) for layer in dense]
-        return fused.simulate(jax.tree.map(jnp.float32, layers), walls, steps)
+        return reference(genotypes) if reference else simulator(layers_of(genotypes))
 
     @jax.jit
     def evaluate(key: Array, genotypes: Tree) -> Evaluation:
@@ -111,7 +116,7 @@ def maze(
     most_energy = max(0.5, steps * robot.WHEELS * robot.ACTION_SCALE**2)
     nearest_count = min(_THRESHOLDS, key=lambda count: abs(math.log(count / points)))
     return Task(
-        init=functools.partial(policy.sample, inputs=robot.SENSORS),
+        init=sample,
         evaluate=evaluate,
         bounds=(0.0, 1.0),
         fitness_offset=most_energy,

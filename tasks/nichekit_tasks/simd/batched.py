@@ -1,10 +1,11 @@
-"""Defines `simd.vmap` as a JAX primitive, which compiles when a program is lowered for a CPU."""
+"""Defines `simd.vmap` as a JAX primitive, which compiles when a program is lowered."""
 
+import contextvars
 import functools
 import logging
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,11 @@ from nichekit_tasks.simd import check, costs
 from nichekit_tasks.simd.operations import Unsupported
 
 if TYPE_CHECKING:
+    from nichekit_tasks.simd.cuda.candidate import Candidate
+    from nichekit_tasks.simd.cuda.launch import Code
     from nichekit_tasks.simd.kernel import Kernel
 
+T = TypeVar("T")
 _log = logging.getLogger("nichekit")
 
 
@@ -32,7 +36,8 @@ def vmap(
 ) -> "Batched":
     """Maps a function over a batch as `jax.vmap` does, with the same results up to rounding.
 
-    On a CPU it is many times as fast for a small simulator. Like `jax.jit`, it traces the function
+    On a CPU it is many times as fast for a small simulator. On an NVIDIA GPU the whole function
+    becomes one kernel, if that passes a trial on the card. Like `jax.jit`, it traces the function
     once for each set of shapes and types.
 
     Args:
@@ -77,10 +82,13 @@ class Batched:
 
     def is_compiled(self, *args: Any) -> bool:
         """Returns whether a call with such arguments runs on the engine, and not the fallback."""
-        if jax.config.values["jax_enable_x64"] or jax.default_backend() != "cpu":
+        backend = jax.default_backend()
+        if jax.config.values["jax_enable_x64"] or backend not in ("cpu", "gpu"):
             return False
         call = self._trace(*jax.tree.flatten((args, {})))
-        return not call.closed.effects and call.kernel() is not None
+        if call.closed.effects:
+            return False
+        return (call.kernel() if backend == "cpu" else call.cuda_code()) is not None
 
     def give_up(self, reason: str, platform: str = "cpu") -> None:
         """Records why the engine is not used, and warns once. Raises if there is no fallback."""
@@ -89,9 +97,10 @@ class Batched:
             raise Unsupported(f"The SIMD engine cannot run {name}: {reason}.")
         if reason not in self.reasons:
             self.reasons.append(reason)
-            if platform != "cpu" or reason == costs.XLA_IS_FASTER:
-                return
-            _log.warning("The SIMD engine leaves %s to XLA, which is slower: %s.", name, reason)
+            if platform == "gpu":
+                _log.warning("On this GPU, the SIMD engine leaves %s to XLA: %s.", name, reason)
+            elif platform == "cpu" and reason != costs.XLA_IS_FASTER:
+                _log.warning("The SIMD engine leaves %s to XLA, which is slower: %s.", name, reason)
 
     def _trace(self, leaves: Sequence[Array], structure: Any) -> "_TracedCall":
         """Returns the function traced for these arguments' shapes, from the cache if possible."""
@@ -127,19 +136,29 @@ class _TracedCall:
 
     def kernel(self) -> "Kernel | None":
         """Returns the kernel, checked if there are samples for that. None if it cannot be used."""
-        # A thread of its own is outside every trace, so there JAX computes at once.
-        with ThreadPoolExecutor(1) as thread:
-            kernel = thread.submit(lambda: self._kernel_or_reason).result()
+        kernel = _outside_every_trace(lambda: self._kernel_or_reason)
         reason = kernel if isinstance(kernel, str) else kernel.fault
         if reason:
             self._owner.give_up(reason)
         return None if reason or isinstance(kernel, str) else kernel
 
+    def cuda_code(self) -> "Code | None":
+        """Returns the kernel for an NVIDIA GPU, or None if it cannot be used or is not chosen."""
+        candidate = _outside_every_trace(lambda: self._candidate_or_reason)
+        reason = candidate if isinstance(candidate, str) else None
+        if not isinstance(candidate, str):
+            reason = _outside_every_trace(lambda: candidate.reason_to_refuse(self._owner.always))
+            if reason is None:
+                return candidate.code
+        if reason or not self._owner.fallback:
+            self._owner.give_up(reason or "the run began without it", "gpu")
+        return None
+
     def lower_for_cpu(self, *operands: Array) -> Sequence[Array]:
         """Returns the primitive's results on a CPU: the kernel's, or else the fallback's."""
         if not (kernel := self.kernel()):
             return self._fallback(*operands)
-        from nichekit_tasks.simd.kernel import pack, unpack
+        from nichekit_tasks.simd.words import pack, unpack
 
         def compiled() -> list[Array]:
             shape = jax.ShapeDtypeStruct((len(operands[0]), kernel.width), np.int32)
@@ -153,9 +172,28 @@ class _TracedCall:
             return lax.cond(passed, compiled, lambda: self._fallback(*operands))
         return lax.cond(passed, compiled, lambda: jax.tree.map(jnp.zeros_like, compiled()))
 
+    def lower_for_cuda(self, *operands: Array) -> Sequence[Array]:
+        """Returns the primitive's results on an NVIDIA GPU: one kernel's, or the fallback's."""
+        if not (code := self.cuda_code()):
+            return self._fallback(*operands)
+        from nichekit_tasks.simd.cuda import launch
+        from nichekit_tasks.simd.words import pack, unpack
+
+        return unpack(launch.run(code, pack(operands)), self.closed.out_avals)
+
     def lower_for_other_devices(self, *operands: Array) -> Sequence[Array]:
-        self._owner.give_up("it needs a CPU", "other")
+        self._owner.give_up("it needs a CPU or an NVIDIA GPU", "other")
         return self._fallback(*operands)
+
+    @functools.cached_property
+    def _candidate_or_reason(self) -> "Candidate | str":
+        """The kernel for a GPU, not yet tried on one, or the reason why there is none."""
+        try:
+            from nichekit_tasks.simd.cuda.candidate import Candidate
+
+            return Candidate(self.closed, self._known_samples, self._fallback)
+        except Exception as error:
+            return _why_it_failed(error)
 
     @functools.cached_property
     def _kernel_or_reason(self) -> "Kernel | str":
@@ -163,31 +201,34 @@ class _TracedCall:
         if refusal := kit.foreign_refusal():
             return refusal
         try:
-            from nichekit_tasks.simd.kernel import Kernel, pack
+            from nichekit_tasks.simd.kernel import Kernel
+            from nichekit_tasks.simd.words import pack
 
             kernel = Kernel.of(self.closed, self._owner.always)
-        except Unsupported as error:
-            return str(error)
-        except Exception as error:  # a later JAX may change a primitive's parameters
-            return f"compiling it failed with {error!r:.200}"
-        if kernel.fault is None and self._owner.example and not self.captured:
-            example = jax.tree.leaves(self._owner.example())
-            self.samples = [
-                x if len(x) <= check.SAMPLES else x[: check.SAMPLES]
-                for x in map(jnp.asarray, example)
-            ]
-        if kernel.fault is None and self.samples:
+        except Exception as error:
+            return _why_it_failed(error)
+        if kernel.fault is None and (samples := self._known_samples()):
             rows, xla_outputs = check.run_once(
-                lambda x: (pack(x), check.reference(self.closed, x)), self.samples
+                lambda x: (pack(x), check.reference(self.closed, x)), samples
             )
             kernel.compare_with_xla(
                 np.asarray(rows), check.limits(self.closed), jax.device_get(xla_outputs)
             )
         return kernel
 
+    def _known_samples(self) -> list[Array]:
+        """The example's arguments, or those of a call outside `jit`. There may be none."""
+        if self._owner.example and not self.captured:
+            example = jax.tree.leaves(self._owner.example())
+            self.samples = [
+                x if len(x) <= check.SAMPLES else x[: check.SAMPLES]
+                for x in map(jnp.asarray, example)
+            ]
+        return self.samples
+
     def _check_at_run_time(self, kernel: "Kernel", samples: list[Array]) -> Array:
         """Returns whether the kernel passes its check. The first batch to come through decides."""
-        from nichekit_tasks.simd.kernel import pack
+        from nichekit_tasks.simd.words import pack
 
         def compare(rows: Array, xla_outputs: list[Array]) -> np.bool_:
             kernel.compare_with_xla(
@@ -216,6 +257,18 @@ class _TracedCall:
             return self._vmap_in_xla(*operands)
         args, kwargs = jax.tree.unflatten(self._structure, operands)
         return [jnp.asarray(x) for x in jax.tree.leaves(self._owner.fallback(*args, **kwargs))]
+
+
+def _outside_every_trace(work: Callable[[], T]) -> T:
+    """Calls `work` on a thread of its own, where JAX computes at once."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(contextvars.copy_context().run, work).result()
+
+
+def _why_it_failed(error: Exception) -> str:
+    if isinstance(error, Unsupported):
+        return str(error)
+    return f"compiling it failed with {error!r:.200}"  # a later JAX may change a primitive
 
 
 def _with_captured_as_operands(closed: Any) -> Any:
@@ -269,4 +322,7 @@ mlir.register_lowering(
 )
 mlir.register_lowering(
     _primitive, mlir.lower_fun(lambda *x, call: call.lower_for_cpu(*x)), platform="cpu"
+)
+mlir.register_lowering(
+    _primitive, mlir.lower_fun(lambda *x, call: call.lower_for_cuda(*x)), platform="cuda"
 )

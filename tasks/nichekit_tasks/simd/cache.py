@@ -20,6 +20,11 @@ from nichekit_tasks.simd.graph import Graph, Loop, Node
 
 def digest(graph: Graph) -> str:
     """Returns a hash of the graph, which also covers the engine, JAX and the processor."""
+    return hashlib.sha256(_compiler_digest() + graph_digest(graph).encode()).hexdigest()[:32]
+
+
+def graph_digest(graph: Graph) -> str:
+    """Returns a hash of the graph alone, which is the same on every machine."""
 
     def as_plain_data(value: object) -> object:
         if isinstance(value, Loop):
@@ -36,12 +41,12 @@ def digest(graph: Graph) -> str:
         return f"{node.op} {node.kind} {[arg.number for arg in node.args]} {value}"
 
     text = "\n".join([*map(line, graph.nodes), str([node.number for node in graph.outputs])])
-    return hashlib.sha256(_compiler_digest() + text.encode()).hexdigest()[:32]
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 def load_code(name: str) -> machine.Code | None:
     """Returns the machine code that is kept under this name, or None."""
-    if (entry := _read(name)).keys() != {"binary", "layout"}:
+    if (entry := read(name)).keys() != {"binary", "layout"}:
         return None
     lanes, row, outputs, phases = json.loads(entry["layout"])
     layout = emit.Layout(lanes, row, outputs, [emit.Phase(*phase) for phase in phases])
@@ -49,15 +54,15 @@ def load_code(name: str) -> machine.Code | None:
 
 
 def save_code(name: str, code: machine.Code) -> None:
-    _write(name, {"binary": code.binary, "layout": json.dumps(code.layout).encode()})
+    write(name, {"binary": code.binary, "layout": json.dumps(code.layout).encode()})
 
 
 def has_passed(name: str) -> bool:
-    return bool(_read(f"{name}-passed"))
+    return bool(read(f"{name}-passed"))
 
 
 def save_pass(name: str) -> None:
-    _write(f"{name}-passed", {"passed": b""})
+    write(f"{name}-passed", {"passed": b""})
 
 
 @functools.cache
@@ -75,7 +80,7 @@ def _path(name: str) -> Path | None:
     return Path(folder, "simd", f"{name}.zip")
 
 
-def _read(name: str) -> dict[str, bytes]:
+def read(name: str) -> dict[str, bytes]:
     """Returns an entry's parts, or {} if it is absent or damaged. It is then written again."""
     if path := _path(name):
         with contextlib.suppress(Exception), zipfile.ZipFile(path) as archive:
@@ -83,7 +88,8 @@ def _read(name: str) -> dict[str, bytes]:
     return {}
 
 
-def _write(name: str, parts: dict[str, bytes]) -> None:
+def write(name: str, parts: dict[str, bytes]) -> None:
+    """Keeps these parts under the name, if there is a cache."""
     if not (path := _path(name)):
         return
     partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")

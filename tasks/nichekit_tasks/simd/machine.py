@@ -7,12 +7,9 @@ from typing import Any, NamedTuple
 
 from llvmlite import binding as llvm
 
-from nichekit_tasks.simd import emit, graph
+from nichekit_tasks.simd import emit, graph, slots
 from nichekit_tasks.simd.operations import Unsupported
-from nichekit_tasks.simd.schedule import Schedule
-from nichekit_tasks.simd.simplify import simplify
-
-_MOST_INSTRUCTIONS = 120_000  # beyond this, compiling takes minutes and the code fits no cache
+from nichekit_tasks.simd.schedule import schedule_of
 
 # XLA takes denormals for zero, and so must every thread here.
 _FLUSH_DENORMALS = {
@@ -60,16 +57,14 @@ def compile_for(processor: Processor, function: graph.Graph, optimistic: bool) -
     """Simplifies and schedules a graph, and compiles it together with `driver.ll`."""
     if processor.family not in _FLUSH_DENORMALS:
         raise Unsupported(f"this processor ({processor.family}) is neither x86-64 nor AArch64")
-    schedule = Schedule(*simplify(function, optimistic))
-    if optimistic and schedule.size() > _MOST_INSTRUCTIONS:
-        raise graph.too_large_error()
+    schedule = schedule_of(function, optimistic)
     lanes = 16 if processor.has("avx512f") else 8
     phases, layout = emit.emit(
         schedule, lanes, processor.family == "aarch64" or processor.has("fma")
     )
     driver = (resources.files(__package__) / "driver.ll").read_text()
     text = f"""{phases}
-        {string.Template(driver).substitute(lanes=lanes, stop=emit.STOP)}
+        {string.Template(driver).substitute(lanes=lanes, stop=slots.STOP)}
         define internal void @flush_denormals() #0 {{
             {_FLUSH_DENORMALS[processor.family]}
             ret void

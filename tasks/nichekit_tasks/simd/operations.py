@@ -57,7 +57,6 @@ OPERATIONS = {
     "fsub": Operation(FLOAT, lambda a, b: a - b, "fsub {F} {0}, {1}"),
     "fmul": Operation(FLOAT, lambda a, b: a * b, "fmul {F} {0}, {1}"),
     "fdiv": Operation(FLOAT, np.divide, "fdiv {F} {0}, {1}"),
-    "frem": Operation(FLOAT, np.fmod, "frem {F} {0}, {1}"),
     "fneg": Operation(FLOAT, lambda a: -a, "fneg {F} {0}"),
     "fma": Operation(FLOAT, lambda a, b, c: a * b + c, _intrinsic("fma", 3)),
     "fabs": Operation(FLOAT, abs, _intrinsic("fabs")),
@@ -111,6 +110,7 @@ LIBRARY: dict[str, Callable[..., Any]] = {
     "sinf": np.sin,
     "cosf": np.cos,
     "powf": np.power,
+    "fmodf": np.fmod,
     "sinhf": np.sinh,
     "coshf": np.cosh,
     "asinhf": np.arcsinh,
@@ -121,5 +121,6 @@ LIBRARY: dict[str, Callable[..., Any]] = {
     "erff": math.erf,
     "erfcf": math.erfc,
 }
+LIBRARY_ARGUMENTS = dict.fromkeys(LIBRARY, 1) | {"powf": 2, "fmodf": 2}
 OPERATIONS |= {name: Operation(FLOAT, fold) for name, fold in LIBRARY.items()}
 COMMUTATIVE = frozenset({"fadd", "fmul", "feq", "add", "mul", "and", "or", "xor", "eq"})

@@ -8,7 +8,7 @@ from typing import Any
 import loky
 import numpy as np
 
-from nichekit_tasks.simd import emit, interruptible_wait, machine
+from nichekit_tasks.simd import interruptible_wait, machine, slots
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 # Calls through ctypes free the interpreter's lock. See driver.ll for the parameters.
@@ -57,12 +57,12 @@ class Runner:
         outputs, failed = [], []
         for part in np.split(inputs, range(most_rows, len(inputs), most_rows)):
             table = np.tile(self._row, (len(part), 1))
-            table[:, emit.FIRST_INPUT : emit.FIRST_INPUT + part.shape[1]] = part
+            table[:, slots.FIRST_INPUT : slots.FIRST_INPUT + part.shape[1]] = part
             workers = min(threads or cores, -(-len(part) // self._layout.lanes))
             for phase in self._phases:
                 self._run_phase(pool, workers, table, phase)
             outputs.append(table[:, self._outputs])
-            failed.append(~np.isfinite(table[:, emit.GUARD].view(np.float32)))
+            failed.append(~np.isfinite(table[:, slots.GUARD].view(np.float32)))
         return np.concatenate(outputs), np.concatenate(failed)
 
     def _run_phase(
@@ -81,7 +81,7 @@ class Runner:
                 raise KeyboardInterrupt
         finally:
             for buffer in buffers:
-                buffer[emit.STOP * lanes] = -1
+                buffer[slots.STOP * lanes] = -1
         for future in work:
             future.result()
 

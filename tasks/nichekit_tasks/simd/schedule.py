@@ -8,9 +8,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from nichekit_tasks.simd.graph import Graph, Loop, Node, dependencies, reachable
+from nichekit_tasks.simd.graph import Graph, Loop, Node, dependencies, reachable, too_large_error
 from nichekit_tasks.simd.operations import FLOAT
+from nichekit_tasks.simd.simplify import simplify
 
+_MOST_INSTRUCTIONS = 120_000  # beyond this, compiling takes minutes and the code fits no cache
 # A graph of up to this many nodes computes every node that is assumed finite, even one in a loop
 # that no output needs. For a robot, computing them all would add 20 to 60%.
 _MOST_NODES_TO_WATCH_ALL = 2000
@@ -137,6 +139,14 @@ class Schedule:
                 if node in watched or node in covered:
                     covered.update(arg for arg in _args_passed_on(node) if arg.scope == scope)
         return watched - covered
+
+
+def schedule_of(graph: Graph, optimistic: bool) -> Schedule:
+    """Simplifies a graph and schedules it. Raises `Unsupported` if it is too large."""
+    schedule = Schedule(*simplify(graph, optimistic))
+    if optimistic and schedule.size() > _MOST_INSTRUCTIONS:
+        raise too_large_error()
+    return schedule
 
 
 def _args_passed_on(node: Node) -> Sequence[Node]:

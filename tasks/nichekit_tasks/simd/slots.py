@@ -13,6 +13,12 @@ from nichekit_tasks.simd.graph import Node, all_constant, dependencies
 from nichekit_tasks.simd.operations import FLOAT
 from nichekit_tasks.simd.schedule import Schedule
 
+# The first slots have fixed meanings. A GPU uses only GUARD.
+# - OWNER is the lane's individual, or -1.
+# - GUARD is the guard of `writer.py`.
+# - PENDING is set while a phase has work to do.
+# - STOP is set from outside to end the work.
+OWNER, GUARD, PENDING, STOP, FIRST_INPUT = range(5)
 _OPS_WITHOUT_SLOT = ("const", "loop", "table")
 
 
@@ -21,11 +27,14 @@ def _bits(constant: Node) -> int:
 
 
 class Slots:
-    """Numbers the slots. `row` holds the bits that each slot starts with."""
+    """Numbers the slots. `row` holds the bits that each slot starts with.
 
-    def __init__(self, schedule: Schedule) -> None:
-        self._schedule = schedule
-        self.row = [-1, 0, -1, 0]  # the slots OWNER, GUARD, PENDING and STOP of `emit.py`
+    The names of its tables begin with `prefix`.
+    """
+
+    def __init__(self, schedule: Schedule, prefix: str = "table") -> None:
+        self._schedule, self._prefix = schedule, prefix
+        self.row = [-1, 0, -1, 0]  # the slots OWNER, GUARD, PENDING and STOP
         self._tables: dict[tuple[int, ...], str] = {}
         self.by_node: dict[Node, int] = {}
         self.records: dict[tuple[int, int], int] = {}  # by loop and record: the first of its slots
@@ -51,7 +60,7 @@ class Slots:
         The array holds the entries' bits if they are all constant, and else their slots.
         """
         words = tuple(map(_bits if all_constant(entries) else self.of, entries))
-        return self._tables.setdefault(words, f"@table{len(self._tables)}")
+        return self._tables.setdefault(words, f"@{self._prefix}{len(self._tables)}")
 
     def declarations(self) -> list[str]:
         """Returns the lines of LLVM that define the arrays which `table` has named."""
@@ -75,9 +84,13 @@ class Slots:
             for node in segment:
                 used = blocks[node.value.scope].outside if node.op == "loop" else node.args
                 shared += [x for x in used if x not in in_segment and x.op not in _OPS_WITHOUT_SLOT]
-        for block in blocks.values():
-            for node in block.slices + block.steps + block.after:
-                if node.op in ("slice", "table") and not all_constant(dependencies(node)):
-                    shared += dependencies(node)
         for node in shared:
             self.of(node)
+
+    def assign_indexed(self) -> None:
+        """Gives a slot to every entry of a table or a scanned column that is not all constant."""
+        for block in self._schedule.blocks.values():
+            for node in block.slices + block.steps + block.after:
+                if node.op in ("slice", "table") and not all_constant(dependencies(node)):
+                    for entry in dependencies(node):
+                        self.of(entry)

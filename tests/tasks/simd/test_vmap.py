@@ -137,9 +137,9 @@ def test_it_falls_back_and_says_why_once(function, reason, caplog):
         simd.vmap(function, fallback=False)(X)
 
 
-def test_64_bit_mode_and_gpus_use_jax(caplog):
+def test_64_bit_mode_and_other_devices_use_jax(caplog):
     batched = simd.vmap(jnp.sinh)
-    text = jax.jit(batched).trace(X).lower(lowering_platforms=("cuda",)).as_text()
+    text = jax.jit(batched).trace(X).lower(lowering_platforms=("tpu",)).as_text()
     assert "custom_call" not in text and not caplog.records
     with jax.enable_x64():
         assert batched(X.astype("f8")).dtype == "f8"
