@@ -4,10 +4,12 @@ It uses JAX's own CUDA plugin, which `make .venv/cuda` puts beside the other pac
 does not look for it. Registering a plugin is below JAX's stable interface, and changes the process.
 """
 
+import contextlib
 import functools
 import os
 import re
 import sys
+import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -70,8 +72,15 @@ def lower(function: Callable[..., Any], shapes: Any) -> jax.stages.Lowered:
 
 def count(lowered: jax.stages.Lowered, options: Mapping[str, Any]) -> Count:
     """Compiles with these options of XLA's, and counts in the optimised program."""
-    compiled = lowered.compile({**options, **_QUICK, "xla_gpu_cuda_data_dir": str(TOOLKIT)})
-    return count_in(compiled.as_text() or "")
+    options = {**options, **_QUICK, "xla_gpu_cuda_data_dir": str(TOOLKIT)}
+    if "@cusolver" not in lowered.as_text():
+        return count_in(lowered.compile(options).as_text() or "")
+    # Without NVIDIA's solvers installed, compiling stops at its last stage, after the optimising.
+    with tempfile.TemporaryDirectory() as folder:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            lowered.compile(options | {"xla_dump_to": folder})
+        (dump,) = Path(folder).glob("*after_optimizations.txt")
+        return count_in(dump.read_text())
 
 
 def count_in(program: str) -> Count:
@@ -83,8 +92,6 @@ def count_in(program: str) -> Count:
         return functools.reduce(Count.plus, map(in_line, bodies[name].splitlines()), Count())
 
     def in_line(line: str) -> Count:
-        line = line[:20_000].partition(", metadata=")[0] + line[-500:]  # a kernel's PTX is long
-
         def called(attribute: str) -> list[Count]:
             lists = re.findall(rf"\b(?:{attribute})=(\{{.*?\}}|\S+)", line)
             return [in_body(name) for names in lists for name in re.findall(r"%([\w.\-]+)", names)]

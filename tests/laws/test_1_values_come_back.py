@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import jax
@@ -257,3 +258,41 @@ def test_a_mistake_in_a_file_of_objects_is_found_in_its_line():
     task = nichekit.host_task(lambda text: (1.0, [0.0]), nichekit.Objects(["a"]), workers=0)
     with pytest.raises(nichekit.UserError, match="line 41"):
         nichekit.run(task, "ga", nichekit.host_operator(str.upper), initial="prompts.jsonl")
+
+
+def test_a_restored_optimizer_has_its_history():
+    first, second = (nichekit.Optimizer(np.eye(4), "ga", **SMALL) for _ in range(2))
+    for _ in range(11):
+        first.tell((genes := first.ask()).sum(1), genes[:, :2])
+    first.save("saved.npz")
+    second.restore("saved.npz")
+    assert [sample.generation for sample in second.result.history] == [0, 10]
+    np.testing.assert_equal(second.result.history, first.result.history)
+
+
+def test_whole_numbers_that_a_frame_makes_floats_are_named(caplog):
+    frame = pandas.DataFrame({"lr": [0.1, 0.2], "depth": [2, 3]})
+    nichekit.Optimizer(frame.astype(float))
+    assert not caplog.records
+    nichekit.Optimizer(frame)
+    nichekit.host_task(lambda genes: (0, genes), frame)
+    assert caplog.text.count("The columns ['depth']") == 2
+
+
+def test_a_module_that_hides_the_one_in_a_runs_folder_is_named(tmp_path, monkeypatch, caplog):
+    Path("source").mkdir()
+    Path("source/scale_of_mine.py").write_text("SCALE = 1\n")
+    Path("source/mine.py").write_text(
+        "import nichekit, scale_of_mine as s\n"
+        "def mine(): return nichekit.function_task(lambda g: (s.SCALE * g.sum(), g), 2)\n"
+        "@nichekit.hookimpl\ndef nichekit_tasks(): return {'mine': mine}\n"
+    )
+    nichekit.run("source/mine.py", "ga", generations=0, out="old", **SMALL)
+    monkeypatch.syspath_prepend(tmp_path)
+    Path("scale_of_mine.py").write_bytes(b"SCALE = 1\r\n")
+    nichekit.load("old")
+    assert not caplog.records
+    Path("scale_of_mine.py").write_text("SCALE = 100\n")
+    nichekit.load("old")
+    del sys.modules["scale_of_mine"]
+    assert "which differs from the scale_of_mine.py beside it" in caplog.text

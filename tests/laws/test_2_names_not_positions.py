@@ -180,3 +180,60 @@ def test_a_first_frame_names_the_genes_and_a_named_tuple_names_a_result():
     for found in (optimizer.result, result):
         np.testing.assert_array_equal(found.population.genotypes, first)
     assert result.population.fitness.tolist() == [0.5, 0.25]
+
+
+FRAME = pandas.DataFrame({"lr": [0.25, 0.5], "depth": [50.0, 60.0]})
+
+
+def test_a_frames_genes_keep_their_names_in_whatever_comes_of_it(caplog):
+    optimizer, turned = nichekit.Optimizer(FRAME, "ga", **SMALL), FRAME[["depth", "lr"]]
+    optimizer.tell([1, 2], [0, 1], genotypes=turned)
+    optimizer.save("saved.npz")
+    with pytest.raises(nichekit.UserError, match=r"columns = \['lr', 'depth'\]"):
+        nichekit.Optimizer(turned, "ga", **SMALL).restore("saved.npz")
+    task = nichekit.host_task(lambda genes: (0, genes), turned, workers=0)
+    for source in (optimizer.result, optimizer.result.save("run"), "run", nichekit.load("run")):
+        result = nichekit.run(task, "ga", initial=source, generations=0, **SMALL)
+        np.testing.assert_array_equal(result.population.genotypes, turned)
+    assert not caplog.records
+    optimizer.tell([1, 2], [0, 1], genotypes=turned.add_prefix("params_"))
+    assert "are not named as the genes" in caplog.text
+
+
+def test_rows_in_another_order_than_their_genotypes_are_refused():
+    optimizer = nichekit.Optimizer(FRAME, "ga", **SMALL)
+    with pytest.raises(nichekit.UserError, match="different orders"):
+        optimizer.tell(FRAME.lr[::-1], FRAME.depth[::-1], genotypes=FRAME)
+
+
+def test_labelled_bounds_and_corrections_go_by_the_descriptors_names():
+    low, high = pandas.Series({"drag": 0, "mass": 0}), pandas.Series({"drag": 1, "mass": 100})
+
+    def judge(genes):
+        return 0, {"mass": genes[1], "drag": genes[0]}
+
+    task = nichekit.host_task(judge, FRAME, bounds=(low, high), workers=0)
+    result = nichekit.run(task, "ga", generations=0, corrected_samples=1, out="run", **SMALL)
+    optimizer = nichekit.Optimizer(FRAME, "ga", bounds=(low, high), **SMALL)
+    optimizer.tell([0, 0], judge(optimizer.ask(2).T)[1])
+    corrections = result.corrected, nichekit.load("run").corrected
+    for found in (
+        result,
+        optimizer.result,
+        *corrections,
+        nichekit.load(result.corrected.save("c")),
+    ):
+        np.testing.assert_array_equal(found.population.descriptors, FRAME)
+        assert found.nearest({"mass": 0.5, "drag": 50}).row == 0
+    with pytest.raises(nichekit.UserError, match="different orders"):
+        nichekit.Optimizer(FRAME, bounds=(low, high[::-1]))
+
+
+def test_names_that_cannot_be_used_are_not_dropped_in_silence(caplog):
+    optimizer = nichekit.Optimizer(np.eye(2), "ga", **SMALL)
+    one, other = optimizer.propose(2)
+    optimizer.tell(0, [0, 0], extras={"counted": pandas.Series({"a": 3, "b": 1})}, trials=one)
+    optimizer.tell([0], [[0, 0]], extras={"column": pandas.Series({"a": 3})}, trials=[other])
+    assert [record.getMessage()[:19] for record in caplog.records] == ["The extra 'counted'"]
+    with pytest.raises(nichekit.UserError, match="have no names"):
+        optimizer.result.nearest({"mass": 0, "drag": 0})

@@ -5,6 +5,7 @@ import copy
 import decimal
 import functools
 import itertools
+import json
 import linecache
 import os
 import pickle
@@ -255,3 +256,32 @@ def test_an_operator_on_a_thread_may_read_its_optimizer_and_may_not_tell_it():
     optimizer.tell(1, 0, trials=trial)
     with pytest.raises(nichekit.UserError, match="must not ask or tell"):
         optimizer.propose(1)
+
+
+@pytest.mark.slow
+def test_a_terminals_ctrl_c_does_not_reach_the_programs_that_a_worker_runs():
+    def judge(genes):
+        return 0, [os.getpgrp() == group]
+
+    group = os.getpgrp()
+    result = nichekit.run(nichekit.host_task(judge, 1, workers=1), "ga", generations=0, **SMALL)
+    assert result.population.descriptors.tolist() == [[0]] * 4
+
+
+def test_ctrl_c_between_the_first_calls_and_the_first_generation_loses_none(monkeypatch):
+    paid = []
+
+    def run():
+        def judge(genes):
+            paid.extend(genes)
+            return genes.sum(1), genes
+
+        task = nichekit.host_task(judge, 2, workers=0, batched=True)
+        return nichekit.run(task, "ga", generations=1, out="run", resume=True, **SMALL)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(nichekit.Loop, "init", lambda *_: signal.default_int_handler(2, None))
+        run()
+    assert len(paid) == 4
+    assert run().metrics["evaluations"][-1] == len(paid) == 8
+    assert json.loads(Path("run/run.json").read_text())["scores"] == ["max_fitness"]

@@ -225,3 +225,45 @@ def test_an_async_function_that_blocks_past_its_timeout_is_invalid():
 
     with pytest.raises(nichekit.UserError, match=r"more than 0\.1 s"):
         nichekit.host_task(blocking, 1, timeout=0.1).evaluate(jax.random.key(0), np.ones((1, 1)))
+
+
+def test_a_resumed_run_says_if_it_ignores_its_warm_start(caplog):
+    task = nichekit.function_task(lambda genes: (genes.sum(), genes), 2)
+    options = dict(generations=1, out="run", resume=True, **SMALL)
+    for initial, warnings in ((np.eye(2), 0), (np.eye(2), 0), (np.ones((2, 2)), 1)):
+        nichekit.run(task, "ga", initial=initial, **options)
+        assert caplog.text.count("`initial` is not used") == warnings
+
+
+@pytest.mark.slow
+def test_settings_of_any_plain_kind_that_workers_lack_are_named(tmp_path, monkeypatch, caplog):
+    Path("settings_of_mine.py").write_text(
+        "import pathlib\nclass Config: weight = 1\nconfig, other = Config(), Config()\n"
+        "PENALTY, DATA, TAGS, SAME = None, pathlib.Path('a'), {'x'}, {'x', 'y', None}\n"
+        "def drag(): pass\ndef simulate(genes): return 0, genes\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    import settings_of_mine as module
+
+    module.Config.weight, module.config.size, module.PENALTY = 5, 3, 7
+    module.other.size, module.DATA, module.TAGS, module.drag = 3, Path("b"), {"y"}, lambda: 1
+    nichekit.run(nichekit.host_task(module.simulate, 2, workers=1), generations=0, **SMALL)
+    del sys.modules["settings_of_mine"]
+    named = {record.getMessage().split()[0].partition(".")[2] for record in caplog.records}
+    assert named == {"Config.weight", "config", "other", "PENALTY", "DATA", "TAGS", "drag"}
+
+
+def test_a_word_for_false_is_never_taken_as_true():
+    Path("rule.py").write_text(
+        "import nichekit\ndef rule(invert=False): return lambda f, d: f\n"
+        "@nichekit.hookimpl\ndef nichekit_competitions(): return {'rule': rule}\n"
+    )
+    listed = command("sweep arm rule.py --vary rule.invert=true --vary rule.invert=false --list")
+    assert "invert=true-" in listed and "invert=false-" in listed
+    assert "True or False" in command("sweep arm rule.py --vary rule.invert=yes,no --list", 2)
+
+
+def test_variants_that_a_binding_makes_one_are_named():
+    assert "same settings" not in command("sweep arm --each dns,ga --list")
+    listed = command("sweep arm --each dns,ga -b run.competition=@novelty_search() --list")
+    assert "dns and ga have the same settings" in listed

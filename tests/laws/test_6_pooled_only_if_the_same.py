@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import contextlib
 import dataclasses
 import decimal
 import enum
@@ -14,6 +15,7 @@ import sys
 import types
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas
 import pytest
@@ -188,3 +190,53 @@ def test_a_value_set_in_a_module_or_an_edited_method_is_seen_and_too_much_is_unk
 
     assert digest(1, 1) == digest(1, 1) and len({digest(1, 1), digest(2, 1), digest(1, 2)}) == 3
     assert describe([Place(n) for n in range(100_500)]).digest == ""
+
+
+def swept(task, seeds, **options):
+    return nichekit.sweep(task, each=[["ga"]], seeds=seeds, out="study", **SMALL | options)
+
+
+def test_an_edit_to_the_class_of_the_genotypes_is_seen():
+    def task(factor):
+        @dataclasses.dataclass
+        class Beam:
+            width: int
+
+            def strength(self):
+                return factor * self.width
+
+        first = nichekit.Objects([Beam(1)], dataclasses.asdict, lambda fields: Beam(**fields))
+        return nichekit.host_task(lambda beam: (beam.strength(), [0]), first, workers=0)
+
+    operator = nichekit.host_operator(lambda beam: beam)
+    swept(task(1), 1, reproduction=operator)
+    swept(task(1), 1, reproduction=operator)
+    with pytest.raises(nichekit.UserError, match="task with other Python code"):
+        swept(task(100), 2, reproduction=operator)
+
+
+def test_another_time_limit_or_precision_is_another_study():
+    async def judge(genes):
+        return 0, genes
+
+    swept(nichekit.host_task(judge, 2, timeout=50), 1)
+    with pytest.raises(nichekit.UserError, match="task with other Python code"):
+        swept(nichekit.host_task(judge, 2, timeout=60), 2)
+    with jax.enable_x64(), pytest.raises(nichekit.UserError, match="JAX_ENABLE_X64 = False"):
+        swept(nichekit.host_task(judge, 2, timeout=50), 2)
+
+
+def test_a_failed_run_that_found_something_is_kept_when_its_code_changes(caplog):
+    def task(quota):
+        def judge(genes):
+            Path("calls").write_text(calls := Path("calls").read_text() + "x")
+            return 1 / (len(calls) <= quota), genes
+
+        return nichekit.host_task(judge, 2, workers=0)
+
+    Path("calls").touch()
+    with contextlib.suppress(nichekit.UserError):
+        swept(task(4), 1, generations=5)
+    assert len(swept(task(99), 1, generations=5).to_frame()) == 1
+    assert "What it had found is in" in caplog.text
+    assert len(nichekit.load("study/ga/failed-seed-0").population.fitness) == 4

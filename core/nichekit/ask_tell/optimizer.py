@@ -131,6 +131,7 @@ class Optimizer:
             "seed": experiment.seed,
             **shapes,
             "batch_size": loop.batch_size,
+            **({"columns": repr(foreign.column_names(frame))} if frame is not None else {}),
         }
         # This is taken now, before tracing can change what a function holds.
         self._settings = provenance.of_components(loop, run_settings)
@@ -234,13 +235,15 @@ class Optimizer:
         if is_single(trials):
             fitness, descriptors, trials = [fitness], [descriptors], [trials]
             if extras is not None:
-                named = tell_inputs.as_columns(extras).items()
+                named = tell_inputs.as_columns(extras, batched=False).items()
                 extras = {name: tell_inputs.as_batch_of_one(x) for name, x in named}
             if jacobians is not None:
                 jacobians = [jacobians]
             if repaired is not None and search.converter.are_objects:
                 repaired = [repaired]
         trials = [] if trials is None else as_list(trials)
+        columns = (foreign.named_columns(extras) or {}).values()
+        foreign.require_one_order(fitness, descriptors, genotypes, repaired, *columns)
         state, rows = self._take_told_rows(genotypes, trials)
         evaluation, schema = tell_inputs.to_evaluation(
             search, rows.size, fitness, descriptors, extras, jacobians

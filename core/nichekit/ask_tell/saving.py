@@ -13,9 +13,9 @@ from nichekit.ask_tell.search import Search
 from nichekit.ask_tell.search_state import Log, PendingUpdate, SearchState
 from nichekit.ask_tell.trial_table import TrialTable
 from nichekit.engine.errors import UserError
-from nichekit.files import arrays
+from nichekit.files import arrays, structure
 from nichekit.inputs.schema import EvaluationSchema
-from nichekit.store import checkpoint, migration, provenance
+from nichekit.store import checkpoint, history, migration, provenance
 from nichekit.store.folder import FORMAT, format_rows, parse_rows
 from nichekit.store.provenance import Provenance
 
@@ -31,6 +31,7 @@ def to_arrays(search: Search, settings: Provenance) -> dict[str, Any]:
         "trials": state.trials.as_arrays(search.initial),
         "fallback_parents": state.fallback_parents.gather(),
         "pending_update": state.pending_update,
+        "history": jax.tree.map(np.asarray, state.history),
     }
     if steps := state.steps:
         names = steps.schema.descriptor_names
@@ -86,7 +87,15 @@ def _read_engine(stored: dict[str, Any], header: dict[str, Any], search: Search)
     stored = migration.checkpoint(stored, search.experiment.loop, like)
     loop_state = jax.device_put(arrays.unflatten(stored, {"state": like})["state"])
     log = Log.of(parse_rows(bytes(stored["rows"]).decode()))
-    return state._replace(steps=steps, loop_state=loop_state, log=log)
+    return state._replace(
+        steps=steps, loop_state=loop_state, log=log, history=_read_history(stored)
+    )
+
+
+def _read_history(stored: dict[str, Any]) -> tuple[history.PopulationSample, ...]:
+    """The samples of earlier generations. Formats before 4 have none."""
+    named = structure.guess({n: x for n, x in stored.items() if n.startswith("history/")})
+    return tuple(map(history.from_arrays, named.get("history", ())))
 
 
 def _read_trials(

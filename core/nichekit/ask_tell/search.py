@@ -95,7 +95,6 @@ class Search:
         state = self.state
         assert state.steps and state.loop_state
         experiment = replace(self.experiment, loop=state.steps.loop)
-        origin = Origin.of(
-            experiment, state.steps.program, self._provenance, state.steps.schema.descriptor_names
-        )
+        names = state.steps.schema.descriptor_names, self.converter.columns
+        origin = Origin.of(experiment, state.steps.program, self._provenance, *names)
         return make_result(experiment, origin, state.loop_state, state.rows, state.history)

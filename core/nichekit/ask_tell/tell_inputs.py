@@ -19,12 +19,14 @@ def to_evaluation(
 ) -> tuple[Evaluation, EvaluationSchema]:
     """Returns the evaluation of `count` rows, and the schema that holds it and all earlier ones."""
     state = search.state
-    foreign.require_one_order(fitness, descriptors, *(foreign.named_columns(extras) or {}).values())
     descriptors, names = named_descriptors.convert("descriptors", descriptors, batched=True)
     if state.steps and state.shapes_fixed:
         descriptors = named_descriptors.in_order(
             descriptors, names, state.steps.schema.descriptor_names
         )
+    elif names:
+        ordered = named_descriptors.in_order_of_bounds(names, search.experiment.loop.task.bounds)
+        descriptors, names = named_descriptors.in_order(descriptors, names, ordered), ordered
     fitness, descriptors = _to_arrays(search, count, fitness, descriptors)
     columns = {} if extras is None else as_columns(extras)
     if jacobians is not None:
@@ -46,11 +48,12 @@ def to_evaluation(
     return Evaluation(*rounded, columns), schema
 
 
-def as_columns(extras: Any) -> dict[str, Any]:
+def as_columns(extras: Any, batched: bool = True) -> dict[str, Any]:
     """The argument `extras` as a dict of plain values."""
     if (named := foreign.named_columns(extras)) is None:
         raise UserError(f"`extras` must be a dict of arrays, not a {type(extras).__name__}.")
     try:
+        foreign.warn_of_lost_labels(named, batched)
         return foreign.unwrap_all(named)
     except RecursionError:
         raise UserError("One of the `extras` holds itself, or is nested too deep.") from None

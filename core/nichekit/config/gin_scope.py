@@ -126,6 +126,7 @@ class Scope:
         @functools.wraps(factory, updated=())
         def call(*args: Any, **settings: Any) -> Any:
             try:
+                _refuse_words_for_flags(factory, settings)
                 return build(*args, **settings)
             except SettingError as error:
                 raise _CalledError(self.locate(name, error)) from None
@@ -205,6 +206,15 @@ def _isolated_gin() -> Iterator[None]:
                 if entry.module and name not in callers["_REGISTRY"]:
                     callers["_REGISTRY"][name] = callers["_INVERSE_REGISTRY"][entry.wrapped] = entry
             state.update(callers)
+
+
+def _refuse_words_for_flags(factory: Callable[..., Any], settings: Mapping[str, Any]) -> None:
+    """A text such as "no" counts as true, so it is refused where the default is True or False."""
+    for name, value in settings.items():
+        if isinstance(value, str) and value.lower() in ("false", "no", "off", "0"):
+            parameter = inspect.signature(factory).parameters.get(name)
+            if parameter and isinstance(parameter.default, bool):
+                raise SettingError(name, f"must be True or False, not {value!r}.")
 
 
 def _with_setting(config: str, key: str, value: str) -> str:

@@ -109,7 +109,10 @@ def take(
     if twice := [name for name in names if names.count(name) > 1]:
         raise UserError(f"The run's folder would hold two files named {twice[0]}. Rename yours.")
     includes = "".join(f"include {file.name!r}\n\n" for file in registry.files)
-    contents = {name: file.read_bytes() for name, file in files}
+    contents = {
+        name: warm_start.copy_of(file) if name == "initial.npz" else file.read_bytes()
+        for name, file in files
+    }
     needed = {entry.package for entry in registry.entries.values()} | packages.imported_by(contents)
     return Snapshot(includes + config, contents, tuple(unused), frozenset(needed))
 

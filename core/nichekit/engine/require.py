@@ -83,6 +83,9 @@ def as_sides(bounds: Any) -> Any:
     sides = bounds if isinstance(bounds, tuple | list) else [bounds]
     if any(isinstance(side, dict) for side in sides):
         raise SettingError("bounds", "must be (low, high), each in the order of the descriptors.")
+    labels = [list(side.index) for side in sides if hasattr(side, "iloc")]
+    if len(labels) == 2 and labels[0] != labels[1] and set(labels[0]) == set(labels[1]):
+        raise SettingError("bounds", "has the labels of its low and its high in different orders.")
     try:
         table = np.array(bounds, float)
     except (TypeError, ValueError):

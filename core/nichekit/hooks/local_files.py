@@ -1,7 +1,9 @@
 """Loads plugins that are Python files named on the command line, and not installed."""
 
 import ast
-import importlib
+import contextlib
+import importlib.util
+import logging
 import sys
 import zlib
 from pathlib import Path
@@ -9,8 +11,9 @@ from types import ModuleType
 
 import cloudpickle
 
-from nichekit.files.text import read_text
+from nichekit.files.text import read_lossy, read_text
 
+_log = logging.getLogger("nichekit")
 _folders: set[str] = set()  # the folders that `run` has put on the import path
 
 
@@ -27,6 +30,7 @@ def run(path: Path) -> ModuleType:
         others = [entry for entry in sys.path if entry != folder]
         sys.path[:] = sorted([folder, *others], key=lambda entry: entry in _folders)
     importlib.invalidate_caches()
+    _warn_of_namesakes(path, module_names - {path.stem})
     name = f"local_plugin_{zlib.crc32(bytes(path)):08x}"
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(path)
@@ -47,6 +51,27 @@ def needed_by(path: Path) -> dict[str, Path]:
                 beside = package or [top.with_suffix(".py")]
                 files += [other for other in beside if other.is_file() and other not in files]
     return {file.relative_to(path.parent).as_posix(): file for file in files}
+
+
+def _warn_of_namesakes(path: Path, module_names: set[str]) -> None:
+    """Warns of each module beside the file for which Python will import a different one.
+
+    The file's folder comes last on the import path, so that it can hide no installed package.
+    """
+    for relative, beside in needed_by(path).items():
+        top, *rest = Path(relative).parts
+        with contextlib.suppress(ImportError, ValueError):
+            name = top.removesuffix(".py")
+            if name in module_names and (spec := importlib.util.find_spec(name)) and spec.origin:
+                used = Path(spec.origin).parent.joinpath(*rest) if rest else Path(spec.origin)
+                if not used.is_file() or read_lossy(used) != read_lossy(beside):
+                    _log.warning(
+                        "%s will import %s, which differs from the %s beside it. To use that "
+                        "one, rename it or start Python in another folder.",
+                        path,
+                        used,
+                        relative,
+                    )
 
 
 def _is_local(module: ModuleType) -> bool:

@@ -71,7 +71,8 @@ class HostCalls(CallRecord):
                 )
             for task, compiled in self.outgrown.items():
                 built = task.build_widened(compiled, build)
-                outgrown += [compiled] * (task.schema is not compiled)
+                if task.schema is not compiled:
+                    outgrown.append(compiled)
 
 
 def call_host(caller: Caller, function: Callable[..., Any], shapes: Tree, *arguments: Tree) -> Tree:

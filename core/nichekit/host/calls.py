@@ -115,7 +115,7 @@ class Caller:
 
     def definition(self) -> dict[str, Any]:
         """What decides this object's results, for a run's provenance."""
-        return {"function": self._function}
+        return {"function": self._function} | ({"timeout": self._timeout} if self._timeout else {})
 
     @contextlib.contextmanager
     def reserved(self) -> Iterator[None]:

@@ -33,10 +33,10 @@ FirstBatch = tuple[Tree, np.ndarray, Array]  # genotypes, which of them count, a
 class HostEvaluator:
     """Evaluates a host task's batches. Its `schema` is None until a result has shown the shapes."""
 
-    def __init__(self, caller: Caller, init: Any) -> None:
+    def __init__(self, caller: Caller, init: Any, bounds: Any = None) -> None:
         self.caller, self.initializer = caller, HostInitializer(init, caller)
         self.schema: EvaluationSchema | None = None
-        self._round = rounding.FloatRounder()
+        self._bounds, self._round = bounds, rounding.FloatRounder()
 
     @property
     def table(self) -> objects.ObjectTable | None:
@@ -72,9 +72,11 @@ class HostEvaluator:
             batches or [self._own_first_batch()]
         ):
             for rows in rounds:
-                found = self.caller.call_rows(record, [genotypes], rows, seeds, results.parse, True)
-                outcomes += found.values()
-                if any(isinstance(x, HostResult) and x.valid for x in found.values()):
+                by_row = self.caller.call_rows(
+                    record, [genotypes], rows, seeds, results.parse, probing=True
+                )
+                outcomes += by_row.values()
+                if any(isinstance(x, HostResult) and x.valid for x in by_row.values()):
                     break
                 if len(outcomes) >= _MOST_MALFORMED and all(map(_is_malformed, outcomes)):
                     self._infer(outcomes)
@@ -138,7 +140,10 @@ class HostEvaluator:
         candidates = sorted(filter(_shows_shapes, outcomes), key=lambda result: not result.valid)
         failures = [x for x in outcomes if isinstance(x, Failure)]
         for result in candidates:
-            size, names = len(result.descriptor), tuple(result.descriptor_names)
+            size = len(result.descriptor)
+            names = named_descriptors.in_order_of_bounds(
+                tuple(result.descriptor_names), self._bounds
+            )
             schema = parse_guarded(EvaluationSchema.infer, size, result.columns(), 1, names)
             if not isinstance(schema, Failure):
                 self.schema = schema

@@ -32,6 +32,7 @@ class HostInitializer:
         self.table: ObjectTable | None = None
         if signatures.is_async(init):
             raise UserError("`init` cannot be async. Await the first genotypes, and give those.")
+        foreign.warn_of_mixed_columns("init", init)
         self.columns, init = foreign.column_names(init), foreign.unwrap(init)
         if isinstance(init, Objects | np.ndarray | Array | list | tuple | dict):
             is_single = not isinstance(init, Objects | dict) and np.ndim(next(iter(init), [])) == 0

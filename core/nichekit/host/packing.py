@@ -1,13 +1,18 @@
 """Pickles a user's function for a worker process. It imports no JAX."""
 
 import dataclasses
+import datetime
+import enum
 import io
+import itertools
 import os
 import sys
 import sysconfig
 import types
 from collections.abc import Callable
-from pathlib import Path
+from decimal import Decimal
+from fractions import Fraction
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -17,6 +22,11 @@ from nichekit.engine.errors import UserError, describe, shown
 from nichekit.host import process_settings
 
 _MOST_PARTS = 500
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
+_SHOWN_IN_FULL = (
+    *(bool, float, complex, str, bytes, type(None), range, enum.Enum),
+    *(PurePath, Decimal, Fraction, datetime.timedelta),
+)
 
 
 class PackedFunction(NamedTuple):
@@ -73,44 +83,66 @@ def pack(function: Callable[..., Any]) -> PackedFunction:
 
 
 def module_globals() -> dict[str, str]:
-    """The plain globals of the user's modules. A worker imports those anew, and may get others."""
+    """The settings in the user's modules and their classes, which a worker may have otherwise."""
+    holders: dict[str, Any] = {name: sys.modules[name] for name in _user_modules()}
+    for name, module in list(holders.items()):
+        classes = (x for x in list(vars(module).values()) if isinstance(x, type))
+        holders |= {f"{name}.{x.__name__}": x for x in classes if x.__module__ == name}
     return {
-        f"{module}.{name}": text
-        for module in _user_modules()
-        for name, value in list(vars(sys.modules[module]).items())
+        f"{place}.{name}": text
+        for place, holder in holders.items()
+        for name, value in list(vars(holder).items())
         if not name.startswith("_") and (text := _plain_text(value))
     }
 
 
 def _plain_text(value: Any) -> str:
-    """The numbers and texts that a small setting or config holds, or `""` for anything else."""
-    found, waiting = list[str](), [value]
-    while waiting and len(found) + len(waiting) < _MOST_PARTS:
+    """The plain values that a small setting or config holds, or `""` for anything else."""
+    texts, waiting = list[str](), [value]
+    while waiting and len(texts) + len(waiting) < _MOST_PARTS:
         part = waiting.pop()
-        if type(part) in (bool, int, float, str) or (part is None and found):
-            found.append(shown(part) if type(part) is int else repr(part))
-            continue
-        if isinstance(part, np.ndarray | np.generic) and part.size < _MOST_PARTS:
-            parts = np.ravel(part).tolist()
-        elif isinstance(part, list | tuple | dict):
-            parts = list(part.values() if isinstance(part, dict) else part)[:_MOST_PARTS]
-        elif dataclasses.is_dataclass(type(part)) or type(part).__name__.endswith("Namespace"):
-            parts = list(getattr(part, "__dict__", {}).values())
+        if (text := _text_of_one(part)) is not None:
+            texts.append(text)
+        elif (parts := _parts_of(part)) is not None:
+            texts.append("")
+            waiting += parts[:_MOST_PARTS][::-1]
         else:
             return ""
-        found.append("")
-        waiting += parts[::-1]
-    return "" if waiting else ", ".join(filter(None, found))
+    return "" if waiting else ", ".join(filter(None, texts)) or "empty"
+
+
+def _text_of_one(value: Any) -> str | None:
+    if isinstance(value, types.FunctionType):
+        return value.__qualname__
+    if type(value) is int:
+        return shown(value)
+    return repr(value) if isinstance(value, _SHOWN_IN_FULL) else None
+
+
+def _parts_of(value: Any) -> list[Any] | None:
+    if isinstance(value, np.ndarray | np.generic):
+        return np.ravel(value).tolist() if value.size < _MOST_PARTS else None
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr) if len(value) < _MOST_PARTS else None
+    if isinstance(value, list | tuple | dict):
+        return list(
+            itertools.islice(value.values() if isinstance(value, dict) else value, _MOST_PARTS)
+        )
+    kind = type(value)
+    is_users = _user_file(kind.__module__) is not None
+    if is_users or dataclasses.is_dataclass(kind) or kind.__name__.endswith("Namespace"):
+        return list(getattr(value, "__dict__", {}).values())
+    return None
 
 
 def _user_modules() -> dict[str, Path]:
     """The files of the imported modules that are neither installed nor part of Python."""
-    library, files = sysconfig.get_path("stdlib"), {}
-    for name, module in list(sys.modules.items()):
-        file = vars(module).get("__file__") if type(module) is types.ModuleType else None
-        built_in = name.startswith(("__", "nichekit"))
-        if isinstance(file, str) and not (
-            built_in or "-packages" in file or file.startswith(library)
-        ):
-            files[name] = Path(file)
-    return files
+    return {name: file for name in list(sys.modules) if (file := _user_file(name))}
+
+
+def _user_file(name: str) -> Path | None:
+    module = sys.modules.get(name)
+    file = vars(module).get("__file__") if type(module) is types.ModuleType else None
+    if not isinstance(file, str) or name.startswith(("__", "nichekit")):
+        return None
+    return None if "-packages" in file or file.startswith(_STANDARD_LIBRARY) else Path(file)

@@ -27,8 +27,8 @@ def capture() -> list[Setting]:
         functools.partial(sys.setrecursionlimit, sys.getrecursionlimit()),
         functools.partial(sys.set_int_max_str_digits, sys.get_int_max_str_digits()),
     ]
-    if mpmath := sys.modules.get("mpmath"):
-        settings += [functools.partial(_set_mpmath, mpmath.mp.prec)] * (mpmath.mp.prec != 53)
+    if (mpmath := sys.modules.get("mpmath")) and mpmath.mp.prec != 53:
+        settings.append(functools.partial(_set_mpmath, mpmath.mp.prec))
     if torch := sys.modules.get("torch"):
         # Only what differs from the default is sent, since a worker may not need to import it.
         for setter, value, default in (
@@ -38,7 +38,8 @@ def capture() -> list[Setting]:
             ("set_float32_matmul_precision", torch.get_float32_matmul_precision(), "highest"),
             ("use_deterministic_algorithms", torch.are_deterministic_algorithms_enabled(), False),
         ):
-            settings += [functools.partial(_set_torch, setter, value)] * (value != default)
+            if value != default:
+                settings.append(functools.partial(_set_torch, setter, value))
     return settings
 
 

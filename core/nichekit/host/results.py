@@ -45,6 +45,7 @@ def parse(returned: Any, count: int | None) -> list[Any]:
             f"The function's extras must be a dict, not a {type(returned[2]).__name__}."
         )
     fitness, descriptors = returned[:2]
+    foreign.warn_of_lost_labels(named, batched=count is not None)
     if count is None:
         return [_parse_one(fitness, descriptors, foreign.unwrap_all(named))]
     foreign.require_one_order(fitness, descriptors, *named.values())

@@ -46,7 +46,7 @@ def host_task(
     """
     require.number("fitness_offset", fitness_offset, least=-math.inf)
     caller = calls.Caller(function, "evaluation", workers, threads, timeout, batched)
-    host = HostEvaluator(caller, init)
+    host = HostEvaluator(caller, init, bounds)
     return Task(
         init=host.initializer,
         evaluate=host.evaluate,

@@ -186,6 +186,10 @@ def _stop(process: Any, pipe: Any) -> None:
 
 def _serve(pipe: Any, parent: int) -> None:
     """The worker's main loop: it loads the function, and answers calls until its pipe closes."""
+    if hasattr(
+        os, "setsid"
+    ):  # or a terminal's Ctrl-C would end the programs that the function runs
+        os.setsid()
     for number in (signal.SIGINT, signal.SIGTERM):  # the run saves first, and needs this batch
         usual = signal.signal(number, lambda *_: None)
         if hasattr(os, "register_at_fork"):  # the function's own children must be stoppable
@@ -225,4 +229,6 @@ def _exit_with_parent(parent: int) -> None:
     with contextlib.suppress(psutil.Error):
         while psutil.Process(parent).status() != psutil.STATUS_ZOMBIE:
             time.sleep(1)
+    if hasattr(os, "setsid"):
+        os.killpg(os.getpid(), signal.SIGKILL)  # which also ends those programs
     os._exit(1)

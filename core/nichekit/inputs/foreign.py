@@ -1,5 +1,7 @@
 """Turns the values of PyTorch and pandas into those of NumPy and Python. It imports neither."""
 
+import functools
+import logging
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from nichekit.engine.errors import UserError
+
+_log = logging.getLogger("nichekit")
 
 
 def unwrap(value: Any) -> Any:
@@ -57,8 +61,8 @@ def require_one_order(*values: Any) -> None:
     indexes = [list(value.index) for value in values if hasattr(value, "iloc")]
     if any(index != indexes[0] and set(index) == set(indexes[0]) for index in indexes[1:]):
         raise UserError(
-            "The fitness, descriptors and extras have their rows in different orders. Rows are "
-            "taken in the order of the genotypes, whatever their index."
+            "The genotypes, fitness, descriptors and extras have their rows in different orders. "
+            "Rows are taken in the order of the genotypes, whatever their index."
         )
 
 
@@ -68,6 +72,39 @@ def in_result_order(returned: Any) -> Any:
         return returned
     order = sorted(names, key=lambda name: (name == "extras") - (name == "fitness"))
     return tuple(getattr(returned, name) for name in order)
+
+
+def warn_of_lost_labels(extras: Mapping[Any, Any], batched: bool) -> None:
+    """Warns of an extra whose entries have names in pandas, since it is kept as a bare array."""
+    for name, value in extras.items():
+        if isinstance(value, Mapping):
+            warn_of_lost_labels(value, batched)
+        elif batched and isinstance(value, list | tuple) and value:
+            warn_of_lost_labels({name: value[0]}, batched=False)
+        elif hasattr(value, "iloc") and value.ndim > batched and named_columns(value):
+            _warn_once(
+                f"The extra {name!r} is kept without its labels from pandas, in whichever order "
+                "each result has them. To keep them, give a dict in its place."
+            )
+
+
+def warn_of_mixed_columns(name: str, table: Any) -> None:
+    """Warns of a frame's columns of whole numbers that its other columns make floats."""
+    kinds = (
+        {n: dtype.kind for n, dtype in table.dtypes.items()} if hasattr(table, "columns") else {}
+    )
+    if "f" in kinds.values() and (whole := [n for n, kind in kinds.items() if kind in "biu"]):
+        _log.warning(
+            "The columns %s of `%s` become floats like the others, so offspring will have "
+            "fractions there. To keep them whole, give a dict of columns.",
+            whole,
+            name,
+        )
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    _log.warning("%s", message)
 
 
 def column_names(table: Any) -> list[str]:

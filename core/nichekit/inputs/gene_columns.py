@@ -26,6 +26,11 @@ def find(names: Sequence[str], filled: Iterable[int]) -> list[int]:
     return sorted(matches, key=lambda i: list(map(int, re.findall(r"\d+", names[i]))))
 
 
+def are_numbered(names: Sequence[str]) -> bool:
+    """Whether these columns say only where each gene goes, as `gene_0` does."""
+    return all((match := _GENE.fullmatch(name.strip())) and not match["path"] for name in names)
+
+
 def split(
     rows: np.ndarray, names: Sequence[str], needed: Mapping[str, Any], argument: str
 ) -> dict[str, np.ndarray]:
@@ -34,16 +39,18 @@ def split(
     Columns go by their `names` if those are the genes', and otherwise in `to_frame`'s order.
     """
     genes = _gene_names(needed) if names and list(needed) != ["genotypes"] else []
-    given = [match["path"] if (match := _GENE.fullmatch(n.strip())) else n.strip() for n in names]
+    column_genes = [
+        match["path"] if (match := _GENE.fullmatch(n.strip())) else n.strip() for n in names
+    ]
     has_paths = any("/" in name for name in names)
-    if genes and (has_paths or not set(genes).isdisjoint(given)):
-        if odd := [gene for gene in genes if given.count(gene) != 1]:
+    if genes and (has_paths or not set(genes).isdisjoint(column_genes)):
+        if odd := [gene for gene in genes if column_genes.count(gene) != 1]:
             raise UserError(f"`{argument}` must have exactly one column named gene/{odd[0]}.")
-        if has_paths and len(given) > len(genes):
-            spare = min(set(map(str, given)) - set(genes))
+        if has_paths and len(column_genes) > len(genes):
+            spare = min(set(map(str, column_genes)) - set(genes))
             raise UserError(f"`{argument}` has a column for {spare}, which is no gene here.")
-        rows = rows[:, [given.index(gene) for gene in genes]]
-    elif len(needed) > 1 and any(given) and rows.shape[1:] == (len(genes),):
+        rows = rows[:, [column_genes.index(gene) for gene in genes]]
+    elif len(needed) > 1 and any(column_genes) and rows.shape[1:] == (len(genes),):
         _log.warning(
             "The columns of `%s` are not named as the genes. They are taken as %.200s.",
             argument,

@@ -39,6 +39,14 @@ def _named_descriptor(one: Any) -> Any:
     return one._asdict() if hasattr(one, "_asdict") else foreign.named_columns(one)
 
 
+def in_order_of_bounds(names: tuple[str, ...], bounds: Any) -> tuple[str, ...]:
+    """The order for descriptors of these names: that of the bounds' labels, if they have those."""
+    for side in bounds if isinstance(bounds, tuple | list) else ():
+        if (labels := tuple(foreign.named_columns(side) or ())) and set(labels) == set(names):
+            return labels
+    return names
+
+
 def in_order(descriptors: np.ndarray, names: tuple[str, ...], known: tuple[str, ...]) -> np.ndarray:
     """Descriptors [..., D] that came under these `names`, in the order of the `known` ones."""
     if not (names and known) or names == known:

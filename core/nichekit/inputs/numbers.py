@@ -91,6 +91,7 @@ def first_batch(name: str, values: Any) -> tuple[Any, Any]:
 
     For `Objects`, the types are None.
     """
+    foreign.warn_of_mixed_columns(name, values)
     if isinstance(values, Objects):
         batch = values
     else:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import os
 import sys
 import zipfile
@@ -18,6 +19,7 @@ from nichekit.files import arrays, objects, run_layout, storage, tables, text
 from nichekit.files.objects import Codec, Objects, ObjectTable
 from nichekit.inputs import foreign, gene_columns, numbers
 
+_log = logging.getLogger("nichekit")
 _PYRIBS = {"solution", "objective", "measures"}
 _IN_CHECKPOINT = "state/population/"
 _COLUMNS = "columns"  # beside the genotypes of a table: the names of their columns
@@ -63,7 +65,8 @@ def read_genotypes(initial: Any, table: ObjectTable | None = None) -> Named:
         hasattr(x, "shape") for x in jax.tree.leaves(genotypes)
     ):
         genotypes = numbers.to_array("initial", genotypes)
-    return Named(arrays.flatten({"genotypes": genotypes}))
+    names = getattr(initial, "_names", {}).get("gene_names", ())  # a `Result`'s
+    return Named(_with_columns(arrays.flatten({"genotypes": genotypes}), names))
 
 
 def file_of(path: Path) -> Path:
@@ -77,6 +80,11 @@ def file_of(path: Path) -> Path:
         and storage.read_record(record, sys.maxsize, ["status"])["status"] != "finished"
     )
     return checkpoints[-1] if checkpoints and is_unfinished else path / run_layout.POPULATION
+
+
+def copy_of(path: Path) -> bytes:
+    """The bytes of a file of genotypes. Those of a run get the genes' names from its run.json."""
+    return as_archive(_read_file(path)) if _stored_gene_names(path) else path.read_bytes()
 
 
 def as_archive(genotypes: dict[str, Any]) -> bytes:
@@ -108,6 +116,11 @@ def conform_to(
             rows, names = rows[:, [names.index(column) for column in columns]], []
         elif not set(columns).isdisjoint(names):
             raise UserError(f"`{name}` has the columns {names}, and the genes are {list(columns)}.")
+        elif columns and not gene_columns.are_numbered(names):
+            message = (
+                "The columns %.200s of `%s` are not named as the genes. They are taken as %.200s."
+            )
+            _log.warning(message, names, name, list(columns))
         genotypes = gene_columns.split(rows, names, needed, name) or {"genotypes": rows}
     if genotypes.keys() != needed.keys():
         raise UserError(
@@ -208,7 +221,20 @@ def _read_text_objects(path: Path) -> Objects:
 
 
 def _of_table(rows: np.ndarray, names: list[str], chosen: list[int]) -> dict[str, np.ndarray]:
-    return {"genotypes": rows} | ({_COLUMNS: np.array(names)[chosen]} if names else {})
+    return _with_columns({"genotypes": rows}, [names[column] for column in chosen if names])
+
+
+def _with_columns(genotypes: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    return genotypes | ({_COLUMNS: np.array(names)} if names else {})
+
+
+def _stored_gene_names(path: Path) -> Sequence[str]:
+    """The names of the genes, if this is the population or a checkpoint of a run that has any."""
+    folder = path.parent.parent if path.parent.name == run_layout.CHECKPOINTS else path.parent
+    is_a_runs = folder != path.parent or path.name in (run_layout.POPULATION, run_layout.CORRECTED)
+    if not (is_a_runs and (folder / run_layout.RECORD).exists()):
+        return ()
+    return storage.read_record(folder / run_layout.RECORD, sys.maxsize, []).get("gene_names", ())
 
 
 def _read_file(path: Path) -> dict[str, np.ndarray]:
@@ -244,7 +270,7 @@ def _read_file(path: Path) -> dict[str, np.ndarray]:
     if stored.keys() >= _PYRIBS:
         return {"genotypes": stored["solution"]}
     genotypes = {name: x for name, x in stored.items() if name.partition("/")[0] == "genotypes"}
-    return genotypes or (
+    return _with_columns(genotypes, _stored_gene_names(path)) or (
         {"genotypes": next(iter(stored.values()))}
         if len(stored) == 1
         else {f"genotypes/{n}": x for n, x in stored.items()}

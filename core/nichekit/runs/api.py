@@ -127,6 +127,8 @@ def _resume(arguments: dict[str, Any], bindings: Sequence[str], path: Path, show
     if arguments["observers"] is None and "observers" in Snapshot.read(path).python_roles:
         spec = spec.override(observers=[])
     driver = Driver(spec.build())
+    if arguments["initial"] is not None:
+        driver.warn_if_begun_otherwise(arguments["initial"])
     driver.resume(path, shown)
     return driver.result()
 

@@ -77,7 +77,13 @@ class Driver:
         if out and _is_first_process():
             RunFolder(out).require_free()  # before the user's function is called
         with self._host.reserved():
-            facts = self._origin.facts  # a run that cannot work is refused before it has a folder
+            try:
+                facts = (
+                    self._origin.facts
+                )  # a run that cannot work is refused before it has a folder
+            except KeyboardInterrupt:
+                self._save_first_calls(out)
+                raise
             out = out and self._working_folder.locate(out)
             if _is_first_process():
                 out = out or self._free_name()
@@ -104,6 +110,10 @@ class Driver:
             state = stored.restore(
                 self.program.shapes, experiment.generations, new_config, self._migrate
             )
+            if not RunFolder(stored.path or path).read_record()[
+                "scores"
+            ]:  # it was stopped before it knew its shapes
+                self.journal.note(**self._origin.facts)
             self.state = state and jax.device_put(state, self.program.sharding)
             self._history = history.read(
                 RunFolder(stored.path or path), int(state.generation) if state else -1
@@ -111,6 +121,14 @@ class Driver:
             # The row that ended a shorter run may not be one that this run logs.
             stored.rows = [r for r in stored.rows if r["generation"] % experiment.log_every == 0]
             return self.finish(shown)
+
+    def warn_if_begun_otherwise(self, initial: Any) -> None:
+        """Warns if this warm start is not the one that the stored run has had."""
+        if not self._host.began_with(initial):
+            _log.warning(
+                "`initial` is not used: the run began with other genotypes, and goes on from its "
+                "survivors. To start from these, give a new `out`."
+            )
 
     def finish(self, shown: bool = False) -> Path | None:
         """Runs to the last generation. Returns the folder, if this process has written one."""
@@ -159,8 +177,9 @@ class Driver:
 
     @functools.cached_property
     def _origin(self) -> Origin:
-        program = self.program
-        return Origin.of(self.experiment, program, self._provenance, self._host.descriptor_names)
+        program, host = self.program, self._host
+        names = host.descriptor_names, host.gene_names
+        return Origin.of(self.experiment, program, self._provenance, *names)
 
     @property
     def _folder(self) -> RunFolder | None:
@@ -295,6 +314,15 @@ class Driver:
 
     def _migrate(self, stored: dict[str, Any]) -> dict[str, Any]:
         return migration.checkpoint(stored, self.experiment.loop, self.program.shapes)
+
+    def _save_first_calls(self, out: Path | None) -> None:
+        """Makes the folder of a run that has paid for its first calls, and has not compiled yet."""
+        if out and _is_first_process() and self._host.call_log.batches:
+            folder = RunFolder(self._working_folder.locate(out))
+            folder.create(
+                self.experiment.saved, status="interrupted", **self._provenance.to_record()
+            )
+            self._host.call_log.write(folder.calls)
 
     def _save_on_interrupt(self, stop: Any) -> None:
         """Gives the exception the result so far, and saves a run that has no folder yet."""

@@ -37,11 +37,11 @@ class HostSession:
         self.calls = HostCalls(self.call_log)
         self.initial: Tree = self._host and self._host.initializer.first
         if warm_start_from is not None:
-            with contracts.blame(loop.task):
-                like = jax.eval_shape(lambda: loop.task.init(jax.random.key(0), 1))
-            genotypes = warm_start.read_genotypes(warm_start_from, self._host and self._host.table)
-            columns = self._host.initializer.columns if self._host else ()
-            self.initial = warm_start.conform_to(genotypes, like, columns=columns)
+            self.initial = self._read_warm_start(warm_start_from)
+
+    @property
+    def gene_names(self) -> Sequence[str]:
+        return self._host.initializer.columns if self._host else ()
 
     @property
     def descriptor_names(self) -> Sequence[str]:
@@ -50,6 +50,18 @@ class HostSession:
     def reserved(self) -> contextlib.AbstractContextManager[None]:
         """Within this context, a run of the same host task on another thread waits."""
         return self._host.caller.reserved() if self._host else contextlib.nullcontext()
+
+    def began_with(self, warm_start_from: Any) -> bool:
+        """Whether generation 0 is this warm start. One that cannot be read now may have been."""
+        try:
+            genotypes = self._read_warm_start(warm_start_from)
+        except UserError:
+            return self.initial is not None
+        if self.initial is None:
+            return False
+        if objects.holds_objects(genotypes):
+            return genotypes == self.initial
+        return all(map(np.array_equal, *map(jax.tree.leaves, (genotypes, self.initial))))
 
     def first_batches(self) -> list[tuple[Tree, np.ndarray]]:
         """Generation 0 in batches, each with a mask of the rows that count."""
@@ -108,6 +120,12 @@ class HostSession:
         if np.any(state.population.alive):
             self.calls.probed.clear()
         objects.free_unreferenced(state)
+
+    def _read_warm_start(self, source: Any) -> Tree:
+        with contracts.blame(task := self._loop.task):
+            like = jax.eval_shape(lambda: task.init(jax.random.key(0), 1))
+        genotypes = warm_start.read_genotypes(source, self._host and self._host.table)
+        return warm_start.conform_to(genotypes, like, columns=self.gene_names)
 
     def _batches_until_somebody_lives(self) -> Iterator[FirstBatch]:
         """The loop's first batches and their keys, as `Loop.step` derives them."""

@@ -28,7 +28,7 @@ from nichekit.store.folder import FORMAT, RunFolder, corrected_metrics, parse_ro
 _log = logging.getLogger("nichekit")
 # The entries of run.json that go into a copy. The last two are those of older formats.
 _COPIED_FACTS = (
-    *("devices", "choices", "descriptor_names", "scores", "noisy"),
+    *("devices", "choices", "descriptor_names", "gene_names", "scores", "noisy"),
     *("provenance", "objects", "code"),
 )
 
@@ -226,6 +226,7 @@ def with_correction(result: Result, folder: RunFolder) -> Result:
         columns([row]),
         _yardstick=result._yardstick,
         _centroids=result.centroids,
+        _inherited_names=result._names,
     )
     return replace(result, corrected=corrected)
 

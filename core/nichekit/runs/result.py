@@ -49,6 +49,7 @@ class Origin(NamedTuple):
         program: Program,
         provenance: Provenance,
         descriptor_names: Sequence[str],
+        gene_names: Sequence[str],
     ) -> "Origin":
         loop = experiment.loop
         facts = {
@@ -56,6 +57,7 @@ class Origin(NamedTuple):
             "scores": program.score_columns(),
             "noisy": not loop.task.deterministic,
             **({"descriptor_names": list(descriptor_names)} if descriptor_names else {}),
+            **({"gene_names": list(gene_names)} if gene_names else {}),
             **provenance.to_record(),
         }
         return cls(experiment.title, experiment.saved, facts)
@@ -95,6 +97,14 @@ class Result:
     _yardstick: Callable[[], MetricSetup] | None = field(default=None, repr=False)
     _glimpses: Sequence[PopulationSample] = field(default=(), repr=False)
     _centroids: np.ndarray | None = field(default=None, repr=False)
+    # A correction has no origin of its own, and keeps here the `_names` of the run that it is of.
+    _inherited_names: Mapping[str, Sequence[str]] = field(default_factory=dict, repr=False)
+
+    @property
+    def _names(self) -> Mapping[str, Sequence[str]]:
+        """The user's `descriptor_names` and `gene_names`, if there are any."""
+        facts = self._origin.facts if self._origin else self._inherited_names
+        return {kind: facts[kind] for kind in ("descriptor_names", "gene_names") if kind in facts}
 
     @property
     def title(self) -> str:
@@ -133,7 +143,9 @@ class Result:
         If the run's descriptors have names, it may be a dict with those.
         """
         target, names = named_descriptors.convert("descriptor", descriptor, batched=False)
-        known = tuple(self._origin.facts.get("descriptor_names", ())) if self._origin else ()
+        known = tuple(self._names.get("descriptor_names", ()))
+        if names and not known and isinstance(descriptor, Mapping):
+            raise UserError("This run's descriptors have no names. Give `descriptor` as a list.")
         target = np.atleast_1d(named_descriptors.in_order(target, names, known))
         contracts.shape("descriptor", target, self.population.descriptors.shape[1:])
         if not np.isfinite(target).all():
@@ -175,7 +187,7 @@ class Result:
         origin = self._origin
         if not origin:  # all that is known of how it was made is its task
             provenance = {"task": {"settings": task_settings(self.task)}}
-            facts = {"provenance": provenance, "scores": list(self.metrics)[2:]}
+            facts = {"provenance": provenance, "scores": list(self.metrics)[2:], **self._names}
             origin = Origin(self.title, Snapshot(f"run.task = {FROM_PYTHON}\n"), facts)
         saving.write_new_folder(self, origin, Path(folder))
         return Path(folder).expanduser()
@@ -200,7 +212,7 @@ class Result:
             with contextlib.suppress(Exception):
                 pickled[name] = cloudpickle.dumps(getattr(self, name))
         names = ("population", "metrics", "_origin", "corrected", "_glimpses", "_centroids")
-        plain = {name: getattr(self, name) for name in names}
+        plain = {name: getattr(self, name) for name in (*names, "_inherited_names")}
         return _unpickle, (pickled, self.task.bounds, self.task.fitness_offset, plain)
 
     def __copy__(self) -> "Result":
@@ -222,7 +234,14 @@ def reevaluated(result: Result, samples: int, task: Task | None, calls: HostCall
             task, result.population, setup, samples, generation, metric_states, calls
         )
     population, state = living(state.population), objects.resolve_refs(state)
-    return Result(task, population, columns([row]), state, _yardstick=result._yardstick)
+    return Result(
+        task,
+        population,
+        columns([row]),
+        state,
+        _yardstick=result._yardstick,
+        _inherited_names=result._names,
+    )
 
 
 def make_result(

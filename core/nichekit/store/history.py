@@ -5,7 +5,8 @@ They lie ever further apart, so a run has about twenty whatever its length. Each
 
 import contextlib
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,13 +54,16 @@ def save(folder: RunFolder, sample: PopulationSample) -> None:
     arrays.write_arrays(folder.history / f"{sample.generation:010d}.npz", sample._asdict())
 
 
+def from_arrays(fields: Mapping[str, Any]) -> PopulationSample:
+    """The sample whose fields were stored as these arrays."""
+    stored = PopulationSample(**fields)
+    return stored._replace(generation=int(stored.generation), living=int(stored.living))
+
+
 def read(folder: RunFolder, last: int) -> tuple[PopulationSample, ...]:
     """Reads the samples up to generation `last`, and skips any that are damaged."""
     samples = []
     for path in sorted(folder.history.glob("[0-9]*.npz")):
         with contextlib.suppress(UserError, TypeError):
-            stored = PopulationSample(**arrays.read_arrays(path))  # type: ignore[arg-type]
-            samples.append(
-                stored._replace(generation=int(stored.generation), living=int(stored.living))
-            )
+            samples.append(from_arrays(arrays.read_arrays(path)))
     return tuple(sample for sample in samples if sample.generation <= last)

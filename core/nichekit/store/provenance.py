@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from nichekit.config import gin_files, packages
@@ -80,7 +81,7 @@ class Provenance:
         """The provenance of what `RunSpec.build` returned. Take it before the run changes data."""
         assert experiment.registry
         registry, settings = experiment.registry, experiment.saved.settings
-        parts = {}
+        parts = {"run": {"settings": {"JAX_ENABLE_X64": jax.config.values["jax_enable_x64"]}}}
         for role in _DECISIVE_ROLES:
             part: dict[str, Any] = {}
             if role in experiment.objects:

@@ -29,7 +29,11 @@ def is_users_module(module: str | None) -> bool:
     name = (module or "__main__").partition(".")[0]
     if name in _BUILT_IN or name in sys.stdlib_module_names:
         return False
-    return name == "__main__" or not any(map(_is_installed, _locations(name)))
+    if name == "__main__":
+        return True
+    # One that was loaded from its path may share its first name with an installed package.
+    file = getattr(sys.modules.get(module or ""), "__file__", None)
+    return not any(map(_is_installed, [Path(file)] if file else _locations(name)))
 
 
 def is_users_function(value: Any) -> bool:

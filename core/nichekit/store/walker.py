@@ -91,6 +91,9 @@ def describe(component: Any) -> Description:
     while any(queues.values()) and len(first_visits) < _MOST_VISITS:
         visit = next(filter(None, queues.values())).popleft()
         if isinstance(visit.value, objects.Objects):
+            if (codec := objects.codec_of(visit.value)).decode:  # it leads to the values' classes
+                child = visit.child("/codec", (codec.encode, codec.decode), _Use.DIGEST)
+                queues[child.use].append(child)
             visit = visit._replace(value=objects.json_texts(visit.value).tolist())
         if is_data(visit.value):
             if visit.use is not _Use.IGNORED:
@@ -167,8 +170,9 @@ def _array_details(data: Any) -> str:
         return "".join(map(_array_details, parts))
     if not hasattr(data, "dtype"):
         return ""
+    shape = str(data.shape) if data.size > _LARGEST_LISTED_ARRAY else ""
     may_overflow = data.dtype.kind in "iu" and data.dtype.itemsize < 8
-    return str(data.shape) * (data.size > _LARGEST_LISTED_ARRAY) + str(data.dtype) * may_overflow
+    return f"{shape}{data.dtype}" if may_overflow else shape
 
 
 def _as_text(value: Any) -> str:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import filelock
 
 from nichekit import UserError, commands, files
-from nichekit.experiments import Provenance, RunSpec, StoredRun
+from nichekit.experiments import Provenance, RunSpec, StoredRun, free_name
 from nichekit_plugins.studies.plan import Variant
 
 FORMAT = 4
@@ -133,7 +133,7 @@ def prepare(path: Path, variants: Sequence[Variant]) -> list[Job]:
             record = {"format": FORMAT, "variants": index}
             files.write_text(path / "sweep.json", json.dumps(record, indent=1) + "\n")
             for run in outdated:
-                shutil.rmtree(run.path)
+                _set_aside(run)
             for home, variant in homes.items():
                 _write_variant(home, variant)
     return [Job(path / n, seed) for n, v in zip(names, variants, strict=True) for seed in v.seeds]
@@ -208,6 +208,19 @@ def _outdated(home: Path, variant: Variant) -> list[StoredRun]:
     for doubt in doubts:
         _log.warning("%s has runs with %s. They are taken to be the same.", home, doubt)
     return outdated
+
+
+def _set_aside(run: StoredRun) -> None:
+    """Makes room for a new run. An old one that has evaluated anything is kept beside it."""
+    if run.read_record()["generation"] < 0:
+        shutil.rmtree(run.path)
+        return
+    kept = run.path.rename(free_name(f"failed-{run.path.name}", run.path.parent))
+    _log.warning(
+        "%s failed with other code or settings, so it starts anew. What it had found is in %s.",
+        run.path,
+        kept,
+    )
 
 
 def _refusal(run: StoredRun, changes: Sequence[Any]) -> str:

@@ -4,7 +4,7 @@ import itertools
 import logging
 import re
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -117,6 +117,7 @@ def make_variants(
             raise UserError(f"Nothing in this sweep uses {key}, so varying it changes nothing.")
     for statement in sorted(set.intersection(*unused), key=lambda s: s.text):
         _log.warning("%s: nothing in this sweep uses %s.", statement.where, statement.key)
+    _warn_of_twins(variants.values())
     return list(variants.values())
 
 
@@ -126,14 +127,17 @@ def parse_each(options: Sequence[str]) -> list[list[Alternative]]:
 
 
 def parse_vary(options: Sequence[str]) -> dict[str, list[str]]:
-    """Reads the command's `--vary name.parameter=V1,V2` options. A bare word is taken as text."""
-    varied = {}
+    """Reads the command's `--vary name.parameter=V1,V2` options.
+
+    A bare word is taken as text, unless it is true, false or None.
+    """
+    varied: dict[str, list[str]] = {}
     for option in options:
         key, _, listed = option.partition("=")
         values = _split_at_outer_commas(listed)
         if "." not in key or not all(values):
             raise UserError(f"--vary takes name.parameter=V1,V2, not {option!r}.")
-        varied[key.strip()] = [repr(value) if _is_bare_word(value) else value for value in values]
+        varied.setdefault(key.strip(), []).extend(map(_in_gins_syntax, values))
     return varied
 
 
@@ -148,6 +152,21 @@ def build(spec: RunSpec, factors: dict[str, str], count: int, labels: list[str])
     factors = {axis: value for axis, value in factors.items() if axis not in unused}
     seeds = range(experiment.seed, experiment.seed + count)
     return Variant(factors, seeds, experiment, Provenance.of(experiment), python_labels=labels)
+
+
+def _warn_of_twins(variants: Iterable[Variant]) -> None:
+    """Two variants are the same search if something else overrides what sets them apart."""
+    firsts: dict[str, Variant] = {}
+    for variant in variants:
+        if provenance := variant.provenance:
+            facts = variant.experiment.saved.config, provenance.file_digests, provenance.to_record()
+            if (first := firsts.setdefault(repr(facts), variant)) is not variant:
+                _log.warning(
+                    "The variants %s and %s have the same settings, so they are one search under "
+                    "two names. A binding or a later axis may override what you meant to compare.",
+                    first.name,
+                    variant.name,
+                )
 
 
 def _check_not_all_replace(arguments: Mapping[str, Any], roles_on_axis: set[str]) -> None:
@@ -222,8 +241,10 @@ def _split_at_outer_commas(text: str) -> list[str]:
     return [value.strip() for value in values]
 
 
-def _is_bare_word(value: str) -> bool:
-    return value.isidentifier() and value not in ("True", "False", "None")
+def _in_gins_syntax(value: str) -> str:
+    if value.lower() in ("true", "false"):
+        return value.capitalize()
+    return repr(value) if value.isidentifier() and value != "None" else value
 
 
 def _unquoted(value: str) -> str:
