@@ -1,5 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# uv installs several times as fast as pip. If it cannot be had or fails, pip does the work.
+# `make UV=no` leaves it out, as is right where only pip has been told of a private index.
+UV ?= yes
+with_uv = $(BIN)/pip install --quiet uv && $(BIN)/uv pip install --quiet --python $(BIN)/python $(1)
+install = $(if $(filter yes,$(UV)),($(with_uv)) ||) $(BIN)/pip install --quiet $(1)
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
 .PHONY: run test test-slow test-long lint docs notebooks benchmarks
@@ -36,11 +41,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(call install,--editable .)
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(call install,--editable '.[dev]')
 	touch $@ .venv/installed
 
 # What compiles for a GPU with no card, on Linux. It lies apart, so that JAX does not look for one.

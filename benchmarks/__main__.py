@@ -37,6 +37,7 @@ def main() -> None:
     names = parser.parse_args().names or ON_A_CPU
     if unknown := set(names) - set(NAMES):
         parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(NAMES)}")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # its children need the card
     jax.config.update("jax_enable_compilation_cache", False)  # compile times are reported
     versions = packages.versions(
         ["nichekit", "jax", "numpy", "scipy", "ribs", "qdax", "kheperax", "brax"]

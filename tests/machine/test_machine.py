@@ -41,6 +41,9 @@ def test_a_batch_jobs_limits_are_found_and_shared_among_workers(version, tmp_pat
     monkeypatch.setenv("NICHEKIT_WORKERS", "4")
     with pytest.raises(UserError, match=r"0\.5 GB for each of 4 workers"):
         limits.memory(1.9e9, "This")
+    limits.device_memory(39e9, "This", 80e9, devices=2)
+    with pytest.raises(UserError, match=r"20\.0 GB for each of 4 workers"):
+        limits.device_memory(39e9, "This", 80e9, devices=1)
 
 
 def test_the_cache_loses_what_was_cut_short_and_what_it_has_no_room_for(tmp_path):

@@ -65,6 +65,14 @@ def test_the_plain_rules_pick_the_survivors_that_the_kernels_pick(name, settings
     np.testing.assert_array_equal(plain(*population(seed)), compiled(*population(seed)))
 
 
+@pytest.mark.parametrize("rule", ["paper", "epsilon"])
+def test_a_gpu_takes_the_turns_of_a_large_pool_in_blocks(rule, monkeypatch):
+    monkeypatch.setattr("nichekit_plugins.geometry.tiles.TILE", 20)
+    compiled, plain = both_ways.__wrapped__("threshold_elites", threshold=0.3, rule=rule)
+    for seed in range(10):
+        np.testing.assert_array_equal(plain(*population(seed)), compiled(*population(seed)))
+
+
 def awkward(kind, count, dimensions):
     random = np.random.default_rng(0)
     fitness, points = random.normal(size=count), random.random((count, dimensions))

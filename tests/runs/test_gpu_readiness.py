@@ -1,10 +1,14 @@
+import csv
 import dataclasses
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from benchmarks import absent_card, launches
 
+import nichekit
 from nichekit.experiments import RunSpec
 from nichekit.hooks.registry import Registry
 from nichekit.machine import compilation
@@ -62,11 +66,26 @@ def loops_with_unknown_ends(operation):
                 yield inner.location
 
 
+with Path(__file__).with_name("launches.csv").open(newline="") as file:
+    BUDGETS = {row["configs"]: row for row in csv.DictReader(file)}
+MOST_ROUNDS = 100  # of Threshold-Elites' loop, in a generation
+BUNDLED = [f"{ELSEWHERE.get(name, 'sphere')} {name}" for name in RULES]
+BUNDLED += [f"{name} dns" for name in TASKS if name != "sphere"]
+BUNDLED += ["maze threshold_elites", "maze cluster_elites"]
+
+
+def test_every_bundled_task_and_method_has_a_budget():
+    assert BUDGETS.keys() == set(BUNDLED)
+    for configs in ("maze dns", "walker dns", "ant dns"):
+        assert int(BUDGETS[configs]["launches"]) <= 300
+    for configs in ("maze threshold_elites", "maze cluster_elites"):
+        assert int(BUDGETS[configs]["launches"]) <= 2000
+
+
 @pytest.mark.parametrize(
     ("configs", "bindings"),
     [
-        *((f"{ELSEWHERE.get(name, 'sphere')} {name}", []) for name in RULES),
-        *((f"{name} dns", []) for name in TASKS if name != "playground_cheetah"),
+        *((configs, []) for configs in BUNDLED),
         ("maze learned_attention", []),
         *((f"maze_unsupervised {name}", []) for name in ("pca", "mlp_autoencoder")),
         *((f"maze {name}", ["maze.points=30"]) for name in ("dns", "map_elites", "dms")),
@@ -76,14 +95,13 @@ def loops_with_unknown_ends(operation):
     ],
 )
 @pytest.mark.slow
-def test_the_step_lowers_for_cuda_with_no_callback_full_precision_and_counted_loops(
-    configs, bindings
-):
+def test_a_logged_generation_suits_a_gpu_and_keeps_its_budget(configs, bindings):
+    """It has no callback, products at full precision, counted loops, and few launches and waits."""
+    if not absent_card.is_installed():
+        pytest.skip("make .venv/cuda")
     loop = build(configs, *bindings)
-    step = jax.jit(lambda state: (new := loop.step(state), loop.measure(new)))
-    lowered = step.trace(jax.eval_shape(loop.init, jax.random.key(0))).lower(
-        lowering_platforms=("cuda",)
-    )
+    state = jax.eval_shape(loop.init, jax.random.key(0))
+    lowered = absent_card.lower(lambda x: (new := loop.step(x), loop.measure(new)), [state])
     text = lowered.as_text()
     assert not re.search(r"custom_call @\w*(callback|nichekit)", text)
     assert all(
@@ -91,8 +109,62 @@ def test_the_step_lowers_for_cuda_with_no_callback_full_precision_and_counted_lo
         for line in text.splitlines()
         if "= stablehlo.dot_general" in line
     )
-    unknown = loops_with_unknown_ends(lowered.compiler_ir().operation)
-    assert all("forward/solve/" in str(place) for place in unknown)  # which is MJX's own
+    unknown = list(loops_with_unknown_ends(lowered.compiler_ir().operation))
+    assert len(unknown) == ("threshold_elites" in configs)
+    if configs in BUDGETS and not bindings:
+        count = absent_card.count(lowered, {"xla_gpu_deterministic_ops": True})
+        further_rounds = MOST_ROUNDS - 1 if unknown else 0
+        total = count.launches + further_rounds * count.launches_per_turn
+        print("COUNTED", configs, total, count.waits + further_rounds, sep=",")
+        assert total <= int(BUDGETS[configs]["launches"])
+        assert count.waits + further_rounds <= int(BUDGETS[configs]["waits"])
+
+
+@pytest.mark.slow
+def test_threshold_elites_settles_in_few_rounds():
+    rounds = launches.rounds_of_threshold_elites(build("maze threshold_elites"), (0, 1, 5, 100))
+    print("ROUNDS", rounds)
+    assert len(rounds) == 4 and max(rounds) <= MOST_ROUNDS
+
+
+def test_launches_are_counted_through_loops_and_branches():
+    program = """
+%turn (p: s32[]) -> s32[] {
+  %a = s32[] fusion(%p), kind=kLoop, calls=%ignored
+  %b = s32[] bitcast(%a)
+}
+%idle (p: s32[]) -> s32[] {
+  %a = s32[] parameter(0)
+}
+ENTRY %main (p: s32[]) -> s32[] {
+  %a = s32[] while(%p), condition=%turn, body=%turn, backend_config={"known_trip_count":{"n":"7"}}
+  %b = s32[] while(%a), condition=%turn, body=%turn
+  %c = s32[] conditional(%b, %b, %b), branch_computations={%idle, %turn}
+  %d = s32[] custom-call(%c), custom_call_target="kernel"
+}
+"""
+    assert absent_card.count_in(program) == (7 + 2 + 1 + 1, 2, 2)
+
+
+@pytest.mark.parametrize("way", ["jax", "host"])
+@pytest.mark.slow
+def test_a_run_whose_state_is_donated_ends_the_same(way, monkeypatch):
+    def judge(genes):
+        return genes.sum(), genes[:2]
+
+    def run(out, generations):
+        task = nichekit.host_task(judge, 3, workers=0) if way == "host" else "sphere"
+        sizes = {"population_size": 8, "batch_size": 4, "metrics": [], "log_every": 2}
+        return nichekit.run(task, "ga", out=out, resume=True, generations=generations, **sizes)
+
+    expected = run("kept", 5)
+    monkeypatch.setattr(compilation, "donates_state", lambda: True)
+    run("donated", 3)
+    np.testing.assert_array_equal(run("donated", 5).population.fitness, expected.population.fitness)
+    if way == "jax":
+        program = Program(build("sphere ga", *SMALL))
+        program.advance(before := program.start(0), 1)
+        assert before.population.genotypes.is_deleted()
 
 
 @pytest.mark.parametrize(("platform", "unknown"), [("cpu", 1), ("cuda", 0)])

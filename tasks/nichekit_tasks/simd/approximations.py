@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from nichekit_tasks.simd.graph import Node
 
 LARGEST_ANGLE = 1e5  # beyond it, `sin` and `cos` give NaN, and the caller turns to the C library
+_LARGEST_QUOTIENT = 2.0**23  # and likewise for `fmod`
 
 _SIN = (-0.166666538, 0.008332083, -0.000195043176)  # (sin(x) / x - 1) / x² in x², to pi / 4
 _COS = (1.0, -0.5, 0.0416666195, -0.001388659, 2.43739742e-05)  # in x², to pi / 4
@@ -88,6 +89,14 @@ def _sine(x: Node, quarter_turns: int) -> Node:
     even = (turns & 1).equals(0)
     size = even.choose(_odd_series(rest, square, _SIN), _polynomial(square, _COS))
     return _flip_sign(size, turns.apply("shl", 30))
+
+
+def _remainder(x: Node, y: Node) -> Node:
+    """Returns C's `fmod` exactly, or NaN if the quotient is too large for that."""
+    quotient = (abs(x) / abs(y)).apply("floor")
+    rest = (-quotient).apply("fma", abs(y), abs(x))
+    rest = (rest < 0).choose(rest + abs(y), rest)  # the division may have rounded up to a whole
+    return _flip_sign((quotient < _LARGEST_QUOTIENT).choose(rest, math.nan), x.apply("bits"))
 
 
 def _atan2(y: Node, x: Node) -> Node:
@@ -184,6 +193,7 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "indicator": lambda mask: mask.choose(1.0, 0.0),
     "sin": lambda x: _sine(x, 0),
     "cos": lambda x: _sine(x, 1),
+    "fmod": _remainder,
     "asin": _asin,
     "acos": _acos,
     "atan2": _atan2,

@@ -92,6 +92,7 @@ OPERATIONS = {
     "ult": Operation(INT, lambda a, b: -(unsigned(a) < unsigned(b)), "icmp ult {I} {0}, {1}"),
     "eq": Operation(INT, lambda a, b: -(a == b), "icmp eq {I} {0}, {1}"),
     "indicator": Operation(FLOAT, lambda mask: -mask),  # 1 or 0
+    "fmod": Operation(FLOAT, np.fmod),
     "sin": Operation(FLOAT, np.sin),
     "cos": Operation(FLOAT, np.cos),
     "asin": Operation(FLOAT, np.arcsin),

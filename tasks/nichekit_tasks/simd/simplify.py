@@ -2,9 +2,9 @@
 
 Most of a robot's matrices are constant and sparse, so dropping x * 0 and 0 / x is much of the gain.
 That is wrong if x is not finite, or is a zero divisor. The *optimistic* graph drops them all the
-same, and lists the nodes that it has assumed to be finite. It also assumes that the polynomials of
-`sin` and `cos` are finite, which fails for huge angles. An individual for whom an assumption fails
-is computed again by the graph that is not optimistic, and assumes nothing.
+same, and lists the nodes that it has assumed to be finite. It also assumes that the quick forms
+of `sin`, `cos` and `fmod` are finite, which fails for huge arguments. An individual for whom an
+assumption fails is computed again by the graph that is not optimistic, and assumes nothing.
 """
 
 from collections import defaultdict
@@ -75,7 +75,7 @@ class _Copier:
         varying = [arg for arg in args if arg.op != "const"]
         self.assumed_finite[old] = None
         if old.op in approximations.FUNCTIONS and varying:
-            periodic = old.op in ("sin", "cos")
+            periodic = old.op in ("sin", "cos", "fmod")
             if periodic and not self._optimistic:
                 return self.new.make(old.op + "f", *args)
             value = approximations.FUNCTIONS[old.op](*args)

@@ -129,7 +129,7 @@ SCALAR: dict[str, Callable[..., Node]] = {
     "sub": _subtract,
     "mul": lambda t, a, b: a & b if t.kind == "b" else a * b,
     "div": _divide,
-    "rem": lambda t, a, b: a.apply("fmodf", b) if t.kind == "f" else a - _divide(t, a, b) * b,
+    "rem": lambda t, a, b: a.apply("fmod", b) if t.kind == "f" else a - _divide(t, a, b) * b,
     "neg": _negate,
     "abs": lambda t, x: abs(x),
     "sign": _sign,
