@@ -237,3 +237,28 @@ def test_names_that_cannot_be_used_are_not_dropped_in_silence(caplog):
     assert [record.getMessage()[:19] for record in caplog.records] == ["The extra 'counted'"]
     with pytest.raises(nichekit.UserError, match="have no names"):
         optimizer.result.nearest({"mass": 0, "drag": 0})
+
+
+def test_another_task_reevaluates_by_the_names_of_genes_and_descriptors():
+    def task(columns):
+        def judge(genes):
+            named = dict(zip(columns, genes, strict=True))
+            return named["lr"], named
+
+        return nichekit.host_task(judge, FRAME[columns], workers=0)
+
+    result = nichekit.run(task(["lr", "depth"]), "ga", generations=0, **SMALL)
+    again = result.reevaluate(1, task(["depth", "lr"]))
+    np.testing.assert_array_equal(again.population.fitness, FRAME.lr)
+    for row, named in enumerate(FRAME.to_dict("records")):
+        assert again.nearest(named).row == row
+
+
+def test_columns_that_may_be_other_than_they_are_taken_for_draw_a_warning(caplog):
+    optimizer = nichekit.Optimizer({"lr": np.ones(2), "depth": np.ones(2)}, "ga", **SMALL)
+    optimizer.tell([0, 0], [0, 1], genotypes=np.eye(2))
+    assert "They are taken as ['depth', 'lr']" in caplog.text
+    for start in (nichekit.Optimizer, lambda frame: nichekit.host_task(print, frame)):
+        caplog.clear()
+        start(FRAME.assign(objective=1.0, measures_0=2.0))
+        assert "as a gene, even ['objective', 'measures_0']" in caplog.text

@@ -4,6 +4,8 @@ import ast
 import asyncio
 import collections
 import functools
+import os
+import threading
 import tracemalloc
 from pathlib import Path
 
@@ -251,3 +253,32 @@ def test_telling_a_trial_copies_none_of_the_others():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2_000_000  # a tenth of what is out
+
+
+@pytest.mark.parametrize("workers", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_call_that_fails_in_another_folder_spoils_no_other(workers):
+    def judge(genes):
+        os.chdir("case")
+        fitness = 1 / int(genes[0])
+        os.chdir("..")
+        return fitness, genes
+
+    Path("case").mkdir()
+    task = nichekit.host_task(judge, np.float32([[1], [0], [2], [4]]), workers=workers)
+    result = nichekit.run(task, "ga", generations=0, **SMALL)
+    assert result.population.fitness.tolist() == [1, 0.5, 0.25]
+
+
+def test_threads_that_hang_after_a_time_out_keep_no_other_call_waiting():
+    released = threading.Event()
+
+    async def judge(genes):
+        await asyncio.to_thread(released.wait if genes[0] else int)
+        return 0, genes
+
+    first = np.float32([[0]] + [[1]] * 40 + [[0]] * 3)
+    try:
+        task = nichekit.host_task(judge, first, timeout=2)
+        assert np.isfinite(task.evaluate(jax.random.key(0), first).fitness).sum() == 4
+    finally:
+        released.set()

@@ -267,3 +267,43 @@ def test_variants_that_a_binding_makes_one_are_named():
     assert "same settings" not in command("sweep arm --each dns,ga --list")
     listed = command("sweep arm --each dns,ga -b run.competition=@novelty_search() --list")
     assert "dns and ga have the same settings" in listed
+
+
+@pytest.mark.parametrize(
+    ("fitness", "descriptors", "warning"),
+    [(1e-39, 1, "it counts as 0"), (1, 1e-21, "distances round to 0"), (1e-30, 1e-9, "")],
+)
+def test_values_too_small_to_compete_draw_a_warning(fitness, descriptors, warning, caplog):
+    task = nichekit.host_task(lambda x: (float(x[0]) * fitness, x * descriptors), 2, workers=0)
+    nichekit.run(task, "ga", generations=0, **SMALL)
+    assert warning in caplog.text and len(caplog.records) == bool(warning)
+
+
+@pytest.mark.parametrize("gene", [0.3, 0.31])
+def test_first_genotypes_outside_the_operators_bounds_draw_a_warning(gene, caplog):
+    operator = reproduction.gaussian(bounds=(0, 0.3))
+    optimizer = nichekit.Optimizer(np.array([[0.1], [gene]]), "ga", operator, **SMALL)
+    optimizer.tell([0, 1], optimizer.ask(2))
+    assert ("outside the operator's `bounds`" in caplog.text) == (gene > 0.3)
+
+
+@pytest.mark.parametrize("threads", [1, 4])
+def test_a_seed_that_threads_cannot_keep_to_draws_a_warning(threads, caplog):
+    def judge(genes, seed):
+        np.random.seed(seed)
+        return np.random.normal(), genes
+
+    nichekit.run(nichekit.host_task(judge, 2, threads=threads), "ga", generations=0, **SMALL)
+    assert ("threads share NumPy's global generator" in caplog.text) == (threads > 1)
+
+
+@pytest.mark.slow
+def test_a_change_that_workers_do_not_see_draws_a_warning(caplog):
+    settings = {"weight": 1}
+    task = nichekit.host_task(lambda genes: (settings["weight"], genes), 2, workers=1)
+    nichekit.run(task, "ga", generations=1, **SMALL)
+    assert not caplog.records
+    nichekit.run(
+        task, "ga", generations=1, observers=[lambda row: settings.update(weight=2)], **SMALL
+    )
+    assert "The workers kept it as it was at the start" in caplog.text

@@ -240,3 +240,49 @@ def test_a_failed_run_that_found_something_is_kept_when_its_code_changes(caplog)
     assert len(swept(task(99), 1, generations=5).to_frame()) == 1
     assert "What it had found is in" in caplog.text
     assert len(nichekit.load("study/ga/failed-seed-0").population.fitness) == 4
+
+
+class Slotted:
+    __slots__ = ("__extra__", "__hidden")
+
+    def __init__(self, extra, hidden):
+        self.__extra__, self.__hidden = extra, hidden
+
+
+def looked_up(value):
+    names = {"__name__": "__main__"}
+    exec(f"def helper(): return {value}\ndef judge(): return globals()['helper']()", names)
+    return names["judge"]
+
+
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda x: pandas.Index([0, x]),
+        lambda x: pandas.Interval(0, x),
+        lambda x: np.ma.masked_array(np.zeros(5000), np.arange(5000) == x, fill_value=0),
+        lambda x: Slotted(x, 0),
+        lambda x: Slotted(0, x),
+        looked_up,
+    ],
+)
+def test_data_in_unusual_places_is_seen(holding):
+    from nichekit.store.walker import describe
+
+    first, same, other = (describe(holding(x)).digest for x in (1, 1, 2))
+    assert first == same != other
+
+
+@pytest.mark.slow
+def test_a_module_that_was_edited_and_not_reloaded_draws_a_warning(monkeypatch, caplog):
+    monkeypatch.syspath_prepend(Path.cwd())
+    (file := Path("edited_later.py")).write_text("def judge(genes):\n    return 1, genes\n")
+    task = nichekit.host_task(__import__("edited_later").judge, 2, workers=1)
+    try:
+        nichekit.run(task, "ga", **SMALL)
+        assert not caplog.records
+        file.write_text(file.read_text().replace("1", "20"))
+        assert nichekit.run(task, "ga", **SMALL).best.fitness == 20
+        assert "edited_later has been edited since it was imported" in caplog.text
+    finally:
+        del sys.modules["edited_later"]

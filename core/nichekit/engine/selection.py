@@ -133,7 +133,7 @@ def survivors(scores: Array, size: int) -> tuple[Array, Array]:
         return jnp.nonzero(kept, size=size)[0]
 
     def by_sorting() -> Array:
-        best = jnp.resize(jnp.argsort(~keys, stable=True), size)
+        best = jnp.resize(jnp.argsort(~keys, stable=True), (size,))
         return jnp.where(filled, jnp.sort(jnp.where(filled, best, len(scores))), 0)
 
     eligible = scores > -jnp.inf

@@ -9,11 +9,12 @@ import functools
 import threading
 import time
 from collections.abc import Awaitable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from nichekit.host.failures import Failure
 
+_MOST_THREADS = 4096  # for `asyncio.to_thread`, whose threads stay busy after a time-out
 _starting = threading.Lock()
 
 
@@ -38,5 +39,6 @@ async def _guarded(awaitable: Awaitable[Any], timeout: float | None) -> Any:
 @functools.cache
 def _event_loop() -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
+    loop.set_default_executor(ThreadPoolExecutor(_MOST_THREADS, "nichekit-async"))
     threading.Thread(target=loop.run_forever, name="nichekit-async", daemon=True).start()
     return loop

@@ -144,6 +144,9 @@ class Caller:
             finally:
                 self.search, self._pool.count_signals = before
 
+    def warn_if_function_changed(self) -> None:
+        self._pool.warn_if_function_changed()
+
     def call_rows(
         self,
         record: CallRecord | None,

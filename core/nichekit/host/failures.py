@@ -1,5 +1,7 @@
 """`Failure`, which stands in for the result of a call that went wrong. It needs no JAX."""
 
+import contextlib
+import os
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -56,6 +58,17 @@ def call_guarded(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         raise
     except BaseException as error:
         return Failure.of(error)
+
+
+def call_in_place(call: Callable[..., Any], *arguments: Any) -> Any:
+    """Makes a guarded call. If that fails, it goes back to the folder in which it began."""
+    folder = None
+    with contextlib.suppress(OSError):
+        folder = os.getcwd()
+    if isinstance(value := call(*arguments), Failure) and folder:
+        with contextlib.suppress(OSError):
+            os.chdir(folder)
+    return value
 
 
 def parse_guarded(parse: Callable[..., Any], *arguments: Any) -> Any:

@@ -16,7 +16,7 @@ from nichekit.engine.types import Tree
 from nichekit.files import objects
 from nichekit.files.objects import Objects, ObjectTable
 from nichekit.host import callbacks, calls
-from nichekit.inputs import foreign, functions, numbers, signatures
+from nichekit.inputs import foreign, functions, gene_columns, numbers, signatures
 
 
 class HostInitializer:
@@ -34,6 +34,7 @@ class HostInitializer:
             raise UserError("`init` cannot be async. Await the first genotypes, and give those.")
         foreign.warn_of_mixed_columns("init", init)
         self.columns, init = foreign.column_names(init), foreign.unwrap(init)
+        gene_columns.warn_of_other_columns("init", self.columns)
         if isinstance(init, Objects | np.ndarray | Array | list | tuple | dict):
             is_single = not isinstance(init, Objects | dict) and np.ndim(next(iter(init), [])) == 0
             self.first = numbers.first_batch("init", [init] if is_single else init)[0]

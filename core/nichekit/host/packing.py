@@ -1,5 +1,6 @@
 """Pickles a user's function for a worker process. It imports no JAX."""
 
+import contextlib
 import dataclasses
 import datetime
 import enum
@@ -9,14 +10,16 @@ import os
 import sys
 import sysconfig
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from decimal import Decimal
 from fractions import Fraction
+from importlib.machinery import SourceFileLoader
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
+import psutil
 
 from nichekit.engine.errors import UserError, describe, shown
 from nichekit.host import process_settings
@@ -80,6 +83,33 @@ def pack(function: Callable[..., Any]) -> PackedFunction:
     }
     variables |= process_settings.environment()
     return PackedFunction(buffer.getvalue(), variables, (os.getcwd(), dict(os.environ)), edits)
+
+
+def modules_edited_since_import(edits: dict[str, int]) -> Iterator[str]:
+    """Of the modules that were last changed at these times, those whose functions are outdated."""
+    began = psutil.Process().create_time()
+    for name in [name for name, when in edits.items() if when > began * 1e9]:
+        with contextlib.suppress(Exception):  # a worker will say why it cannot import it
+            module = vars(sys.modules[name])
+            if type(module["__loader__"]) is not SourceFileLoader:  # another may rewrite the code
+                continue
+            file = Path(module["__file__"])
+            on_disk = set(
+                _codes_within(compile(file.read_bytes(), file, "exec", dont_inherit=True))
+            )
+            members = list(module.values())
+            members += [
+                x for kind in members if isinstance(kind, type) for x in vars(kind).values()
+            ]
+            codes = (x.__code__ for x in members if isinstance(x, types.FunctionType))
+            if any(code.co_filename == str(file) and code not in on_disk for code in codes):
+                yield name
+
+
+def _codes_within(code: types.CodeType) -> Iterator[types.CodeType]:
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from (inner, *_codes_within(inner))
 
 
 def module_globals() -> dict[str, str]:

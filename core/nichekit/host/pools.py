@@ -8,7 +8,7 @@ import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextvars import copy_context
@@ -18,8 +18,9 @@ import cloudpickle
 
 from nichekit.engine.errors import UserError, describe
 from nichekit.host import awaiting, packing
-from nichekit.host.failures import CallNotMade, Failure, call_guarded
+from nichekit.host.failures import CallNotMade, Failure, call_guarded, call_in_place
 from nichekit.host.workers import Reply, Worker, call_and_await, unsendable_genotype
+from nichekit.machine import rng_watch
 
 _log = logging.getLogger("nichekit")
 _MOST_AWAITED, _POLL = 64, 0.1
@@ -51,6 +52,7 @@ class Pool:
         self._packed: packing.PackedFunction | None = None
         self._busy = threading.RLock()  # a worker takes one call at a time
         self._warned: set[str] = set()
+        self._has_watched_threads = False
         self.count_signals: Callable[[], int] = no_signals
 
     def refresh(self) -> None:
@@ -72,6 +74,20 @@ class Pool:
             self._generator_states: set[str] = set()
             self._workers_globals: dict[str, str] = {}
         self._packed = packed
+        for name in packing.modules_edited_since_import(packed.edits):
+            self._warn_once(
+                f"The module {name} has been edited since it was imported here. Workers get "
+                "its new code, and the run's record has the old. Reload it, or restart Python."
+            )
+
+    def warn_if_function_changed(self) -> None:
+        """Warns if the workers' copy of the function is no longer what this process has."""
+        with contextlib.suppress(UserError):
+            if self._packed and packing.pack(self._function).data != self._packed.data:
+                self._warn_once(
+                    "Something that the function holds or reads has changed here during the run. "
+                    "The workers kept it as it was at the start. To share it, use `threads`."
+                )
 
     def map(self, calls: Calls, done: Callable[[int, Any], None], seeded: bool = False) -> None:
         """Makes the calls, and gives `done` each one's index and its value or `Failure`.
@@ -87,7 +103,8 @@ class Pool:
             done(place, reply.value)
 
         if self._count == 0:
-            (self._on_threads if self._threads else self._in_this_process)(calls, done)
+            with self._watching_threads(seeded and self._threads > 1 and len(calls) > 1):
+                (self._on_threads if self._threads else self._in_this_process)(calls, done)
             return
         with self._busy:
             (self._on_dask if self._cluster else self._in_workers)(calls, arrived)
@@ -113,7 +130,7 @@ class Pool:
             for place, call in enumerate(calls):
                 wait_until_fewer_than(_MOST_AWAITED)
                 self._stop_if_abandoned()
-                if inspect.isawaitable(value := call_guarded(self._function, call)):
+                if inspect.isawaitable(value := call_in_place(call_guarded, self._function, call)):
                     awaited[awaiting.submit(value, self._timeout)] = place
                 else:
                     done(place, value)
@@ -220,6 +237,18 @@ class Pool:
                 return
             if idle:
                 self._warn_once("The Dask cluster has no workers. The run waits until one joins.")
+
+    @contextlib.contextmanager
+    def _watching_threads(self, should_repeat: bool) -> Iterator[None]:
+        """Warns if the first batch of calls that overlap draws from NumPy's global generator."""
+        watch = should_repeat and not self._has_watched_threads and rng_watch.GeneratorWatch()
+        self._has_watched_threads |= should_repeat
+        yield
+        if watch and any(used.is_global for used in watch.used()):
+            self._warn_once(
+                "The threads share NumPy's global generator, so the run will not repeat. Use "
+                "np.random.default_rng(seed) in each call."
+            )
 
     def _warn_of_other_globals(self) -> None:
         for name, theirs in self._workers_globals.items():

@@ -19,7 +19,7 @@ import psutil
 
 from nichekit.engine.errors import describe
 from nichekit.host import awaiting, packing
-from nichekit.host.failures import CallNotMade, Failure, call_guarded
+from nichekit.host.failures import CallNotMade, Failure, call_guarded, call_in_place
 from nichekit.machine import rng_watch
 
 # One thread each, or the result of a sum could depend on how many workers share the cores.
@@ -186,10 +186,8 @@ def _stop(process: Any, pipe: Any) -> None:
 
 def _serve(pipe: Any, parent: int) -> None:
     """The worker's main loop: it loads the function, and answers calls until its pipe closes."""
-    if hasattr(
-        os, "setsid"
-    ):  # or a terminal's Ctrl-C would end the programs that the function runs
-        os.setsid()
+    if hasattr(os, "setsid"):
+        os.setsid()  # or a terminal's Ctrl-C would end the programs that the function runs
     for number in (signal.SIGINT, signal.SIGTERM):  # the run saves first, and needs this batch
         usual = signal.signal(number, lambda *_: None)
         if hasattr(os, "register_at_fork"):  # the function's own children must be stoppable
@@ -208,7 +206,7 @@ def _serve(pipe: Any, parent: int) -> None:
             pipe.send_bytes(b"")
             value = call_guarded(cloudpickle.loads, (message,))
             if not isinstance(value, Failure):
-                value = call_and_await(function, value)
+                value = call_in_place(call_and_await, function, value)
             reply = Reply(value, module_globals, watch.used()) if first else Reply(value)
             try:
                 answer, first = cloudpickle.dumps(reply), False

@@ -26,6 +26,16 @@ def find(names: Sequence[str], filled: Iterable[int]) -> list[int]:
     return sorted(matches, key=lambda i: list(map(int, re.findall(r"\d+", names[i]))))
 
 
+def warn_of_other_columns(argument: str, names: Sequence[str]) -> None:
+    """Warns if a task's first genotypes are a table that seems to hold results too."""
+    genes = find(names, range(len(names)))
+    if others := [name for place, name in enumerate(names) if place not in genes]:
+        message = (
+            "Every column of `%s` is taken as a gene, even %.200s. Leave out any that is none."
+        )
+        _log.warning(message, argument, others)
+
+
 def are_numbered(names: Sequence[str]) -> bool:
     """Whether these columns say only where each gene goes, as `gene_0` does."""
     return all((match := _GENE.fullmatch(name.strip())) and not match["path"] for name in names)
@@ -38,7 +48,7 @@ def split(
 
     Columns go by their `names` if those are the genes', and otherwise in `to_frame`'s order.
     """
-    genes = _gene_names(needed) if names and list(needed) != ["genotypes"] else []
+    genes = _gene_names(needed) if list(needed) != ["genotypes"] else []
     column_genes = [
         match["path"] if (match := _GENE.fullmatch(n.strip())) else n.strip() for n in names
     ]
@@ -50,7 +60,7 @@ def split(
             spare = min(set(map(str, column_genes)) - set(genes))
             raise UserError(f"`{argument}` has a column for {spare}, which is no gene here.")
         rows = rows[:, [column_genes.index(gene) for gene in genes]]
-    elif len(needed) > 1 and any(column_genes) and rows.shape[1:] == (len(genes),):
+    elif len(needed) > 1 and rows.shape[1:] == (len(genes),):
         _log.warning(
             "The columns of `%s` are not named as the genes. They are taken as %.200s.",
             argument,

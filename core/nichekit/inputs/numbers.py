@@ -9,7 +9,7 @@ import numpy as np
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError, describe
 from nichekit.files.objects import Objects
-from nichekit.inputs import foreign
+from nichekit.inputs import foreign, gene_columns
 
 _USUAL_TYPES = frozenset(map(np.dtype, ("f4", "f8", "i4", "i8", "u1", "?")))
 
@@ -92,6 +92,7 @@ def first_batch(name: str, values: Any) -> tuple[Any, Any]:
     For `Objects`, the types are None.
     """
     foreign.warn_of_mixed_columns(name, values)
+    gene_columns.warn_of_other_columns(name, foreign.column_names(values))
     if isinstance(values, Objects):
         batch = values
     else:

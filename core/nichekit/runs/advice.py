@@ -51,6 +51,8 @@ class Adviser:
             self._logs += 1
             if self._logs.bit_count() == 1 or row["generation"] == self._last:
                 yield from _population_warnings(self._loop, state.population, row)
+                yield _tiny_values_warning(state.population)
+                yield _genes_outside_warning(self._loop, state.population)
                 yield competition.chances and self._chances_warning(state)
         elif row["invalid_evaluations"] >= row["evaluations"]:
             yield "Nobody is alive: every evaluation was invalid."
@@ -81,6 +83,33 @@ class Adviser:
     @functools.cached_property
     def _raw_chances(self) -> Any:
         return jax.jit(functools.partial(selection.raw_chances, self._loop.competition))
+
+
+def _tiny_values_warning(population: Population) -> str | None:
+    """XLA takes a float below the least normal one for 0, and a distance squares its parts."""
+    alive = np.asarray(population.alive)
+    fitness, points = (np.asarray(x)[alive] for x in (population.fitness, population.descriptors))
+    least = np.finfo(fitness.dtype).tiny
+    if 0 < np.abs(fitness).max() < least:
+        return "Every fitness is so small that it counts as 0. Multiply it, or take its logarithm."
+    if 0 < np.ptp(points, axis=0).max(initial=0) < 1000 * np.sqrt(least):
+        return "The descriptors are so close that their distances round to 0. Use smaller units."
+    return None
+
+
+def _genes_outside_warning(loop: Loop, population: Population) -> str | None:
+    if not loop.reproduction.limits:
+        return None
+    alive, genotypes = np.asarray(population.alive), jax.device_get(population.genotypes)
+    sides = map(jax.tree.leaves, (genotypes, *loop.reproduction.limits(genotypes)))
+    for genes, *limits in zip(*sides, strict=True):
+        low, high = (x.astype(genes.dtype) if genes.dtype.kind == "f" else x for x in limits)
+        if ((genes < low) | (genes > high))[alive].any():
+            return (
+                "Some survivors have genes outside the operator's `bounds`. Those hold only for "
+                "offspring, so make the first genotypes within them too."
+            )
+    return None
 
 
 def _population_warnings(loop: Loop, population: Population, row: Row) -> Iterator[str]:

@@ -109,6 +109,8 @@ class HostSession:
         self.call_log.write(file)
         with self.calls.attached(callers, lambda: len(signals)):
             yield lambda state: self.call_log.write(file)
+            for caller in callers:
+                caller.warn_if_function_changed()
 
     def forget_calls(self) -> None:
         """Empties the log, once the folder holds all that came of its calls."""

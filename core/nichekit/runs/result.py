@@ -20,7 +20,7 @@ from nichekit.engine.types import Population, Row, State, Task, Tree
 from nichekit.files import arrays, objects
 from nichekit.hooks.registry import Registry
 from nichekit.host.callbacks import HostCalls
-from nichekit.inputs import named_descriptors
+from nichekit.inputs import named_descriptors, warm_start
 from nichekit.machine import choices, forks
 from nichekit.runs import correction, saving
 from nichekit.runs.correction import MetricSetup
@@ -228,10 +228,12 @@ def reevaluated(result: Result, samples: int, task: Task | None, calls: HostCall
         raise UserError("Nobody survived this run.")
     setup = result._yardstick() if result._yardstick else MetricSetup((), 0, count, count)
     generation = int(result.metrics["generation"][-1])
-    metric_states = result.state and result.state.metrics
+    population, names = _in_order_of_task(result, task)
+    is_reordered = names.get("descriptor_names") != result._names.get("descriptor_names")
+    metric_states = None if is_reordered else result.state and result.state.metrics
     with choices.kept_in(dict(result._origin.facts.get("choices", {}) if result._origin else {})):
         state, row = correction.reevaluate(
-            task, result.population, setup, samples, generation, metric_states, calls
+            task, population, setup, samples, generation, metric_states, calls
         )
     population, state = living(state.population), objects.resolve_refs(state)
     return Result(
@@ -240,8 +242,26 @@ def reevaluated(result: Result, samples: int, task: Task | None, calls: HostCall
         columns([row]),
         state,
         _yardstick=result._yardstick,
-        _inherited_names=result._names,
+        _inherited_names=names,
     )
+
+
+def _in_order_of_task(result: Result, task: Task) -> tuple[Population, dict[str, Sequence[str]]]:
+    """The survivors with their genes in this task's order, and the names that its results have."""
+    population, names = result.population, dict(result._names)
+    if not (host := task.host):
+        return population, names
+    if (genes := host.initializer.columns) and "gene_names" in names:
+        read, like = warm_start.read_genotypes(result), population.genotypes
+        population = replace(
+            population, genotypes=warm_start.conform_to(read, like, "result", genes)
+        )
+        names["gene_names"] = genes
+    if host.schema is None:
+        host.probe()
+    if host.schema and host.schema.descriptor_names:
+        names["descriptor_names"] = list(host.schema.descriptor_names)
+    return population, names
 
 
 def make_result(

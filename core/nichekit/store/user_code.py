@@ -48,9 +48,14 @@ def function_text(function: Any) -> str:
 
 
 def globals_used(function: Any) -> dict[str, Any]:
-    """The global variables that the function, or one defined inside it, may read."""
-    known = function.__globals__
-    return {name: known[name] for name in sorted(names_used(function) & known.keys())}
+    """The global variables that the function, or one defined inside it, may read.
+
+    One that looks names up as it runs may also call any function beside it.
+    """
+    known, names = function.__globals__, names_used(function)
+    if not names.isdisjoint(("globals", "eval", "exec")):
+        names |= {name for name, value in known.items() if is_users_function(value)}
+    return {name: known[name] for name in sorted(names & known.keys())}
 
 
 def names_used(function: Any) -> set[str]:

@@ -164,13 +164,15 @@ def short_digest(data: bytes) -> str:
 
 
 def _array_details(data: Any) -> str:
-    """The shapes of large arrays and the types of narrow integers, which `as_json` leaves out."""
+    """What `as_json` leaves out: a large array's shape and mask, and a narrow integer's type."""
     if isinstance(data, list | tuple | dict):
         parts = [data[key] for key in sorted(data, key=str)] if isinstance(data, dict) else data
         return "".join(map(_array_details, parts))
     if not hasattr(data, "dtype"):
         return ""
     shape = str(data.shape) if data.size > _LARGEST_LISTED_ARRAY else ""
+    if shape and isinstance(data, np.ma.MaskedArray):
+        shape += short_digest(np.ma.getmaskarray(data).tobytes())
     may_overflow = data.dtype.kind in "iu" and data.dtype.itemsize < 8
     return f"{shape}{data.dtype}" if may_overflow else shape
 
@@ -184,6 +186,8 @@ def _as_text(value: Any) -> str:
             return inspect.getsource(value)
     if type(value).__module__.startswith("pandas") and hasattr(value, "to_csv"):
         return value.to_csv()
+    if type(value).__module__.startswith("pandas"):  # an index, an interval, a period, ...
+        return _without_addresses(repr(value.tolist() if hasattr(value, "tolist") else value))
     if isinstance(value, set | frozenset):
         members = (repr(x) if is_data(x) else describe(x).digest for x in value)
         return repr(sorted(members))
@@ -302,8 +306,7 @@ def _attributes(visit: _Visit) -> Iterator[_Visit]:
     is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
     settings = _setting_names(value) if visit.use is _Use.SETTING else []
     fields = [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-    slot_names = (name for base in kind.__mro__ for name in vars(base).get("__slots__", ()))
-    slots = {name: getattr(value, name, None) for name in slot_names if not name.startswith("__")}
+    slots = {name: getattr(value, name, None) for name in _slot_names(kind)}
     for name, item in (slots | getattr(value, "__dict__", {})).items():
         if name in settings:
             yield visit.child(f"/{name}", item)
@@ -313,6 +316,12 @@ def _attributes(visit: _Visit) -> Iterator[_Visit]:
             yield visit.child(f"/{name}", item, _Use.IGNORED)
     if is_users:
         yield visit.child("[class]", kind, _Use.DIGEST)
+
+
+def _slot_names(kind: type) -> Iterator[str]:
+    for base in kind.__mro__:
+        members = vars(base).items() if "__slots__" in vars(base) else ()
+        yield from (name for name, member in members if inspect.ismemberdescriptor(member))
 
 
 def _setting_names(value: Any) -> list[str]:

@@ -183,7 +183,8 @@ def _all_turns_at_once(loser_of_turn: Callable[[Array, Array], Array], alive: Ar
             return (losers != before).any(), losers
 
         nobody = jnp.full(size, -1, index.dtype)
-        _, losers = jax.lax.while_loop(lambda carry: carry[0], play_round, (True, nobody))
+        first = jnp.array(True), nobody
+        _, losers = jax.lax.while_loop(lambda carry: carry[0], play_round, first)
         return alive & (lost_in(losers) == count), None
 
     # The first block is filled up with turn 0, in which nobody can lose.

@@ -75,11 +75,11 @@ class _Copier:
         varying = [arg for arg in args if arg.op != "const"]
         self.assumed_finite[old] = None
         if old.op in approximations.FUNCTIONS and varying:
-            periodic = old.op in ("sin", "cos", "fmod")
-            if periodic and not self._optimistic:
+            has_limited_range = old.op in ("sin", "cos", "fmod")
+            if has_limited_range and not self._optimistic:
                 return self.new.make(old.op + "f", *args)
             value = approximations.FUNCTIONS[old.op](*args)
-            self.assumed_finite[old] = value if periodic else None
+            self.assumed_finite[old] = value if has_limited_range else None
             return value
         if (
             self._optimistic

@@ -9,8 +9,9 @@ import pytest
 from jax import lax
 
 from commands import ROOT
-from nichekit_tasks.simd.kernel import Kernel, pack, unpack
+from nichekit_tasks.simd.kernel import Kernel
 from nichekit_tasks.simd.scalars.interpreter import RULES
+from nichekit_tasks.simd.words import pack, unpack
 from programs import NEWER, primitives
 from special_values import awkward
 
@@ -239,6 +240,16 @@ def test_approximations_are_as_close_as_the_manual_says():
             units = np.abs(np.float64(found) - right) / np.spacing(np.abs(right).astype("f4"))
         assert units[normal].max() <= stated[name], name
         print(name, units[normal].max())
+
+
+def test_a_remainder_is_exact():
+    random = np.random.default_rng(0)
+    y = np.float32(random.choice([-1, 1], 30_000) * 10 ** random.uniform(-9, 9, 30_000))
+    whole = np.float32(np.round(10 ** random.uniform(0, 9, len(y)))) * y
+    x = np.stack([np.nextafter(whole, 0), -whole, whole * np.float32(0.37)]).ravel()
+    x, y = np.r_[x, np.float32([1, 1, np.inf])], np.r_[y, y, y, np.float32([0, np.inf, 1])]
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_array_equal(by_kernel(lax.rem, x, y), np.fmod(x, y))
 
 
 def composition(seed):
