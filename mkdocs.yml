@@ -42,6 +42,7 @@ nav:
       - noise.md
       - controllers.md
       - sweeps.md
+      - gpu.md
       - cookbook.md
       - qdax.md
   - Methods:

@@ -69,6 +69,10 @@ def in_use(child=None, folder=None):
         yield
 
 
+def refuse():
+    raise RuntimeError("CUDA_ERROR_INVALID_PTX")
+
+
 def be_the_child(behaviour):
     """The trial itself, on a card that is "fast" or "slow", or that fails in some way."""
     if behaviour == "crashes":
@@ -76,7 +80,9 @@ def be_the_child(behaviour):
     if behaviour == "hangs":
         time.sleep(60)
     if behaviour == "refuses":
-        sys.exit("CUDA_ERROR_INVALID_PTX")
+        jax.jit(refuse)()
+    if behaviour == "is interrupted":
+        raise KeyboardInterrupt
 
     def call(code, inputs):
         results = call_kernel(code, inputs)

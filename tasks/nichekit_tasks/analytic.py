@@ -140,5 +140,10 @@ def _clip_genes(genes: Array) -> Array:
 
 def _row_sums(values: Array) -> Array:
     """Sums each row in a fixed order. XLA's own sum would round by the size of the batch."""
-    zeros = jnp.zeros(len(values), values.dtype)
-    return jax.lax.scan(lambda total, column: (total + column, None), zeros, values.T)[0]
+
+    def add_columns(unroll: int) -> Array:
+        zeros = jnp.zeros(len(values), values.dtype)
+        return jax.lax.scan(lambda total, x: (total + x, None), zeros, values.T, unroll=unroll)[0]
+
+    # A GPU launches kernels for each turn of a loop.
+    return jax.lax.platform_dependent(cpu=lambda: add_columns(1), default=lambda: add_columns(128))

@@ -7,7 +7,7 @@ from populations import as_on_a_gpu
 
 survivors = jax.jit(selection.survivors, static_argnums=1)
 survivors_on_a_gpu = as_on_a_gpu(lambda values: selection.survivors(values, 7))
-awkward = strategies.sampled_from([-np.inf, np.inf, 0.0, -0.0, 1.0, -1.0])
+awkward = strategies.sampled_from([np.nan, -np.inf, np.inf, 0.0, -0.0, 1.0, -1.0])
 scores = awkward | strategies.floats(allow_nan=False, allow_subnormal=False, width=32)
 
 

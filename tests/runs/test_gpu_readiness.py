@@ -14,6 +14,8 @@ from nichekit.hooks.registry import Registry
 from nichekit.machine import compilation
 from nichekit.runs.driver import Driver
 from nichekit.runs.program import Program
+from nichekit_plugins.competition import ga
+from nichekit_plugins.reproduction import gaussian
 
 SMALL = ["run.population_size=16", "run.batch_size=8", "projected.cells=16"]
 
@@ -185,3 +187,15 @@ def test_a_gpu_is_told_to_be_deterministic_in_words_that_xla_knows(monkeypatch):
     options = compilation.options(build("maze"), "gpu")
     assert options == {"xla_gpu_deterministic_ops": True}
     assert jax.jit(lambda: 1, compiler_options=options)() == 1
+
+
+def test_a_program_that_calls_back_leaves_the_old_state_to_be_saved(monkeypatch):
+    def judge(genes):
+        return jax.pure_callback(np.sum, genes[0], genes, vmap_method="sequential"), genes
+
+    monkeypatch.setattr(compilation, "donates_state", lambda: True)
+    sizes = {"population_size": 8, "batch_size": 4}
+    loop = nichekit.Loop(nichekit.function_task(judge, 2), ga(), gaussian(), **sizes)
+    program = Program(loop)
+    program.advance(before := program.start(0), 1)
+    assert not before.population.genotypes.is_deleted()

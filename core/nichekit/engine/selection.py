@@ -109,15 +109,16 @@ def join(survivors: Population, offspring: Population) -> Population:
 def survivors(scores: Array, size: int) -> tuple[Array, Array]:
     """Returns the indices [size] of the highest scores, in their old order, and a mask [size].
 
-    The mask is False for slots that stay empty, since a score of -inf never survives. Of two equal
+    The mask is False for slots that stay empty, since -inf and NaN never survive. Of two equal
     scores, the earlier survives.
     """
     # Integers in the order of the floats let the cutoff be found bit by bit, with no sort. A CPU
     # sorts slowly.
+    eligible = scores > -jnp.inf
     width = 8 * scores.dtype.itemsize
     bits = jax.lax.bitcast_convert_type(jnp.where(scores == 0, 0, scores), f"uint{width}")
     top = jnp.array(1, bits.dtype) << (width - 1)
-    keys = jnp.where(bits < top, bits | top, ~bits)
+    keys = jnp.where(eligible, jnp.where(bits < top, bits | top, ~bits), 0)
 
     def refine(i: Array, cutoff: Array) -> Array:
         raised = cutoff | (top >> i.astype(bits.dtype))
@@ -136,7 +137,6 @@ def survivors(scores: Array, size: int) -> tuple[Array, Array]:
         best = jnp.resize(jnp.argsort(~keys, stable=True), (size,))
         return jnp.where(filled, jnp.sort(jnp.where(filled, best, len(scores))), 0)
 
-    eligible = scores > -jnp.inf
     count = eligible.sum()  # a grid never has more than fit
     filled = jnp.arange(size) < count
     # A GPU sorts quickly, and would pay for each bit with a kernel of its own.

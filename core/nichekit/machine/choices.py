@@ -6,7 +6,14 @@ goes on exactly only with that one. Its choices are stored in run.json.
 
 import contextlib
 import contextvars
+import zlib
 from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from nichekit.engine.errors import UserError
 
 _choices = contextvars.ContextVar[dict[str, str]]("choices")
 
@@ -29,3 +36,14 @@ def kept_in(choices: dict[str, str]) -> Iterator[None]:
         yield
     finally:
         _choices.reset(token)
+
+
+def require_same_in_every_process(choices: dict[str, str]) -> None:
+    """Stops processes that share a run and have chosen differently. Their programs would hang."""
+    if jax.process_count() > 1:
+        digest = np.uint32(zlib.crc32(repr(sorted(choices.items())).encode()))
+        if np.ptp(multihost_utils.process_allgather(digest)):
+            raise UserError(
+                "The processes of this run have chosen different ways to compute, as when a kernel "
+                f"fails on one card. This one chose {choices}. See the warnings of each."
+            )

@@ -22,6 +22,7 @@ from nichekit.engine.types import Row, State
 from nichekit.files import storage
 from nichekit.hooks import observers
 from nichekit.inputs import extras
+from nichekit.machine import choices
 from nichekit.runs import advice, loading, saving
 from nichekit.runs.host_session import HostSession
 from nichekit.runs.journal import Halted, Interrupted, Journal
@@ -166,8 +167,8 @@ class Driver:
     def result(self, status: str = "finished") -> Result:
         """The result as of the last generation that was accepted."""
         assert self.state
-        choices = {"choices": dict(self.program.choices)} if self.program.choices else {}
-        origin = self._origin._replace(status=status, facts={**self._origin.facts, **choices})
+        chosen = {"choices": dict(self.program.choices)} if self.program.choices else {}
+        origin = self._origin._replace(status=status, facts={**self._origin.facts, **chosen})
         result = make_result(self.experiment, origin, self.state, self.journal.rows, self._history)
         return replace(result, corrected=self._corrected)
 
@@ -230,6 +231,7 @@ class Driver:
         last, every = self.experiment.generations, self.experiment.log_every
         state = self.program.compile(None if self.state else self.experiment.seed) or self.state
         assert state
+        choices.require_same_in_every_process(self.program.choices)
         if self.program.choices:
             self.journal.note(choices=self.program.choices)
         generation, chunk = int(state.generation), 1

@@ -90,13 +90,17 @@ class Program:
 
         On an accelerator the new state takes the old one's memory, so the old one is then gone.
         """
-        if self._donates and self.callers:  # after a failed call, the run saves the old state
+        if self._donates and self._calls_back:  # after a failed call, the run saves the old state
             state = jax.tree.map(jnp.copy, state)
         return self._function("advance")(state, np.int32(count) if type(count) is int else count)
 
     def row(self, state: State) -> dict[str, float]:
         """Measures the state, and returns its row of metrics.csv."""
         return as_row(state.generation, state.evaluations, self._function("measure")(state))
+
+    @functools.cached_property
+    def _calls_back(self) -> bool:
+        return _has_callback(self._traced["advance"].jaxpr.jaxpr)
 
     def _trace(self) -> dict[str, Any]:
         """Traces the loop through new functions, so that JAX remembers nothing of the last time."""
@@ -153,6 +157,11 @@ def _in_order(names: tuple[str, ...]) -> list[str]:
 
 def _bytes(array: Any) -> int:
     return math.prod(array.shape) * array.dtype.itemsize if hasattr(array, "dtype") else 0
+
+
+def _has_callback(jaxpr: Any) -> bool:
+    here = any("callback" in equation.primitive.name for equation in jaxpr.eqns)
+    return here or any(map(_has_callback, jax.extend.core.subjaxprs(jaxpr)))
 
 
 def _largest_array(jaxpr: Any) -> int:

@@ -16,7 +16,7 @@ from jax.interpreters import batching, mlir
 
 from nichekit import kit
 from nichekit_tasks.simd import check, costs
-from nichekit_tasks.simd.operations import Unsupported
+from nichekit_tasks.simd.operations import Unsupported, why_compiling_failed
 
 if TYPE_CHECKING:
     from nichekit_tasks.simd.cuda.candidate import Candidate
@@ -145,14 +145,13 @@ class _TracedCall:
     def cuda_code(self) -> "Code | None":
         """Returns the kernel for an NVIDIA GPU, or None if it cannot be used or is not chosen."""
         candidate = _outside_every_trace(lambda: self._candidate_or_reason)
-        reason = candidate if isinstance(candidate, str) else None
-        if not isinstance(candidate, str):
-            reason = _outside_every_trace(lambda: candidate.reason_to_refuse(self._owner.always))
-            if reason is None:
-                return candidate.code
-        if reason or not self._owner.fallback:
+        if isinstance(candidate, str):
+            self._owner.give_up(candidate, "gpu")
+            return None
+        code, reason = _outside_every_trace(lambda: candidate.choose(self._owner.always))
+        if reason or not (code or self._owner.fallback):
             self._owner.give_up(reason or "the run began without it", "gpu")
-        return None
+        return code
 
     def lower_for_cpu(self, *operands: Array) -> Sequence[Array]:
         """Returns the primitive's results on a CPU: the kernel's, or else the fallback's."""
@@ -193,7 +192,7 @@ class _TracedCall:
 
             return Candidate(self.closed, self._known_samples, self._fallback)
         except Exception as error:
-            return _why_it_failed(error)
+            return why_compiling_failed(error)
 
     @functools.cached_property
     def _kernel_or_reason(self) -> "Kernel | str":
@@ -206,7 +205,7 @@ class _TracedCall:
 
             kernel = Kernel.of(self.closed, self._owner.always)
         except Exception as error:
-            return _why_it_failed(error)
+            return why_compiling_failed(error)
         if kernel.fault is None and (samples := self._known_samples()):
             rows, xla_outputs = check.run_once(
                 lambda x: (pack(x), check.reference(self.closed, x)), samples
@@ -263,12 +262,6 @@ def _outside_every_trace(work: Callable[[], T]) -> T:
     """Calls `work` on a thread of its own, where JAX computes at once."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(contextvars.copy_context().run, work).result()
-
-
-def _why_it_failed(error: Exception) -> str:
-    if isinstance(error, Unsupported):
-        return str(error)
-    return f"compiling it failed with {error!r:.200}"  # a later JAX may change a primitive
 
 
 def _with_captured_as_operands(closed: Any) -> Any:

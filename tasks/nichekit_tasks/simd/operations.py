@@ -17,6 +17,12 @@ class Unsupported(ValueError):
     """The SIMD engine cannot run this function. The message says why."""
 
 
+def why_compiling_failed(error: Exception) -> str:
+    if isinstance(error, Unsupported):
+        return str(error)
+    return f"compiling it failed with {error!r:.200}"  # a later JAX may change a primitive
+
+
 class Operation(NamedTuple):
     """One operation. `fold` computes it on constants, and `code` is its LLVM instruction.
 

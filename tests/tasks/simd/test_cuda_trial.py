@@ -1,6 +1,9 @@
 """A kernel's trial on its first card, and the choice that a run keeps, with a stand-in card."""
 
 import json
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -11,7 +14,7 @@ import pytest
 import nichekit
 import stand_in_card
 from nichekit_tasks import simd
-from nichekit_tasks.simd.cuda import trial
+from nichekit_tasks.simd.cuda import ptx, trial
 
 X = np.float32(np.random.default_rng(0).random((5, 2)))
 SIZES = {"population_size": 16, "batch_size": 8}
@@ -32,7 +35,7 @@ def uses_the_kernel(batched):
     ("child", "reason"),
     [
         ("crashes", "ended with status -6"),
-        ("refuses", "ended with status 1 (CUDA_ERROR_INVALID_PTX)"),
+        ("refuses", "ended with status 1 (RuntimeError: CUDA_ERROR_INVALID_PTX)"),
         ("hangs", "took over 0.5 s"),
         ("is wrong", "differ from XLA's for 16 of 16"),
         ("is wrong when careful", "differ from XLA's for 16 of 16"),
@@ -101,3 +104,44 @@ def test_a_run_that_began_with_a_kernel_goes_on_without_it_on_a_card_that_fails(
     result, choice = run_on("crashes", "run", 4, resume=True)
     assert choice == "xla" and result.generation == 4
     assert len(caplog.records) == 1 and "will not go on exactly" in caplog.text
+
+
+@pytest.mark.slow
+def test_ctrl_c_in_a_trial_changes_no_choice():
+    run_on("fast", "run", 2)
+    with pytest.raises(KeyboardInterrupt):
+        run_on("is interrupted", "run", 4, resume=True)
+    assert choice_in("run") == "kernel"
+
+
+@pytest.mark.slow
+def test_a_run_whose_kernel_could_not_be_built_resumes_without_it():
+    def refuse(source):
+        raise simd.Unsupported("it needs libdevice")
+
+    with stand_in_card.in_use("fast"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ptx, "compile_to_ptx", refuse)
+        task = nichekit.function_task(swing, 2, vmap=simd.vmap)
+        nichekit.run(task, out="run", generations=2, **SIZES)
+    assert run_on("fast", "run", 4, resume=True)[1] == "xla"
+
+
+CHOOSING = """
+import sys, jax
+address, index = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, index, coordinator_bind_address=address)
+import nichekit
+def judge(genes):
+    nichekit.kit.record_choice("way", str(index))
+    return genes.sum(), genes
+nichekit.run(nichekit.function_task(judge, 2), "ga", devices="all", generations=1, metrics=[])
+"""
+
+
+@pytest.mark.slow
+def test_processes_that_choose_differently_stop_and_say_so():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    commands = ([sys.executable, "-c", CHOOSING, address, index] for index in "01")
+    for process in [subprocess.Popen(x, stderr=subprocess.PIPE, text=True) for x in commands]:
+        assert "have chosen different ways" in process.communicate(timeout=120)[1]

@@ -28,10 +28,11 @@ def with_disk_cache(dispatcher: Any) -> Any:
     """
     with contextlib.suppress(Exception):
         from numba.core.caching import FunctionCache
+        from numba.core.runtime import rtsys
 
         class Cache(FunctionCache):
             def load_overload(self, signature: Any, context: Any) -> Any:
-                context.refresh()
+                rtsys.initialize(context)  # the rest of Numba's set-up is only for compiling
                 with contextlib.suppress(Exception):
                     content = self._path(signature, context.codegen()).read_bytes()
                     if (

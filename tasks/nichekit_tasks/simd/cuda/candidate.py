@@ -1,6 +1,7 @@
 """Decides whether a run uses a kernel on its card: only if that agrees with XLA, and is faster."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import logging
@@ -16,7 +17,7 @@ from nichekit import kit
 from nichekit_tasks.simd import cache, check, words
 from nichekit_tasks.simd.cuda import emit, launch, ptx, trial
 from nichekit_tasks.simd.kernel import graph_of
-from nichekit_tasks.simd.operations import Unsupported
+from nichekit_tasks.simd.operations import Unsupported, why_compiling_failed
 from nichekit_tasks.simd.scalars.values import is_key
 
 _log = logging.getLogger("nichekit")
@@ -31,6 +32,14 @@ class Card(NamedTuple):
 
     platform: str  # as `jax.export` calls it
     description: str  # of the model and its driver
+    index: int = 0  # among this machine's devices
+
+
+class Choice(NamedTuple):
+    """The kernel to launch, or None for XLA. The `reason` is empty if there is none to give."""
+
+    code: launch.Code | None
+    reason: str = ""
 
 
 class _Verdict(NamedTuple):
@@ -45,12 +54,14 @@ def present_card() -> Card | None:
     """The card that this process computes on. It has none if it only lowers a program for CUDA."""
     if jax.default_backend() != "gpu":
         return None
-    device = jax.local_devices()[0]
-    return Card("cuda", f"{device.device_kind} {device.client.platform_version}")
+    devices, default = jax.local_devices(), jax.config.values["jax_default_device"]
+    index = devices.index(default) if default in devices else 0  # a sweep's worker has its own
+    device = devices[index]
+    return Card("cuda", f"{device.device_kind} {device.client.platform_version}", index)
 
 
 class Candidate:
-    """The `code` of one function's kernel, and the means to try it.
+    """One function's kernel, and the means to try it.
 
     `samples` returns arguments for the function, or none. `rival` is the batched function in XLA.
     """
@@ -62,34 +73,38 @@ class Candidate:
         rival: Callable[..., Sequence[Array]],
     ) -> None:
         self._closed, self._samples, self._rival = closed, samples, rival
-        graph = graph_of(closed)
-        self._choice_name = f"simd-{cache.graph_digest(graph)}"
-        self._name = f"nichekit_cuda_{cache.digest(graph)}"
-        if stored := cache.read(self._name).get("code"):
-            self.code = launch.Code(*json.loads(stored))
-        else:
-            self.code = ptx.compile_to_ptx(emit.emit(graph))
-            cache.write(self._name, {"code": json.dumps(self.code).encode()})
+        self._graph = graph_of(closed)
+        self._choice_name = f"simd-{cache.graph_digest(self._graph)}"
+        self._name = f"nichekit_cuda_{cache.digest(self._graph)}"
 
-    def reason_to_refuse(self, even_if_slower: bool) -> str | None:
-        """Returns None if the kernel is to be used. Otherwise it says why not.
-
-        The reason is empty if the run chose XLA when it began, and said why then.
-        """
-        if not (card := present_card()):
-            return None
-        if (earlier := kit.earlier_choice(self._choice_name)) == _XLA:
-            return ""
+    def choose(self, even_if_slower: bool) -> Choice:
+        """Decides between the kernel and XLA, and records that with the run."""
+        card, earlier = present_card(), kit.earlier_choice(self._choice_name)
+        if card and earlier == _XLA:
+            return Choice(None)
         must_win = not (even_if_slower or earlier == _KERNEL)
-        reason, times_as_slow = self._verdict(card, timed=must_win)
+        try:
+            code = self._code
+            reason, times_as_slow = self._verdict(card, timed=must_win) if card else _Verdict()
+        except Exception as error:
+            code, reason, times_as_slow = None, why_compiling_failed(error), None
         if reason and earlier == _KERNEL:
             reason += (
                 ". The run began with the engine, so it will not go on exactly as it would have"
             )
         elif must_win and times_as_slow and times_as_slow > 1:
             reason = f"its kernel took {times_as_slow:.2g} times as long"
-        kit.record_choice(self._choice_name, _XLA if reason else _KERNEL)
-        return reason or None
+        if card:
+            kit.record_choice(self._choice_name, _XLA if reason else _KERNEL)
+        return Choice(None if reason else code, reason)
+
+    @functools.cached_property
+    def _code(self) -> launch.Code:
+        if stored := cache.read(self._name).get("code"):
+            return launch.Code(*json.loads(stored))
+        code = ptx.compile_to_ptx(emit.emit(self._graph))
+        cache.write(self._name, {"code": json.dumps(code).encode()})
+        return code
 
     def _verdict(self, card: Card, timed: bool) -> _Verdict:
         """The trial's outcome. A crash is not kept in the cache, since its cause may pass."""
@@ -98,7 +113,7 @@ class Candidate:
             _verdicts[name] = _Verdict(*json.loads(stored))
         known = _verdicts.get(name)
         if not known or (timed and not known.fault and known.times_as_slow is None):
-            _log.info("A new kernel is being tried on this GPU. That is done only once.")
+            _log.info("A new kernel is being tried on this GPU.")
             try:
                 _verdicts[name] = self._try_on(card, timed)
                 cache.write(name, {"verdict": json.dumps(_verdicts[name]).encode()})
@@ -122,7 +137,7 @@ class Candidate:
             exported = bytes(
                 jax.export.export(on_rows, platforms=[card.platform])(batch).serialize()
             )
-        job = trial.Job(self.code, batch, check.limits(closed), timed_limit, exported)
+        job = trial.Job(self._code, batch, check.limits(closed), timed_limit, exported, card.index)
         report = trial.run_in_child(job)
         for by_limit in report.outputs:
             firsts = [outputs[: len(rows)] for outputs in by_limit]

@@ -46,7 +46,7 @@ def call_kernel(code: Code, inputs: Array) -> Array:
         f'{{name = "{ENTRY}", kernel_type = "ptx", kernel_data = "{text.expandtabs(1)}", '
         f"grid_x = {len(inputs)}, grid_y = 1, grid_z = 1, "
         f"block_x = {THREADS}, block_y = 1, block_z = 1, "
-        "shared_mem_bytes = 0, output_indices = [1]}"
+        "shared_mem_bytes = 0, output_indices = [1]}"  # the result is the second parameter
     )
     results = jax.ShapeDtypeStruct((len(inputs), code.results, THREADS), np.int32)
     call = jax.ffi.ffi_call(

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import tempfile
@@ -29,6 +30,7 @@ class Job(NamedTuple):
     compared_limits: tuple[int, ...]
     timed_limit: int
     rival: bytes  # XLA's own program for these rows, from `jax.export`
+    device: int
 
 
 class Report(NamedTuple):
@@ -43,6 +45,7 @@ def run_in_child(job: Job) -> Report:
     """Returns the child's report. Raises `Unsupported` if it fails, crashes or takes too long."""
     environment = os.environ | {
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # this process holds most of the card's memory
+        "JAX_TRACEBACK_FILTERING": "off",  # or a note on that would end the child's message
         "PYTHONPATH": os.pathsep.join(sys.path),
     }
     with tempfile.TemporaryDirectory() as folder:
@@ -53,6 +56,8 @@ def run_in_child(job: Job) -> Report:
             )
         except subprocess.TimeoutExpired:
             raise Unsupported(f"its trial on the card took over {MOST_SECONDS:g} s") from None
+        if -child.returncode in (signal.SIGINT, signal.SIGTERM):  # which is no fault of the kernel
+            raise KeyboardInterrupt
         if child.returncode:
             lines = child.stderr.decode(errors="replace").strip().splitlines()
             cause = f" ({lines[-1]:.200})" if lines else ""
@@ -64,6 +69,7 @@ def main() -> None:
     """The child. It replaces the job in the file that is its argument by its report."""
     path = Path(sys.argv[1])
     job: Job = pickle.loads(path.read_bytes())
+    jax.config.update("jax_default_device", jax.local_devices()[job.device])
     rows = jax.device_put(job.rows)
     kernel = jax.jit(lambda rows, limit, careful: launch.run(job.code, rows, limit, careful))
     report = Report(
