@@ -262,3 +262,12 @@ def test_columns_that_may_be_other_than_they_are_taken_for_draw_a_warning(caplog
         caplog.clear()
         start(FRAME.assign(objective=1.0, measures_0=2.0))
         assert "as a gene, even ['objective', 'measures_0']" in caplog.text
+
+
+def test_a_table_of_other_columns_is_refused_by_their_names():
+    task = nichekit.host_task(print, {"lr": np.ones(2), "depth": np.ones(2)}, workers=0)
+    trials = FRAME.add_prefix("params_").assign(number=[0, 1])
+    with pytest.raises(nichekit.UserError, match=r"'number'\]\. Name one for each gene: \['depth'"):
+        nichekit.run(task, initial=trials)
+    with pytest.raises(nichekit.UserError, match=r"initial\['state'\]` must hold real"):
+        nichekit.run(task, initial=trials.assign(state="done"))

@@ -307,3 +307,27 @@ def test_a_change_that_workers_do_not_see_draws_a_warning(caplog):
         task, "ga", generations=1, observers=[lambda row: settings.update(weight=2)], **SMALL
     )
     assert "The workers kept it as it was at the start" in caplog.text
+
+
+def test_an_extra_that_cannot_be_averaged_draws_a_warning(caplog):
+    def judge(genes):
+        return 0, genes, {"text": "a"} | ({"loss": 0.5} if genes[0] else {})
+
+    task = nichekit.host_task(judge, np.eye(2), workers=0)
+    result = nichekit.run(task, "ga", generations=0, **SMALL)
+    assert not caplog.records
+    result.reevaluate(2)
+    nichekit.run(task, "ga", generations=0, repeats=2, **SMALL)
+    assert caplog.text.count("'loss' holds objects") == len(caplog.records) == 2
+
+
+def test_no_observer_sees_what_another_has_changed():
+    def spoil(row, population):
+        row.clear()
+        population.fitness[:] = 7
+
+    seen = []
+    observers = [spoil, lambda row, population: seen.append((row, population.fitness))]
+    task = nichekit.host_task(lambda genes: (1, genes), 2, workers=0)
+    nichekit.run(task, "ga", generations=0, observers=observers, **SMALL)
+    assert [(row["generation"], fitness.max()) for row, fitness in seen] == [(0, 1)]

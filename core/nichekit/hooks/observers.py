@@ -1,5 +1,6 @@
 """Gathers everything that watches a run's logged rows into one function."""
 
+import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +15,8 @@ from nichekit.hooks.registry import Registry
 def combine(registry: Registry, observers: Sequence[object]) -> Callable[..., Any]:
     """Returns a function that calls `nichekit_observe` on every plugin, and then on `observers`.
 
-    Its `population` argument is a function, which is called only if one of them asks for that.
+    Its `population` argument is a function, which is called for each of them that asks for that.
+    Each gets copies of its own, so none sees what another has changed.
     """
     observers = [_as_plugin(observer) for observer in observers]
     for observer in observers:
@@ -27,8 +29,18 @@ def combine(registry: Registry, observers: Sequence[object]) -> Callable[..., An
     for plugin in reversed([*plugins, *observers]):  # pluggy calls the last one first
         manager.register(plugin, name=str(id(plugin)))
     hook = manager.hook.nichekit_observe
-    asked = any("population" in implementation.argnames for implementation in hook.get_hookimpls())
-    return lambda population, **rest: hook(population=population() if asked else None, **rest)
+    for one in hook.get_hookimpls():
+        one.function = functools.partial(_call_with_copies, one.function, one.argnames)  # type: ignore[misc]
+    return hook
+
+
+def _call_with_copies(function: Callable[..., Any], names: Sequence[str], *values: Any) -> Any:
+    return function(
+        *(
+            value() if name == "population" else dict(value) if name == "row" else value
+            for name, value in zip(names, values, strict=True)
+        )
+    )
 
 
 def _as_plugin(observer: Any) -> object:

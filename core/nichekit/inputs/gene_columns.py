@@ -66,6 +66,11 @@ def split(
             argument,
             genes,
         )
+    elif len(needed) > 1 and any(names):
+        raise UserError(
+            f"`{argument}` has the columns {list(names)!s:.200}. "
+            f"Name one for each gene: {genes!s:.200}."
+        )
     ends = np.cumsum([math.prod(x.shape[1:]) for x in needed.values()])
     is_one_genotype = [x.shape[1:] for x in needed.values()] == [rows.shape]
     if is_one_genotype or rows.shape[1:] != (ends[-1],):

@@ -45,6 +45,9 @@ def read_genotypes(initial: Any, table: ObjectTable | None = None) -> Named:
     if hasattr(initial, "iloc") and hasattr(initial, "columns"):
         names = [str(name) if isinstance(name, str) else f"gene_{name}" for name in initial.columns]
         chosen = gene_columns.find(names, range(len(names)))
+        kinds = [dtype.kind for dtype in initial.dtypes]
+        for place in [place for place in chosen if kinds[place] not in "biuf"]:
+            numbers.to_array(f"initial[{names[place]!r}]", initial.iloc[:, place])  # to name it
         return Named(_of_table(numbers.to_array("initial", initial.iloc[:, chosen]), names, chosen))
     if hasattr(initial, "solution_dim"):  # an archive of pyribs
         initial = initial.data("solution")

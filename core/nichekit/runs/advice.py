@@ -12,6 +12,7 @@ from nichekit.engine import contracts, selection
 from nichekit.engine.errors import UserError
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import Competition, Population, Row, State
+from nichekit.files import objects
 
 _log = logging.getLogger("nichekit")
 _MOST_UNEQUAL_BOUNDS, _MOST_UNEQUAL_SPREADS, _MOST_OUTSIDE = 30, 300, 0.2
@@ -51,6 +52,7 @@ class Adviser:
             self._logs += 1
             if self._logs.bit_count() == 1 or row["generation"] == self._last:
                 yield from _population_warnings(self._loop, state.population, row)
+                yield unaveraged_extras_warning(state.population)
                 yield _tiny_values_warning(state.population)
                 yield _genes_outside_warning(self._loop, state.population)
                 yield competition.chances and self._chances_warning(state)
@@ -83,6 +85,22 @@ class Adviser:
     @functools.cached_property
     def _raw_chances(self) -> Any:
         return jax.jit(functools.partial(selection.raw_chances, self._loop.competition))
+
+
+def unaveraged_extras_warning(population: Population) -> str | None:
+    """Looks for floats among the extras that are objects, if anybody has several samples."""
+    columns = {name: x for name, x in population.extras.items() if objects.holds_objects(x)}
+    alive = np.asarray(population.alive)
+    if not (columns and (np.asarray(population.samples)[alive] > 1).any()):
+        return None
+    for name, column in columns.items():
+        values = objects.resolve_refs(jax.tree.map(lambda x: np.asarray(x)[alive], column))
+        if any(isinstance(value, float) for value in values):
+            return (
+                f"The extra {name!r} holds objects, as it does once a result has left it out. So "
+                "it is one sample's value, and not a mean. Return a float every time, or NaN."
+            )
+    return None
 
 
 def _tiny_values_warning(population: Population) -> str | None:

@@ -349,7 +349,7 @@ class Driver:
             return
         try:
             self._observe_hook(
-                row=dict(row),
+                row=row,
                 folder=self.journal.path,
                 final=final,
                 population=lambda: self.state and living(jax.device_get(self.state.population)),

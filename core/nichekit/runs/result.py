@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -22,7 +23,7 @@ from nichekit.hooks.registry import Registry
 from nichekit.host.callbacks import HostCalls
 from nichekit.inputs import named_descriptors, warm_start
 from nichekit.machine import choices, forks
-from nichekit.runs import correction, saving
+from nichekit.runs import advice, correction, saving
 from nichekit.runs.correction import MetricSetup
 from nichekit.runs.program import Program
 from nichekit.runs.result_table import table_columns
@@ -32,6 +33,8 @@ from nichekit.store.provenance import Provenance, task_settings
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
+
+_log = logging.getLogger("nichekit")
 
 
 class Origin(NamedTuple):
@@ -235,6 +238,8 @@ def reevaluated(result: Result, samples: int, task: Task | None, calls: HostCall
         state, row = correction.reevaluate(
             task, population, setup, samples, generation, metric_states, calls
         )
+    if warning := advice.unaveraged_extras_warning(state.population):
+        _log.warning("%s", warning)
     population, state = living(state.population), objects.resolve_refs(state)
     return Result(
         task,
