@@ -32,7 +32,7 @@ class Card(NamedTuple):
 
     platform: str  # as `jax.export` calls it
     description: str  # of the model and its driver
-    index: int = 0  # among this machine's devices
+    number: int = 0  # among this machine's devices
 
 
 class Choice(NamedTuple):
@@ -137,7 +137,7 @@ class Candidate:
             exported = bytes(
                 jax.export.export(on_rows, platforms=[card.platform])(batch).serialize()
             )
-        job = trial.Job(self._code, batch, check.limits(closed), timed_limit, exported, card.index)
+        job = trial.Job(self._code, batch, check.limits(closed), timed_limit, exported, card.number)
         report = trial.run_in_child(job)
         for by_limit in report.outputs:
             firsts = [outputs[: len(rows)] for outputs in by_limit]
