@@ -271,3 +271,27 @@ def test_a_table_of_other_columns_is_refused_by_their_names():
         nichekit.run(task, initial=trials)
     with pytest.raises(nichekit.UserError, match=r"initial\['state'\]` must hold real"):
         nichekit.run(task, initial=trials.assign(state="done"))
+
+
+def test_a_spare_column_is_not_dropped_in_silence(caplog):
+    optimizer = nichekit.Optimizer({"lr": np.ones(2), "depth": np.ones(2)}, "ga", **SMALL)
+    optimizer.tell([0, 0], [0, 1], genotypes=FRAME.assign(dropout=0.3, fitness=1))
+    assert "The columns ['dropout'] of `genotypes` are no genes" in caplog.text
+    with pytest.raises(nichekit.UserError, match="`genotypes` is one text"):
+        nichekit.Optimizer(nichekit.Objects(["a"]), "ga", nichekit.host_operator(str.upper)).tell(
+            0, [0, 0], genotypes="a prompt"
+        )
+
+
+@pytest.mark.parametrize(
+    ("bounds", "low", "high", "warns"),
+    [
+        ([(-5, 5), (-5, 6)], [-5, -5], [5, 6], False),
+        ([(0, 1), (2, 10)], [0, 1], [2, 10], True),
+        (([0, 1], [2, 10]), [0, 1], [2, 10], False),
+        ([(0, 0), (1, 2)], [0, 0], [1, 2], False),
+    ],
+)
+def test_two_pairs_of_bounds_are_read_the_way_that_makes_sense(bounds, low, high, warns, caplog):
+    np.testing.assert_array_equal(gaussian(bounds=bounds).limits(np.zeros((1, 2))), [low, high])
+    assert bool(caplog.records) == warns

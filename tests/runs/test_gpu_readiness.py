@@ -117,7 +117,6 @@ def test_a_logged_generation_suits_a_gpu_and_keeps_its_budget(configs, bindings)
         count = absent_card.count(lowered, {"xla_gpu_deterministic_ops": True})
         further_rounds = MOST_ROUNDS - 1 if unknown else 0
         total = count.launches + further_rounds * count.launches_per_turn
-        print("COUNTED", configs, total, count.waits + further_rounds, sep=",")
         assert total <= int(BUDGETS[configs]["launches"])
         assert count.waits + further_rounds <= int(BUDGETS[configs]["waits"])
 
@@ -125,7 +124,6 @@ def test_a_logged_generation_suits_a_gpu_and_keeps_its_budget(configs, bindings)
 @pytest.mark.slow
 def test_threshold_elites_settles_in_few_rounds():
     rounds = launches.rounds_of_threshold_elites(build("maze threshold_elites"), (0, 1, 5, 100))
-    print("ROUNDS", rounds)
     assert len(rounds) == 4 and max(rounds) <= MOST_ROUNDS
 
 

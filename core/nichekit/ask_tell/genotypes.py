@@ -1,11 +1,13 @@
 """Converts an `Optimizer`'s genotypes between the user's types and the engine's."""
 
 import functools
+import os
 from typing import Any
 
 import jax
 import numpy as np
 
+from nichekit.engine.errors import UserError
 from nichekit.engine.types import Reproduction, Tree
 from nichekit.files import objects
 from nichekit.inputs import warm_start
@@ -44,6 +46,8 @@ class GenotypeConverter:
 
     def from_user(self, name: str, values: Any) -> Tree:
         """Checks the argument `name`, and converts it to a batch like the first genotypes."""
+        if self.are_objects and isinstance(values, str) and not os.path.exists(values):
+            raise UserError(f"`{name}` is one text, and no file. Put a single genotype in a list.")
         genotypes = warm_start.read_genotypes(values, self.table)
         return warm_start.conform_to(genotypes, self._initial, name, self.columns)
 

@@ -56,9 +56,11 @@ def split(
     if genes and (has_paths or not set(genes).isdisjoint(column_genes)):
         if odd := [gene for gene in genes if column_genes.count(gene) != 1]:
             raise UserError(f"`{argument}` must have exactly one column named gene/{odd[0]}.")
-        if has_paths and len(column_genes) > len(genes):
-            spare = min(set(map(str, column_genes)) - set(genes))
-            raise UserError(f"`{argument}` has a column for {spare}, which is no gene here.")
+        if spare := sorted(set(map(str, column_genes)) - set(genes)):
+            if has_paths:
+                raise UserError(f"`{argument}` has a column for {spare[0]}, which is no gene here.")
+            message = "The columns %.200s of `%s` are no genes here, and are left out."
+            _log.warning(message, spare, argument)
         rows = rows[:, [column_genes.index(gene) for gene in genes]]
     elif len(needed) > 1 and rows.shape[1:] == (len(genes),):
         _log.warning(

@@ -78,6 +78,30 @@ def _warn_of_order(name: str, values: tuple[float, ...], keys: tuple[Any, ...]) 
     )
 
 
+def _has_a_pair_for_each_gene(bounds: Any) -> bool:
+    """Two pairs are the lows and the highs, unless only the other reading makes sense."""
+    if not all(isinstance(x, tuple | list | np.ndarray) and len(x) == 2 for x in bounds):
+        return False
+    if len(bounds) != 2:
+        return True
+    try:
+        table = np.array(bounds, float)
+    except (TypeError, ValueError):
+        return False
+    if table.ndim != 2 or (table[:, 0] >= table[:, 1]).any():
+        return False
+    if (table[0] >= table[1]).any():
+        return True
+    if isinstance(bounds, list) and isinstance(bounds[0], tuple) and bounds[0][1] != bounds[1][0]:
+        _log.warning(
+            "`bounds` is read as the lows %s and the highs %s. If you meant a pair for each gene, "
+            "write (%s, %s).",
+            *bounds,
+            *table.T.tolist(),
+        )
+    return False
+
+
 @dataclass
 class Box:
     """Bounds on the genes: `(low, high)`, each as `per_gene` takes it. None means no bound.
@@ -93,8 +117,8 @@ class Box:
             bounds = [{name: pair[side] for name, pair in bounds.items()} for side in (0, 1)]
         if not (isinstance(bounds, tuple | list | np.ndarray) and len(bounds)):
             raise SettingError("bounds", f"must be a pair (low, high), not {bounds!r}.")
-        if len(bounds) != 2 and all(np.shape(pair) == (2,) for pair in bounds):
-            bounds = tuple(zip(*bounds, strict=True))  # a pair for each gene
+        if _has_a_pair_for_each_gene(bounds):
+            bounds = tuple(zip(*bounds, strict=True))
         if len(bounds) != 2:
             raise SettingError("bounds", f"must be a pair (low, high), not {bounds!r}.")
         for side in flatten_numbers(bounds):
