@@ -15,7 +15,7 @@ from nichekit.kit import Tree
 from nichekit_tasks import simd
 from nichekit_tasks.episodes import xla_rollout
 from nichekit_tasks.episodes.rules import Episode, Rules
-from nichekit_tasks.simd import check
+from nichekit_tasks.simd import check, costs
 
 ENGINES = ("auto", "simd", "xla")
 Outcome = tuple[Episode, Transitions | None]
@@ -113,6 +113,7 @@ class Player:
             example=lambda: check.run_once(example),
             always=self._engine == "simd",
         )
+        batched.least_speedups = costs.LEAST_SPEEDUPS_OF_EPISODES
         return batched
 
     def _play_in_xla(

@@ -59,6 +59,7 @@ class Batched:
     ) -> None:
         self.function, self.example, self.always = function, example, always
         self.fallback = jax.vmap(function) if fallback is True else fallback
+        self.least_speedups = costs.LEAST_SPEEDUPS
         self._calls: dict[Any, _TracedCall] = {}
         self.reasons: list[str] = []
 
@@ -203,7 +204,9 @@ class _TracedCall:
             from nichekit_tasks.simd.kernel import Kernel
             from nichekit_tasks.simd.words import pack
 
-            kernel = Kernel.of(self.closed, self._owner.always)
+            kernel = Kernel.of(
+                self.closed, None if self._owner.always else self._owner.least_speedups
+            )
         except Exception as error:
             return why_compiling_failed(error)
         if kernel.fault is None and (samples := self._known_samples()):

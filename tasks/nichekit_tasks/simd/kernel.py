@@ -4,7 +4,7 @@ A kernel maps one row of 32-bit words for each individual to another such row.
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -33,13 +33,13 @@ class Kernel:
         self._runner(optimistic=True)
 
     @staticmethod
-    def of(closed: Any, always: bool = True) -> "Kernel":
+    def of(closed: Any, least_speedups: Mapping[int, float] | None = None) -> "Kernel":
         """Returns the kernel of a closed jaxpr. Equal functions share one.
 
-        Unless `always` is set, it raises `Unsupported` if XLA would be clearly faster.
+        It raises `Unsupported` if the engine would not reach the `least_speedups` of `costs.py`.
         """
         graph = graph_of(closed)
-        if not always and costs.xla_is_faster(closed, graph):
+        if least_speedups and costs.xla_is_faster(closed, graph, least_speedups):
             raise Unsupported(costs.XLA_IS_FASTER)
         if (name := cache.digest(graph)) not in _kernels:
             _kernels[name] = Kernel(graph, name)
