@@ -15,6 +15,7 @@ ON_A_CPU = (
     "scaling",
     "unchanged",
     "same_results",
+    "startup",
     "incremental",
     "generation",
     "competitions",
@@ -28,12 +29,14 @@ ON_A_CPU = (
     "explorer",
     "launches",
 )
-NAMES = (*ON_A_CPU, "gpu")
+NAMES = (*ON_A_CPU, "jax_versions", "gpu")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(NAMES)}; by default all but gpu")
+    parser.add_argument(
+        "names", nargs="*", help=f"of {', '.join(NAMES)}; by default all but the last two"
+    )
     names = parser.parse_args().names or ON_A_CPU
     if unknown := set(names) - set(NAMES):
         parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(NAMES)}")
