@@ -24,6 +24,11 @@ CONFIGS = (
     "sphere_benchmark cma_mae",
     "sphere_benchmark dms",
     "arm dns_cma",
+    "maze threshold_elites",
+    "maze nsga2",
+    "maze learned_attention",
+    "sphere cma_mega",
+    "walker pga_me",
 )
 _WARM_UP, _TIMED = 30, 10  # generations
 

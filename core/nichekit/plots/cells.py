@@ -9,6 +9,8 @@ from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError
 from nichekit.plots.points import colour_bar, coloured_collection, finite_rows
 
+_MOST_DIFFERENCES = 4_000_000
+
 
 def heatmap(
     axes: Any,
@@ -100,8 +102,6 @@ def best_by_cell(
 
     The parameters are those of `heatmap`. For a regular grid, the centroids are None.
     """
-    from scipy.spatial import KDTree
-
     points, fitness = finite_rows(descriptors, fitness)
     if bounds is None:
         raise UserError("Cells need the descriptors' `bounds`.")
@@ -126,7 +126,7 @@ def best_by_cell(
         )
         if (bins := _regular_bins(centres)) is not None:
             points = (bin_of(bins) + 0.5) / bins
-        cell_of, count = KDTree(centres * weights).query(points * weights)[1], len(centres)
+        cell_of, count = _nearest(points * weights, centres * weights), len(centres)
     best = np.full(count, np.nan)
     np.fmax.at(best, cell_of, fitness)
     return best, centres, (low, high)
@@ -152,15 +152,30 @@ def _strip(centres: np.ndarray | None, count: int) -> tuple[np.ndarray, np.ndarr
     return order, np.r_[0, (along[order][1:] + along[order][:-1]) / 2, 1]
 
 
+def _nearest(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The index of each point's nearest centre. For a few, importing a tree is the slow part."""
+    if points.size * len(centres) <= _MOST_DIFFERENCES:
+        squares = ((x[:, None] - y) ** 2 for x, y in zip(points.T, centres.T, strict=True))
+        return np.argmin(sum(squares), 1)
+    from scipy.spatial import KDTree
+
+    return KDTree(centres).query(points)[1]
+
+
 def _voronoi(centres: np.ndarray) -> list[np.ndarray]:
-    """The corners of each centre's Voronoi cell, in order round it."""
-    from scipy.spatial import Voronoi
+    """The corners of each centre's Voronoi cell, in order round it.
+
+    They are the centres of the circles round the Delaunay triangles that meet there.
+    """
+    from matplotlib.tri import Triangulation
 
     far_corners = [[-9, -9], [-9, 10], [10, -9], [10, 10]]  # these close the outer cells
-    diagram = Voronoi(np.vstack([centres, far_corners]))
-    regions = (diagram.regions[region] for region in diagram.point_region[: len(centres)])
-    outlines = []
-    for centre, region in zip(centres, regions, strict=True):
-        corners = diagram.vertices[region]
-        outlines.append(corners[np.argsort(np.arctan2(*(corners - centre).T))])
-    return outlines
+    points, place = np.unique(np.vstack([centres, far_corners]), axis=0, return_inverse=True)
+    triangles = Triangulation(*points.T).triangles
+    first = points[triangles[:, 0]]
+    sides = points[triangles[:, 1:]] - first[:, None]
+    middles = first + (np.linalg.pinv(sides) @ (sides**2).sum(2, keepdims=True))[..., 0] / 2
+    owners, corners = triangles.ravel(), middles.repeat(3, 0)
+    order = np.lexsort([np.arctan2(*(corners - points[owners]).T), owners])
+    outlines = np.split(corners[order], np.bincount(owners, minlength=len(points)).cumsum())
+    return [outlines[i] for i in place.ravel()[: len(centres)]]
