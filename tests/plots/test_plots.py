@@ -25,7 +25,9 @@ def test_a_grid_shows_the_best_of_each_cell(axes):
     assert shown.tolist() == [[3, 2], [None, None]]
 
 
-def test_a_voronoi_cell_holds_the_places_that_are_nearest_to_its_centroid(axes):
+@pytest.mark.parametrize("most", [0, 10**6], ids=["by a tree", "by all pairs"])
+def test_a_voronoi_cell_holds_the_places_that_are_nearest_to_its_centroid(most, axes, monkeypatch):
+    monkeypatch.setattr("nichekit.plots.cells._MOST_DIFFERENCES", most)
     centroids, probes = np.random.default_rng(0).random((2, 40, 2))
     cells = plots.heatmap(axes, probes * [1, 100], np.arange(40), BOUNDS, centroids * [1, 100])
     for number, (probe, own) in enumerate(

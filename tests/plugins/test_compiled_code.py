@@ -16,7 +16,7 @@ SEARCH = """if True:
     from nichekit_tasks import simd
     line = np.arange(40.0)
     print([float(dominated_novelty(line[:n], line[:n, None], 1)[:-1].max()) for n in (30, 40)])
-    print(simd.vmap(lambda x: 2 * x)(line)[-1])"""
+    print(simd.vmap(lambda x: 2 * x, always=True)(line)[-1])"""
 
 
 @pytest.mark.parametrize(

@@ -74,14 +74,16 @@ def test_a_corner_is_as_in_xla(name):
 
 
 def test_a_loop_within_one_that_never_begins_does_not_run():
-    engine = simd.vmap(lambda x: lax.while_loop(lambda v: v > 0, lambda v: v - doubled(x), x))
+    engine = simd.vmap(
+        lambda x: lax.while_loop(lambda v: v > 0, lambda v: v - doubled(x), x), always=True
+    )
     assert engine(np.float32([1])) == -15 and engine(np.float32([0])) == 0
 
 
 def test_weak_types_promote_as_in_jax():
     ours, theirs = (
         vmap(lambda x: (x * jnp.uint8(2), x + 1))(jnp.full(2, 200))
-        for vmap in (simd.vmap, jax.vmap)
+        for vmap in (lambda f: simd.vmap(f, always=True), jax.vmap)
     )
     assert list(map(jax.typeof, ours)) == list(map(jax.typeof, theirs)) and ours[0][0] == 144
 
@@ -97,7 +99,7 @@ def test_ctrl_c_stops_a_loop_that_never_ends_and_a_run_is_saved():
             return jax.lax.while_loop(lambda v: v > 5, inner, x[0]), x
         def watch(row):
             threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
-        task = nichekit.function_task(spin, 1, vmap=simd.vmap)
+        task = nichekit.function_task(spin, 1, vmap=lambda f: simd.vmap(f, always=True))
         leap = lambda key, population, count: population.genotypes + 9
         sizes = {"population_size": 4, "batch_size": 4}
         try:

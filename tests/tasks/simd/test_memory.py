@@ -97,3 +97,10 @@ def test_it_steps_aside_where_xla_is_clearly_faster(always, caplog):
     batched, x = simd.vmap(writes, always=always), normal(2)
     np.testing.assert_allclose(batched(x), jax.vmap(writes)(x), rtol=1e-5)
     assert batched.is_compiled(x) == always == (not batched.reasons) and not caplog.records
+
+
+def test_it_steps_aside_for_less_work_than_its_call_costs():
+    def swing(steps):
+        return simd.vmap(lambda x: lax.fori_loop(0, steps, lambda _, x: x + jnp.sin(x), x))
+
+    assert [swing(steps).is_compiled(normal(4)) for steps in (10, 1000)] == [False, True]

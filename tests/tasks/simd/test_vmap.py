@@ -129,7 +129,7 @@ def test_a_dropped_product_with_zero_loses_no_nan_in_a_loop(large, monkeypatch):
     ],
 )
 def test_it_falls_back_and_says_why_once(function, reason, caplog):
-    batched = simd.vmap(function)
+    batched = simd.vmap(function, always=True)
     for size in (2, 3):
         np.testing.assert_array_equal(batched(X[:size]), jax.vmap(function)(X[:size]))
     assert len(caplog.records) == 1 and reason in caplog.text
@@ -138,7 +138,7 @@ def test_it_falls_back_and_says_why_once(function, reason, caplog):
 
 
 def test_64_bit_mode_and_other_devices_use_jax(caplog):
-    batched = simd.vmap(jnp.sinh)
+    batched = simd.vmap(jnp.sinh, always=True)
     text = jax.jit(batched).trace(X).lower(lowering_platforms=("tpu",)).as_text()
     assert "custom_call" not in text and not caplog.records
     with jax.enable_x64():
@@ -156,7 +156,7 @@ def test_wrong_code_is_caught_and_not_used(under, monkeypatch, caplog):
     with pytest.raises(Exception, match="differ from XLA's"):
         jax.block_until_ready(under(simd.vmap(function, fallback=False))(X + 50))
     monkeypatch.setattr(kernel, "_kernels", {})
-    assert_close(under(simd.vmap(function))(X + 50), jax.vmap(function)(X + 50))
+    assert_close(under(simd.vmap(function, always=True))(X + 50), jax.vmap(function)(X + 50))
     assert "differ from XLA's" in caplog.text
 
 
