@@ -86,10 +86,11 @@ class Batched:
         backend = jax.default_backend()
         if jax.config.values["jax_enable_x64"] or backend not in ("cpu", "gpu"):
             return False
-        call = self._trace(*jax.tree.flatten((args, {})))
+        leaves, structure = jax.tree.flatten((args, {}))
+        call = self._trace(leaves, structure)
         if call.closed.effects:
             return False
-        return (call.kernel() if backend == "cpu" else call.cuda_code()) is not None
+        return (call.kernel(len(leaves[0])) if backend == "cpu" else call.cuda_code()) is not None
 
     def give_up(self, reason: str, platform: str = "cpu") -> None:
         """Records why the engine is not used, and warns once. Raises if there is no fallback."""
@@ -126,6 +127,7 @@ class _TracedCall:
 
         self._owner, self._structure = owner, structure
         self.samples: list[Array] = []
+        self._kernel_or_reason = functools.cache(self._make_kernel)
         self.closed, shapes_out = jax.make_jaxpr(flat, return_shape=True)(*shapes)
         self.structure_out = jax.tree.structure(shapes_out)
         self.captured = [x for x in self.closed.consts if isinstance(x, jax.core.Tracer)]
@@ -135,9 +137,14 @@ class _TracedCall:
         run.defjvp(lambda operands, tangents: jax.jvp(self._vmap_in_xla, operands, tangents))
         self.run = jax.jit(run)
 
-    def kernel(self) -> "Kernel | None":
-        """Returns the kernel, checked if there are samples for that. None if it cannot be used."""
-        kernel = _outside_every_trace(lambda: self._kernel_or_reason)
+    def kernel(self, batch: int) -> "Kernel | None":
+        """Returns the kernel, checked if there are samples for that. None if it is not to be used.
+
+        One that pays at the usual batch size serves every size. Another may pay at a larger one.
+        """
+        kernel = _outside_every_trace(lambda: self._kernel_or_reason(costs.BATCH))
+        if kernel == costs.XLA_IS_FASTER and batch > costs.BATCH:
+            kernel = _outside_every_trace(lambda: self._kernel_or_reason(batch))
         reason = kernel if isinstance(kernel, str) else kernel.fault
         if reason:
             self._owner.give_up(reason)
@@ -156,7 +163,7 @@ class _TracedCall:
 
     def lower_for_cpu(self, *operands: Array) -> Sequence[Array]:
         """Returns the primitive's results on a CPU: the kernel's, or else the fallback's."""
-        if not (kernel := self.kernel()):
+        if not (kernel := self.kernel(len(operands[0]))):
             return self._fallback(*operands)
         from nichekit_tasks.simd.words import pack, unpack
 
@@ -195,8 +202,7 @@ class _TracedCall:
         except Exception as error:
             return why_compiling_failed(error)
 
-    @functools.cached_property
-    def _kernel_or_reason(self) -> "Kernel | str":
+    def _make_kernel(self, batch: int) -> "Kernel | str":
         """The kernel, compiled and checked on any samples, or the reason why there is none."""
         if refusal := kit.foreign_refusal():
             return refusal
@@ -205,7 +211,7 @@ class _TracedCall:
             from nichekit_tasks.simd.words import pack
 
             kernel = Kernel.of(
-                self.closed, None if self._owner.always else self._owner.least_speedups
+                self.closed, None if self._owner.always else self._owner.least_speedups, batch
             )
         except Exception as error:
             return why_compiling_failed(error)

@@ -1,7 +1,7 @@
 """Guesses whether XLA would be faster than the engine, by counting the work of each.
 
 A clock would be more exact. But the two round differently, so the choice has to be the same in
-every process and for every batch, or a run would not resume exactly. Times are in nanoseconds for
+every process, or a run would not resume exactly. Times are in nanoseconds for
 one individual in a batch of 256, on two cores. `python -m benchmarks.fit_costs` fits them.
 """
 
@@ -18,6 +18,7 @@ from nichekit_tasks.simd.operations import LIBRARY
 
 Work = Counter[str]  # how much there is of each kind
 
+BATCH = 256
 XLA_IS_FASTER = "XLA is faster for a function like this"
 # How many times as fast the engine must look, if while loops take so many turns.
 LEAST_SPEEDUPS = {200: 1.5, 20: 1.0}
@@ -60,16 +61,18 @@ _KIND_OF_PRIMITIVE = {
 }
 
 
-def xla_is_faster(closed: Any, graph: Graph, least_speedups: Mapping[int, float]) -> bool:
+def xla_is_faster(
+    closed: Any, graph: Graph, least_speedups: Mapping[int, float], batch: int
+) -> bool:
     return any(
-        time_of(xla_work(closed.jaxpr, turns), XLA_TIMES)
-        < speedup * time_of(engine_work(graph, turns), ENGINE_TIMES)
+        time_of(xla_work(closed.jaxpr, turns), XLA_TIMES, batch)
+        < speedup * time_of(engine_work(graph, turns), ENGINE_TIMES, batch)
         for turns, speedup in least_speedups.items()
     )
 
 
-def time_of(work: Work, times: Mapping[str, float]) -> float:
-    return times["call"] + sum(times[kind] * count for kind, count in work.items())
+def time_of(work: Work, times: Mapping[str, float], batch: int) -> float:
+    return times["call"] * BATCH / batch + sum(times[kind] * count for kind, count in work.items())
 
 
 def engine_work(graph: Graph, while_turns: int) -> Work:

@@ -33,13 +33,15 @@ class Kernel:
         self._runner(optimistic=True)
 
     @staticmethod
-    def of(closed: Any, least_speedups: Mapping[int, float] | None = None) -> "Kernel":
+    def of(
+        closed: Any, least_speedups: Mapping[int, float] | None = None, batch: int = costs.BATCH
+    ) -> "Kernel":
         """Returns the kernel of a closed jaxpr. Equal functions share one.
 
         It raises `Unsupported` if the engine would not reach the `least_speedups` of `costs.py`.
         """
         graph = graph_of(closed)
-        if least_speedups and costs.xla_is_faster(closed, graph, least_speedups):
+        if least_speedups and costs.xla_is_faster(closed, graph, least_speedups, batch):
             raise Unsupported(costs.XLA_IS_FASTER)
         if (name := cache.digest(graph)) not in _kernels:
             _kernels[name] = Kernel(graph, name)

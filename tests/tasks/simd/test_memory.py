@@ -104,3 +104,6 @@ def test_it_steps_aside_for_less_work_than_its_call_costs():
         return simd.vmap(lambda x: lax.fori_loop(0, steps, lambda _, x: x + jnp.sin(x), x))
 
     assert [swing(steps).is_compiled(normal(4)) for steps in (10, 1000)] == [False, True]
+    batched, many = swing(10), np.ones((20_000, 4), "f4")
+    np.testing.assert_allclose(batched(many)[:5], batched(many[:5]), rtol=1e-6)
+    assert [batched.is_compiled(x) for x in (many, many[:5])] == [True, False]
