@@ -331,3 +331,40 @@ def test_no_observer_sees_what_another_has_changed():
     task = nichekit.host_task(lambda genes: (1, genes), 2, workers=0)
     nichekit.run(task, "ga", generations=0, observers=observers, **SMALL)
     assert [(row["generation"], fitness.max()) for row, fitness in seen] == [(0, 1)]
+
+
+def offspring_of(operator, parents):
+    optimizer = nichekit.Optimizer(parents, "ga", operator, batch_size=200, metrics=[])
+    count = len(jax.tree.leaves(optimizer.ask(len(jax.tree.leaves(parents)[0])))[0])
+    optimizer.tell(np.zeros(count), np.zeros((count, 2)))
+    return optimizer.ask()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "low"),
+    [("i4", 1_700_000_001), ("i4", -(2**31)), ("u4", 2**32 - 9), ("i1", 119), ("u1", 0)],
+)
+def test_integer_genes_step_alike_wherever_they_are(dtype, low):
+    def moved(operator, dtype, low):
+        parents = np.array([[low + 1] * 3, [low + 6] * 3], dtype)
+        return offspring_of(operator(sigma=3, bounds=(low, low + 8)), parents).astype(int) - low
+
+    for operator in (reproduction.gaussian, reproduction.crossover):
+        np.testing.assert_array_equal(moved(operator, dtype, low), moved(operator, "i4", 100))
+    assert len(np.unique(moved(reproduction.gaussian, dtype, low))) == 9
+
+
+def test_an_operator_keeps_the_settings_that_it_was_made_with(caplog):
+    sigma, high = np.zeros(2), np.ones(2)
+    operator = reproduction.gaussian(sigma, bounds=(-1, high), tournament_size=5)
+    sigma[:], high[:] = 1, -0.5
+    assert not offspring_of(operator, np.zeros((2, 2))).any()
+    assert "`tournament_size` is not used" in caplog.text
+
+
+def test_bounds_may_be_pairs_in_nested_dicts():
+    bounds = {"z": (10, 11), "m": {"lr": (0, 1), "b": (5, 6)}}
+    operator = reproduction.gaussian(9, bounds=bounds)
+    parents = {"z": np.full(2, 10.0), "m": {"lr": np.zeros(2), "b": np.full(2, 5.0)}}
+    ranges = jax.tree.map(lambda x: (x.min(), x.max()), offspring_of(operator, parents))
+    assert ranges == bounds

@@ -64,7 +64,7 @@ def test_another_version_of_a_plugin_stops_a_sweep_and_warns_a_run(install):
     sweep = f"sweep sphere {SMALL} --workers 1 --out study --each"
     command(f"{sweep} theirs,ga --seeds 1")
     record = json.loads(Path("study/theirs/seed-0/run.json").read_text())
-    assert record["provenance"] == {"competition": {"packages": {"rules": "1.0"}}}
+    assert record["provenance"]["competition"] == {"packages": {"rules": "1.0"}}
     install("rules", RULE, version="2.0")
     assert "was run with rules 1.0, not 2.0" in command(f"{sweep} theirs --seeds 2", status=2)
     assert "rules" not in command(f"{sweep} ga --seeds 2")

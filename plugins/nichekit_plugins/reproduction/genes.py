@@ -25,6 +25,18 @@ def as_rows(genotypes: Tree) -> Array:
     return jnp.hstack([x.astype(float).reshape(len(x), -1) for x in jax.tree.leaves(genotypes)])
 
 
+def differences(first: Tree, second: Tree) -> Array:
+    """The second batch less the first, as rows. Large integers are subtracted before they round."""
+
+    def subtract(a: Array, b: Array) -> Array:
+        if not jnp.issubdtype(a.dtype, jnp.integer):
+            return b.astype(float) - a.astype(float)
+        size = (jnp.maximum(a, b) - jnp.minimum(a, b)).view(f"uint{8 * a.itemsize}").astype(float)
+        return jnp.where(b < a, -size, size)
+
+    return as_rows(jax.tree.map(subtract, first, second))
+
+
 def split(rows: Any, like: Tree) -> Tree:
     """Undoes `as_rows`: gives `rows` [..., genes] the structure and shapes of the batch `like`."""
     leaves, structure = jax.tree.flatten(like)
@@ -36,10 +48,16 @@ def split(rows: Any, like: Tree) -> Tree:
     return jax.tree.unflatten(structure, parts)
 
 
-def require_sizes(name: str, value: Any) -> None:
-    """Checks each number of a step size, which may have one for each gene."""
+def checked_sizes(name: str, value: Any) -> Any:
+    """Checks a step size, which may have a number for each gene, and returns a copy of it."""
     for number in flatten_numbers(value):
         require.number(name, number)
+    return _copied(value)
+
+
+def _copied(setting: Any) -> Any:
+    """The user may change an array or a list after making an operator with it."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, setting)
 
 
 def per_gene(name: str, value: Any, genotypes: Tree, missing: float = math.nan) -> Any:
@@ -78,6 +96,18 @@ def _warn_of_order(name: str, values: tuple[float, ...], keys: tuple[Any, ...]) 
     )
 
 
+def _holds_pairs(bounds: Any) -> bool:
+    if isinstance(bounds, dict):
+        return all(map(_holds_pairs, bounds.values()))
+    return hasattr(bounds, "__len__") and getattr(bounds, "ndim", 1) > 0 and len(bounds) == 2
+
+
+def _side_of(pairs: Any, side: int) -> Any:
+    if isinstance(pairs, dict):
+        return {name: _side_of(part, side) for name, part in pairs.items()}
+    return pairs[side]
+
+
 def _has_a_pair_for_each_gene(bounds: Any) -> bool:
     """Two pairs are the lows and the highs, unless only the other reading makes sense."""
     if not all(isinstance(x, tuple | list | np.ndarray) and len(x) == 2 for x in bounds):
@@ -112,9 +142,10 @@ class Box:
     bounds: Any
 
     def __post_init__(self) -> None:
+        self.bounds = _copied(self.bounds)
         bounds = (None, None) if self.bounds is None else self.bounds
-        if isinstance(bounds, dict) and all(np.ndim(b) and len(b) == 2 for b in bounds.values()):
-            bounds = [{name: pair[side] for name, pair in bounds.items()} for side in (0, 1)]
+        if isinstance(bounds, dict) and _holds_pairs(bounds):
+            bounds = [_side_of(bounds, 0), _side_of(bounds, 1)]
         if not (isinstance(bounds, tuple | list | np.ndarray) and len(bounds)):
             raise SettingError("bounds", f"must be a pair (low, high), not {bounds!r}.")
         if _has_a_pair_for_each_gene(bounds):

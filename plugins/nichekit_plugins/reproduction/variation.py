@@ -3,6 +3,7 @@
 Each defines a random step from a first parent, and that step may depend on a second parent.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from nichekit.kit import Tree
 from nichekit_plugins.reproduction import genes, noise
 from nichekit_plugins.reproduction import parents as parenthood
 
+_log = logging.getLogger("nichekit")
 Sizes = Any  # a number, or one for each gene
 Bounds = tuple[Any, Any] | None
 # A step [B, genes], from a key, the second parents less the first [B, genes], the first parents'
@@ -43,7 +45,7 @@ def iso_line(
     tournament_size: int = 2,
 ) -> Operator:
     """Iso+line: Gaussian noise, plus a random step along the line to a second parent."""
-    genes.require_sizes("iso_sigma", iso_sigma)
+    iso_sigma = genes.checked_sizes("iso_sigma", iso_sigma)
     require.number("line_sigma", line_sigma)
 
     def step(key: Array, difference: Array, like: Tree, box: genes.Box) -> Array:
@@ -60,7 +62,7 @@ def gaussian(
     sigma: Sizes = 0.05, bounds: Bounds = None, parents: str = "uniform", tournament_size: int = 2
 ) -> Operator:
     """Gaussian mutation of every gene."""
-    genes.require_sizes("sigma", sigma)
+    sigma = genes.checked_sizes("sigma", sigma)
 
     def step(key: Array, difference: Array, like: Tree, box: genes.Box) -> Array:
         return box.steps("sigma", sigma, like, 0.05) * noise.normal(key, difference.shape)
@@ -97,7 +99,7 @@ def crossover(
 ) -> Operator:
     """Uniform crossover, each gene from the second parent at `rate`, then Gaussian mutation."""
     require.number("rate", rate, most=1)
-    genes.require_sizes("sigma", sigma)
+    sigma = genes.checked_sizes("sigma", sigma)
 
     def step(key: Array, difference: Array, like: Tree, box: genes.Box) -> Array:
         swap_key, mutation_key = jax.random.split(key)
@@ -116,6 +118,8 @@ def _operator(
     box = genes.Box(bounds)
     require.choice("parents", parents, parenthood.RULES)
     require.integer("tournament_size", tournament_size)
+    if tournament_size != 2 and parents != "tournament":
+        _log.warning("`tournament_size` is not used, unless parents='tournament'.")
 
     def reproduce(state: Tree, key: Array, population: Population, count: int) -> Brood:
         genes.count(population.genotypes)  # raises if the genotypes are objects
@@ -124,9 +128,7 @@ def _operator(
         first, second = (
             jax.tree.map(lambda x, slots=slots: x[slots], population.genotypes) for slots in chosen
         )
-        steps = genes.split(
-            step(step_key, genes.as_rows(second) - genes.as_rows(first), first, box), first
-        )
+        steps = genes.split(step(step_key, genes.differences(first, second), first, box), first)
         leaves = zip(*map(jax.tree.leaves, (first, steps, *box.limits(first))), strict=True)
         children = [
             _apply_step(jax.random.fold_in(rounding_key, n), *leaf) for n, leaf in enumerate(leaves)
@@ -154,12 +156,9 @@ def _apply_step(key: Array, values: Array, step: Array, low: np.ndarray, high: n
     to_integer = np.vectorize(lambda x: int(min(max(x, ends[0]), ends[1])), [integers.dtype])
     least, most = to_integer(np.ceil(low).astype(object)), to_integer(np.floor(high).astype(object))
     jump = jnp.floor(step) + (jax.random.uniform(key, step.shape) < step % 1)
-    size, float_sum = jnp.abs(jump).astype(integers.dtype), integers + jump
-    # The sum is taken in integers to stay exact. The float tells whether it would wrap round.
+    # The sum is taken in integers to stay exact. A jump stops where its type would wrap round.
+    unsigned, (lowest, highest) = f"uint{8 * integers.itemsize}", np.array(ends, integers.dtype)
+    room = jnp.where(jump < 0, integers - lowest, highest - integers).view(unsigned)
+    size = jnp.minimum(jnp.abs(jump).astype(unsigned), room).view(integers.dtype)
     stepped = jnp.where(jump < 0, integers - size, integers + size)
-    stepped = jnp.where(
-        float_sum <= least.astype(float),
-        least,
-        jnp.where(float_sum >= most.astype(float), most, stepped),
-    )
     return jnp.clip(stepped, least, most).astype(values.dtype)
