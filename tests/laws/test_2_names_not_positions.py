@@ -295,3 +295,22 @@ def test_a_spare_column_is_not_dropped_in_silence(caplog):
 def test_two_pairs_of_bounds_are_read_the_way_that_makes_sense(bounds, low, high, warns, caplog):
     np.testing.assert_array_equal(gaussian(bounds=bounds).limits(np.zeros((1, 2))), [low, high])
     assert bool(caplog.records) == warns
+
+
+def test_an_operators_settings_go_by_the_labels_of_a_series():
+    low, high = pandas.Series({"lr": 0, "depth": 2}), pandas.Series({"depth": 9, "lr": 1})
+    operator = gaussian(pandas.Series({"lr": 0.1, "depth": 1}), bounds=(low, high))
+    limits = operator.limits({"lr": np.ones(1), "depth": np.ones(1)})
+    assert limits == (low.to_dict(), high.to_dict())
+    with pytest.raises(nichekit.UserError, match="a frame's columns, give a list"):
+        operator.limits(FRAME.to_numpy())
+
+
+def test_names_that_cannot_be_taken_are_refused_with_a_form_that_works():
+    named = nichekit.function_task(
+        lambda x: (x[0], x, {"objectives": {"a": x[0], "b": x[1]}}), 2, bounds=(0, 1)
+    )
+    with pytest.raises(nichekit.UserError, match="and not a dict"):
+        nichekit.run(named, "mome", generations=0, **SMALL)
+    with pytest.raises(nichekit.UserError, match="configs in `each`"):
+        nichekit.sweep("sphere", vary={"run.metrics": [["@vendi()"], []]}, out="study")

@@ -14,13 +14,11 @@ from nichekit import UserError
 
 def objectives_in(extras: Any, count: int) -> Array:
     """Checks and returns `extras["objectives"]`. `count` is the batch size, for the message."""
-    if (
-        "objectives" not in extras
-        or extras["objectives"].shape[1:2] < (2,)
-        or extras["objectives"].ndim != 2
-    ):
+    shape = getattr(extras.get("objectives"), "shape", ())
+    if len(shape) != 2 or shape[1] < 2:
         raise UserError(
-            f"It needs the task to return extras['objectives'] of shape ({count}, M), M >= 2."
+            f"It needs the task to return extras['objectives'] of shape ({count}, M), M >= 2: "
+            "an array or a list, always in one order, and not a dict."
         )
     return jnp.asarray(extras["objectives"], float)
 

@@ -50,14 +50,20 @@ def split(rows: Any, like: Tree) -> Tree:
 
 def checked_sizes(name: str, value: Any) -> Any:
     """Checks a step size, which may have a number for each gene, and returns a copy of it."""
-    for number in flatten_numbers(value):
+    for number in flatten_numbers(value := _copied(value)):
         require.number(name, number)
-    return _copied(value)
+    return value
 
 
 def _copied(setting: Any) -> Any:
-    """The user may change an array or a list after making an operator with it."""
-    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, setting)
+    """A copy that the user's later edits do not reach. A pandas series keeps labels as a dict."""
+
+    def copy(part: Any) -> Any:
+        if hasattr(part, "iloc") and part.ndim == 1:
+            return part.to_dict() if part.index.inferred_type == "string" else part.tolist()
+        return part.copy() if isinstance(part, np.ndarray) else part
+
+    return jax.tree.map(copy, setting)
 
 
 def per_gene(name: str, value: Any, genotypes: Tree, missing: float = math.nan) -> Any:
@@ -69,7 +75,11 @@ def per_gene(name: str, value: Any, genotypes: Tree, missing: float = math.nan) 
         return missing if value is None else value
     if isinstance(value, dict):
         if not isinstance(genotypes, dict) or value.keys() != genotypes.keys():
-            raise SettingError(name, "is a dict, and must have the same keys as a genotype.")
+            raise SettingError(
+                name,
+                "is a dict, and must have the same keys as a genotype. For an array, or a frame's "
+                "columns, give a list in the genes' order.",
+            )
         parts = (
             (per_gene(name, value[k], genotypes[k], missing), genotypes[k]) for k in sorted(value)
         )

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -97,6 +98,9 @@ def sweep(
     axes = _as_axes(each)
     if not isinstance(vary := vary or {}, Mapping) or not all(map(_is_values, vary.values())):
         raise UserError("`vary` must be like {'dns.k': [1, 5]}.")
+    for key, listed in vary.items():
+        if str(key).startswith("run.") and re.search(r"'\[?@\w+\(", repr(listed)):
+            raise UserError(f"`vary` cannot choose {key}. Put components or configs in `each`.")
     values = {key: list(map(_as_gin, listed)) for key, listed in vary.items()}
     if seeds is not None:
         require.integer("seeds", seeds, most=10**6)
