@@ -14,7 +14,7 @@ from nichekit import UserError
 
 def objectives_in(extras: Any, count: int) -> Array:
     """Checks and returns `extras["objectives"]`. `count` is the batch size, for the message."""
-    shape = getattr(extras.get("objectives"), "shape", ())
+    shape: tuple[int, ...] = getattr(extras.get("objectives"), "shape", ())
     if len(shape) != 2 or shape[1] < 2:
         raise UserError(
             f"It needs the task to return extras['objectives'] of shape ({count}, M), M >= 2: "
