@@ -6,6 +6,7 @@ import functools
 import os
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -27,11 +28,13 @@ def compiled(text):
     target = llvm.Target.from_triple(host.triple).create_target_machine(
         host.name, host.features, opt=0, reloc="pic", codemodel="small"
     )
+    flushing = machine._FLUSH_DENORMALS[host.family]
+    text += f"\ndefine void @flush_denormals() {{\n{flushing}\nret void\n}}"
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = host.triple, str(target.target_data)
     module.verify()
     library = llvm.JITLibraryBuilder().add_object_img(target.emit_object(module))
-    library.add_current_process().export_symbol("individual")
+    library.add_current_process().export_symbol("individual").export_symbol("flush_denormals")
     return library.link(llvm.create_lljit_compiler(use_jit_link=True), "stand_in")
 
 
@@ -39,6 +42,7 @@ def call_kernel(code, inputs):
     shape = (len(inputs), code.results, launch.THREADS)
 
     def run(inputs):
+        ctypes.CFUNCTYPE(None)(compiled(code.ptx)["flush_denormals"])()  # as the PTX asks of a card
         inputs, individual = np.ascontiguousarray(inputs), THREAD(compiled(code.ptx)["individual"])
         before, results = inputs.copy(), np.full((shape[0] + 2, *shape[1:]), GARBAGE, np.int32)
         for block, thread in np.ndindex(len(inputs), launch.THREADS):
@@ -46,7 +50,11 @@ def call_kernel(code, inputs):
         assert (inputs == before).all() and (results[[0, -1]] == GARBAGE).all()
         return results[1:-1]
 
-    return jax.pure_callback(run, jax.ShapeDtypeStruct(shape, np.int32), inputs)
+    def on_its_own_thread(inputs):  # whose way with denormals then matters to nobody else
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(run, np.asarray(inputs)).result()
+
+    return jax.pure_callback(on_its_own_thread, jax.ShapeDtypeStruct(shape, np.int32), inputs)
 
 
 @contextlib.contextmanager

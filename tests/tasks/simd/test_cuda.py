@@ -118,6 +118,9 @@ def test_it_assembles_for_two_generations_of_cards_with_few_spills(name, most, t
     text = ptx_of(task.evaluate, KEY, jax.eval_shape(lambda: task.init(KEY, 64)))
     # An instruction with no rounding mode could be fused with another, as each card sees fit.
     assert not re.search(r"\s(add|sub|mul)(\.ftz)?\.f32", text[text.index(".entry") :])
+    assert ".ftz.f32" in text and not re.search(
+        r"setp\.\w+\.f32", text
+    )  # denormals are 0, as on a CPU
     for card in ("sm_80", "sm_90"):
         assert spilled_bytes(text, card, tmp_path) <= most
 
