@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from nichekit.host.operators import host_operator
     from nichekit.host.tasks import host_task
     from nichekit.inputs.functions import function_task
+    from nichekit.inputs.space import Space
     from nichekit.runs.api import run
     from nichekit.runs.loading import load
     from nichekit.runs.result import Result
@@ -50,6 +51,7 @@ __all__ = [
     "Reproduction",
     "Result",
     "Sampling",
+    "Space",
     "State",
     "Study",
     "Task",
@@ -71,6 +73,7 @@ _HOMES = {
     "Objects": "nichekit.files.objects",
     "Optimizer": "nichekit.ask_tell.optimizer",
     "Result": "nichekit.runs.result",
+    "Space": "nichekit.inputs.space",
     "Trial": "nichekit.ask_tell.trials",
     "function_task": "nichekit.inputs.functions",
     "host_operator": "nichekit.host.operators",

@@ -3,6 +3,7 @@
 from nichekit.engine.averaging import pooled
 from nichekit.engine.contracts import asks, blame, brood, compete, learns, reproduce, takes_mask
 from nichekit.engine.devices import by_rows, make_mesh
+from nichekit.engine.feasibility import violation
 from nichekit.engine.selection import admit, contest, empty_like, join, rows, survivors, vacate
 from nichekit.engine.types import Row, Tree
 from nichekit.files.objects import holds_objects
@@ -36,4 +37,5 @@ __all__ = [
     "survivors",
     "takes_mask",
     "vacate",
+    "violation",
 ]

@@ -11,6 +11,7 @@ from nichekit_plugins import (
     policy_gradients,
     reproduction,
     sampling,
+    surrogates,
 )
 from nichekit_plugins.learned import commands, families
 from nichekit_plugins.tensorboard import tensorboard
@@ -28,7 +29,7 @@ def nichekit_competitions() -> dict[str, Any]:
 
 @nichekit.hookimpl
 def nichekit_reproductions() -> dict[str, Any]:
-    return _factories(reproduction) | _factories(policy_gradients)
+    return _factories(reproduction) | _factories(policy_gradients) | _factories(surrogates)
 
 
 @nichekit.hookimpl
@@ -49,6 +50,13 @@ def nichekit_samplings() -> dict[str, Any]:
 @nichekit.hookimpl
 def nichekit_observers() -> dict[str, Any]:
     return {"tensorboard": tensorboard}
+
+
+@nichekit.hookimpl
+def nichekit_select(result: Any, count: int) -> list[int]:
+    from nichekit_plugins.choosing import subset
+
+    return subset.choose(result, count)
 
 
 @nichekit.hookimpl
@@ -74,4 +82,8 @@ def nichekit_defaults() -> dict[str, str]:
         "reproduction": "iso_line",
         "metric": "projected",
         "unbounded_metric": "nearest_neighbour",
+        "space_competition": "auto",
+        "space_reproduction": "adaptive",
+        "constraints": "feasible_first",
+        "archive": "archive",
     }

@@ -7,13 +7,22 @@ from nichekit_tasks.episodes.export import export_policy
 from nichekit_tasks.episodes.gymnax import gymnax_task
 from nichekit_tasks.episodes.task import episode_task
 from nichekit_tasks.locomotion.playground import playground_task
-from nichekit_tasks.locomotion.robots import ant, ant_blocks, half_cheetah, hopper, humanoid, walker
+from nichekit_tasks.locomotion.robots import (
+    ant,
+    ant_blocks,
+    ant_feet,
+    half_cheetah,
+    hopper,
+    humanoid,
+    walker,
+)
 from nichekit_tasks.locomotion.task import brax_task
 from nichekit_tasks.mazes.task import maze
 
 __all__ = [
     "ant",
     "ant_blocks",
+    "ant_feet",
     "arm",
     "bbob",
     "brax_task",

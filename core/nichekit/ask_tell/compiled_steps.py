@@ -176,6 +176,7 @@ def _loop_that_evaluates_nothing(
         by_fitness if provisional else loop.competition,
         loop.reproduction,
         metrics=() if provisional else loop.metrics,
+        archive=None if provisional else loop.archive,
         encoder=None if provisional else loop.encoder,
         population_size=loop.population_size,
         batch_size=loop.batch_size,
@@ -255,4 +256,7 @@ def _compete_again(loop: Loop, state: State, descriptors: Array) -> tuple[State,
     state = replace(
         state, population=population, competition=competition_state, nan_scores=nan_scores
     )
+    if loop.archive:  # its descriptors are void, so it begins again from the survivors
+        empty = loop.init(jax.random.wrap_key_data(state.key)).archive
+        state = replace(state, archive=empty)
     return state, loop.measure(state)

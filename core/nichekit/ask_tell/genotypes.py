@@ -10,17 +10,20 @@ import numpy as np
 from nichekit.engine.errors import UserError
 from nichekit.engine.types import Reproduction, Tree
 from nichekit.files import objects
-from nichekit.inputs import warm_start
+from nichekit.inputs import designs, warm_start
 
 
 class GenotypeConverter:
     """A `TrialTable` holds arrays in JAX's types, or `Objects`. This converts those both ways.
 
     The user gets arrays in the `user_types` of the first genotypes. The engine gets references in
-    place of objects, for which `user_types` is None.
+    place of objects, for which `user_types` is None. With a `space`, the user gets its designs.
     """
 
-    def __init__(self, initial: Tree, user_types: Tree, operator: Reproduction) -> None:
+    def __init__(
+        self, initial: Tree, user_types: Tree, operator: Reproduction, space: Any = None
+    ) -> None:
+        self.space = space
         self._initial, self._user_types = initial, user_types
         self.are_objects = user_types is None
         self.table = None
@@ -42,10 +45,14 @@ class GenotypeConverter:
         """A copy of these rows, which the user may change."""
         if self.are_objects:
             return genotypes[rows]
+        if self.space:
+            return self.space.decode({name: x[rows] for name, x in genotypes.items()})
         return jax.tree.map(lambda x, dtype: x[rows].astype(dtype), genotypes, self._user_types)
 
     def from_user(self, name: str, values: Any) -> Tree:
         """Checks the argument `name`, and converts it to a batch like the first genotypes."""
+        if self.space:
+            return designs.read(values, self.space, name)
         if self.are_objects and isinstance(values, str) and not os.path.exists(values):
             raise UserError(f"`{name}` is one text, and no file. Put a single genotype in a list.")
         genotypes = warm_start.read_genotypes(values, self.table)

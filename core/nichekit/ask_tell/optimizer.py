@@ -18,12 +18,14 @@ from nichekit.ask_tell.search import Search
 from nichekit.ask_tell.search_state import SearchState
 from nichekit.ask_tell.trial_table import Status, TrialTable
 from nichekit.ask_tell.trials import Askers, HandedOut, Trial, as_list, is_single
+from nichekit.config import budget
 from nichekit.config.spec import Default, RunSpec, as_lines
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Task
 from nichekit.files import arrays
 from nichekit.inputs import foreign, named_descriptors, numbers
+from nichekit.inputs.space import Space
 from nichekit.machine import forks
 from nichekit.runs.result import Result
 from nichekit.store import provenance
@@ -68,11 +70,14 @@ class Optimizer:
 
     Args:
         initial: The first genotypes [B, ...], as an array, a list, a dict of those, or `Objects`.
-            All later ones have the same shape and type: floats, integers or booleans.
+            All later ones have the same shape and type: floats, integers or booleans. Or a `Space`,
+            whose designs you get as a list of dicts. That has the defaults of `run`, and the sizes
+            for a budget of 5,000 evaluations.
         competition: A name, a `Competition` or a function. By default `"dns"`.
         reproduction: A name, a `Reproduction` or a function. By default `"iso_line"`.
         population_size: The most individuals that survive a generation.
-        bounds: The descriptors' `(low, high)`. The QD score, coverage and MAP-Elites need them.
+        bounds: The descriptors' `(low, high)`, or a dict of those by name. The QD score, coverage
+            and MAP-Elites need them.
         fitness_offset: Added to fitness in the QD score. Make it at least minus the worst fitness.
         metrics: By default `["projected"]`, or `["nearest_neighbour"]` without bounds.
         seed: The same seed and the same evaluations give the same search.
@@ -88,7 +93,7 @@ class Optimizer:
         reproduction: Any = None,
         *,
         population_size: int = _POPULATION_SIZE,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         fitness_offset: float = 0.0,
         metrics: Sequence[Any] | None = None,
         seed: int = _SEED,
@@ -98,13 +103,23 @@ class Optimizer:
     ) -> None:
         require.number("fitness_offset", fitness_offset, least=-math.inf)
         frame = initial.copy() if foreign.column_names(initial) else None
-        initial, user_types = numbers.first_batch("initial", initial)
+        space = initial if isinstance(initial, Space) else None
+        if space:
+            defaults = budget.sizes(budget.ASSUMED)
+        else:
+            initial, user_types = numbers.first_batch("initial", initial)
+            defaults = {"batch_size": len(jax.tree.leaves(initial)[0])}
         self._lock, self._askers = threading.RLock(), Askers()
-        task = Task(init=_refuse, evaluate=_refuse, bounds=bounds, fitness_offset=fitness_offset)
+        task = Task(
+            init=_refuse,
+            evaluate=_refuse,
+            bounds=bounds,
+            fitness_offset=fitness_offset,
+            space=space,
+        )
         sides = task.bounds if np.iterable(task.bounds) else ()
         least_descriptor_size = max(map(np.size, sides or ()), default=1)
         contracts.bounds(task.bounds, least_descriptor_size)  # now, and not after a costly batch
-        defaults = {"batch_size": len(jax.tree.leaves(initial)[0])}
         arguments = dict(
             competition=competition,
             reproduction=reproduction,
@@ -115,7 +130,7 @@ class Optimizer:
             seed=seed,
         )
         if population_size is _POPULATION_SIZE:
-            defaults["population_size"] = int(arguments.pop("population_size"))
+            defaults.setdefault("population_size", int(arguments.pop("population_size")))
         if seed is _SEED:
             defaults["seed"] = int(arguments.pop("seed"))
         # These defaults override a config, which is meant for `run`, but not a binding.
@@ -124,6 +139,9 @@ class Optimizer:
         experiment = spec.override(task=task).build()
         experiment.saved.warn_of_unused()
         unused_settings.check(loop := experiment.loop, spec.statements())
+        if space:
+            first = space.sample(jax.random.key(experiment.seed), loop.batch_size)
+            initial, user_types = numbers.first_batch("initial", first)
         arrays.require_storable({"genotypes": initial})
         shapes = {n: list(x.shape) for n, x in arrays.by_name({"initial": initial}).items()}
         run_settings = {
@@ -140,7 +158,7 @@ class Optimizer:
         self._handed_out = HandedOut(search.converter)
         self._edit_warner = repairs.EditWarner(search.converter)
         self._arguments = arguments | dict(
-            initial=search.converter.to_user(initial) if frame is None else frame,
+            initial=space or (search.converter.to_user(initial) if frame is None else frame),
             bounds=bounds,
             fitness_offset=fitness_offset,
             bindings=bindings,
@@ -150,7 +168,7 @@ class Optimizer:
 
     @_one_at_a_time
     def ask(self, count: int | None = None) -> Any:
-        """Returns the next batch of genotypes, or its first `count`, as NumPy arrays or `Objects`.
+        """Returns the next batch of genotypes, or its first `count`, as arrays, `Objects` or designs.
 
         Until you `tell` its results, asking again returns the same batch.
         """
@@ -217,7 +235,8 @@ class Optimizer:
             fitness: [n], one for each genotype.
             descriptors: [n, D].
             extras: Other values to keep with the individuals, by name: arrays [n, ...], or lists
-                of texts or other JSON values. Give the same names in every call.
+                of texts or other JSON values. Give the same names in every call. Or a list with a
+                dict for each genotype.
             genotypes: Genotypes that you evaluated without asking for them, in any number. A batch
                 that you did ask for stays pending, and `ask` returns it again.
             trials: The pending trials that these results are for, or their ids, in any order. If

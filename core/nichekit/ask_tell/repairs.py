@@ -15,6 +15,7 @@ from nichekit.engine.errors import UserError
 from nichekit.engine.types import Tree
 
 _log = logging.getLogger("nichekit")
+_CHANGED = "You changed pending genotypes, and the unchanged ones are kept."
 
 
 def apply(converter: GenotypeConverter, told: TrialTable, repaired: Any) -> TrialTable:
@@ -36,6 +37,9 @@ class EditWarner:
         """Compares the told rows with the user's `trials`, or if there are none with `asked`."""
         if self._has_warned or self._converter.are_objects:
             return
+        if self._converter.space:
+            self._check_designs(self._converter.to_user(told.genotypes()), trials)
+            return
         kept = jax.tree.leaves(self._converter.to_user(told.genotypes()))
         pairs = [
             (trial.genotype, [column[row] for column in kept])
@@ -43,7 +47,7 @@ class EditWarner:
             if isinstance(trial, Trial)
         ]
         if any(_differ(*pair) for pair in (pairs if trials else [(self.asked, kept)])):
-            self._warn("You changed pending genotypes, and the unchanged ones are kept.")
+            self._warn(_CHANGED)
 
     def check_external(self, told: TrialTable, table: TrialTable) -> None:
         """Genotypes that are told unasked, as many as were asked for, may be meant as repairs."""
@@ -51,6 +55,15 @@ class EditWarner:
             self._warn(
                 "The asked batch stays pending beside `genotypes`, and ask() gives it again."
             )
+
+    def _check_designs(self, kept: Sequence[Any], trials: Sequence[Any]) -> None:
+        held = [getattr(trial, "genotype", None) for trial in trials] or self.asked or ()
+        if any(
+            isinstance(theirs, dict) and not np.array_equal(theirs.get(name, value), value)
+            for theirs, ours in zip(held, kept, strict=False)
+            for name, value in ours.items()
+        ):
+            self._warn(_CHANGED)
 
     def _warn(self, what: str) -> None:
         self._has_warned = True

@@ -37,7 +37,9 @@ class Search:
         self.experiment, self.initial = experiment, initial
         self.batch_size, self.operator = experiment.loop.batch_size, experiment.loop.reproduction
         self.operator_learns = contracts.learns(self.operator)
-        self.converter = GenotypeConverter(initial, user_types, self.operator)
+        self.converter = GenotypeConverter(
+            initial, user_types, self.operator, experiment.loop.task.space
+        )
         self.adviser = Adviser(experiment.loop, experiment.generations)
         self.round_floats = rounding.FloatRounder()
         self._least_descriptor_size = least_descriptor_size
@@ -95,6 +97,9 @@ class Search:
         state = self.state
         assert state.steps and state.loop_state
         experiment = replace(self.experiment, loop=state.steps.loop)
-        names = state.steps.schema.descriptor_names, self.converter.columns
+        names = (
+            state.steps.schema.descriptor_names or experiment.loop.task.descriptor_names,
+            self.converter.columns,
+        )
         origin = Origin.of(experiment, state.steps.program, self._provenance, *names)
         return make_result(experiment, origin, state.loop_state, state.rows, state.history)

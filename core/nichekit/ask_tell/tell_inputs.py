@@ -1,5 +1,6 @@
 """Checks the arguments of `Optimizer.tell`, and converts them to an `Evaluation`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from nichekit.ask_tell.search import Search
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError
+from nichekit.engine.feasibility import VIOLATION
 from nichekit.engine.types import Evaluation
 from nichekit.files.objects import Objects
 from nichekit.inputs import extras as extra_values
@@ -18,14 +20,15 @@ def to_evaluation(
     search: Search, count: int, fitness: Any, descriptors: Any, extras: Any, jacobians: Any
 ) -> tuple[Evaluation, EvaluationSchema]:
     """Returns the evaluation of `count` rows, and the schema that holds it and all earlier ones."""
-    state = search.state
+    state, task = search.state, search.experiment.loop.task
     descriptors, names = named_descriptors.convert("descriptors", descriptors, batched=True)
     if state.steps and state.shapes_fixed:
         descriptors = named_descriptors.in_order(
             descriptors, names, state.steps.schema.descriptor_names
         )
     elif names:
-        ordered = named_descriptors.in_order_of_bounds(names, search.experiment.loop.task.bounds)
+        bounds = dict.fromkeys(task.descriptor_names) or task.bounds
+        ordered = named_descriptors.in_order_of_bounds(names, bounds, len(names))
         descriptors, names = named_descriptors.in_order(descriptors, names, ordered), ordered
     fitness, descriptors = _to_arrays(search, count, fitness, descriptors)
     columns = {} if extras is None else as_columns(extras)
@@ -38,9 +41,11 @@ def to_evaluation(
     if state.steps and state.shapes_fixed:
         schema = state.steps.schema
     else:
-        schema = EvaluationSchema.infer(descriptors.shape[1], columns, count, names)
+        schema = EvaluationSchema.infer(
+            descriptors.shape[1], columns, count, names or task.descriptor_names
+        )
     if columns or schema.extras:
-        schema, columns = schema.fit(columns, is_valid(fitness, descriptors))
+        schema, columns = schema.fit(columns, is_valid(fitness, descriptors), bool(task.space))
     rounded = (
         search.round_floats("fitness", fitness),
         search.round_floats("descriptors", descriptors),
@@ -50,6 +55,12 @@ def to_evaluation(
 
 def as_columns(extras: Any, batched: bool = True) -> dict[str, Any]:
     """The argument `extras` as a dict of plain values."""
+    if (
+        batched
+        and isinstance(extras, list | tuple)
+        and all(isinstance(x, Mapping | None) for x in extras)
+    ):
+        extras = _of_rows([row or {} for row in extras])
     if (named := foreign.named_columns(extras)) is None:
         raise UserError(f"`extras` must be a dict of arrays, not a {type(extras).__name__}.")
     try:
@@ -57,6 +68,14 @@ def as_columns(extras: Any, batched: bool = True) -> dict[str, Any]:
         return foreign.unwrap_all(named)
     except RecursionError:
         raise UserError("One of the `extras` holds itself, or is nested too deep.") from None
+
+
+def _of_rows(rows: list[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    """Columns from a dict for each genotype. What one lacks is None, and a violation 0."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {
+        name: [row.get(name, 0 if name == VIOLATION else None) for row in rows] for name in names
+    }
 
 
 def as_batch_of_one(value: Any) -> Any:

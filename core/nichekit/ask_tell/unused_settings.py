@@ -12,6 +12,7 @@ _log = logging.getLogger("nichekit")
 _ONLY_FOR_RUN = [
     "task",
     "generations",
+    "evaluations",
     "observers",
     "initial",
     "reevaluate",

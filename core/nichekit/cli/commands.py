@@ -67,9 +67,14 @@ def main() -> None:
 
 @main.command()
 @options.run_options("run", required=True)
+@click.option("--evaluations", type=int, help="The most that it may make. The sizes follow.")
 @_distributed
 def run(
-    configs: tuple[str, ...], bindings: tuple[str, ...], out: Path | None, distributed: str | None
+    configs: tuple[str, ...],
+    bindings: tuple[str, ...],
+    out: Path | None,
+    evaluations: int | None,
+    distributed: str | None,
 ) -> None:
     """Run one experiment and write its folder.
 
@@ -80,7 +85,7 @@ def run(
     from nichekit.config.spec import RunSpec
     from nichekit.runs.driver import Driver
 
-    spec = RunSpec.from_command(configs, bindings)
+    spec = RunSpec.from_command(configs, [*bindings, *_budget(evaluations)])
     experiment = (spec.override("run.devices='all'") if distributed else spec).build()
     experiment.saved.warn_of_unused()
     driver = Driver(experiment)
@@ -90,8 +95,11 @@ def run(
 @main.command()
 @click.argument("folder", metavar="DIR", type=options.PATH)
 @click.option("--generations", type=int, help="The new total, to extend the run.")
+@click.option("--evaluations", type=int, help="The new budget, to extend the run.")
 @_distributed
-def resume(folder: Path, generations: int | None, distributed: str | None) -> None:
+def resume(
+    folder: Path, generations: int | None, evaluations: int | None, distributed: str | None
+) -> None:
     """Continue a run from its last checkpoint."""
     process.set_up_jax(distributed)
     from nichekit.config.spec import RunSpec
@@ -100,12 +108,20 @@ def resume(folder: Path, generations: int | None, distributed: str | None) -> No
 
     total = [] if generations is None else [str(generations)]
     if maker := RunFolder(folder).read_record().get("command"):  # a plugin's command made it
-        main([maker, "--resume", str(folder), *(f"--generations={n}" for n in total)])
-    spec = RunSpec.from_folder(folder).override(*(f"run.generations = {n}" for n in total))
+        flags = [f"--generations={n}" for n in total] + [f"--evaluations={evaluations}"] * (
+            evaluations is not None
+        )
+        main([maker, "--resume", str(folder), *flags])
+    lengths = [*_budget(evaluations), *(f"run.generations = {n}" for n in total)]
+    spec = RunSpec.from_folder(folder).override(*lengths)
     experiment = spec.build()
     experiment.saved.warn_of_unused()
     driver = Driver(experiment)
     _say_what_was_written(driver.resume(folder, shown=True), driver.outputs)
+
+
+def _budget(evaluations: int | None) -> list[str]:
+    return [] if evaluations is None else [f"run.evaluations = {evaluations}"]
 
 
 def _say_what_was_written(folder: Path | None, outputs: list[Path]) -> None:

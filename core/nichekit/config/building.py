@@ -1,21 +1,21 @@
 """Builds an `Experiment`, or some of its settings, from statements in their order of precedence."""
 
+import functools
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from nichekit.config import experiment, gin_files, gin_scope
+from nichekit.config import experiment, gin_scope
+from nichekit.config.completion import Completion
 from nichekit.config.experiment import Experiment
 from nichekit.config.gin_files import FROM_PYTHON, PythonObject, Statement
 from nichekit.engine.errors import UserError
 from nichekit.hooks.registry import Registry
 from nichekit.hooks.roles import ROLES
-from nichekit.inputs import warm_start
 from nichekit.machine import forks
 
 _log = logging.getLogger("nichekit")
-_INITIAL_FILE = "initial.npz"
 
 
 def build(statements: Sequence[Statement], registry: Registry) -> Experiment:
@@ -23,25 +23,20 @@ def build(statements: Sequence[Statement], registry: Registry) -> Experiment:
     forks.refuse_if_forked()
     if any(statement.name == "sweep" for statement in statements):
         raise UserError("These configs describe a study of many runs. Use `nichekit sweep`.")
-    statements = [*_default_components(registry), *statements]
     chosen = _last_values(statements)
     for_gin, objects = _split_off_objects(statements)
     initial = objects.pop("initial", None)
-    saved_as = {f"run.{role}": repr(FROM_PYTHON) for role in objects}
-    with gin_scope.bound(for_gin, registry, {"run": experiment.run}) as scope:
+    as_dict = functools.wraps(experiment.run)(lambda **settings: settings)
+    with gin_scope.bound(for_gin, registry, {"run": as_dict}) as scope:
         if chosen.get("task") is None:
             tasks = ", ".join(sorted(registry.names("task")))
             raise UserError(f"No config chooses a task. Add one of: {tasks}.")
         components = {role: scope.resolve(ROLES[role], value) for role, value in objects.items()}
-        built: Experiment = scope.call("run", **components)
-        if chosen.get("metrics") is None:  # the default depends on the task
-            unbounded = built.loop.task.bounds is None
-            metric = registry.default("unbounded_metric" if unbounded else "metric")
-            built.loop.metrics.append(scope.call(metric))
-            saved_as["run.metrics"] = f"[@{metric}()]"
-        if initial is not None:
-            saved_as["run.initial"] = repr(_INITIAL_FILE)
-        saved = scope.snapshot(saved_as)
+        completion = Completion(scope, registry, scope.call("run", **components))
+        built = completion.build(statements, initial)
+        saved = scope.snapshot(
+            {f"run.{role}": repr(FROM_PYTHON) for role in objects} | completion.saved_as
+        )
     task = getattr(chosen["task"], "name", "task")
     if built.loop.encoder and saved.settings.get(f"{task}.observations") == 0:
         raise UserError(
@@ -49,8 +44,8 @@ def build(statements: Sequence[Statement], registry: Registry) -> Experiment:
             f"Add a binding such as {task}.observations=10."
         )
     title = f"{task}-{built.loop.competition.name}"
-    built = replace(built, title=title, saved=saved, objects=objects, registry=registry)
-    return built if initial is None else _with_initial(built, initial)
+    saved = replace(saved, files={**saved.files, **completion.files})
+    return replace(built, title=title, saved=saved, objects=objects, registry=registry)
 
 
 def build_settings(
@@ -63,13 +58,6 @@ def build_settings(
     with gin_scope.bound(for_gin, registry, {"run": lambda **settings: settings}) as scope:
         components = {role: scope.resolve(ROLES[role], value) for role, value in objects.items()}
         return scope.call("run", **components)
-
-
-def _default_components(registry: Registry) -> list[Statement]:
-    lines = [
-        f"run.{role} = @{registry.default(role)}()" for role in ("competition", "reproduction")
-    ]
-    return [replace(statement, bundled=True) for statement in gin_files.read((), lines, registry)]
 
 
 def _last_values(statements: Sequence[Statement]) -> dict[str, Any]:
@@ -100,12 +88,3 @@ def _split_off_objects(statements: Sequence[Statement]) -> tuple[list[Statement]
                 continue
         for_gin.append(statement)
     return for_gin, objects
-
-
-def _with_initial(built: Experiment, initial: Any) -> Experiment:
-    """Adds a warm start that came from Python, and the file that saves it with the run."""
-    host = built.loop.task.host
-    genotypes = warm_start.read_genotypes(initial, host and host.table)
-    files = {**built.saved.files, _INITIAL_FILE: warm_start.as_archive(genotypes)}
-    saved = replace(built.saved, files=files)
-    return replace(built, initial=genotypes, saved=saved)

@@ -20,6 +20,7 @@ class Experiment:
     Attributes:
         loop: The algorithm and its task.
         initial: The first genotypes or the path of a file of them, for a warm start.
+        evaluations: The budget, which `generations` has been fitted to, if there is one.
         title: The names of the task and the competition.
         saved: The config and the files that build this again.
         objects: The components that were given as Python objects, by role.
@@ -35,6 +36,7 @@ class Experiment:
     initial: Any
     corrected_samples: int
     reports: bool
+    evaluations: int | None = None
     title: str = ""
     saved: Snapshot = field(default_factory=Snapshot)
     objects: Mapping[str, Any] = field(default_factory=dict)
@@ -61,6 +63,8 @@ def run(
     sampling: Any = None,
     corrected_samples: int = 0,
     reports: bool = True,
+    evaluations: int | None = None,
+    archive: bool | None = None,
 ) -> Experiment:
     """The settings of the run itself."""
     require.integer("seed", seed, least=0, most=2**32 - 1)
@@ -71,19 +75,21 @@ def run(
     require.integer("population_size", population_size)
     require.integer("batch_size", batch_size)
     require.flag("reports", reports)
+    if archive is not None:
+        require.flag("archive", archive)
     limits.memory(32 * (population_size + batch_size), "Even the smallest individuals")
     for name, listed in (("metrics", metrics), ("observers", observers)):
         if not isinstance(listed, list | tuple | None):
             raise SettingError(name, "must be a list, such as [@name()].")
-    _require_kind("task", task)
-    _require_kind("competition", competition)
-    _require_kind("reproduction", reproduction)
+    require_kind("task", task)
+    require_kind("competition", competition)
+    require_kind("reproduction", reproduction)
     if encoder is not None:
-        _require_kind("encoder", encoder)
+        require_kind("encoder", encoder)
     if sampling is not None:
-        _require_kind("sampling", sampling)
+        require_kind("sampling", sampling)
     for metric in metrics or ():
-        _require_kind("metrics", metric)
+        require_kind("metrics", metric)
     loop = Loop(
         task,
         competition,
@@ -107,10 +113,12 @@ def run(
         initial=initial,
         corrected_samples=corrected_samples,
         reports=reports,
+        evaluations=evaluations,
     )
 
 
-def _require_kind(role: str, value: Any) -> None:
+def require_kind(role: str, value: Any) -> None:
+    """Requires the value of the setting `role` to be a component that can fill it."""
     try:
         contracts.component(ROLES[role].type, value)
     except UserError as error:

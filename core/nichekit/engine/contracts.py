@@ -191,15 +191,23 @@ def brood(made: Any, state: Tree, count: int) -> Brood:
 
 
 def reproduce(
-    part: Reproduction, state: Tree, key: Array, parents: Population, count: int, wanted: Any = None
+    part: Reproduction,
+    state: Tree,
+    key: Array,
+    parents: Population,
+    count: int,
+    wanted: Any = None,
+    judge: Any = None,
 ) -> Brood:
     """Calls the operator for `count` offspring, and returns them checked.
 
-    An operator that can skip rows is told which are `wanted` [count].
+    An operator that can skip rows is told which are `wanted` [count]. One that asks for a `judge`
+    gets that.
     """
-    mask = {"wanted": wanted} if wanted is not None and takes_mask(part.reproduce) else {}
+    offered = {"wanted": wanted, "judge": judge}.items()
+    options = {n: x for n, x in offered if x is not None and takes_keyword(part.reproduce, n)}
     with blame(part):
-        return brood(part.reproduce(state, key, parents, count, **mask), state, count)
+        return brood(part.reproduce(state, key, parents, count, **options), state, count)
 
 
 def takes_mask(function: Any) -> bool:

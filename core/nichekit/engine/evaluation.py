@@ -1,6 +1,8 @@
 """Calls the task: to draw random genotypes, and to evaluate a batch on one device or several."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from nichekit.engine import contracts, devices, selection
+from nichekit.engine.errors import UserError
 from nichekit.engine.parts import Parts
 from nichekit.engine.types import Evaluation, Population, State, Task, Tree
 
@@ -31,11 +34,23 @@ def evaluate_once(
         if wanted is not None and contracts.takes_mask(task.evaluate):
             options["wanted"] = wanted
         with contracts.blame(task):
-            result = task.evaluate(key, genotypes, **options)
+            result = _by_position(task.evaluate(key, genotypes, **options), task.descriptor_names)
             return contracts.check_evaluation(result, len(jax.tree.leaves(genotypes)[0]))
 
     spread = devices.by_rows if task.deterministic else devices.as_one_batch
     return spread(evaluate_rows, (genotypes, wanted), key, mesh)
+
+
+def _by_position(result: Any, names: tuple[str, ...]) -> Any:
+    """Makes an array [n, D] of descriptors that came as a dict of columns."""
+    if not (isinstance(result, tuple) and len(result) > 1 and isinstance(result[1], Mapping)):
+        return result
+    if result[1].keys() != set(names):
+        raise UserError(
+            f"Its descriptors are {list(result[1])}, and its `descriptor_names` {list(names)}. "
+            "Set those, or give `bounds` as a dict."
+        )
+    return result[0], jnp.stack([result[1][name] for name in names], axis=1), *result[2:]
 
 
 def take_sample(

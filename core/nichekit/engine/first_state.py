@@ -28,6 +28,8 @@ def first_state(loop: Parts, key: Array) -> State:
         with contracts.blame(component):
             return component.init(keys.for_generation(state.key, -1, use), context)
 
+    if loop.archive:
+        state = replace(state, archive=init(loop.archive, Use.MEASURE, context))
     encoder_state = ()
     if loop.encoder:
         if "observations" not in population.extras:

@@ -41,6 +41,7 @@ class Loop:
         reevaluate: Whether survivors are evaluated afresh in every generation.
         devices: How many devices share the work, or `"all"`.
         sampling: For a noisy task, who is evaluated in a generation and how samples are merged.
+        archive: A metric that is never measured, and keeps the best offspring in `state.archive`.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Loop:
         reevaluate: bool = False,
         devices: int | str = 1,
         sampling: Sampling | None = None,
+        archive: Metric | None = None,
     ) -> None:
         require.count("population_size", population_size, least=1)
         require.count("batch_size", batch_size, least=1)
@@ -66,6 +68,7 @@ class Loop:
         self.competition: Competition = contracts.component(Competition, competition)
         self.reproduction: Reproduction = contracts.component(Reproduction, reproduction)
         self.metrics: list[Metric] = [contracts.component(Metric, metric) for metric in metrics]
+        self.archive: Metric | None = archive and contracts.component(Metric, archive)
         self.encoder: Encoder | None = encoder and contracts.component(Encoder, encoder)
         self.population_size, self.batch_size = population_size, batch_size
         self.repeats, self.reevaluate = repeats, reevaluate
@@ -142,7 +145,7 @@ class Loop:
 
     def measure(self, state: State) -> dict[str, Array]:
         """Returns the metrics, and the numbers that the other components report, by name."""
-        values = phases.measure_population(self.metrics, state)
+        values = phases.measure_population(self.metrics, state, self.competition.constrained)
         with contracts.blame(self.competition):
             reported = self.competition.report(state.competition, state.population)
             values |= contracts.check_numbers(reported, taken=values)

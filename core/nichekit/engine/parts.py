@@ -14,6 +14,7 @@ class Parts(Protocol):
     competition: Competition
     reproduction: Reproduction
     metrics: list[Metric]
+    archive: Metric | None
     encoder: Encoder | None
     sampling: Sampling
     population_size: int

@@ -4,6 +4,7 @@
 `select`. It leaves the evaluation to the user, and calls the parts of `breed` and `learn` itself.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from nichekit.engine import (
     devices,
     encoding,
     evaluation,
+    feasibility,
     keys,
     resampling,
     selection,
@@ -64,14 +66,17 @@ def reproduce(loop: Parts, state: State, parents: Population, wanted: Array | No
     """The operator's offspring of these parents. It may skip rows that are not `wanted` [B]."""
     key = keys.for_next_generation(state, keys.Use.REPRODUCE)
     parents = selection.with_chances(loop.competition, state.competition, parents)
+    judge = functools.partial(resampling.judge, loop, state)
     brood = contracts.reproduce(
-        loop.reproduction, state.reproduction, key, parents, loop.offspring_size, wanted
+        loop.reproduction, state.reproduction, key, parents, loop.offspring_size, wanted, judge
     )
     with contracts.blame(loop.reproduction):
         expected = jax.eval_shape(
             lambda key: evaluation.random_genotypes(loop.task, key, loop.offspring_size), key
         )
         contracts.check_unchanged("genotypes", expected, brood.genotypes)
+    if space := loop.task.space:
+        brood = brood._replace(genotypes=space.clip(brood.genotypes))
     return brood
 
 
@@ -191,10 +196,17 @@ def learn(loop: Parts, state: State, batch: Batch, contestants: Merged, outcome:
 
 def update_metrics(loop: Parts, state: State, outcome: Outcome) -> State:
     """Shows the new population and the entrants to each metric that keeps a state."""
+    population = state.population
+    if loop.competition.constrained:
+        population = feasibility.only_feasible(population)
+        outcome = outcome._replace(individuals=feasibility.only_feasible(outcome.individuals))
     metric_states = tuple(
-        contracts.update(metric, metric_state, state.population, outcome.for_plugins())
+        contracts.update(metric, metric_state, population, outcome.for_plugins())
         for metric, metric_state in zip(loop.metrics, state.metrics, strict=True)
     )
+    if loop.archive:
+        kept = contracts.update(loop.archive, state.archive, population, outcome.for_plugins())
+        state = replace(state, archive=kept)
     return replace(state, metrics=metric_states)
 
 
@@ -209,15 +221,23 @@ def update_operator(
     return replace(state, reproduction=operator_state)
 
 
-def measure_population(metrics: Sequence[Metric], state: State) -> dict[str, Array]:
-    """The numbers that every run logs, and those of the metrics, by name."""
+def measure_population(
+    metrics: Sequence[Metric], state: State, constrained: bool
+) -> dict[str, Array]:
+    """The numbers that every run logs, and those of the metrics, by name.
+
+    If the run is `constrained`, the best fitness and the metrics are those of the feasible.
+    """
+    counted = feasibility.only_feasible(state.population) if constrained else state.population
     values = {
-        "max_fitness": state.population.fitness.max(),
+        "max_fitness": counted.fitness.max(),
         "population_size": state.population.alive.sum(),
         "invalid_evaluations": state.invalid,
     }
+    if counted is not state.population:
+        values["feasible_survivors"] = counted.alive.sum()
     for metric, metric_state in zip(metrics, state.metrics, strict=True):
         with contracts.blame(metric):
-            measured = metric.measure(metric_state, state.population)
+            measured = metric.measure(metric_state, counted)
             values |= contracts.check_numbers(measured, taken=values)
     return values

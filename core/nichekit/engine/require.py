@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -75,6 +75,21 @@ def layers(name: str, value: Any) -> None:
         integer(name, size)
 
 
+def named_sides(bounds: Mapping[str, Any], order: tuple[str, ...] = ()) -> tuple[Any, Any]:
+    """Returns the names in a dict of `(low, high)`, in this `order` if given, and the two sides."""
+    if not bounds or not all(isinstance(name, str) for name in bounds):
+        raise SettingError("bounds", f"needs a descriptor's name for each pair, not {bounds!r}.")
+    if order and set(order) != set(bounds):
+        raise SettingError(
+            "bounds", f"names {list(bounds)}, and the descriptors are {list(order)}."
+        )
+    names = tuple(order or bounds)
+    pairs = [bounds[n].tolist() if hasattr(bounds[n], "tolist") else bounds[n] for n in names]
+    for name, pair in zip(names, pairs, strict=True):
+        interval(f"bounds[{name!r}]", pair)
+    return names, tuple(zip(*pairs, strict=True))
+
+
 def as_sides(bounds: Any) -> Any:
     """Returns bounds as `(low, high)`, even if they were given as a pair for each axis.
 
@@ -82,7 +97,7 @@ def as_sides(bounds: Any) -> Any:
     """
     sides = bounds if isinstance(bounds, tuple | list) else [bounds]
     if any(isinstance(side, dict) for side in sides):
-        raise SettingError("bounds", "must be (low, high), each in the order of the descriptors.")
+        raise SettingError("bounds", "must be (low, high), or a dict of {name: (low, high)}.")
     labels = [list(side.index) for side in sides if hasattr(side, "iloc")]
     if len(labels) == 2 and labels[0] != labels[1] and set(labels[0]) == set(labels[1]):
         raise SettingError("bounds", "has the labels of its low and its high in different orders.")

@@ -37,9 +37,9 @@ def resample(loop: Parts, state: State, contestants: Merged) -> tuple[State, Mer
         return state, contestants
     survivors = replace(contestants.survivors, encoded=None)
     state, sampling_state, fresh = _evaluate_chosen(loop, state, survivors)
-    judge = functools.partial(_judge, loop, state)
+    judge_now = functools.partial(judge, loop, state)
     with contracts.blame(sampling):
-        merged = Merged(*sampling.merge(sampling_state, survivors, offspring, fresh, judge))
+        merged = Merged(*sampling.merge(sampling_state, survivors, offspring, fresh, judge_now))
         contracts.check_unchanged("state", state.sampling, merged.state)
         contracts.check_unchanged("survivors", survivors, merged.survivors)
         require.integer("The number of entrants", len(merged.entrants.alive), most=loop.batch_size)
@@ -72,7 +72,7 @@ def _evaluate_chosen(
     return state, sampling_state, fresh
 
 
-def _judge(loop: Parts, state: State, survivors: Population, others: Population) -> Population:
+def judge(loop: Parts, state: State, survivors: Population, others: Population) -> Population:
     """Returns `others` as a competition against the survivors would score them. Nothing is kept."""
     size = loop.population_size
     pool = selection.join(survivors, selection.pad(others, loop.batch_size))

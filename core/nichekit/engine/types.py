@@ -44,7 +44,8 @@ class Task:
             If it has one named `transitions`, that is True when an operator asks for them, and it
             then returns `Transitions` as `extras["transitions"]`.
         bounds: The descriptors' `(low, high)`, each a number or [D]. None if unknown.
-            A pair for each descriptor is taken too, where it cannot be mistaken for that.
+            A pair for each descriptor is taken too, where it cannot be mistaken for that. So is a
+            dict with a pair for each descriptor's name, which also sets `descriptor_names`.
         fitness_offset: Added to each cell's fitness in the QD score, to keep it non-negative.
         deterministic: Whether a genotype's evaluation depends on nothing else, not even the key.
             Each device can then evaluate its share of a batch alone.
@@ -58,11 +59,13 @@ class Task:
         scene: A population to a `plots.Scene` for explore.html, or to None. The individuals come
             best first, and then as far apart as can be. It may draw only the first few.
         host: Set by `host_task`, to the object that calls the Python function. Leave it as it is.
+        space: The `Space` of the genotypes, if they have one. Offspring are kept inside it.
+        descriptor_names: The descriptors' names. `evaluate` may then return those as a dict.
     """
 
     init: Callable[[Array, int], Tree]
     evaluate: Callable[[Array, Tree], Evaluation]
-    bounds: tuple[Any, Any] | None = None
+    bounds: Any = None
     fitness_offset: float = 0.0
     deterministic: bool = False
     hints: Mapping[str, Any] = field(default_factory=dict)
@@ -72,8 +75,14 @@ class Task:
     policy: Callable[[Tree, Array], Array] | None = None
     scene: Callable[["Population"], Any] | None = None
     host: Any = None
+    space: Any = None
+    descriptor_names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        if isinstance(self.bounds, Mapping):
+            names, sides = require.named_sides(self.bounds, self.descriptor_names)
+            object.__setattr__(self, "descriptor_names", names)
+            object.__setattr__(self, "bounds", sides)
         object.__setattr__(self, "bounds", require.as_sides(self.bounds))
         if self.host is None and isinstance(self.hints, Mapping):
             # A task that wraps a host task may have been given only its functions and its hints.
@@ -202,6 +211,9 @@ class Competition:
             a parent [N]. None makes them equal.
         scale_free: Whether a change of one descriptor's unit changes no score. Otherwise the user
             is warned of very unequal ranges. A plain function can have this attribute.
+        keeps_best: Whether the survivors are the best that it has found. If not, a run that names
+            no metrics keeps an archive of those.
+        constrained: Whether it heeds the extra `violation`. Metrics then see only the feasible.
         name: What error messages call it.
     """
 
@@ -215,6 +227,8 @@ class Competition:
     centroids: Callable[[Tree], Array | None] = lambda state: None
     chances: Callable[[Tree, Array, Array], Array] | None = None
     scale_free: bool = False
+    keeps_best: bool = True
+    constrained: bool = False
     name: str = ""
 
 
@@ -225,6 +239,7 @@ class Reproduction:
     Attributes:
         reproduce: `(state, key, population, count)` to `count` genotypes, or a `Brood`. If it has a
             keyword-only parameter `wanted`, that may get a mask [count] of the rows that count.
+            One named `judge` may get the function that `Sampling.merge` gets.
         init: `(key, context)` to the state.
         update: `(state, key, population, offspring, sampled)` to the state, after selection.
             The offspring have their `scores`, `survived` and `notes`. `sampled` says that they did
@@ -266,12 +281,15 @@ class Metric:
         measure: `(state, population)` to named numbers.
         init: `(key, context)` to the state.
         update: `(state, population, offspring)` to the state, after every generation.
+        keeps_archive: Whether its state has the `fitness` [C], `descriptors` and `genotypes` that
+            `result.archive` should give. The run then keeps no archive of its own.
         name: What error messages call it.
     """
 
     measure: Callable[[Tree, Population], Mapping[str, Array]]
     init: Callable[[Array, Context], Tree] = _no_state
     update: Callable[[Tree, Population, Population], Tree] = lambda state, *_: state
+    keeps_archive: bool = False
     name: str = ""
 
 
@@ -379,6 +397,7 @@ class State:
         births: How many offspring there have been, which is the next one's id.
         evaluations: How many evaluations there have been, as the low and high 32 bits of that.
         sampling: The sampling's state.
+        archive: The state of the loop's `archive`, if it has one.
     """
 
     generation: Array
@@ -393,3 +412,4 @@ class State:
     births: Any = field(default_factory=lambda: np.zeros((), np.int32))
     evaluations: Any = field(default_factory=lambda: np.zeros(2, np.uint32))
     sampling: Tree = ()
+    archive: Tree = ()

@@ -5,6 +5,7 @@ RECORD = "run.json"
 METRICS = "metrics.csv"
 POPULATION = "population.npz"
 CORRECTED = "corrected.npz"
+ARCHIVE = "archive.npz"
 CHECKPOINTS = "checkpoint"
 HISTORY = "history"
 _PLUGIN_OUTPUTS = ("report.html", "explore.html", "population.csv")

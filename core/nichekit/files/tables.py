@@ -1,9 +1,11 @@
-"""Reads a table of numbers from a CSV file, as people, pandas and spreadsheets save them."""
+"""Reads a table from a CSV file, as people, pandas and spreadsheets save them."""
 
 import csv
 import logging
 import re
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +29,7 @@ class Table:
         # A title may hold a number, but fills one cell.
         several = any(sum(map(bool, row)) > 1 for _, row in lines)
         wide = [(n, row) for n, row in lines if sum(map(bool, row)) > several]
-        first = next((i for i, (_, row) in enumerate(wide) if any(map(_is_number, row))), None)
+        first = next((i for i, (_, row) in enumerate(wide) if any(map(is_number, row))), None)
         if first is None:
             raise UserError(f"{path} holds no rows of numbers.")
         header = wide[first - 1][1] if first else []
@@ -35,9 +37,9 @@ class Table:
             header, first = wide[first][1], first + 1
         start = wide[first][0] if first < len(wide) else np.inf
         # Joined files repeat their header, but a row of numbers may be a genotype.
-        repeated = None if all(map(_is_number, header)) else header
+        repeated = None if all(map(is_number, header)) else header
         self._rows = [(n, row) for n, row in lines if n >= start and row != repeated]
-        while self._rows and not any(map(_is_number, self._rows[-1][1])):  # a note at the foot
+        while self._rows and not any(map(is_number, self._rows[-1][1])):  # a note at the foot
             self._rows.pop()
         if not self._rows:
             raise UserError(f"{path} holds no rows of numbers.")
@@ -59,11 +61,49 @@ class Table:
                 "mark decimals or thousands. Save numbers with a decimal point and no commas."
             )
         for line, cell in cells:
-            if not _is_number(cell):
+            if not is_number(cell):
                 what = f"{cell!r:.40} is not a number" if cell else "a number is missing"
                 raise UserError(f"{self._path}, line {line}: {what}.")
         values = [_value(cell.replace(",", ".")) for _, cell in cells]
         return np.array(values).reshape(len(self._rows), len(columns))
+
+
+def named_rows(path: Path, names: Sequence[str]) -> list[dict[str, str]]:
+    """The cells of each row by their column's name, in a table whose header has these `names`."""
+
+    def header_of(lines: list[Line]) -> tuple[int, int]:
+        """How many of the names the best line has, and its place, negated."""
+        counts = (len(set(names) & {_unescaped(cell, names) for cell in row}) for _, row in lines)
+        return max(((count, -place) for place, count in enumerate(counts)), default=(0, 0))
+
+    lines = max(_splittings(path, read_lossy(path), is_comment=lambda line: False), key=header_of)
+    found, place = header_of(lines)
+    if not found:
+        raise UserError(f"{path} has no line with the names of its columns, such as {names[0]!r}.")
+    (_, header), *rows = lines[-place:]
+    columns = [_unescaped(cell, names) for cell in header]
+    if twice := [name for name in names if columns.count(name) > 1]:
+        raise UserError(f"{path} has two columns named {twice[0]!r}.")
+    if long := [number for number, row in rows if any(row[len(header) :])]:
+        raise UserError(f"{path}, line {long[0]}: it has more cells than the header.")
+    filled = (row + [""] * len(header) for _, row in rows if any(row) and row != header)
+    return [dict(zip(columns, row, strict=False)) for row in filled]
+
+
+def as_number(cell: str) -> float | bool:
+    """The value of a cell that `is_number`. A comma marks decimals, unless it may be thousands."""
+    if _THOUSANDS.fullmatch(cell):
+        raise UserError(f"The comma in {cell!r} may mark decimals or thousands. Use a point.")
+    return (
+        cell.lower() == "true"
+        if cell.lower() in ("true", "false")
+        else float(cell.replace(",", "."))
+    )
+
+
+def _unescaped(cell: str, names: Sequence[str]) -> str:
+    """A name that looks like a formula is written with a quote before it."""
+    return cell if cell in names else cell.removeprefix("'")
 
 
 def _is_pandas_header(path: Path, rows: list[list[str]]) -> bool:
@@ -86,34 +126,36 @@ def _is_pandas_header(path: Path, rows: list[list[str]]) -> bool:
 
 def _lines(path: Path) -> list[Line]:
     """Each line's number and cells, without the comments. NumPy makes the header a comment."""
-    lines = read_lossy(path).replace("\N{MINUS SIGN}", "-").rstrip("\x1a").split("\n")
-    declared = re.fullmatch(r"sep=(.)[\s,;]*", lines[0], re.I)
-    uncommented = [(n, line) for n, line in enumerate(lines, start=1) if not _COMMENT.match(line)]
-    uncommented = uncommented[bool(declared) :]
-
-    def split(delimiter: str) -> list[Line]:
-        if delimiter == " ":
-            return [(n, line.split()) for n, line in uncommented]
-        rows = csv.reader(
-            (line for _, line in uncommented), delimiter=delimiter, skipinitialspace=True
-        )
-        return [(uncommented[rows.line_num - 1][0], [cell.strip() for cell in row]) for row in rows]
 
     def numbers_recognised(rows: list[Line]) -> tuple[int, int]:
         """How many digits this way of splitting reads as numbers, and how many numbers."""
-        cells = [cell for _, row in rows for cell in row if _is_number(cell)]
+        cells = [cell for _, row in rows for cell in row if is_number(cell)]
         return sum(c.isdigit() for cell in cells for c in cell), len(cells)
 
-    try:
-        return max(
-            (split(delimiter) for delimiter in (declared[1] if declared else ",;\t| ")),
-            key=numbers_recognised,
+    text = read_lossy(path).replace("\N{MINUS SIGN}", "-")
+    return max(_splittings(path, text, _COMMENT.match), key=numbers_recognised)
+
+
+def _splittings(path: Path, text: str, is_comment: Callable[[str], Any]) -> Iterator[list[Line]]:
+    """The lines of a file's text as each likely delimiter splits them."""
+    lines = text.rstrip("\x1a").split("\n")
+    declared = re.fullmatch(r"sep=(.)[\s,;]*", lines[0], re.I)
+    kept = [(n, line) for n, line in enumerate(lines, start=1) if not is_comment(line)]
+    kept = kept[bool(declared) :]
+    for delimiter in declared[1] if declared else ",;\t| ":
+        if delimiter == " ":
+            yield [(n, line.split()) for n, line in kept]
+            continue
+        rows = csv.reader(
+            (f"{line}\n" for _, line in kept), delimiter=delimiter, skipinitialspace=True
         )
-    except csv.Error as error:
-        raise UserError(f"{path} is not a table ({error}).") from None
+        try:
+            yield [(kept[rows.line_num - 1][0], [cell.strip() for cell in row]) for row in rows]
+        except csv.Error as error:
+            raise UserError(f"{path} is not a table ({error}).") from None
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.replace(",", "."))) or cell.lower() in ("true", "false")
 
 

@@ -76,6 +76,16 @@ def nichekit_view(view: str, result: Any, path: str | Path | None) -> Any:
 
 
 @hookspec(firstresult=True)
+def nichekit_select(result: Any, count: int) -> Sequence[int] | None:
+    """The rows of `result.population` that `Result.select` returns. That is an archive."""
+
+
+@hookspec(firstresult=True)
+def nichekit_gallery(result: Any, draw: Callable[..., Any], path: str | Path | None) -> Any:
+    """Makes what `result.gallery(draw, path)` returns."""
+
+
+@hookspec(firstresult=True)
 def nichekit_report(
     folder: Path, title: str, final: Mapping[str, float], figures: Mapping[str, Any]
 ) -> Path | None:
@@ -99,4 +109,9 @@ def nichekit_commands() -> Mapping[str, Any] | None:
 
 @hookspec
 def nichekit_defaults() -> Mapping[str, str] | None:
-    """What a run gets unless told: `competition`, `reproduction`, `metric`, `unbounded_metric`."""
+    """What a run gets unless told: `competition`, `reproduction`, `metric`, `unbounded_metric`.
+
+    A task with a space gets `space_competition` and `space_reproduction`, and any other competition
+    is wrapped in `constraints`. Both of those competitions take the one to wrap as `competition`.
+    `archive` is the metric that keeps `result.archive`.
+    """

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nichekit.files import arrays, objects, storage, structure
-from nichekit.host.calls import ResultCache
+from nichekit.host.calls import KEPT, ResultCache
 from nichekit.host.failures import Failure
 from nichekit.host.results import HostResult
 
@@ -64,18 +64,23 @@ class CallLog(ResultCache):
                     file.write(self._line(batch, row, value).encode())
 
     def clear(self) -> None:
-        self.batches.clear()
-        self._generations.clear()
+        """Forgets every call but those that are kept for the whole run."""
+        self._drop(list(self.batches))
         self.write(self._path)
 
     def drop_through(self, generation: int) -> None:
         """Forgets the calls up to this generation, whose results the state now holds."""
         self._generation = generation + 1
-        for batch in [name for name, made_in in self._generations.items() if made_in <= generation]:
-            del self.batches[batch], self._generations[batch]
+        self._drop([name for name, made_in in self._generations.items() if made_in <= generation])
+
+    def _drop(self, batches: list[str]) -> None:
+        for batch in batches:
+            self._generations.pop(batch, None)
+            if not batch.startswith(KEPT):
+                del self.batches[batch]
 
     def _line(self, batch: str, row: int, value: Any) -> str:
-        entry = [self._generations[batch], batch, row, _to_json(value)]
+        entry = [self._generations.get(batch, 0), batch, row, _to_json(value)]
         return json.dumps([*entry, _checksum(entry)]) + "\n"
 
 

@@ -19,12 +19,13 @@ from nichekit.engine.types import Tree
 from nichekit.files import objects
 from nichekit.host import pools
 from nichekit.host.failures import Failure, parse_guarded
-from nichekit.host.workers import call_with_seed
+from nichekit.host.workers import Keywords, call_with_seed
 from nichekit.inputs import signatures
 from nichekit.machine import limits
 
 _log = logging.getLogger("nichekit")
 _MOST_FAILED_BATCHES, _MOST_KINDS_SHOWN = 3, 5
+KEPT = "genotype "  # begins the name of a result that a `ResultCache` keeps for the whole run
 _WORKER_HINT = (
     "\nIt ran in a worker process, which lacks whatever your script has set up or registered in a "
     "library. If that is the cause, do it inside the function, or say workers=0."
@@ -50,6 +51,7 @@ class CallRecord:
         probed: The results of the calls that showed the shapes, until the search makes those calls.
         outgrown: For each host task whose results need wider types, the schema that was compiled.
         is_starting: Whether nothing has been kept yet, so that the descriptor's size may change.
+        duplicates: What watches for genotypes that come again. None where they are meant to.
     """
 
     def __init__(self, cache: ResultCache) -> None:
@@ -57,13 +59,15 @@ class CallRecord:
         self.callers: list[Caller] = []
         self.probed = collections.defaultdict[tuple[Caller, str], list[Any]](list)
         self.outgrown: dict[Any, Any] = {}
+        self.duplicates: Any = None
 
 
 class Caller:
     """A user's function, where it runs, and how it has failed so far.
 
     `noun` is what messages call the result of one call, such as "evaluation". `search` is the
-    record of the search that it serves now, if any.
+    record of the search that it serves now, if any. `details` are those of the `offered` names
+    that the function has as parameters, after its first `arguments`.
     """
 
     search: CallRecord | None
@@ -78,6 +82,7 @@ class Caller:
         timeout: Any,
         batched: Any,
         arguments: int = 1,
+        offered: Sequence[str] = (),
     ) -> None:
         if not callable(function):
             raise SettingError("function", f"must be a function, not {shown(function)}.")
@@ -101,7 +106,9 @@ class Caller:
                 raise SettingError("timeout", f"needs another process to stop, and {cause}.")
         self._function, self._noun, self.batched = function, noun, batched
         self._workers, self._threads, self._timeout = workers, threads, timeout
-        self.random_parameters = _random_parameters(function, arguments)
+        asked = _free_parameters(function, arguments, ("seed", "rng", *offered))
+        self.random_parameters = tuple(name for name in asked if name not in offered)
+        self.details = tuple(name for name in asked if name in offered)
         self.last_failure, self._failed_batches = Failure("", ""), 0
         self._kinds_shown: set[str] = set()
         self._start_afresh()
@@ -155,6 +162,8 @@ class Caller:
         seeds: np.ndarray,
         parse: Callable[[Any, int | None], list[Any]],
         probing: bool = False,
+        space: Any = None,
+        details: Callable[[Any], dict[str, Any]] | None = None,
     ) -> dict[int, Any]:
         """Calls the function on these rows, and returns a result or a `Failure` for each row.
 
@@ -166,6 +175,8 @@ class Caller:
             parse: Turns what one call returned into a result for each of its rows. It also gets
                 the number of rows, or None if the function takes no batches.
             probing: Whether the search will make the same calls later, and gets these results then.
+            space: The genotypes' `Space`, if they have one.
+            details: From a call's row, or its list of rows, to its further arguments by name.
         """
         if record is None:
             self._pool.refresh()
@@ -194,9 +205,12 @@ class Caller:
         if groups:
             values = objects.resolve_refs(batches)
             calls = [
-                (int(seeds[group[0]]), *(self._copy_rows(batch, group) for batch in values))
+                (int(seeds[group[0]]), *(self._copy_rows(batch, group, space) for batch in values))
                 for group in groups
             ]
+            if details:
+                named = (details(group if self.batched else group[0]) for group in groups)
+                calls = [(*call, Keywords(more)) for call, more in zip(calls, named, strict=True)]
             self._pool.map(calls, receive, bool(self.random_parameters))
         for row, result in sorted(results.items()):
             if probing:
@@ -250,8 +264,11 @@ class Caller:
         seed = seeds[row] if self.random_parameters else None
         return self, digest_of("", seed, [leaf[row] for leaf in jax.tree.leaves(batches)])
 
-    def _copy_rows(self, batch: Tree, rows: list[int]) -> Any:
+    def _copy_rows(self, batch: Tree, rows: list[int], space: Any) -> Any:
         """One call's argument. It is a copy, so the function may change it."""
+        if space:
+            designs = space.decode({name: x[rows] for name, x in batch.items()})
+            return designs if self.batched else designs[0]
         if not isinstance(batch, objects.Objects):
             return jax.tree.map(lambda x: x[rows] if self.batched else x[rows[0]].copy(), batch)
         try:
@@ -268,17 +285,20 @@ def digest_of(name: str, *arrays: Tree) -> str:
     return digest.hexdigest()[:20]
 
 
-def _random_parameters(function: Any, arguments: int) -> tuple[str, ...]:
-    """Which of `seed` and `rng` it takes after its genotypes. A bound one is left alone."""
+def _free_parameters(function: Any, arguments: int, offered: Sequence[str]) -> tuple[str, ...]:
+    """Which of the `offered` names it takes after its genotypes.
+
+    One that is bound is left alone. So is one with a default other than None, except `seed`.
+    """
     try:
         parameters = inspect.signature(function).parameters
     except (TypeError, ValueError):
         return ()
     positional = [name for name, p in parameters.items() if p.kind < p.VAR_POSITIONAL]
     free = parameters.keys() - positional[:arguments] - signatures.bound_keywords(function)
-    names = ["seed"] if "seed" in free else []
-    if "rng" in free and any(
-        parameters["rng"].default is x for x in (inspect.Parameter.empty, None)
-    ):
-        names.append("rng")
-    return tuple(names)
+
+    def is_open(name: str) -> bool:
+        default = parameters[name].default
+        return name == "seed" or default is None or default is inspect.Parameter.empty
+
+    return tuple(name for name in offered if name in free and is_open(name))

@@ -15,13 +15,14 @@ from nichekit.engine.errors import UserError
 from nichekit.engine.types import Evaluation, Tree
 from nichekit.files import objects
 from nichekit.files.objects import Objects
-from nichekit.host import callbacks, results
-from nichekit.host.calls import Caller, CallRecord
+from nichekit.host import callbacks, duplicates, results
+from nichekit.host.calls import Caller, CallRecord, ResultCache
 from nichekit.host.failures import Failure, parse_guarded
 from nichekit.host.initializer import HostInitializer
 from nichekit.host.results import HostResult
 from nichekit.inputs import named_descriptors, rounding
 from nichekit.inputs.schema import EvaluationSchema
+from nichekit.inputs.space import Space
 
 T = TypeVar("T")
 _PROBES = (1, 3, 16, 64)  # how many genotypes have been tried after each round of probing
@@ -33,7 +34,11 @@ FirstBatch = tuple[Tree, np.ndarray, Array]  # genotypes, which of them count, a
 class HostEvaluator:
     """Evaluates a host task's batches. Its `schema` is None until a result has shown the shapes."""
 
-    def __init__(self, caller: Caller, init: Any, bounds: Any = None) -> None:
+    def __init__(
+        self, caller: Caller, init: Any, bounds: Any = None, duplicates: str = "warn"
+    ) -> None:
+        self.duplicates, self._own_results = duplicates, ResultCache()
+        self._space = init if isinstance(init, Space) else None
         self.caller, self.initializer = caller, HostInitializer(init, caller)
         self.schema: EvaluationSchema | None = None
         self._bounds, self._round = bounds, rounding.FloatRounder()
@@ -52,6 +57,8 @@ class HostEvaluator:
         if self.table is not None and isinstance(genotypes, Objects | list):
             refs = self.table.put(self.table.codec.objects(genotypes))
             return objects.resolve_refs(self.evaluate(key, refs, wanted=wanted))
+        if self._space and isinstance(genotypes, list):
+            genotypes = self._space.encode(genotypes)
         count = len(jax.tree.leaves(genotypes)[0])
         seeds = _seeds(key, count)
         wanted = jnp.ones(count, bool) if wanted is None else wanted
@@ -73,7 +80,7 @@ class HostEvaluator:
         ):
             for rows in rounds:
                 by_row = self.caller.call_rows(
-                    record, [genotypes], rows, seeds, results.parse, probing=True
+                    record, [genotypes], rows, seeds, results.parse, probing=True, space=self._space
                 )
                 outcomes += by_row.values()
                 if any(isinstance(x, HostResult) and x.valid for x in by_row.values()):
@@ -142,7 +149,7 @@ class HostEvaluator:
         for result in candidates:
             size = len(result.descriptor)
             names = named_descriptors.in_order_of_bounds(
-                tuple(result.descriptor_names), self._bounds
+                tuple(result.descriptor_names), self._bounds, size
             )
             schema = parse_guarded(EvaluationSchema.infer, size, result.columns(), 1, names)
             if not isinstance(schema, Failure):
@@ -185,8 +192,18 @@ class HostEvaluator:
         return evaluation or compiled.blank(len(seeds))
 
     def _call(self, record: Any, genotypes: Tree, seeds: np.ndarray, wanted: Any) -> dict[int, Any]:
+        def call(rows: np.ndarray) -> dict[int, Any]:
+            return self.caller.call_rows(
+                record, [genotypes], rows, seeds, results.parse, space=self._space
+            )
+
         rows = np.flatnonzero(wanted)
-        return self.caller.call_rows(record, [genotypes], rows, seeds, results.parse)
+        if self.duplicates == "skip" and (record is None or record.duplicates):
+            cache = record.cache if record else self._own_results
+            return duplicates.call_once_each(call, cache, genotypes, rows)
+        if self.duplicates == "warn" and record and record.duplicates:
+            record.duplicates.look_at(genotypes, rows, seeds)
+        return call(rows)
 
     def _gather(
         self, schema: EvaluationSchema, outcomes: dict[int, Any], count: int, can_widen: bool
@@ -227,7 +244,7 @@ class HostEvaluator:
                 f"and now {descriptor.shape}."
             )
         columns, valid = result.columns(), np.ones(1, bool)
-        needed, values = compiled.fit(columns, valid)
+        needed, values = compiled.fit(columns, valid, self._space is not None)
         if needed is compiled:
             return descriptor, values
         if not can_widen:
@@ -236,7 +253,7 @@ class HostEvaluator:
                 "Inside your own `jax.jit`, every result must be like the first."
             )
         assert self.schema
-        self.schema, _ = self.schema.fit(columns, valid)
+        self.schema, _ = self.schema.fit(columns, valid, self._space is not None)
         return None
 
 

@@ -17,6 +17,7 @@ from nichekit.files import objects
 from nichekit.files.objects import Objects, ObjectTable
 from nichekit.host import callbacks, calls
 from nichekit.inputs import foreign, functions, gene_columns, numbers, signatures
+from nichekit.inputs.space import Space
 
 
 class HostInitializer:
@@ -48,7 +49,7 @@ class HostInitializer:
         if self.first is not None:  # drawn from again, should everybody be invalid
             rows = jax.random.randint(key, (count,), 0, len(jax.tree.leaves(self.first)[0]))
             return jax.tree.map(lambda x: jnp.asarray(x)[rows], self.to_engine(self.first))
-        if (like := self._numpy_example) is None:
+        if isinstance(self._init, Space) or (like := self._numpy_example) is None:
             return self._draw_in_jax(key, count)
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), like)
         seeds = jax.random.bits(key, (count,), jnp.uint32)

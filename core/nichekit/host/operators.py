@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,12 +13,24 @@ from jax import Array
 
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import SettingError, UserError, shown
-from nichekit.engine.types import Brood, Population, Reproduction, Tree
+from nichekit.engine.types import Brood, Context, Population, Reproduction, Tree
 from nichekit.files import objects
 from nichekit.files.objects import ObjectRefs, Objects
 from nichekit.host import callbacks, calls
 from nichekit.host.failures import Failure, parse_guarded
-from nichekit.inputs import foreign, numbers
+from nichekit.inputs import foreign, named_descriptors, numbers
+from nichekit.inputs.space import Space
+
+_DETAILS = ("fitness", "descriptors", "extras")
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Words:
+    """The operator's state: the user's own terms for the genotypes and the descriptors."""
+
+    space: Space | None = None
+    descriptor_names: tuple[str, ...] = ()
 
 
 def host_operator(
@@ -37,7 +50,9 @@ def host_operator(
 
     Args:
         function: From copies of its parents' genotypes to a new one. If it has a parameter named
-            `rng`, it gets a fresh NumPy Generator there, and likewise an integer as `seed`.
+            `rng`, it gets a fresh NumPy Generator there, and likewise an integer as `seed`. One
+            named `fitness`, `descriptors` or `extras` gets the parent's, or with several parents a
+            list of theirs. In a space, a number that it takes out of its range is clipped.
         parents: How many parents the function takes. They are drawn with replacement.
         workers: How many processes, or a Dask client or its scheduler's address. By default the
             function runs in this process, unless it has a `timeout`.
@@ -48,10 +63,12 @@ def host_operator(
     """
     require.count("parents", parents, least=1)
     workers = 0 if workers is None and timeout is None else workers
-    caller = calls.Caller(function, "offspring", workers, threads, timeout, batched, parents)
-
+    caller = calls.Caller(
+        function, "offspring", workers, threads, timeout, batched, parents, _DETAILS
+    )
+    by_name = dict.fromkeys((*caller.random_parameters, *caller.details))
     try:
-        inspect.signature(function).bind(*range(parents), **dict.fromkeys(caller.random_parameters))
+        inspect.signature(function).bind(*range(parents), **by_name)
     except TypeError as error:
         raise SettingError(
             "parents", f"is {parents}, which does not fit the function: {error}."
@@ -67,18 +84,28 @@ def host_operator(
         batches = [
             jax.tree.map(lambda x, rows=rows: x[rows], population.genotypes) for rows in slots
         ]
+        known = {name: getattr(population, name) for name in caller.details}
+        details = [jax.tree.map(lambda x, rows=rows: x[rows], known) for rows in slots]
         wanted = jnp.ones(count, bool) if wanted is None else wanted
         genotypes, succeeded = callbacks.call_host(
             caller,
-            functools.partial(_make_offspring, caller),
+            functools.partial(_make_offspring, caller, state or _Words()),
             jax.eval_shape(lambda *both: both, batches[0], wanted),
             batches,
+            details,
             jax.random.bits(vary, (count,), jnp.uint32) >> 1,
             wanted,
         )
         return Brood(genotypes, jnp.where(succeeded[:, None], slots[:2].T, contracts.NO_OFFSPRING))
 
-    return Reproduction(reproduce=reproduce, name=getattr(function, "__name__", "host_operator"))
+    def init(key: Array, context: Context) -> Tree:
+        assert context.population
+        size = context.population.descriptors.shape[1]
+        words = _Words(context.task.space, named_descriptors.of_task(context.task, size))
+        return words if words.space or caller.details else ()
+
+    name = getattr(function, "__name__", "host_operator")
+    return Reproduction(init=init, reproduce=reproduce, name=name)
 
 
 def _draw_parents(key: Array, population: Population, shape: tuple[int, ...]) -> Array:
@@ -89,12 +116,27 @@ def _draw_parents(key: Array, population: Population, shape: tuple[int, ...]) ->
 
 
 def _make_offspring(
-    caller: calls.Caller, record: Any, parents: list[Tree], seeds: Any, wanted: Any
+    caller: calls.Caller,
+    words: _Words,
+    record: Any,
+    parents: list[Tree],
+    details: list[dict[str, Tree]],
+    seeds: Any,
+    wanted: Any,
 ) -> Any:
     """The callback. Returns the offspring, and which succeeded. A failed row holds its parent."""
     batch, succeeded = jax.tree.map(np.array, parents[0]), np.zeros(len(seeds), bool)
-    parse = functools.partial(_parse, batch)
-    results = caller.call_rows(record, parents, np.flatnonzero(wanted), seeds, parse)
+    parse = functools.partial(_parse, batch, words.space)
+    describe = functools.partial(_describe_parents, objects.resolve_refs(details), words)
+    results = caller.call_rows(
+        record,
+        parents,
+        np.flatnonzero(wanted),
+        seeds,
+        parse,
+        space=words.space,
+        details=describe if caller.details else None,
+    )
     caller.record_failures(list(results.values()))
     for row, result in results.items():
         if not isinstance(result, Failure):
@@ -105,10 +147,30 @@ def _make_offspring(
     return batch, succeeded
 
 
-def _parse(like: Tree, value: Any, count: int | None) -> list[Any]:
+def _describe_parents(details: list[dict[str, Tree]], words: _Words, rows: Any) -> dict[str, Any]:
+    """What the function has asked to know of the parents in one row, or in a list of rows."""
+
+    def take(column: Any) -> Any:
+        values = column[rows]
+        if isinstance(column, Objects):
+            return list(values) if isinstance(rows, list) else values
+        return values.copy() if values.ndim else values.item()
+
+    parents = jax.tree.map(take, details, is_leaf=objects.is_objects)
+    for parent in parents:
+        if "descriptors" in parent and words.descriptor_names:
+            values = parent["descriptors"].T
+            columns = list(values) if isinstance(rows, list) else values.tolist()
+            parent["descriptors"] = dict(zip(words.descriptor_names, columns, strict=True))
+    if len(parents) == 1:
+        return parents[0]
+    return {name: [parent[name] for parent in parents] for name in parents[0]}
+
+
+def _parse(like: Tree, space: Space | None, value: Any, count: int | None) -> list[Any]:
     """A genotype or a `Failure` for each row of a call. `count` is None if it had no batch."""
     if count is None:
-        return [_parse_genotype(like, value)]
+        return [_parse_genotype(like, space, value)]
     value = foreign.unwrap(value)
     try:
         if isinstance(like, ObjectRefs) or isinstance(value, list):
@@ -121,15 +183,17 @@ def _parse(like: Tree, value: Any, count: int | None) -> list[Any]:
     if len(genotypes) != count:
         returned = len(genotypes) or type(value).__name__
         raise UserError(f"The operator must return {count} genotypes, not {returned}.")
-    return [parse_guarded(_parse_genotype, like, genotype) for genotype in genotypes]
+    return [parse_guarded(_parse_genotype, like, space, genotype) for genotype in genotypes]
 
 
-def _parse_genotype(like: Tree, value: Any) -> Any:
+def _parse_genotype(like: Tree, space: Space | None, value: Any) -> Any:
     """Checks one offspring against the batch `like`. Returns `Objects` of one, or its arrays."""
     if value is None:
         raise UserError("The operator returned None, and no genotype.")
     if isinstance(like, ObjectRefs):
         return objects.from_json_texts([like.table.codec.text(value)])
+    if space:
+        return [x[0] for x in jax.tree.leaves(space.encode([value], clip=True))]
     pairs = []
     try:
         jax.tree.map(lambda *both: pairs.append(both), like, value)

@@ -163,11 +163,17 @@ def call_and_await(
     return awaiting.submit(value, timeout).result() if inspect.isawaitable(value) else value
 
 
+class Keywords(dict[str, Any]):
+    """As a call's last argument, it holds the arguments that are passed by name."""
+
+
 def call_with_seed(
     function: Callable[..., Any], names: Sequence[str], seed: int, *arguments: Any
 ) -> Any:
     """Calls the function with the seed, or a generator made from it, under each of these names."""
     randomness = {name: np.random.default_rng(seed) if name == "rng" else seed for name in names}
+    if arguments and isinstance(arguments[-1], Keywords):
+        return function(*arguments[:-1], **arguments[-1], **randomness)
     return function(*arguments, **randomness)
 
 

@@ -90,13 +90,15 @@ def to_refs(values: Objects, like: Any) -> ObjectRefs:
 def cast(tree: Tree, like: Tree) -> Tree:
     """Converts a state or a population to the types of `like`, after a schema has widened.
 
-    An extra that it lacks is None for everybody.
+    An extra that it lacks is None for everybody, or 0 if it is numbers.
     """
 
     def cast_part(wide: Any, x: Any) -> Any:
         if type(wide) is dict:
-            return {name: cast(x.get(name), part) for name, part in wide.items()}
+            return {name: cast((x or {}).get(name), part) for name, part in wide.items()}
         if not isinstance(wide, ObjectRefs):
+            if x is None:
+                return np.zeros(wide.shape, wide.dtype)
             return x.astype(wide.dtype) if x.dtype != wide.dtype else x
         if isinstance(x, ObjectRefs):
             return x if x.table is wide.table else wide.table.put(objects.resolve_refs(x))

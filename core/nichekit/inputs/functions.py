@@ -13,16 +13,17 @@ from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Evaluation, Task, Tree
 from nichekit.files.objects import Objects
-from nichekit.inputs import foreign, signatures
+from nichekit.inputs import foreign, named_descriptors, signatures
+from nichekit.inputs.space import Space
 
 _GROUP = 32
 
 
 def function_task(
     function: Callable[..., Any],
-    init: int | Callable[[Array], Tree],
+    init: Space | int | Callable[[Array], Tree],
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     fitness_offset: float = 0.0,
     vmap: Callable[[Callable[..., Any]], Callable[..., Any]] = jax.vmap,
 ) -> Task:
@@ -33,10 +34,12 @@ def function_task(
 
     Args:
         function: From a genotype to `(fitness, descriptor)`, or to those and a dict of extras.
-            If it has a parameter named `key`, it gets a fresh random key there.
-        init: A number of genes, each drawn uniformly from 0..1, or a function from a key to one
-            genotype, which may be any pytree.
-        bounds: The descriptor's `(low, high)`. The QD score, coverage and MAP-Elites need them.
+            The descriptor may be a dict of named numbers. If the function has a parameter named
+            `key`, it gets a fresh random key there.
+        init: A `Space`, in which a choice is its index. Or a number of genes, each drawn uniformly
+            from 0..1. Or a function from a key to one genotype, which may be any pytree.
+        bounds: The descriptor's `(low, high)`, or a dict of those by name. The QD score, coverage
+            and MAP-Elites need them.
         fitness_offset: Added to fitness in the QD score. Make it at least minus the worst fitness.
         vmap: What makes the function take a batch. `nichekit_tasks.simd.vmap` suits a simulator.
     """
@@ -47,12 +50,15 @@ def function_task(
     if signatures.is_async(function):
         raise UserError("JAX cannot await an async function. Give it to nichekit.host_task.")
 
+    order = named_descriptors.Order(bounds)
+
     def evaluate_one(key: Array, genotype: Tree) -> Evaluation:
         values = function(genotype, key=key) if wants_key else function(genotype)
         values = foreign.in_result_order(values)
         if not isinstance(values, tuple | list) or len(values) not in (2, 3):
             raise UserError("The function must return (fitness, descriptor).")
-        fitness, descriptor = jnp.asarray(values[0]), jnp.atleast_1d(jnp.asarray(values[1]))
+        fitness = jnp.asarray(values[0])
+        descriptor = jnp.atleast_1d(jnp.asarray(order.as_list(values[1])))
         contracts.shape("fitness", fitness, ())
         contracts.shape("descriptor", descriptor, ("D",))
         return Evaluation(fitness, descriptor, *values[2:])
@@ -79,11 +85,15 @@ def function_task(
         bounds=bounds,
         fitness_offset=fitness_offset,
         deterministic=not wants_key,
+        hints={named_descriptors.ORDER: order},
+        space=init if isinstance(init, Space) else None,
     )
 
 
-def genotype_sampler(init: int | Callable[[Array], Tree]) -> Callable[[Array, int], Tree]:
-    """Makes a task's `init` from a number of genes, or from a function that draws one genotype."""
+def genotype_sampler(init: Space | int | Callable[[Array], Tree]) -> Callable[[Array, int], Tree]:
+    """Makes a task's `init` from a space, a number of genes, or a function that draws a genotype."""
+    if isinstance(init, Space):
+        return init.sample
 
     def draw_one(key: Array) -> Tree:
         assert callable(init)

@@ -1,12 +1,51 @@
 """Converts descriptors that may have names, and puts those in one order."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from nichekit.engine.errors import UserError
+from nichekit.engine.types import Task
 from nichekit.inputs import foreign
 from nichekit.inputs.numbers import to_array
+
+ORDER = "descriptor_order"  # the hint of a task that holds its `Order`
+
+
+class Order:
+    """The order of a JAX function's named descriptors: the bounds', or else its first result's."""
+
+    def __init__(self, bounds: Any) -> None:
+        self.names: tuple[str, ...] = tuple(bounds) if isinstance(bounds, Mapping) else ()
+
+    def definition(self) -> dict[str, Any]:
+        """Nothing that it learns decides a run, so its provenance is the same before and after."""
+        return {}
+
+    def as_list(self, descriptor: Any) -> Any:
+        """The numbers of a descriptor that has names. Any other is returned as it is."""
+        if hasattr(descriptor, "_asdict") and self.names:
+            descriptor = descriptor._asdict()
+        if not isinstance(descriptor, Mapping):
+            return descriptor
+        named = {str(name): value for name, value in descriptor.items()}
+        self.names = self.names or tuple(named)
+        _require_same(tuple(named), self.names)
+        return [named[name] for name in self.names]
+
+
+def of_task(task: Task, size: int) -> tuple[str, ...]:
+    """The names of a task's `size` descriptors, as far as it has shown them, or `()`."""
+    found: tuple[str, ...] = getattr(task.hints.get(ORDER), "names", ())
+    if task.host and task.host.schema:
+        found = task.host.schema.descriptor_names
+    declared = tuple(task.descriptor_names)
+    if declared and len(declared) != size:
+        raise UserError(f"The task names the descriptors {list(declared)}, and returns {size}.")
+    if declared and set(found) == set(declared) and found != declared:
+        raise UserError(f"Give `bounds` in the order of the task's descriptors, {list(found)}.")
+    return declared or (found if len(found) == size else ())  # a wrapper may have changed them
 
 
 def convert(name: str, values: Any, batched: bool) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -39,8 +78,13 @@ def _named_descriptor(one: Any) -> Any:
     return one._asdict() if hasattr(one, "_asdict") else foreign.named_columns(one)
 
 
-def in_order_of_bounds(names: tuple[str, ...], bounds: Any) -> tuple[str, ...]:
-    """The order for descriptors of these names: that of the bounds' labels, if they have those."""
+def in_order_of_bounds(names: tuple[str, ...], bounds: Any, size: int) -> tuple[str, ...]:
+    """The order for `size` descriptors of these names: that of the bounds' labels, if they have those."""
+    if isinstance(bounds, Mapping):
+        _require_same(names or tuple(bounds), tuple(bounds))
+        if size != len(bounds):
+            raise UserError(f"There are {size} descriptors, and `bounds` names {list(bounds)}.")
+        return tuple(bounds)
     for side in bounds if isinstance(bounds, tuple | list) else ():
         if (labels := tuple(foreign.named_columns(side) or ())) and set(labels) == set(names):
             return labels
@@ -54,3 +98,8 @@ def in_order(descriptors: np.ndarray, names: tuple[str, ...], known: tuple[str, 
     if set(names) != set(known):
         raise UserError(f"The descriptors were {list(known)}, and now are {list(names)}.")
     return descriptors[..., [names.index(name) for name in known]]
+
+
+def _require_same(names: tuple[str, ...], declared: tuple[str, ...]) -> None:
+    if set(names) != set(declared):
+        raise UserError(f"The descriptors are {list(names)}, and `bounds` names {list(declared)}.")

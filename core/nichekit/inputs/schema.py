@@ -17,6 +17,7 @@ import numpy as np
 
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError
+from nichekit.engine.feasibility import VIOLATION
 from nichekit.engine.types import Evaluation, Population, Tree
 from nichekit.files import arrays, objects, structure
 from nichekit.files.objects import ObjectRefs, Objects
@@ -84,14 +85,20 @@ class EvaluationSchema:
         return {"descriptor_size": self.descriptor_size, "extras": extras}
 
     def fit(
-        self, columns: Mapping[str, Any], valid: np.ndarray
+        self, columns: Mapping[str, Any], valid: np.ndarray, constrained: bool = False
     ) -> tuple["EvaluationSchema", dict[str, Tree]]:
         """Converts extras to the engine's arrays, and returns the schema that holds them too.
 
-        That is this very schema, unless a `valid` [n] row needs a wider type or a new name.
+        That is this very schema, unless a `valid` [n] row needs a wider type or a new name. In a
+        `constrained` search, a result with no `violation` has one of 0.
         """
         if not valid.any():  # the extras of a failed evaluation are dropped anyway
             return self, dict(self.blank(len(valid)).extras)
+        if constrained and VIOLATION in columns and VIOLATION not in self.extras:
+            first = self.infer(0, {VIOLATION: columns[VIOLATION]}, len(valid)).extras
+            return replace(self, extras={**self.extras, **first}).fit(columns, valid, True)
+        if constrained and VIOLATION in self.extras and VIOLATION not in columns:
+            columns = {**columns, VIOLATION: self.blank(len(valid)).extras[VIOLATION]}
         if columns.keys() != self.extras.keys():
             columns = self._regrouped(columns)
         names = {**self.extras, **columns}

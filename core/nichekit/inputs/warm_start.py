@@ -13,8 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from nichekit.engine import contracts
 from nichekit.engine.errors import UserError, describe
-from nichekit.engine.types import Tree
+from nichekit.engine.types import Task, Tree
 from nichekit.files import arrays, objects, run_layout, storage, tables, text
 from nichekit.files.objects import Codec, Objects, ObjectTable
 from nichekit.inputs import foreign, gene_columns, numbers
@@ -70,6 +71,27 @@ def read_genotypes(initial: Any, table: ObjectTable | None = None) -> Named:
         genotypes = numbers.to_array("initial", genotypes)
     names = getattr(initial, "_names", {}).get("gene_names", ())  # a `Result`'s
     return Named(_with_columns(arrays.flatten({"genotypes": genotypes}), names))
+
+
+def as_named(genotypes: Tree) -> Named:
+    """A batch of the engine's arrays, as if it had been read."""
+    return Named(arrays.flatten({"genotypes": genotypes}))
+
+
+def for_task(source: Any, task: Task) -> Tree:
+    """Reads a warm start, and gives it the structure and types of this task's genotypes."""
+    with contracts.blame(task):
+        like = jax.eval_shape(lambda: task.init(jax.random.key(0), 1))
+    genotypes = read_genotypes(source, task.host and task.host.table)
+    return conform_to(genotypes, like, columns=task.host.initializer.columns if task.host else ())
+
+
+def run_folder_of(path: Path) -> Path | None:
+    """The folder of the run that this file is a population or a checkpoint of, if it is."""
+    folder = path.parent.parent if path.parent.name == run_layout.CHECKPOINTS else path.parent
+    populations = (run_layout.POPULATION, run_layout.CORRECTED, run_layout.ARCHIVE)
+    is_a_runs = folder != path.parent or path.name in populations
+    return folder if is_a_runs and (folder / run_layout.RECORD).exists() else None
 
 
 def file_of(path: Path) -> Path:
@@ -233,9 +255,7 @@ def _with_columns(genotypes: dict[str, Any], names: Sequence[str]) -> dict[str, 
 
 def _stored_gene_names(path: Path) -> Sequence[str]:
     """The names of the genes, if this is the population or a checkpoint of a run that has any."""
-    folder = path.parent.parent if path.parent.name == run_layout.CHECKPOINTS else path.parent
-    is_a_runs = folder != path.parent or path.name in (run_layout.POPULATION, run_layout.CORRECTED)
-    if not (is_a_runs and (folder / run_layout.RECORD).exists()):
+    if not (folder := run_folder_of(path)):
         return ()
     return storage.read_record(folder / run_layout.RECORD, sys.maxsize, []).get("gene_names", ())
 

@@ -24,6 +24,7 @@ def run(
     reproduction: Any = None,
     *,
     generations: int = _GENERATIONS,
+    evaluations: int | None = None,
     population_size: int | None = None,
     batch_size: int | None = None,
     seed: int = _SEED,
@@ -43,6 +44,7 @@ def run(
     devices: int | str | None = None,
     checkpoint_seconds: float | None = None,
     reports: bool | None = None,
+    archive: bool | None = None,
     **options: Any,
 ) -> Result:
     """Runs a search and returns its result.
@@ -56,9 +58,13 @@ def run(
 
     Args:
         task: The problem.
-        competition: The rule that decides who survives. By default `"dns"`.
-        reproduction: The operator that makes offspring. By default `"iso_line"`.
+        competition: The rule that decides who survives. By default `"dns"`, or for a task with a
+            space `"auto"`.
+        reproduction: The operator that makes offspring. By default `"iso_line"`, or for a task
+            with a space `"adaptive"`.
         generations: How many generations follow the first one. When resuming, the new total.
+        evaluations: The most evaluations that the run may make. Its length and its sizes follow
+            from that. When resuming, the new total.
         population_size: The most individuals that survive a generation. By default 1024.
         batch_size: How many offspring each generation has. By default 256.
         seed: The same seed gives the same result.
@@ -79,6 +85,8 @@ def run(
         devices: How many devices share the work, or `"all"`. By default 1.
         checkpoint_seconds: The time between checkpoints in `out`. By default 60.
         reports: Whether plugins add their outputs, such as report.html, to `out`. By default yes.
+        archive: Whether to keep the best of all offspring for `result.archive`. By default yes for
+            a task with a space, and for a competition whose survivors are not its best.
         **options: Anything here is a mistake, and is refused with the nearest valid name.
     """
     if options:
@@ -95,6 +103,7 @@ def run(
         sampling=sampling,
         metrics=metrics,
         observers=observers,
+        evaluations=evaluations,
         generations=generations,
         population_size=population_size,
         batch_size=batch_size,
@@ -107,6 +116,7 @@ def run(
         devices=devices,
         checkpoint_seconds=checkpoint_seconds,
         reports=reports,
+        archive=archive,
     )
     shown = is_watched() if progress is None else progress
     if out is not None and resume and RunFolder(Path(out)).record.exists():

@@ -31,6 +31,7 @@ class MetricSetup(NamedTuple):
     population_size: int
     batch_size: int
     indices: tuple[int, ...] = ()  # of these metrics, among all of the run's
+    constrained: bool = False  # whether they see only the feasible
 
     @staticmethod
     def of(
@@ -98,7 +99,9 @@ def _measure_afresh(
         invalid=jnp.int32(invalid),
         evaluations=np.array(divmod(samples * len(living.alive), 2**32)[::-1], np.uint32),
     )
-    measured = jax.jit(functools.partial(phases.measure_population, setup.metrics))(state)
+    measured = jax.jit(lambda x: phases.measure_population(setup.metrics, x, setup.constrained))(
+        state
+    )
     for name in ("fitness_spread", "descriptor_spread"):
         measured[name] = _mean_of_known(population.extras[name][population.alive])
     return jax.device_get(state), as_row(state.generation, state.evaluations, measured)

@@ -15,13 +15,14 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from nichekit.config import budget
 from nichekit.config.experiment import Experiment
 from nichekit.engine import keys
 from nichekit.engine.errors import UserError, describe
 from nichekit.engine.types import Row, State
 from nichekit.files import storage
 from nichekit.hooks import observers
-from nichekit.inputs import extras
+from nichekit.inputs import extras, named_descriptors
 from nichekit.machine import choices
 from nichekit.runs import advice, loading, saving
 from nichekit.runs.host_session import HostSession
@@ -106,7 +107,8 @@ class Driver:
             self._stored_choices = folder.read_record().get("choices", {})
             shared = self._shared_program
             chose_otherwise = shared and self._stored_choices.items() - shared.choices.items()
-            if self._host.restore_from(RunFolder(path.absolute()), code_differs) or chose_otherwise:
+            check_code = code_differs and experiment.evaluations is None  # no call is to spare
+            if self._host.restore_from(RunFolder(path.absolute()), check_code) or chose_otherwise:
                 self._shared_program = None
             state = stored.restore(
                 self.program.shapes, experiment.generations, new_config, self._migrate
@@ -178,8 +180,11 @@ class Driver:
 
     @functools.cached_property
     def _origin(self) -> Origin:
-        program, host = self.program, self._host
-        names = host.descriptor_names, host.gene_names
+        program = self.program
+        if self.experiment.evaluations is not None:
+            budget.require_usual_cost(program.loop, program.shapes)
+        size = program.shapes.population.descriptors.shape[1]
+        names = named_descriptors.of_task(self._loop.task, size), self._host.gene_names
         return Origin.of(self.experiment, program, self._provenance, *names)
 
     @property

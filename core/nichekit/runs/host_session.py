@@ -9,17 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from nichekit.engine import contracts, evaluation, keys
+from nichekit.engine import evaluation, keys
 from nichekit.engine.errors import UserError
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import State, Tree
 from nichekit.files import objects
-from nichekit.host import callbacks
+from nichekit.host import callbacks, duplicates
 from nichekit.host.call_log import CallLog
 from nichekit.host.callbacks import HostCalls
 from nichekit.host.calls import Caller
 from nichekit.host.evaluator import FirstBatch
-from nichekit.inputs import warm_start
+from nichekit.inputs import designs, warm_start
 from nichekit.inputs.schema import EvaluationSchema
 from nichekit.store import checkpoint
 from nichekit.store.folder import RunFolder
@@ -35,6 +35,13 @@ class HostSession:
         self._loop, self._seed, self._host = loop, seed, loop.task.host
         self.call_log = CallLog()
         self.calls = HostCalls(self.call_log)
+        is_resampling = loop.sampling.cost > 1 or loop.sampling.merge
+        if self._host and self._host.duplicates == "skip" and is_resampling:
+            raise UserError(
+                "duplicates='skip' would give every sample of a genotype the same result. Leave it "
+                "out, or else `repeats`, `reevaluate` and `sampling`."
+            )
+        self.calls.duplicates = None if is_resampling else duplicates.Watch()
         self.initial: Tree = self._host and self._host.initializer.first
         if warm_start_from is not None:
             self.initial = self._read_warm_start(warm_start_from)
@@ -42,10 +49,6 @@ class HostSession:
     @property
     def gene_names(self) -> Sequence[str]:
         return self._host.initializer.columns if self._host else ()
-
-    @property
-    def descriptor_names(self) -> Sequence[str]:
-        return self._host.schema.descriptor_names if self._host else ()
 
     def reserved(self) -> contextlib.AbstractContextManager[None]:
         """Within this context, a run of the same host task on another thread waits."""
@@ -77,8 +80,11 @@ class HostSession:
             with self.calls.attached([self._host.caller]):
                 self._host.probe(self.calls, self._batches_until_somebody_lives())
 
-    def restore_from(self, folder: RunFolder, code_differs: bool) -> bool:
-        """Loads a stored run's log of calls and its schema. Returns whether the schema changed."""
+    def restore_from(self, folder: RunFolder, check_code: bool) -> bool:
+        """Loads a stored run's log of calls and its schema. Returns whether the schema changed.
+
+        With `check_code`, it spends a call to see whether the function's results still fit.
+        """
         self.call_log.read(folder.calls)
         if not (host := self._host):
             return False
@@ -93,7 +99,7 @@ class HostSession:
             if "extras/" in name
         )
         # A probe also shows whether changed code still fits, but objects are costly to evaluate.
-        if is_guessed or (code_differs and not host.table):
+        if is_guessed or (check_code and not host.table):
             self.probe()
             self.calls.probed.clear()
         before, names = host.schema, folder.read_record().get("descriptor_names", ())
@@ -111,6 +117,7 @@ class HostSession:
             yield lambda state: self.call_log.write(file)
             for caller in callers:
                 caller.warn_if_function_changed()
+        self.calls.duplicates = None  # a correction is meant to evaluate the same genotypes again
 
     def forget_calls(self) -> None:
         """Empties the log, once the folder holds all that came of its calls."""
@@ -124,10 +131,10 @@ class HostSession:
         objects.free_unreferenced(state)
 
     def _read_warm_start(self, source: Any) -> Tree:
-        with contracts.blame(task := self._loop.task):
-            like = jax.eval_shape(lambda: task.init(jax.random.key(0), 1))
-        genotypes = warm_start.read_genotypes(source, self._host and self._host.table)
-        return warm_start.conform_to(genotypes, like, columns=self.gene_names)
+        task = self._loop.task
+        if task.space:
+            source = warm_start.as_named(designs.read(source, task.space))
+        return warm_start.for_task(source, task)
 
     def _batches_until_somebody_lives(self) -> Iterator[FirstBatch]:
         """The loop's first batches and their keys, as `Loop.step` derives them."""

@@ -20,15 +20,16 @@ from nichekit.files import arrays, objects
 from nichekit.files.text import read_text
 from nichekit.hooks.registry import Registry
 from nichekit.inputs.schema import EvaluationSchema
+from nichekit.runs import archive
 from nichekit.runs.correction import MetricSetup
-from nichekit.runs.result import Origin, Result, absent_task, columns
+from nichekit.runs.result import NAMING_FACTS, Origin, Result, absent_task, columns
 from nichekit.store import checkpoint, history, migration, provenance
 from nichekit.store.folder import FORMAT, RunFolder, corrected_metrics, parse_rows
 
 _log = logging.getLogger("nichekit")
 # The entries of run.json that go into a copy. The last two are those of older formats.
 _COPIED_FACTS = (
-    *("devices", "choices", "descriptor_names", "gene_names", "scores", "noisy"),
+    *("devices", "choices", *NAMING_FACTS, "scores", "noisy"),
     *("provenance", "objects", "code"),
 )
 
@@ -136,8 +137,20 @@ def _open(folder: RunFolder) -> tuple[Result, Experiment | None]:
         _origin=Origin(title, saved, facts, status),
         _yardstick=functools.partial(_metric_setup, folder.path.absolute()),
         _glimpses=history.read(folder, result.generation),
+        _archived=result._archived
+        if result.state
+        else _read_archive(folder, record, result.population),
     )
     return with_correction(result, folder), experiment
+
+
+def _read_archive(folder: RunFolder, record: dict[str, Any], like: Population) -> Population | None:
+    """The archive of a finished run, from the file that outlasts its checkpoints."""
+    if "archive_schema" not in record or record["status"] != "finished":
+        return None
+    named = arrays.read_arrays(folder.archive)
+    genotypes = arrays.unflatten(named, {"genotypes": like.genotypes}, True)
+    return replace(checkpoint.as_population(named, record["archive_schema"]), **genotypes)
 
 
 def _read(folder: RunFolder) -> _Stored:
@@ -170,7 +183,10 @@ def _fit_to_loop(folder: RunFolder, stored: _Stored, experiment: Experiment) -> 
     _restore_schema(loop.task, stored)
     like = jax.eval_shape(loop.init, jax.random.key(0))
     try:
-        population = arrays.unflatten(stored.population, like.population, any_length=True)
+        named = migration.with_added_extras(
+            stored.population, loop.task, arrays.by_name(like.population)
+        )
+        population = arrays.unflatten(named, like.population, any_length=True)
     except UserError as error:
         message = f"{folder.population} does not fit {folder.config}. {error}"
         if stored.record["format"] == FORMAT:
@@ -189,7 +205,7 @@ def _guess_structure(folder: RunFolder, stored: _Stored, saved: Snapshot) -> Res
     """Makes the result of a run whose loop came from Python. Pytrees become dicts and tuples."""
     if "task" in saved.python_roles:
         limits = provenance.task_limits(provenance.of_snapshot(saved, stored.record))
-        task = absent_task("came from Python", *limits)
+        task = absent_task("came from Python", *limits, stored.record)
     else:
         task = RunSpec.from_folder(folder.path).build_settings("task")["task"]
         _restore_schema(task, stored)
@@ -234,10 +250,16 @@ def with_correction(result: Result, folder: RunFolder) -> Result:
 def _with_codec(result: Result, codec: objects.Codec) -> Result:
     if not isinstance(result.population.genotypes, objects.Objects):
         raise UserError("`decode` is for objects, and this run's genotypes are arrays.")
-    genotypes = objects.from_json_texts(objects.json_texts(result.population.genotypes), codec)
+
+    def decoded(population: Population) -> Population:
+        texts = objects.json_texts(population.genotypes)
+        return replace(population, genotypes=objects.from_json_texts(texts, codec))
+
+    kept = result._archived or archive.kept_in(result.state)
     return replace(
         result,
-        population=replace(result.population, genotypes=genotypes),
+        population=decoded(result.population),
+        _archived=kept and decoded(kept),
         corrected=result.corrected and _with_codec(result.corrected, codec),
     )
 

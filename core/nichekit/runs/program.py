@@ -73,7 +73,7 @@ class Program:
     def score_columns(self) -> list[str]:
         """The logged columns that measure the outcome, and are not an algorithm's diagnostics."""
         loop, state = self.loop, self.shapes
-        diagnostics = {"population_size", "invalid_evaluations"}
+        diagnostics = {"population_size", "invalid_evaluations", "feasible_survivors"}
         diagnostics.update(
             jax.eval_shape(loop.competition.report, state.competition, state.population),
             jax.eval_shape(loop.reproduction.report, state.reproduction),

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,9 +21,10 @@ from nichekit.engine.types import Population, Row, State, Task, Tree
 from nichekit.files import arrays, objects
 from nichekit.hooks.registry import Registry
 from nichekit.host.callbacks import HostCalls
-from nichekit.inputs import named_descriptors, warm_start
+from nichekit.inputs import designs, named_descriptors, warm_start
+from nichekit.inputs.space import Space
 from nichekit.machine import choices, forks
-from nichekit.runs import advice, correction, saving
+from nichekit.runs import advice, archive, correction, saving
 from nichekit.runs.correction import MetricSetup
 from nichekit.runs.program import Program
 from nichekit.runs.result_table import table_columns
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _log = logging.getLogger("nichekit")
+NAMING_FACTS = ("descriptor_names", "gene_names", "space", "scale_free", "constrained")
 
 
 class Origin(NamedTuple):
@@ -61,13 +63,16 @@ class Origin(NamedTuple):
             "noisy": not loop.task.deterministic,
             **({"descriptor_names": list(descriptor_names)} if descriptor_names else {}),
             **({"gene_names": list(gene_names)} if gene_names else {}),
+            **({"space": loop.task.space.to_record()} if loop.task.space else {}),
+            **({"scale_free": True} if loop.competition.scale_free or loop.task.space else {}),
+            **({"constrained": True} if loop.competition.constrained else {}),
             **provenance.to_record(),
         }
         return cls(experiment.title, experiment.saved, facts)
 
 
 class Individual(NamedTuple):
-    """One survivor, and its `row` in the population."""
+    """One survivor, and its `row` in the population. In a space, its genotype is in your words."""
 
     genotype: Tree
     fitness: float
@@ -100,14 +105,25 @@ class Result:
     _yardstick: Callable[[], MetricSetup] | None = field(default=None, repr=False)
     _glimpses: Sequence[PopulationSample] = field(default=(), repr=False)
     _centroids: np.ndarray | None = field(default=None, repr=False)
-    # A correction has no origin of its own, and keeps here the `_names` of the run that it is of.
-    _inherited_names: Mapping[str, Sequence[str]] = field(default_factory=dict, repr=False)
+    # A correction or a subset has no origin of its own, and keeps here the `_names` of its run.
+    _inherited_names: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    _archived: Population | None = field(default=None, repr=False)  # if `state` cannot give it
 
     @property
-    def _names(self) -> Mapping[str, Sequence[str]]:
-        """The user's `descriptor_names` and `gene_names`, if there are any."""
+    def _names(self) -> Mapping[str, Any]:
+        """The entries of run.json that say how to read the population in the user's terms."""
         facts = self._origin.facts if self._origin else self._inherited_names
-        return {kind: facts[kind] for kind in ("descriptor_names", "gene_names") if kind in facts}
+        return {kind: facts[kind] for kind in NAMING_FACTS if kind in facts}
+
+    @property
+    def descriptor_names(self) -> tuple[str, ...]:
+        """The descriptors' names, in their order, or `()` if they have none."""
+        return tuple(self._names.get("descriptor_names", ()))
+
+    @property
+    def descriptor_scales(self) -> np.ndarray:
+        """Each descriptor's scale [D]: the width of its bounds, or else the population's range."""
+        return archive.spans(self.population, self.task.bounds)
 
     @property
     def title(self) -> str:
@@ -130,8 +146,59 @@ class Result:
 
     @property
     def best(self) -> Individual:
-        """The fittest survivor."""
-        return self._with_lowest(-np.asarray(self.population.fitness))
+        """The fittest survivor that is feasible."""
+        return self._with_lowest(-np.asarray(self.population.fitness), self._eligible())
+
+    @property
+    def archive(self) -> "Result":
+        """The best that the run has found: its archive if it keeps one, and else the survivors.
+
+        It holds only the feasible, and may be empty. Its `metrics` are still those of the run.
+        """
+        kept = self._archived or archive.kept_in(self.state) or self.population
+        whole = replace(self, population=kept)
+        return whole.subset(archive.feasible_rows(kept))
+
+    def select(self, count: int) -> "Result":
+        """Returns this many of the `archive`, good and unlike each other, the fittest first.
+
+        No two have equal genotypes. If there are too few, it returns all, and warns.
+        """
+        require.count("count", count, least=1)
+        found = self.archive
+        if len(found) < count:  # a grid keeps one in each cell, and the survivors may be more
+            found = max(found, self.subset(archive.feasible_rows(self.population)), key=len)
+        if not len(found):
+            raise UserError(self._why_there_is_nobody())
+        return found.subset(Registry().call_first("nichekit_select", result=found, count=count))
+
+    def subset(self, rows: Any) -> "Result":
+        """Returns a result with only these rows of the population, given as indices or a mask."""
+        try:
+            chosen = np.arange(len(self))[np.asarray(rows) if np.size(rows) else []]
+        except IndexError as error:
+            raise UserError(
+                f"`rows` must be indices or a mask of the population ({error})."
+            ) from None
+        return Result(
+            self.task,
+            jax.tree.map(lambda x: x[chosen.ravel()], self.population),
+            self.metrics,
+            _yardstick=self._yardstick,
+            _centroids=self.centroids,
+            _inherited_names=self._names,
+        )
+
+    def __len__(self) -> int:
+        """How many individuals the population has."""
+        return len(self.population.alive)
+
+    def __bool__(self) -> bool:
+        return True  # even if nobody is in it
+
+    def __iter__(self) -> Iterator[Individual]:
+        """Goes through the population's individuals, in its order."""
+        return map(self._individual, range(len(self)))
 
     @property
     def centroids(self) -> np.ndarray | None:
@@ -141,19 +208,23 @@ class Result:
         return next(grids, self._centroids)
 
     def nearest(self, descriptor: Any) -> Individual:
-        """Returns the survivor nearest to this descriptor, by unscaled Euclidean distance.
+        """Returns the feasible survivor nearest to this descriptor, by Euclidean distance.
 
-        If the run's descriptors have names, it may be a dict with those.
+        Each axis is divided by its `descriptor_scales`, unless the task has no bounds and the
+        competition scaled nothing. If descriptors have names, it may be a dict of those.
         """
         target, names = named_descriptors.convert("descriptor", descriptor, batched=False)
-        known = tuple(self._names.get("descriptor_names", ()))
+        known = self.descriptor_names
         if names and not known and isinstance(descriptor, Mapping):
             raise UserError("This run's descriptors have no names. Give `descriptor` as a list.")
         target = np.atleast_1d(named_descriptors.in_order(target, names, known))
         contracts.shape("descriptor", target, self.population.descriptors.shape[1:])
         if not np.isfinite(target).all():
             raise UserError("`descriptor` must be finite.")
-        return self._with_lowest(np.linalg.norm(self.population.descriptors - target, axis=1))
+        gaps = self.population.descriptors - target
+        if self.task.bounds is not None or self._names.get("scale_free"):
+            gaps = gaps / self.descriptor_scales
+        return self._with_lowest(np.linalg.norm(gaps, axis=1), self._eligible())
 
     def reevaluate(self, samples: int = 16, task: Task | None = None) -> "Result":
         """Evaluates the survivors afresh, and returns their means, with one row of metrics.
@@ -171,11 +242,12 @@ class Result:
     def to_frame(self) -> "pandas.DataFrame":
         """Returns a row for each survivor: `fitness`, `descriptor_0`, ..., lineage, extras, genes.
 
-        Objects have one column, which for genotypes is called `genotype`.
+        Named descriptors and a space's parameters have their own names. Objects have one column,
+        which for genotypes is called `genotype`.
         """
         import pandas
 
-        return pandas.DataFrame(table_columns(self.population))
+        return pandas.DataFrame(table_columns(self.population, self.task, self.descriptor_names))
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Draws the curves and the population. Saves the figure if given a path."""
@@ -184,6 +256,18 @@ class Result:
     def explore(self, path: str | Path | None = None) -> Any:
         """Makes a page that shows each individual. A notebook displays it, and a path saves it."""
         return Registry().call_first("nichekit_view", view="explore", result=self, path=path)
+
+    def gallery(self, draw: Callable[..., Any], path: str | Path | None = None) -> "Figure":
+        """Draws individuals side by side, each placed by its descriptor, beside a map of them.
+
+        It shows all of a result of up to 36, such as `select` gives, and else `select(12)`.
+
+        Args:
+            draw: `(axes, genotype)` draws one on Matplotlib axes. Or a function of the genotype
+                alone, which returns an image or a text.
+            path: Where to save the figure.
+        """
+        return Registry().call_first("nichekit_gallery", result=self, draw=draw, path=path)
 
     def save(self, folder: str | Path) -> Path:
         """Writes a new run folder, which `nichekit.load` opens, and returns its path."""
@@ -201,12 +285,34 @@ class Result:
             raise UserError(f"No survivor has the id {number}.")
         return self._with_lowest(self.population.ids != number)
 
-    def _with_lowest(self, values: np.ndarray) -> Individual:
-        if not len(values):
-            raise UserError("Nobody survived this run.")
-        row = int(values.argmin())
+    def _eligible(self) -> np.ndarray | None:
+        """The feasible rows. If there are none, a search that had no constraints gives any row."""
+        if len(rows := archive.feasible_rows(self.population)):
+            return rows
+        if len(self.population.alive) and not self._names.get("constrained"):
+            _log.warning("%s", self._why_there_is_nobody())
+            return None
+        raise UserError(self._why_there_is_nobody())
+
+    def _why_there_is_nobody(self) -> str:
+        if not len(self.population.alive):
+            return "Nobody survived this run."
+        return (
+            "No survivor is feasible: each has a `violation` above 0. Run for longer, or loosen "
+            "the constraints. to_frame() shows how near they came."
+        )
+
+    def _with_lowest(self, values: np.ndarray, rows: np.ndarray | None = None) -> Individual:
+        return self._individual(
+            int(values.argmin() if rows is None else rows[values[rows].argmin()])
+        )
+
+    def _individual(self, row: int) -> Individual:
         one = jax.tree.map(lambda x: x[row], self.population)
-        return Individual(one.genotypes, float(one.fitness), one.descriptors, one.extras, row)
+        genotype = one.genotypes
+        if space := self.task.space:
+            (genotype,) = space.decode(jax.tree.map(lambda x: x[None], genotype))
+        return Individual(genotype, float(one.fitness), one.descriptors, one.extras, row)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its arrays always reach another process. Its task, state and metrics do if they can."""
@@ -216,6 +322,9 @@ class Result:
                 pickled[name] = cloudpickle.dumps(getattr(self, name))
         names = ("population", "metrics", "_origin", "corrected", "_glimpses", "_centroids")
         plain = {name: getattr(self, name) for name in (*names, "_inherited_names")}
+        plain["_archived"] = self._archived or (
+            None if "state" in pickled else archive.kept_in(self.state)
+        )
         return _unpickle, (pickled, self.task.bounds, self.task.fitness_offset, plain)
 
     def __copy__(self) -> "Result":
@@ -230,6 +339,10 @@ def reevaluated(result: Result, samples: int, task: Task | None, calls: HostCall
     if not count:
         raise UserError("Nobody survived this run.")
     setup = result._yardstick() if result._yardstick else MetricSetup((), 0, count, count)
+    setup = setup._replace(
+        population_size=max(setup.population_size, count),  # an archive may be the larger
+        constrained=bool(result._names.get("constrained")),
+    )
     generation = int(result.metrics["generation"][-1])
     population, names = _in_order_of_task(result, task)
     is_reordered = names.get("descriptor_names") != result._names.get("descriptor_names")
@@ -240,6 +353,8 @@ def reevaluated(result: Result, samples: int, task: Task | None, calls: HostCall
         )
     if warning := advice.unaveraged_extras_warning(state.population):
         _log.warning("%s", warning)
+    if found := named_descriptors.of_task(task, state.population.descriptors.shape[1]):
+        names["descriptor_names"] = list(found)
     population, state = living(state.population), objects.resolve_refs(state)
     return Result(
         task,
@@ -251,9 +366,12 @@ def reevaluated(result: Result, samples: int, task: Task | None, calls: HostCall
     )
 
 
-def _in_order_of_task(result: Result, task: Task) -> tuple[Population, dict[str, Sequence[str]]]:
+def _in_order_of_task(result: Result, task: Task) -> tuple[Population, dict[str, Any]]:
     """The survivors with their genes in this task's order, and the names that its results have."""
     population, names = result.population, dict(result._names)
+    if task.space:
+        population = replace(population, genotypes=designs.read(result, task.space, "result"))
+        names["space"] = task.space.to_record()
     if not (host := task.host):
         return population, names
     if (genes := host.initializer.columns) and "gene_names" in names:
@@ -293,15 +411,19 @@ def make_result(
 
 
 def _unpickle(pickled: dict[str, bytes], bounds: Any, offset: float, plain: Any) -> Result:
-    result = Result(absent_task("could not be sent to this process", bounds, offset), **plain)
+    result = Result(absent_task("", bounds, offset), **plain)
+    task = absent_task("could not be sent to this process", bounds, offset, result._names)
+    result = replace(result, task=task)
     for name, data in pickled.items():
         with contextlib.suppress(Exception):
             result = replace(result, **{name: cloudpickle.loads(data)})
     return result
 
 
-def absent_task(why: str, bounds: Any, fitness_offset: float) -> Task:
-    """A task with only bounds and an offset, for a result whose task's code is not here."""
+def absent_task(
+    why: str, bounds: Any, fitness_offset: float, facts: Mapping[str, Any] = {}
+) -> Task:
+    """A task with no code, for a result whose own is not here. `facts` are those of run.json."""
 
     def refuse(*_: Any) -> Any:
         raise UserError(
@@ -309,7 +431,10 @@ def absent_task(why: str, bounds: Any, fitness_offset: float) -> Task:
             "Give it again, as in result.reevaluate(task=task)."
         )
 
-    return Task(init=refuse, evaluate=refuse, bounds=bounds, fitness_offset=fitness_offset)
+    space = Space.from_record(facts["space"]) if "space" in facts else None
+    return Task(
+        init=refuse, evaluate=refuse, bounds=bounds, fitness_offset=fitness_offset, space=space
+    )
 
 
 def living(population: Population) -> Any:

@@ -56,6 +56,10 @@ class Runner:
 
 
 def _compilation_key(experiment: Experiment) -> object:
-    settings = experiment.saved.settings | {"run.seed": None, "run.generations": None}
+    settings = experiment.saved.settings | {
+        "run.seed": None,
+        "run.generations": None,
+        "run.evaluations": None,
+    }
     objects = {role: id(value) for role, value in experiment.objects.items()}
     return settings, experiment.saved.files, objects

@@ -11,6 +11,7 @@ from nichekit.engine.errors import UserError, describe
 from nichekit.files import arrays, storage, structure
 from nichekit.hooks.registry import Registry
 from nichekit.inputs.schema import EvaluationSchema
+from nichekit.runs import archive
 from nichekit.runs.journal import Journal
 from nichekit.store import checkpoint, history
 from nichekit.store.folder import FORMAT, RunFolder, format_rows
@@ -37,13 +38,16 @@ def write_new_folder(result: Any, origin: Any, path: Path) -> None:
 
 
 def write_population(result: Any, journal: Journal, status: str = "finished") -> None:
-    """Writes the survivors and ends the run. A correction of an earlier generation is dropped."""
+    """Writes the survivors and any archive, and ends the run. An outdated correction is dropped."""
     assert journal.path
     folder, correction = RunFolder(journal.path), journal.note().get("corrected")
     if correction and correction["metrics"]["generation"] != result.metrics["generation"][-1]:
         journal.note(corrected=None)
         folder.corrected.unlink(missing_ok=True)
     arrays.write_arrays(folder.population, arrays.flatten(result.population))
+    if kept := result._archived or archive.kept_in(result.state):
+        arrays.write_arrays(folder.archive, arrays.flatten(kept))
+        journal.note(archive_schema=_schema_record(kept))
     journal.note(status=status, schema=_schema_record(result.population))
 
 

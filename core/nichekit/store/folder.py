@@ -29,6 +29,7 @@ class RunFolder:
         self.config = path / run_layout.CONFIG
         self.metrics = path / run_layout.METRICS
         self.population = path / run_layout.POPULATION
+        self.archive = path / run_layout.ARCHIVE
         self.corrected = path / run_layout.CORRECTED
         self.checkpoints = path / run_layout.CHECKPOINTS
         self.calls = self.checkpoints / "calls.jsonl"

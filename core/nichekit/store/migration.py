@@ -4,9 +4,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from nichekit.engine.loop import Loop
+from nichekit.engine.types import Task
 from nichekit.files import arrays
 from nichekit.hooks.roles import ROLES
 
@@ -45,10 +47,27 @@ def checkpoint(stored: Arrays, loop: Loop, like: Any) -> Arrays:
             ),
         }
     needed = arrays.by_name({"state": like})
+    if "state/key" in stored and loop.archive and "state/archive/fitness" not in stored:
+        key = jax.random.wrap_key_data(stored["state/key"])
+        empty = jax.jit(lambda key: loop.init(key).archive)(key)
+        stored = stored | arrays.flatten({"state": {"archive": empty}})
     for name in needed:
         if name.endswith("/alive"):  # a component's state may hold a population too
             stored = population(stored, loop.repeats, name.removesuffix("alive"))
-    return with_optional_leaves(stored, {"state": like})
+    return with_optional_leaves(with_added_extras(stored, loop.task, needed), {"state": like})
+
+
+def with_added_extras(stored: Arrays, task: Task, needed: Mapping[str, Any]) -> Arrays:
+    """Adds NaN for each extra that the task's hint `added_extras` says it once did not return."""
+    added = {}
+    for extra in task.hints.get("added_extras", ()):
+        for name, like in needed.items():
+            if f"/{name}".endswith(f"/extras/{extra}") and name not in stored:
+                beside = stored.get(f"{name.removesuffix(f'extras/{extra}')}alive")
+                added[name] = np.full(
+                    like.shape if beside is None else beside.shape, np.nan, like.dtype
+                )
+    return stored | added
 
 
 def with_optional_leaves(stored: Arrays, like: Any) -> Arrays:

@@ -23,7 +23,14 @@ from nichekit.store import migration, walker
 
 _DECISIVE_ROLES = tuple(role for role in ROLES if role != "observers")
 # These change how long a run is or what it writes, but not what it finds.
-_HARMLESS = ("run.generations", "run.checkpoint_seconds", "run.corrected_samples", "run.reports")
+_HARMLESS = (
+    "run.generations",
+    "run.checkpoint_seconds",
+    "run.corrected_samples",
+    "run.reports",
+    "run.evaluations",
+    "run.archive",
+)
 _ADDED_SETTINGS = {"run.initial": None, "run.sampling": None}  # as configs that lack them ran
 _installed_plugins = functools.cache(Registry)
 
@@ -268,6 +275,10 @@ def task_settings(task: Task) -> dict[str, Any]:
     named = declared.items() if isinstance(declared, dict) else ()
     settings = {name: walker.as_json(value) for name, value in named if walker.is_data(value)}
     bounds = None if task.bounds is None else [np.asarray(x, float).tolist() for x in task.bounds]
+    if task.space:  # the order of its parameters changes nothing but that of a table's columns
+        settings |= {f"parameter {n}": task.space.notation(n) for n in task.space.names}
+    if task.descriptor_names:
+        settings["descriptors"] = list(task.descriptor_names)
     return settings | {"bounds": bounds, "fitness_offset": float(task.fitness_offset)}
 
 

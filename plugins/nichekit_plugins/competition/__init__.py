@@ -6,6 +6,7 @@ Each function but `dominated_novelty` is a factory, and is registered under its 
 from nichekit_plugins.competition.annealed_dns import annealed_dns
 from nichekit_plugins.competition.annealed_grid import annealed_grid
 from nichekit_plugins.competition.cluster_elites import cluster_elites
+from nichekit_plugins.competition.constraints import auto, feasible_first
 from nichekit_plugins.competition.dms import dms
 from nichekit_plugins.competition.dns import dns, dominated_novelty
 from nichekit_plugins.competition.fitness_sharing import fitness_sharing
@@ -21,11 +22,13 @@ from nichekit_plugins.competition.threshold_elites import threshold_elites
 __all__ = [
     "annealed_dns",
     "annealed_grid",
+    "auto",
     "cluster_elites",
     "container_size_control",
     "dms",
     "dns",
     "dominated_novelty",
+    "feasible_first",
     "fitness_sharing",
     "ga",
     "map_elites",

@@ -156,6 +156,7 @@ def annealed_dns(
         return f"Nobody is fitter than annealed_dns.lowest = {lowest}. Lower it."
 
     return Competition(
+        keeps_best=False,
         advise=advise,
         compete=compete,
         init=init,

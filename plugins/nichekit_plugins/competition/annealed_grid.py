@@ -106,6 +106,7 @@ def annealed_grid(
         return f"No offspring is fitter than annealed_grid.lowest = {lowest}. Lower it."
 
     return Competition(
+        keeps_best=False,
         advise=advise,
         compete=compete,
         init=init,

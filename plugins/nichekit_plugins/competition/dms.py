@@ -99,6 +99,7 @@ def dms(
         return grids.elite_scores(fitness, cells, count), state, notes
 
     return Competition(
+        keeps_best=False,
         compete=compete,
         init=init,
         keep=archives.keep,

@@ -3,12 +3,14 @@
 They read the task's descriptors, never an encoder's, so that runs stay comparable.
 """
 
+from nichekit_plugins.metrics.archives import archive, best_ever
 from nichekit_plugins.metrics.continuous import continuous_qd_score
-from nichekit_plugins.metrics.projection import best_ever, projected
+from nichekit_plugins.metrics.projection import projected
 from nichekit_plugins.metrics.spread import nearest_neighbour, vendi
 from nichekit_plugins.metrics.volume import hypervolume
 
 __all__ = [
+    "archive",
     "best_ever",
     "continuous_qd_score",
     "hypervolume",

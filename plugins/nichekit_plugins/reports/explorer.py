@@ -15,7 +15,7 @@ import numpy as np
 from nichekit import Objects, files
 from nichekit.plots import projection
 from nichekit.require import describe
-from nichekit_plugins.reports import object_listing, pages
+from nichekit_plugins.reports import listing, pages
 
 _log = logging.getLogger("nichekit")
 # How much a page holds of each kind. Beyond that, every individual shows only its first entries.
@@ -51,8 +51,11 @@ def make_page(result: Any, title: str, replay: str = "") -> Page:
         _projection(living.descriptors),
     )
 
+    names = [f"Descriptor: {name}" for name in result.descriptor_names]
+    names = names or [f"Descriptor {n + 1}" for n in range(shown)]
+
     def frame(individuals: Any, generation: int, alive: int) -> dict[str, Any]:
-        axes = {f"Descriptor {n + 1}": individuals.descriptors[:, n] for n in range(shown)}
+        axes = {names[n]: individuals.descriptors[:, n] for n in range(shown)}
         if size > 2:
             axes = _two_axes("Projection", project(individuals.descriptors)) | axes
         axes |= {
@@ -77,8 +80,8 @@ def make_page(result: Any, title: str, replay: str = "") -> Page:
     for entry in frames:
         entry["axes"] = [(name, _as_base64(x)) for name, x in entry["axes"].items()]
     fields = [_field(f"Extra: {name}", x, len(extras)) for name, x in extras.items()]
-    genes = files.flatten({"Genotype": living.genotypes})
-    fields += [_field(name.replace("/", ": ", 1), x, len(genes)) for name, x in genes.items()]
+    genes = _genes_by_label(result)
+    fields += [_field(label, x, len(genes)) for label, x in genes.items()]
     data = {
         "frames": frames,
         "descriptors": size,
@@ -87,6 +90,19 @@ def make_page(result: Any, title: str, replay: str = "") -> Page:
         "replay": replay,
     }
     return Page(pages.render("explore.html", title=title, data=data))
+
+
+def _genes_by_label(result: Any) -> dict[str, Any]:
+    """The parts of the genotypes. A space's choices are texts."""
+    genotypes, space = result.population.genotypes, result.task.space
+    if not space:
+        return {
+            n.replace("/", ": ", 1): x for n, x in files.flatten({"Genotype": genotypes}).items()
+        }
+    return {
+        name: Objects(map(str, x.tolist())) if x.dtype.kind in "OUb" else x
+        for name, x in space.in_words(genotypes).items()
+    }
 
 
 def _as_base64(values: Any, kind: str = "f4") -> str:
@@ -109,8 +125,8 @@ def _field(name: str, values: Any, sharing: int) -> dict[str, Any]:
         return {}
     if isinstance(values, Objects):
         longest = max(40, _CHARACTERS // (count * sharing))
-        texts = object_listing.readable(values)
-        return {"name": name, "texts": [object_listing.shorten(x, longest) for x in texts]}
+        texts = listing.readable(values)
+        return {"name": name, "texts": [listing.shorten(x, longest) for x in texts]}
     rows = np.asarray(values).reshape(count, -1)
     first = rows[:, : min(_MOST_ENTRIES, max(1, _NUMBERS // (count * sharing)))]
     kind = (

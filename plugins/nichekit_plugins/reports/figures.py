@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nichekit import Population, Task, files, plots
+from nichekit import Population, files, plots
 from nichekit.plots import best_by_cell, scatter
 from nichekit_plugins.reports.pages import WIDTH, heading
 
@@ -30,10 +30,7 @@ def overview(result: Any, path: str | Path | None) -> Figure:
     """One figure with every section, which is what `Result.plot` returns."""
     parts = _sections(result)
     heights = [height for _, height, _ in parts]
-    make: Any = Figure
-    if path is None:  # pyplot's figures are the ones that notebooks and `plt.show()` display
-        from matplotlib.pyplot import figure as make  # type: ignore
-    figure = make(figsize=(WIDTH, sum(heights)), layout="constrained")
+    figure = new_figure((WIDTH, sum(heights)), for_screen=path is None)
     panels = figure.subfigures(len(parts), 1, height_ratios=heights, squeeze=False)
     for panel, (_, _, draw) in zip(panels.flat, parts, strict=True):
         draw(panel)
@@ -42,17 +39,41 @@ def overview(result: Any, path: str | Path | None) -> Figure:
     return figure
 
 
+def new_figure(size: tuple[float, float], for_screen: bool) -> Figure:
+    """An empty figure. Only pyplot's are displayed by notebooks and by `plt.show()`."""
+    if not for_screen:
+        return Figure(figsize=size, layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def label_axes(axes: Any, result: Any) -> None:
+    """Names the axes of a map of the descriptors."""
+    size, names = result.population.descriptors.shape[1], result.descriptor_names
+    if size > 2:
+        labels = ["Descriptors, principal component 1", "Principal component 2"]
+    else:
+        labels = [
+            *(names or (["Descriptor 1", "Descriptor 2"] if size == 2 else ["Descriptor"])),
+            "Fitness",
+        ]
+    axes.set_xlabel(labels[0], parse_math=False)
+    axes.set_ylabel(labels[1], parse_math=False)
+
+
 def _sections(result: Any) -> list[tuple[str, float, Callable]]:
     """The title, the height in inches and the drawing function of each figure."""
-    task, living, metrics = result.task, result.population, result.metrics
+    living, metrics = result.population, result.metrics
     rows = math.ceil((count := len(_curve_names(metrics))) / _columns_for(count))
     sections: list[Any] = [("Curves", 2.7 * rows, functools.partial(_draw_curves, metrics))]
     if len(living.fitness):
-        sections.append(("Population", 5.0, functools.partial(draw_population, task, living)))
+        sections.append(("Population", 5.0, functools.partial(draw_population, result)))
         if result.corrected and len(result.corrected.population.fitness):
-            draw = functools.partial(draw_population, task, result.corrected.population)
+            draw = functools.partial(draw_population, result.corrected)
             sections.append(("Population after a second look", 5.0, draw))
-        if result.centroids is not None or 2 < living.descriptors.shape[1] <= _MOST_AXES:
+        fits = result.centroids is not None or 2 < living.descriptors.shape[1] <= _MOST_AXES
+        if fits and (not result.task.space or len(result.archive)):
             sections.append(("Archive", 4.2, functools.partial(_draw_archive, result)))
         if living.encoded is not None:
             sections.append(("Latent space", 4.2, functools.partial(_draw_latent, living)))
@@ -82,26 +103,24 @@ def _draw_curves(metrics: Metrics, figure: Any) -> None:
         axes.grid(alpha=0.3)
 
 
-def draw_population(task: Task, living: Population, figure: Any) -> None:
+def draw_population(result: Any, figure: Any) -> None:
+    task, living = result.task, result.population
     if task.draw:
         task.draw(figure, living)
         return
-    axes, fitness = figure.add_subplot(), living.fitness
-    points = np.asarray(living.descriptors)
+    axes, points = figure.add_subplot(), np.asarray(living.descriptors)
     if points.shape[1] > 2:
-        scatter(axes, _on_principal_axes(points), fitness)
-        axes.set(xlabel="Descriptors, principal component 1", ylabel="Principal component 2")
-    elif points.shape[1] == 2:
-        scatter(axes, points, fitness, task.bounds)
-        axes.set(xlabel="Descriptor 1", ylabel="Descriptor 2")
+        scales = result.descriptor_scales if result.descriptor_names else 1  # each has its own unit
+        scatter(axes, _on_principal_axes(points / scales), living.fitness)
     else:
-        scatter(axes, points, fitness, task.bounds)
-        axes.set(xlabel="Descriptor", ylabel="Fitness")
+        scatter(axes, points, living.fitness, task.bounds)
+    label_axes(axes, result)
 
 
 def _draw_archive(result: Any, figure: Any) -> None:
     """The pictures that fit the descriptors' number, and the metric's grid if there is one."""
-    points, fitness = result.population.descriptors, result.population.fitness
+    living = (result.archive if result.task.space else result).population
+    points, fitness = living.descriptors, living.fitness
     bounds, centroids, size = result.task.bounds, result.centroids, points.shape[1]
     if bounds is None and centroids is not None:  # the user's own, which are not scaled
         both = np.r_[points, centroids]
@@ -111,10 +130,12 @@ def _draw_archive(result: Any, figure: Any) -> None:
     panels = iter(figure.subplots(1, (size > 1) + (centroids is not None), squeeze=False).flat)
     if size == 2:
         plots.heatmap(axes := next(panels), points, fitness, bounds, centroids, scaled=scaled)
-        axes.set(xlabel="Descriptor 1", ylabel="Descriptor 2")
+        label_axes(axes, result)
     elif size > 2:
         some = slice(None, None, math.ceil(points.size / _MOST_LINE_POINTS))
-        plots.parallel_axes(next(panels), points[some], fitness[some], bounds)
+        plots.parallel_axes(axes := next(panels), points[some], fitness[some], bounds)
+        if names := result.descriptor_names:
+            axes.set_xticks(range(size), names, parse_math=False, rotation=30, ha="right")
     if centroids is not None:
         plots.cells_above(axes := next(panels), points, fitness, bounds, centroids, scaled=scaled)
         axes.grid(alpha=0.3)

@@ -1,6 +1,6 @@
 """Registers the pages of a run, through the same hooks as anybody else's outputs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,13 @@ def nichekit_view(view: str, result: Any, path: str | Path | None) -> Any:
             page.save(Path(path))
         return page
     return None
+
+
+@nichekit.hookimpl
+def nichekit_gallery(result: Any, draw: Callable[..., Any], path: str | Path | None) -> Any:
+    from nichekit_plugins.reports import gallery
+
+    return gallery.make(result, draw, path)
 
 
 @nichekit.hookimpl

@@ -6,21 +6,21 @@ from typing import Any
 
 from nichekit import Result, commands
 from nichekit.experiments import StoredRun
-from nichekit_plugins.reports import explorer, figures, object_listing, pages
+from nichekit_plugins.reports import explorer, figures, listing, pages
 
 _REPORT, _EXPLORER, _LISTING = "report.html", "explore.html", "population.csv"
 
 
 def write_all(result: Result, folder: Path) -> Path:
     """Writes every page of a run that has ended, and returns the path of its report."""
-    if listed := object_listing.rows(result.population):
-        object_listing.write(folder / _LISTING, listed)
+    if listed := listing.rows(result):
+        listing.write(folder / _LISTING, listed)
     task_is_stored = "task" not in StoredRun(folder).read_provenance().python_roles
     title = result.title if task_is_stored else folder.resolve().name
     replay = _replay_command(result, folder) if task_is_stored else ""
     explorer.make_page(result, title, replay).save(folder / _EXPLORER)
     final = {pages.heading(name): values[-1].item() for name, values in result.metrics.items()}
-    table, noisy = object_listing.excerpt(listed), not result.task.deterministic
+    table, noisy = listing.excerpt(listed), not result.task.deterministic
     return write_report(folder, title, final, figures.by_title(result), table, noisy)
 
 

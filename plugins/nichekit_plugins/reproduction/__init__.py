@@ -11,7 +11,17 @@ or a dict like a genotype.
 
 from nichekit_plugins.reproduction.gradients import cma_gradients
 from nichekit_plugins.reproduction.mixture import mix
+from nichekit_plugins.reproduction.self_tuning.breeding import adaptive
 from nichekit_plugins.reproduction.strategies import cma
 from nichekit_plugins.reproduction.variation import crossover, gaussian, iso_line, polynomial
 
-__all__ = ["cma", "cma_gradients", "crossover", "gaussian", "iso_line", "mix", "polynomial"]
+__all__ = [
+    "adaptive",
+    "cma",
+    "cma_gradients",
+    "crossover",
+    "gaussian",
+    "iso_line",
+    "mix",
+    "polynomial",
+]

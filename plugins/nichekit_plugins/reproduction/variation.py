@@ -128,15 +128,19 @@ def _operator(
         first, second = (
             jax.tree.map(lambda x, slots=slots: x[slots], population.genotypes) for slots in chosen
         )
-        steps = genes.split(step(step_key, genes.differences(first, second), first, box), first)
-        leaves = zip(*map(jax.tree.leaves, (first, steps, *box.limits(first))), strict=True)
-        children = [
-            _apply_step(jax.random.fold_in(rounding_key, n), *leaf) for n, leaf in enumerate(leaves)
-        ]
+        steps = step(step_key, genes.differences(first, second), first, box)
         used_parents = chosen[: 2 if mated else 1]
-        return Brood(jax.tree.unflatten(jax.tree.structure(first), children), used_parents.T)
+        return Brood(take_steps(rounding_key, first, steps, box), used_parents.T)
 
     return Operator(reproduce=reproduce, limits=box.limits)
+
+
+def take_steps(key: Array, genotypes: Tree, steps: Array, box: genes.Box) -> Tree:
+    """Adds `steps` [B, genes] to the genotypes, which keep their types and stay in the box."""
+    parts = genotypes, genes.split(steps, genotypes), *box.limits(genotypes)
+    leaves = zip(*map(jax.tree.leaves, parts), strict=True)
+    children = [_apply_step(jax.random.fold_in(key, n), *leaf) for n, leaf in enumerate(leaves)]
+    return jax.tree.unflatten(jax.tree.structure(genotypes), children)
 
 
 def _apply_step(key: Array, values: Array, step: Array, low: np.ndarray, high: np.ndarray) -> Array:

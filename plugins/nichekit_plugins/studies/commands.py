@@ -13,6 +13,7 @@ import click
 import nichekit
 from nichekit import UserError, commands
 from nichekit.commands import PATH
+from nichekit_plugins.choosing.commands import select
 
 _rows = click.option(
     "--rows",
@@ -26,7 +27,7 @@ _rows = click.option(
 
 @nichekit.hookimpl
 def nichekit_commands() -> dict[str, click.Command]:
-    return {"sweep": sweep, "report": report, "reevaluate": reevaluate}
+    return {"sweep": sweep, "report": report, "reevaluate": reevaluate, "select": select}
 
 
 @click.command()
@@ -35,13 +36,16 @@ def nichekit_commands() -> dict[str, click.Command]:
 @click.option("--vary", metavar="name.parameter=V1,V2", multiple=True, help="Values to try.")
 @click.option("--seeds", type=int, help="How many seeds of each variant. By default 10.")
 @click.option("--generations", type=int, help="Short for -b run.generations=...")
+@click.option("--evaluations", type=int, help="Short for -b run.evaluations=...")
 @click.option("--out", type=PATH, help="A new folder, or a sweep to go on with.")
 @click.option("--workers", type=click.IntRange(1), help="Local processes. By default one a core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 @click.option("--index", type=int, help="Run only this job, from 0, as in a Slurm or PBS array.")
 @click.option("--list", "only_list", is_flag=True, help="Number the jobs and run nothing.")
 @_rows
-def sweep(bindings: tuple[str, ...], generations: int | None, **choices: Any) -> None:
+def sweep(
+    bindings: tuple[str, ...], generations: int | None, evaluations: int | None, **choices: Any
+) -> None:
     """Run configs x values x seeds, and report. Run again, it does only what is missing.
 
     A CONFIG is as for `run`, or a study. A sweep's own folder, alone, stands for its variants: with
@@ -52,6 +56,8 @@ def sweep(bindings: tuple[str, ...], generations: int | None, **choices: Any) ->
     commands.set_up_process()
     from nichekit_plugins.studies import actions
 
+    if evaluations is not None:
+        bindings += (f"run.evaluations={evaluations}",)
     if generations is not None:
         bindings += (f"run.generations={generations}",)
     sys.exit(actions.sweep(bindings=bindings, **choices))

@@ -96,7 +96,7 @@ def populations(panel: Panel) -> Figure:
         result = nichekit.load(path)
         cell.suptitle(f"{name}, seed {seed}", fontsize=9, wrap=True)
         if len(result.population.fitness):
-            run_figures.draw_population(result.task, result.population, cell)
+            run_figures.draw_population(result, cell)
             fitness.append(result.population.fitness)
     for axes in figure.get_axes():
         for dots in (c for c in axes.collections if c.colorbar):

@@ -83,10 +83,12 @@ def is_built(variant: Path) -> bool:
 
 def planned_generations(variant: Path) -> int:
     """How long a variant's runs are now meant to be, or 0 if it could not be built."""
-    if not is_built(variant):
-        return 0
-    config = files.read_text(variant / "config.gin")
-    return Provenance.from_stored(config, {}, {}).settings["run.generations"]
+    return settings_of(variant)["run.generations"] if is_built(variant) else 0
+
+
+def settings_of(variant: Path) -> dict[str, Any]:
+    """What the config of a variant that has been built binds."""
+    return Provenance.from_stored(files.read_text(variant / "config.gin"), {}, {}).settings
 
 
 def read_jobs(path: Path) -> list[tuple[Mapping[str, str], Job]]:

@@ -81,8 +81,9 @@ def _spec_of(job: Job) -> RunSpec:
     if not job.run.exists():
         return RunSpec.from_folder(job.variant).override(f"run.seed = {job.seed}")
     job.run.read_record()  # a newer or damaged record says more than its config could
-    total = folder.planned_generations(job.variant)
-    return RunSpec.from_folder(job.run.path).override(f"run.generations = {total}")
+    planned = folder.settings_of(job.variant)
+    lengths = (f"{key} = {planned.get(key)}" for key in ("run.evaluations", "run.generations"))
+    return RunSpec.from_folder(job.run.path).override(*lengths)
 
 
 @contextlib.contextmanager

@@ -47,6 +47,7 @@ def episode_task(
     lanes: int | None = None,
     frame: Callable[[Any], Array] | None = None,
     show: Callable[[np.ndarray, Path], Path] | None = None,
+    lengths: bool = False,
 ) -> Task:
     """Any JAX environment. When an episode ends, its reward stops and its descriptor freezes.
 
@@ -79,6 +80,7 @@ def episode_task(
         lanes: How many episodes advance together in XLA on a CPU. By default 32.
         frame: From a state to an array, for a replay. By default the observation.
         show: `(frames, stem)` writes a replay and returns its path. By default, a `.npy` file.
+        lengths: Whether to return each episode's number of steps, as the extra `episode_length`.
     """
     require.count("steps", steps, least=1)
     require.integer("lanes", 1 if lanes is None else lanes)
@@ -86,7 +88,7 @@ def episode_task(
     require.number("fitness_offset", fitness_offset, least=-np.inf)
     require.choice("engine", engine, ENGINES)
     flags = dict(averaged=averaged, random_start=random_start, clock=clock, clip_reward=clip_reward)
-    for name, value in (flags | {"discrete": discrete}).items():
+    for name, value in (flags | {"discrete": discrete, "lengths": lengths}).items():
         require.flag(name, value)
     functions = dict(
         observe=observe, reward=reward, done=done, to_action=to_action, frame=frame, show=show
@@ -153,6 +155,8 @@ def episode_task(
         extras: dict[str, Tree] = {"observations": ended.snapshots} if observations else {}
         if random_start and thorough:
             extras["start"] = keys if keys.ndim == 2 else jax.random.key_data(keys)
+        if lengths:
+            extras["episode_length"] = ended.steps.astype(float)  # so that samples have a mean
         if recorded:
             extras["transitions"] = recorded
         return Evaluation(ended.fitness, descriptors, extras)
@@ -163,6 +167,7 @@ def episode_task(
         bounds=bounds,
         fitness_offset=0.0 if clip_reward else fitness_offset,
         deterministic=not random_start,
+        hints={"added_extras": ("episode_length",)} if lengths else {},
         replay=Replay(player, show),
         policy=controller,
     )

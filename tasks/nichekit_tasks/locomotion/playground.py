@@ -104,6 +104,7 @@ def playground_task(
         engine=engine,
         lanes=lanes,
         frame=lambda state: jnp.hstack([state.data.xpos, state.data.xquat])[1:],
+        lengths=True,
         show=show,
     )
     scene = functools.partial(

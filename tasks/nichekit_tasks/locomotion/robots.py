@@ -1,4 +1,4 @@
-"""Defines the six bundled robots: the DNS paper's three, and three more from QDax."""
+"""Defines the bundled robots: the DNS paper's three, three from QDax, and an ant's gaits."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -78,6 +78,17 @@ def ant_arguments(blocks: Sequence[environments.Block]) -> RobotArguments:
     )
 
 
+def _ant_feet_arguments(backend: str, engine: str) -> dict[str, Any]:
+    """Describes the ant as a runner that does not see where it is."""
+    return dict(
+        env=_ant_environment(backend, engine, ()),
+        descriptor="feet_contact",
+        feet=[f"{foot}_foot_geom" for foot in ("left", "right", "third", "fourth")],
+        observe=lambda state: state.obs[2:],
+        reward=lambda state: state.metrics["x_velocity"],
+    )
+
+
 def _speed_less_energy(state: Any) -> Any:
     return state.metrics["reward_forward"] + state.metrics["reward_ctrl"]
 
@@ -100,6 +111,12 @@ ant_blocks = _robot_factory(
     "The ant among three blocks, which make part of the descriptor space unreachable.",
     0.0,
     ant_arguments(BLOCKS),
+)
+ant_feet = _robot_factory(
+    "ant_feet",
+    "The ant earns its forward speed. The descriptor is each of four feet's time on the ground.",
+    1.0,
+    _ant_feet_arguments,
 )
 hopper = _robot_factory(
     "hopper",

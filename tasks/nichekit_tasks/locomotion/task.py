@@ -48,6 +48,8 @@ def brax_task(
 ) -> Task:
     """Any Brax robot. When an episode ends, its reward stops and its descriptor freezes.
 
+    The extra `episode_length` is its number of steps, which is below `steps` after a fall.
+
     Args:
         env: A Brax environment, or its name.
         descriptor: `"feet_contact"`, each foot's share of steps in contact; `"final_position"`,
@@ -110,6 +112,7 @@ def brax_task(
         lanes=lanes,
         frame=_link_poses,
         show=show,
+        lengths=True,
     )
     if hasattr(env, "sys"):
         scene = functools.partial(

@@ -101,7 +101,9 @@ function describe(row, survivor) {
   const of = name => frame.axes.get(name)[row];
   fact("Id", frame.ids[row]);
   fact("Fitness", exact(of("Fitness")));
-  fact("Descriptor", listed(names.filter(name => name.startsWith("Descriptor")).map(of), data.descriptors));
+  const named = names.filter(name => name.startsWith("Descriptor: "));
+  for (const name of named) fact(name.slice("Descriptor: ".length), exact(of(name)));
+  if (!named.length) fact("Descriptor", listed(names.filter(name => name.startsWith("Descriptor")).map(of), data.descriptors));
   fact("Age", number(of("Age")));
   if (survivor === undefined) return;
   if (data.replay) fact("Replay", `${data.replay} ${frame.ids[row]}`).className = "command";

@@ -1,4 +1,4 @@
-"""Lists a population that has objects, for population.csv and for the report's table."""
+"""Lists individuals in the user's own terms, for a CSV file and for the report's table."""
 
 import csv
 import io
@@ -8,17 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from nichekit import Objects, Population, files
+from nichekit import Objects, Result, files
 from nichekit.experiments import format_number
 from nichekit_plugins.reports import pages
 
 _MOST_DESCRIPTORS, _SHOWN, _LONGEST = 8, 30, 600
+_MOST_COLUMNS = 24
+_BOOKKEEPING = ("score", "born", "parent_0", "parent_1", "sample_count")
 
 Rows = list[dict[str, Any]]
 
 
-def rows(living: Population) -> Rows:
-    """A row for each individual, the fittest first. There are none if it has no objects."""
+def rows(result: Result) -> Rows:
+    """A row for each survivor, the fittest first, if it has objects or a space, and else none."""
+    living, order = result.population, np.argsort(-result.population.fitness, stable=True)
+    if result.task.space:
+        return rows_in_full(result.subset(order))
     named = files.flatten({"genotype": living.genotypes, "extras": living.extras})
     written = {name: readable(x) for name, x in named.items() if isinstance(x, Objects)}
     if not written:
@@ -27,8 +32,28 @@ def rows(living: Population) -> Rows:
     if living.descriptors.shape[1] <= _MOST_DESCRIPTORS:
         table |= {f"descriptor_{n}": _numbers(x) for n, x in enumerate(living.descriptors.T)}
     table |= written
-    order = np.argsort(-living.fitness, stable=True)
     return [{name: column[row] for name, column in table.items()} for row in order]
+
+
+def rows_in_full(result: Result) -> Rows:
+    """A row for each individual, with every column of `to_frame` but the search's own."""
+    frame, space = result.to_frame(), result.task.space
+    users = {*result.descriptor_names, *(space.names if space else ())}
+    numbered = [f"descriptor_{n}" for n in range(len(result.descriptor_names))]
+    left_out = {*_BOOKKEEPING, *numbered} - users
+    table = {name: _cells(frame[name].to_numpy()) for name in frame if name not in left_out}
+    if isinstance(result.population.genotypes, Objects):
+        table["genotype"] = readable(result.population.genotypes)
+    for name, values in result.population.extras.items():
+        if isinstance(values, Objects) and name in table and name not in users:
+            table[name] = readable(values)
+    return [{name: column[row] for name, column in table.items()} for row in range(len(result))]
+
+
+def _cells(column: np.ndarray) -> list[Any]:
+    if column.dtype.kind == "f":
+        return _numbers(column)
+    return [x if isinstance(x, str | int | float) else repr(x) for x in column.tolist()]
 
 
 def readable(values: Any) -> list[str]:
@@ -48,12 +73,15 @@ def excerpt(listed: Rows) -> list[dict[str, str]]:
     """A few rows for a page, evenly spread from the fittest to the least fit."""
 
     def shown(value: Any) -> str:
+        if isinstance(value, bool):
+            return str(value)
         if not isinstance(value, str):
             return format_number(value)
         return shorten(value, _LONGEST)
 
     places = np.linspace(0, len(listed) - 1, min(_SHOWN, len(listed))).round().astype(int)
-    return [{name: shown(value) for name, value in listed[place].items()} for place in places]
+    names = list(listed[0])[:_MOST_COLUMNS] if listed else []
+    return [{name: shown(listed[place][name]) for name in names} for place in places]
 
 
 def shorten(text: str, longest: int) -> str:

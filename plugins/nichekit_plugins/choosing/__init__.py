@@ -1,0 +1,1 @@
+"""Chooses the few individuals that a user takes home, and lists or draws them."""
