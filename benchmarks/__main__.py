@@ -28,6 +28,10 @@ ON_A_CPU = (
     "simulators",
     "explorer",
     "launches",
+    "defaults",
+    "adaptive",
+    "screened",
+    "adaptation",
 )
 NAMES = (*ON_A_CPU, "jax_versions", "gpu")
 

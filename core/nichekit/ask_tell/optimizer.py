@@ -168,7 +168,7 @@ class Optimizer:
 
     @_one_at_a_time
     def ask(self, count: int | None = None) -> Any:
-        """Returns the next batch of genotypes, or its first `count`, as arrays, `Objects` or designs.
+        """Returns the next batch, or its first `count`, as arrays, objects or designs.
 
         Until you `tell` its results, asking again returns the same batch.
         """

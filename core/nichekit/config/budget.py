@@ -24,7 +24,7 @@ def sizes(evaluations: int, repeats: int = 1) -> dict[str, int]:
     near = range(math.ceil(0.8 * usual), min(_MOST_OFFSPRING, genotypes, int(1.2 * usual)) + 1)
     batch_size = min(near, key=lambda size: (genotypes % size, abs(size - usual)))
     return {
-        "population_size": min(_MOST_SURVIVORS, max(8, round(2.5 * root))),
+        "population_size": min(_MOST_SURVIVORS, max(8, round(2 * root))),
         "batch_size": batch_size,
     }
 

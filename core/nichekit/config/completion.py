@@ -82,7 +82,7 @@ class Completion:
             settings["competition"] = replace(wrapped, name=rule.name)
 
     def _scaled_default(self, statements: Sequence[Statement]) -> tuple[Any, str]:
-        """A space's competition, round the usual default with its settings unless it has another."""
+        """A space's competition. Unless told otherwise, it wraps the usual default."""
         key = f"{self._registry.default('space_competition')}.competition"
         if any(statement.key == key for statement in statements):
             return self._default("space_competition")

@@ -91,7 +91,7 @@ def function_task(
 
 
 def genotype_sampler(init: Space | int | Callable[[Array], Tree]) -> Callable[[Array, int], Tree]:
-    """Makes a task's `init` from a space, a number of genes, or a function that draws a genotype."""
+    """Makes a task's `init` from a space, a number of genes, or a function that draws one."""
     if isinstance(init, Space):
         return init.sample
 

@@ -79,7 +79,7 @@ def _named_descriptor(one: Any) -> Any:
 
 
 def in_order_of_bounds(names: tuple[str, ...], bounds: Any, size: int) -> tuple[str, ...]:
-    """The order for `size` descriptors of these names: that of the bounds' labels, if they have those."""
+    """The order for `size` descriptors of these names, which is the bounds' if they have names."""
     if isinstance(bounds, Mapping):
         _require_same(names or tuple(bounds), tuple(bounds))
         if size != len(bounds):

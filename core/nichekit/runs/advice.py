@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nichekit.engine import contracts, selection
+from nichekit.engine import contracts, feasibility, selection
 from nichekit.engine.errors import UserError
 from nichekit.engine.loop import Loop
 from nichekit.engine.types import Competition, Population, Row, State
@@ -17,6 +17,7 @@ from nichekit.files import objects
 _log = logging.getLogger("nichekit")
 _MOST_UNEQUAL_BOUNDS, _MOST_UNEQUAL_SPREADS, _MOST_OUTSIDE = 30, 300, 0.2
 _MANY_DESCRIPTORS = 32
+_SETTLED = 1000  # evaluations
 _MOST_INVALID, _FEWEST_TO_JUDGE = 0.95, 64  # a share of the evaluations, and of how many
 
 
@@ -51,7 +52,7 @@ class Adviser:
             yield self._invalid_warning(row)
             self._logs += 1
             if self._logs.bit_count() == 1 or row["generation"] == self._last:
-                yield from _population_warnings(self._loop, state.population, row)
+                yield from self._range_warnings(state.population, row)
                 yield unaveraged_extras_warning(state.population)
                 yield _tiny_values_warning(state.population)
                 yield _genes_outside_warning(self._loop, state.population)
@@ -61,6 +62,19 @@ class Adviser:
         else:
             who, cause = contracts.label(competition), competition.advise(row) or ""
             yield f"Nobody is alive: {who} has eliminated everybody. {cause}".strip()
+
+    def _range_warnings(self, population: Population, row: Row) -> Iterator[str]:
+        """Only the feasible count, and random designs may well lie anywhere."""
+        if self._loop.competition.constrained:
+            population, is_last = (
+                feasibility.only_feasible(population),
+                row["generation"] == self._last,
+            )
+            if is_last and not np.any(population.alive):
+                yield "Nobody is feasible yet: every survivor has a `violation` above 0."
+            if not (np.any(population.alive) and (is_last or row["evaluations"] >= _SETTLED)):
+                return
+        yield from _population_warnings(self._loop, population, row)
 
     def _invalid_warning(self, row: Row) -> str | None:
         """Looks at the evaluations since the row from which it last counted."""
@@ -151,12 +165,18 @@ def _population_warnings(loop: Loop, population: Population, row: Row) -> Iterat
         if (np.abs(points - (low + high) / 2) > 0.501 * widths).any(1).mean() > _MOST_OUTSIDE:
             yield (
                 "Many descriptors lie outside the bounds, and a grid counts them in its edge "
-                "cells. If genes have left their range, give the operator `bounds`."
+                "cells."
+                + (
+                    " If genes have left their range, give the operator `bounds`."
+                    * (not task.space)
+                )
                 + (
                     f" The bounds were read as low ({low[0]:g}, {low[1]:g}) and high ({high[0]:g}, "
                     f"{high[1]:g}), not as a pair for each descriptor. If you meant pairs, write "
                     f"bounds=([{low[0]:g}, {high[0]:g}], [{low[1]:g}, {high[1]:g}])."
-                    if np.size(task.bounds[0]) == 2 and low[0] < low[1] != high[0] < high[1]
+                    if not task.descriptor_names
+                    and np.size(task.bounds[0]) == 2
+                    and low[0] < low[1] != high[0] < high[1]
                     else ""
                 )
             )

@@ -1,7 +1,6 @@
 """The operator `adaptive`: it draws each offspring's recipe and parents, and takes the step."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,13 +12,15 @@ from jax import Array
 from nichekit import Brood, Context, Population, Reproduction, require
 from nichekit.kit import Tree
 from nichekit_plugins.competition import constraints
-from nichekit_plugins.reproduction import genes, parents, variation
+from nichekit_plugins.geometry import scales
+from nichekit_plugins.reproduction import genes, variation
 from nichekit_plugins.reproduction.self_tuning import credit, steps
+from nichekit_plugins.reproduction.self_tuning.dice import Dice
 from nichekit_plugins.reproduction.self_tuning.steps import KINDS, SIZES, Draw
 
 # A parent is any survivor, or else the youngest, the fittest or the highest scorer of a few.
-_ANY, _YOUNG, _FIT, _HIGH_SCORING = range(_RULES := 4)
-_TOURNAMENT, _TREND_SAMPLE = 8, 128
+_RULES, _TOURNAMENT, _TREND_SAMPLE = 4, 8, 128
+_DICE = 2 * _TOURNAMENT + 5  # the random numbers that a recipe, a family and a sample take
 _STEP_FLOOR, _RULE_FLOOR = 0.15, 0.3  # the shares of the draws that ignore what has been learned
 
 
@@ -48,34 +49,44 @@ def adaptive(bounds: variation.Bounds = None) -> Reproduction:
         return _State(learned, jnp.zeros(genes.count(empty.genotypes)), context.task.space)
 
     def reproduce(state: _State, key: Array, population: Population, count: int) -> Brood:
-        keys, points = jax.random.split(key, 5), _competing(population)
-        merit = constraints.merit(population.fitness, population.extras)
-        learned = credit.learn(state.credit, population, merit, points, count)
-        step_bandit, rule_bandit = learned.bandits
-        step = jax.random.choice(
-            keys[0], KINDS * len(SIZES), (count,), p=step_bandit.shares(_STEP_FLOOR)
+        space, points = state.space, _competing(population)
+        layout = _layout(space, population.genotypes) if space else None
+        width = steps.dice_needed(len(state.first_spread), layout) + _DICE + points.shape[1]
+        dice, merit = (
+            Dice(key, count, width),
+            constraints.merit(population.fitness, population.extras),
         )
-        rule = jax.random.choice(keys[1], _RULES, (count,), p=rule_bandit.shares(_RULE_FLOOR))
-        kind, size = step[:, None] // len(SIZES), jnp.asarray(SIZES)[step[:, None] % len(SIZES)]
-        slots = _choose_family(keys[2], population, merit, rule)
-        first, mate, third = (_rows(population.genotypes, some) for some in slots)
-        if space := state.space:
-            own, mates, thirds = map(space.to_shares, (first, mate, third))
-            trend = _trends(keys[3], population, space.to_shares, count)
+        learned = credit.learn(state.credit, population, merit, points, count)
+        step, rule = (
+            dice.weighted(bandit.shares(floor))
+            for bandit, floor in zip(learned.bandits, (_STEP_FLOOR, _RULE_FLOOR), strict=True)
+        )
+        kind, size = step // len(SIZES), jnp.asarray(SIZES)[step % len(SIZES)]
+        family = _choose_family(dice, population, merit, rule)
+        first, sample = _rows(population.genotypes, family[0]), _even_sample(dice, population)
+        if layout:
+            shares = space.to_shares(population.genotypes)
+            own, mate, third = shares[family]
+            trend = _trends(dice, shares[sample], points[sample])
             spread = jnp.full(own.shape[1], 12**-0.5)  # that of uniform shares
-            draw = Draw(kind, size, mates - own, mates - thirds, trend, spread)
-            children = _vary_in_space(keys[4], space, draw, first, mate)
-        else:
-            state = replace(state, first_spread=_first_spread(state.first_spread, population))
-            spread = jnp.maximum(state.first_spread, genes.as_rows(mate).std(0))
-            trend = _trends(keys[3], population, genes.as_rows, count)
-            differences = genes.differences(first, mate), genes.differences(third, mate)
-            children = _vary_freely(
-                keys[4], box, Draw(kind, size, *differences, trend, spread), first
+            new = steps.in_a_space(
+                dice, Draw(kind, size, mate - own, mate - third, trend, spread), own, layout
             )
+            # The way through shares rounds, so a gene that took no step is copied.
+            children = jax.tree.map(
+                jnp.where, genes.split(new == own, first), first, space.from_shares(new)
+            )
+        else:
+            mate, third, sampled = (_rows(population.genotypes, x) for x in (*family[1:], sample))
+            state = replace(state, first_spread=_first_spread(state.first_spread, population))
+            spread = jnp.maximum(state.first_spread, genes.as_rows(sampled).std(0))
+            trend = _trends(dice, genes.as_rows(sampled), points[sample])
+            differences = genes.differences(first, mate), genes.differences(third, mate)
+            taken, _, _ = steps.for_numbers(dice, Draw(kind, size, *differences, trend, spread))
+            children = variation.take_steps(jax.random.fold_in(key, 1), first, taken, box)
         state = replace(state, credit=credit.remember(learned, children, jnp.c_[step, rule]))
-        mates = jnp.where(kind[:, 0] >= steps.LINE, slots[1], -1)
-        return Brood(children, jnp.c_[slots[0], mates], state)
+        mates = jnp.where(kind[:, 0] >= steps.LINE, family[1], -1)
+        return Brood(children, jnp.c_[family[0], mates], state)
 
     def report(state: _State) -> dict[str, Array]:
         by_size = state.credit.bandits[0].shares(0).reshape(KINDS, -1).sum(0)
@@ -95,42 +106,44 @@ def _rows(genotypes: Tree, slots: Array) -> Tree:
     return jax.tree.map(lambda x: x[slots], genotypes)
 
 
-def _choose_family(key: Array, population: Population, merit: Array, rule: Array) -> Array:
+def _layout(space: Any, genotypes: Tree) -> steps.Layout:
+    sizes = [math.prod(x.shape[1:]) for x in jax.tree.leaves(genotypes)]
+    return steps.Layout(space.levels, space.unordered, np.repeat(np.arange(len(sizes)), sizes))
+
+
+def _choose_family(dice: Dice, population: Population, merit: Array, rule: Array) -> Array:
     """The slots [3, B] of each offspring's parent, of its mate, and of a third survivor.
 
     Half of the mates are near the parent. A quarter of the thirds are the parent itself.
     """
-    count, (draw_key, coin_key) = len(rule), jax.random.split(key)
-    entrants, mates = parents.choose(draw_key, population, (2, count, _TOURNAMENT), "uniform", 1)
-    by_rule = {_YOUNG: entrants, _FIT: merit[entrants], _HIGH_SCORING: population.scores[entrants]}
-    values = jnp.select([rule[:, None] == each for each in by_rule], list(by_rule.values()))
-    first = entrants[jnp.arange(count), values.argmax(1)]
-    points = _competing(population)
-    units = points.std(0, where=population.alive[:, None])
-    gaps = (((points[mates] - points[first][:, None]) / jnp.where(units > 0, units, 1)) ** 2).sum(
-        -1
-    )
+    weights = population.alive if population.chances is None else population.chances
+    entrants, mates = jnp.split(dice.weighted(weights.astype(float), 2 * _TOURNAMENT), 2, axis=1)
+    slots, rows = jnp.arange(len(merit), dtype=merit.dtype), jnp.arange(len(rule))
+    by_rule = jnp.stack([0 * slots, slots, merit, population.scores])
+    first = entrants[rows, by_rule[rule, entrants].argmax(1)]
+    points = _competing(population) / scales.ranges(_competing(population), population.alive)
+    gaps = ((points[mates] - points[first][:, None]) ** 2).sum(-1)
     nearest = jnp.where(mates == first[:, None], jnp.inf, gaps).argmin(1)
-    coins = jax.random.uniform(coin_key, (2, count))
-    mate = mates[jnp.arange(count), jnp.where(coins[0] < 0.5, nearest, 0)]
+    coins = dice.uniform(2).T
+    mate = mates[rows, jnp.where(coins[0] < 0.5, nearest, 0)]
     return jnp.stack([first, mate, jnp.where(coins[1] < 0.25, first, mates[:, 1])])
 
 
-def _trends(
-    key: Array, population: Population, as_rows: Callable[[Tree], Array], count: int
-) -> Array:
-    """How the genes change across the survivors, along a random direction of the descriptors each.
+def _even_sample(dice: Dice, population: Population) -> Array:
+    """The slots of some survivors, evenly spaced by age."""
+    places = (jnp.arange(_TREND_SAMPLE) + dice.uniform()[0]) / _TREND_SAMPLE
+    counts = jnp.cumsum(population.alive)
+    ranks = jnp.minimum(jnp.floor(places * counts[-1]), counts[-1] - 1)
+    return (counts <= ranks[:, None]).sum(1)
+
+
+def _trends(dice: Dice, rows: Array, points: Array) -> Array:
+    """How these genes change with these descriptors, along a random direction for each offspring.
 
     That is a mean over many survivors, so it has less noise than the line between two.
     """
-    sample_key, direction_key = jax.random.split(key)
-    some = parents.choose(sample_key, population, (_TREND_SAMPLE,), "uniform", 1)
-    rows, points = (
-        as_rows(_rows(population.genotypes, some)),
-        _standard(_competing(population)[some]),
-    )
-    positions = _standard(points @ jax.random.normal(direction_key, (points.shape[1], count)))
-    return positions.T @ (rows - rows.mean(0)) / _TREND_SAMPLE
+    positions = _standard(_standard(points) @ dice.normal(points.shape[1]).T)
+    return positions.T @ (rows - rows.mean(0)) / len(rows)
 
 
 def _standard(columns: Array) -> Array:
@@ -148,28 +161,3 @@ def _first_spread(known: Array, population: Population) -> Array:
         return jnp.where(varies, spread, jnp.where(varies.any(), spread.mean(where=varies), 1.0))
 
     return jax.lax.cond(known.any(), lambda: known, measure)
-
-
-def _vary_freely(key: Array, box: genes.Box, draw: Draw, first: Tree) -> Tree:
-    step_key, rounding_key = jax.random.split(key)
-    return variation.take_steps(rounding_key, first, steps.for_numbers(step_key, draw)[0], box)
-
-
-def _vary_in_space(key: Array, space: Any, draw: Draw, first: Tree, mate: Tree) -> Tree:
-    """An offspring that would equal its parent or the mate has a few genes mutated instead."""
-    sizes = [math.prod(x.shape[1:]) for x in jax.tree.leaves(first)]
-    layout = steps.Layout(space.levels, space.unordered, np.repeat(np.arange(len(sizes)), sizes))
-    shares = space.to_shares(first)
-
-    def vary(key: Array, kind: Array) -> Tree:
-        new = steps.in_a_space(key, draw._replace(kind=kind), shares, layout)
-        # The way through shares rounds, so a gene that took no step is copied.
-        return jax.tree.map(
-            jnp.where, genes.split(new == shares, first), first, space.from_shares(new)
-        )
-
-    kinds = jnp.stack([draw.kind, jnp.full_like(draw.kind, steps.FEW_GENES)])
-    both = jax.vmap(vary)(jax.random.split(key), kinds)
-    made = credit.checksums_of(jax.tree.map(lambda x: x[0], both))
-    is_clone = (made == credit.checksums_of(first)) | (made == credit.checksums_of(mate))
-    return jax.tree.map(lambda x: x[is_clone.astype(int), jnp.arange(len(is_clone))], both)

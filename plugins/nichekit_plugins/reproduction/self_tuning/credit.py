@@ -54,7 +54,7 @@ def empty(arm_counts: tuple[int, ...], batch_size: int, merit: Array, points: Ar
     return Credit(bandits, *table, merit, points)
 
 
-def checksums_of(genotypes: Tree) -> Array:
+def _checksums(genotypes: Tree) -> Array:
     """An odd number for each genotype [n], which hardly two share."""
     rows = genes.as_rows(genotypes).astype(jnp.float32)
     words = jnp.where(rows == 0, 0, rows).view(jnp.uint32)
@@ -65,7 +65,7 @@ def checksums_of(genotypes: Tree) -> Array:
 
 def remember(credit: Credit, children: Tree, arms: Array) -> Credit:
     """Counts a try of each offspring's `arms` [B, parts], and notes them under its checksum."""
-    checksums, count = checksums_of(children), len(arms)
+    checksums, count = _checksums(children), len(arms)
     # Of two that share a slot the later is kept, on any device.
     row = jnp.full(len(credit.arms), -1).at[_slots(credit, checksums)].max(jnp.arange(count))
     fade = 1 - min(count, _MOST_COUNTED) / _MEMORY
@@ -86,7 +86,7 @@ def learn(
     alive = population.alive
     rows = jnp.nonzero(alive[::-1], size=min(count, len(alive)), fill_value=len(alive))[0]
     is_filled, rows = rows < len(alive), len(alive) - 1 - rows
-    checksums = checksums_of(jax.tree.map(lambda x: x[rows], population.genotypes))
+    checksums = _checksums(jax.tree.map(lambda x: x[rows], population.genotypes))
     slots = _slots(credit, checksums)
     is_new = is_filled & (credit.checksums[slots] == checksums)
     gains = _gains(credit, merit[rows], points[rows], is_new)
