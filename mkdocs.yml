@@ -28,6 +28,7 @@ nav:
   - nichekit: index.md
   - Start:
       - ideas.md
+      - spaces.md
       - runs.md
       - python.md
       - exploring.md
@@ -35,6 +36,7 @@ nav:
       - text.md
       - programs.md
       - robot.md
+      - damage.md
       - plugins.md
   - Guides:
       - ask_tell.md

@@ -24,7 +24,7 @@ def main() -> None:
     _, damaged, fittest, adapted, _ = rows.T
     print(f"\nIt reaches {adapted.mean() / damaged.mean():.2f} times the damaged champion.")
     print(
-        f"Against the 10 fittest, a Wilcoxon test gives p = {stats.wilcoxon(adapted, fittest).pvalue:.2g}."
+        f"Wilcoxon's test against the 10 fittest: p = {stats.wilcoxon(adapted, fittest).pvalue:.2g}."
     )
 
 

@@ -69,7 +69,7 @@ def scores() -> None:
         "Of the last",
     ]
     rows = [*_rows(FUNCTIONS | design_problems.FOR_REPORTING, "auto")]
-    table("A surrogate", header, rows + [*_rows(FUNCTIONS, "map_elites")])
+    table("A surrogate", header, [*rows, *_rows(FUNCTIONS, "map_elites")])
 
 
 def _rows(problems: Mapping[str, Problem], competition: str) -> Iterator[list[str]]:

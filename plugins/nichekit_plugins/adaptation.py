@@ -132,7 +132,7 @@ def _read_log(path: Path, found: Result) -> dict[int, float]:
         return {}
     measured = {}
     for trial in files.read_record(path, _FORMAT, ["trials"])["trials"]:
-        row = trial.get("row") if isinstance(trial, dict) else None
+        row: Any = trial.get("row") if isinstance(trial, dict) else None
         if row not in range(len(found)) or not _identity(found, row).items() <= trial.items():
             raise UserError(f"{path} holds trials of another result. Give a new `log`.")
         measured[row] = _as_fitness(trial.get("measured"))

@@ -48,7 +48,7 @@ def checkpoint(stored: Arrays, loop: Loop, like: Any) -> Arrays:
         }
     needed = arrays.by_name({"state": like})
     if "state/key" in stored and loop.archive and "state/archive/fitness" not in stored:
-        key = jax.random.wrap_key_data(stored["state/key"])
+        key = jax.random.wrap_key_data(jax.device_put(stored["state/key"]))
         empty = jax.jit(lambda key: loop.init(key).archive)(key)
         stored = stored | arrays.flatten({"state": {"archive": empty}})
     for name in needed:

@@ -35,7 +35,7 @@ def choose(result: Result, count: int) -> list[int]:
 
 def _distinct_rows(result: Result) -> np.ndarray:
     """The fittest row of each genotype, the fittest first."""
-    genotypes, first = result.population.genotypes, {}
+    genotypes, first = result.population.genotypes, dict[object, int]()
     if isinstance(genotypes, Objects):
         keys = list(files.json_texts(genotypes))
     else:  # adding 0 turns -0.0 into 0.0

@@ -36,7 +36,8 @@ def make(result: Result, draw: Callable[..., Any], path: str | Path | None) -> F
     down = math.ceil(len(shown) / across)
     size = _MAP + _PANEL * across, max(_MAP * 0.9, (_PANEL + 0.3) * down)
     figure = figures.new_figure(size, for_screen=path is None)
-    left, right = figure.subfigures(1, 2, width_ratios=[_MAP, _PANEL * across])
+    halves = figure.subfigures(1, 2, width_ratios=[_MAP, _PANEL * across], squeeze=False)
+    left, right = halves.flat
     _draw_map(left.add_subplot(), everybody, place(everybody), points)
     cells = _cells(points, across, down)
     for number, (individual, cell) in enumerate(zip(shown, cells, strict=True), start=1):
@@ -54,8 +55,8 @@ def _map_of(result: Result) -> Callable[[Result], np.ndarray]:
     size, scales = result.population.descriptors.shape[1], result.descriptor_scales
     if size <= 2:
         return lambda x: np.c_[x.population.descriptors, x.population.fitness][:, :2]
-    project = plots.projection(result.population.descriptors / scales)
-    return lambda x: project(x.population.descriptors / scales)
+    project = plots.projection(np.asarray(result.population.descriptors) / scales)
+    return lambda x: project(np.asarray(x.population.descriptors) / scales)
 
 
 def _draw_map(axes: Any, everybody: Result, all_points: np.ndarray, points: np.ndarray) -> None:

@@ -68,7 +68,7 @@ def remember(model: Model, space: Any, offspring: Population, survivors: Populat
         jnp.where(offspring.alive, offspring.ids, -1),
     )
     features, results, order, ids = (
-        jnp.concatenate(both) for both in zip(model, new, strict=False)
+        jnp.concatenate(both) for both in zip(model[:4], new, strict=True)
     )
     # The newest half is always kept, since it shows where the search has just been wrong.
     is_recent = order > order.max() - len(model.order) // 2
