@@ -31,7 +31,12 @@ def row(names: dict[str, Any], algorithm: str, seed: int) -> list[Any]:
     task, rule = names["task"], competition.dns(distance="cosine") if algorithm == "dns" else "ga"
     if algorithm == "map_elites":
         task = nichekit.host_task(
-            by_length, names["first"], bounds=(0, LONGEST), workers=0, batched=True, duplicates="skip"
+            by_length,
+            names["first"],
+            bounds=(0, LONGEST),
+            workers=0,
+            batched=True,
+            duplicates="skip",
         )
         rule = competition.map_elites("regular")
     own = nichekit.run(

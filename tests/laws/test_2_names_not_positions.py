@@ -224,7 +224,8 @@ def test_labelled_bounds_and_corrections_go_by_the_descriptors_names():
         nichekit.load(result.corrected.save("c")),
     ):
         np.testing.assert_array_equal(found.population.descriptors, FRAME)
-        assert found.nearest({"mass": 0.5, "drag": 50}).row == 0
+        assert found.nearest({"mass": 50, "drag": 0.25}).row == 0
+        assert found.nearest({"mass": 50, "drag": 0.5}).row == 1  # by shares of the bounds
     with pytest.raises(nichekit.UserError, match="different orders"):
         nichekit.Optimizer(FRAME, bounds=(low, high[::-1]))
 

@@ -96,10 +96,11 @@ def search(competition, operator, metric, way, problem, settings=DEFAULTS):
     """The result, with `best_ever` beside the metric."""
     tuned, generations = settings
     own = PROBLEMS[problem]
-    bounded = [name for name in OPERATORS if name != "mix"]
+    bounded = [name for name in OPERATORS if name not in ("mix", "screened")]
     operator, _, strategy = operator.partition(" ")
     bindings = [f"{name}.bounds = {[side.tolist() for side in own.sides]}" for name in bounded]
     bindings += [
+        *("screened.operator = @adaptive()", "screened.memory = 64", "screened.candidates = 150"),
         f"cma.strategy = '{strategy or 'full'}'",
         "projected.cells = 64",
         f"best_ever.cells = {BINS**own.descriptors}",

@@ -12,7 +12,7 @@ from jax import Array
 from nichekit import Brood, Context, Population, Reproduction, require
 from nichekit.kit import Tree
 from nichekit_plugins.competition import constraints
-from nichekit_plugins.geometry import scales
+from nichekit_plugins.geometry import distances, scales
 from nichekit_plugins.reproduction import genes, variation
 from nichekit_plugins.reproduction.self_tuning import credit, steps
 from nichekit_plugins.reproduction.self_tuning.dice import Dice
@@ -142,8 +142,8 @@ def _trends(dice: Dice, rows: Array, points: Array) -> Array:
 
     That is a mean over many survivors, so it has less noise than the line between two.
     """
-    positions = _standard(_standard(points) @ dice.normal(points.shape[1]).T)
-    return positions.T @ (rows - rows.mean(0)) / len(rows)
+    positions = _standard(distances.product(_standard(points), dice.normal(points.shape[1])))
+    return distances.product(positions.T, (rows - rows.mean(0)).T) / len(rows)
 
 
 def _standard(columns: Array) -> Array:
