@@ -23,9 +23,7 @@ def main() -> None:
     table("Mean fitness over 4 legs and 5 seeds", header, [[f"{x:.0f}" for x in rows.mean(0)]])
     _, damaged, fittest, adapted, _ = rows.T
     print(f"\nIt reaches {adapted.mean() / damaged.mean():.2f} times the damaged champion.")
-    print(
-        f"Wilcoxon's test against the 10 fittest: p = {stats.wilcoxon(adapted, fittest).pvalue:.2g}."
-    )
+    print(f"Wilcoxon against the 10 fittest: p = {stats.wilcoxon(adapted, fittest).pvalue:.2g}.")
 
 
 def _rows() -> Iterator[list[float]]:

@@ -142,3 +142,71 @@ def test_6_a_run_does_not_go_on_in_another_space():
     with pytest.raises(UserError, match="parameter kind"):
         nichekit.run(task(["ash", "oak"]), generations=1, out="run", resume=True, **QUICK)
     assert np.isfinite(nichekit.load("run").best.fitness)
+
+
+PLANE = Space(x=(0, 1), y=(0, 1))
+
+
+@pytest.mark.parametrize("feasible", [{}, {"violation": None}, {"violation": []}, None])
+def test_4_there_are_many_ways_to_say_feasible(feasible):
+    optimizer = nichekit.Optimizer(PLANE, "ga", **QUICK)
+    for extras in ([feasible, feasible], [{"violation": [0.0, 2.0]}, feasible]):
+        optimizer.tell([5, 1], [[0], [1]], extras=extras, trials=optimizer.propose(2))
+    assert optimizer.result.metrics["feasible_survivors"][-1] == 3 == len(optimizer.result) - 1
+
+
+def test_4_a_late_or_malformed_violation_spoils_at_most_its_own_evaluation():
+    said = iter([None] * 9 + ["too heavy", 1.0, None] + [[]] * 99)
+    task = nichekit.host_task(lambda x: (x[0], x, {"violation": next(said)}), 2, workers=0)
+    result = nichekit.run(task, "feasible_first", generations=1, **QUICK)
+    assert result.metrics["invalid_evaluations"][-1] == 1
+    assert result.metrics["feasible_survivors"][-1] == 14
+
+
+def test_4_a_flag_that_any_sample_raises_means_infeasible():
+    def flaky(design, rng):
+        return design["x"], design["y"], {"violation": rng.random() < 0.5 and design["x"] > 0.5}
+
+    task = nichekit.host_task(flaky, PLANE, workers=0)
+    assert nichekit.run(task, "ga", generations=2, repeats=20, **QUICK).best.fitness <= 0.5
+
+
+def test_5_neither_failures_nor_repeated_corrections_pass_the_budget():
+    task = designs.task(calls := [])
+    for budget in (100, 110, 200, 200):
+        nichekit.run(task, evaluations=budget, corrected_samples=2, out="r", resume=True, **QUICK)
+        assert len(calls) <= budget
+    assert len(calls) > 180
+    failing = nichekit.host_task(lambda design: calls.append(design) or 1 / 0, PLANE, workers=0)
+    calls.clear()
+    with pytest.raises(UserError, match="failed on all 16"):
+        nichekit.run(failing, evaluations=20, **QUICK)
+    assert len(calls) == 16
+
+
+def test_2_a_resumed_jax_function_keeps_the_order_of_its_descriptors():
+    def task(order):
+        def place(design):
+            named = {"mass": 1000 + design["x"], "length": design["y"]}
+            return design["x"], {name: named[name] for name in order}
+
+        return nichekit.function_task(place, PLANE)
+
+    nichekit.run(task(["mass", "length"]), "ga", generations=1, out="run", **QUICK)
+    again = nichekit.run(
+        task(["length", "mass"]), "ga", generations=3, out="run", resume=True, **QUICK
+    )
+    assert again.to_frame()["mass"].min() >= 1000 and again.to_frame()["length"].max() <= 1
+
+
+def test_1_awkward_names_and_choices_come_back_from_a_table():
+    space = Space(fitness=(0, 1), score=Space.array(2, (0, 20)), penalty=[None, "l1", "l2"])
+    optimizer = nichekit.Optimizer(space, "ga", **QUICK)
+    optimizer.ask()
+    optimizer.tell(np.arange(8), np.arange(8))
+    result, read = optimizer.result, optimizer._search.converter.from_user
+    command(f"select {result.save('run')} --count 8")
+    for source in (result.to_frame(), "run/selected.csv"):
+        assert as_texts(space.decode(read("initial", source))) == genotypes(result)
+    Path("own.csv").write_text("score_1;penalty;fitness;score_0\r\n11,125;;0,5;7\r\n", "utf-16")
+    assert read("initial", "own.csv")["score"].tolist() == [[7, 11.125]]

@@ -145,3 +145,30 @@ def test_the_archive_with_no_grid_keeps_what_dns_would():
     scores = dominated_novelty(genes[:, 2], genes[:, :2] / np.ptp(genes[:, :2], axis=0))
     expected = genes[np.argsort(-scores)[:1024], 2]
     np.testing.assert_array_equal(np.sort(state.archive.fitness), np.sort(expected))
+
+
+def test_a_search_that_was_saved_with_no_archive_goes_on_and_begins_one():
+    def optimizer(*bindings):
+        first = np.random.default_rng(0).random((4, 2))
+        return nichekit.Optimizer(
+            first, "annealed_dns", "gaussian", population_size=8, metrics=[], bindings=bindings
+        )
+
+    before, after = optimizer("run.archive = False"), optimizer()
+    before.tell([9, 0, 0, 0], before.ask())
+    before.save("saved.npz")
+    after.restore("saved.npz")
+    after.tell([1, 1, 1, 1], after.ask())
+    assert len(after.result.archive) == 8 and after.result.archive.best.fitness == 9
+
+
+def test_a_metric_that_only_looks_like_an_archive_is_not_taken_for_one():
+    kept = nichekit.Metric(
+        init=lambda key, context: context.population,
+        measure=lambda *_: {},
+        update=lambda state, population, offspring: jax.tree.map(lambda x: x[::-1], population),
+    )
+    result = nichekit.run(
+        "arm", "ga", metrics=[kept], generations=0, population_size=4, batch_size=2
+    )
+    np.testing.assert_array_equal(result.archive.population.ids, [0, 1])

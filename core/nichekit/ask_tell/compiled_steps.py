@@ -172,7 +172,11 @@ def _loop_that_evaluates_nothing(
     first_batch = jax.tree.map(lambda x: x[rows % len(x)], first)
     by_fitness = Competition(compete=lambda state, key, fitness, descriptors: (fitness, state))
     return Loop(
-        replace(loop.task, init=lambda key, count: first_batch),
+        replace(
+            loop.task,
+            init=lambda key, count: first_batch,
+            descriptor_names=schema.descriptor_names or loop.task.descriptor_names,
+        ),
         by_fitness if provisional else loop.competition,
         loop.reproduction,
         metrics=() if provisional else loop.metrics,

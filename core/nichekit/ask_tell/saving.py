@@ -84,7 +84,7 @@ def _read_engine(stored: dict[str, Any], header: dict[str, Any], search: Search)
     schema = EvaluationSchema.of(checkpoint.population(stored), header.get("descriptor_names", ()))
     steps = search.compile(schema, header.get("provisional", False))
     like = steps.program.shapes
-    stored = migration.checkpoint(stored, search.experiment.loop, like)
+    stored = migration.checkpoint(stored, steps.loop, like)
     loop_state = jax.device_put(arrays.unflatten(stored, {"state": like})["state"])
     log = Log.of(parse_rows(bytes(stored["rows"]).decode()))
     return state._replace(

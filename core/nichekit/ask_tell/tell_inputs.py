@@ -8,12 +8,11 @@ import numpy as np
 from nichekit.ask_tell.search import Search
 from nichekit.engine import contracts
 from nichekit.engine.errors import UserError
-from nichekit.engine.feasibility import VIOLATION
 from nichekit.engine.types import Evaluation
 from nichekit.files.objects import Objects
 from nichekit.inputs import extras as extra_values
 from nichekit.inputs import foreign, named_descriptors, numbers
-from nichekit.inputs.schema import EvaluationSchema, is_valid
+from nichekit.inputs.schema import EvaluationSchema, is_valid, without_absent_violation
 
 
 def to_evaluation(
@@ -32,6 +31,8 @@ def to_evaluation(
         descriptors, names = named_descriptors.in_order(descriptors, names, ordered), ordered
     fitness, descriptors = _to_arrays(search, count, fitness, descriptors)
     columns = {} if extras is None else as_columns(extras)
+    if constrained := search.experiment.loop.competition.constrained:
+        columns = dict(without_absent_violation(columns))
     if jacobians is not None:
         if search.converter.are_objects:
             raise UserError("`jacobians` need genotypes that are arrays.")
@@ -45,7 +46,7 @@ def to_evaluation(
             descriptors.shape[1], columns, count, names or task.descriptor_names
         )
     if columns or schema.extras:
-        schema, columns = schema.fit(columns, is_valid(fitness, descriptors), bool(task.space))
+        schema, columns = schema.fit(columns, is_valid(fitness, descriptors), constrained)
     rounded = (
         search.round_floats("fitness", fitness),
         search.round_floats("descriptors", descriptors),
@@ -71,11 +72,9 @@ def as_columns(extras: Any, batched: bool = True) -> dict[str, Any]:
 
 
 def _of_rows(rows: list[Mapping[str, Any]]) -> dict[str, list[Any]]:
-    """Columns from a dict for each genotype. What one lacks is None, and a violation 0."""
+    """Columns from a dict for each genotype. What one lacks is None."""
     names = dict.fromkeys(name for row in rows for name in row)
-    return {
-        name: [row.get(name, 0 if name == VIOLATION else None) for row in rows] for name in names
-    }
+    return {name: [row.get(name) for row in rows] for name in names}
 
 
 def as_batch_of_one(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Fills in the settings of a run that follow from its task and its budget."""
 
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import jax
 
 from nichekit.config import budget, experiment
 from nichekit.config.experiment import Experiment
-from nichekit.config.gin_files import ARGUMENT, Statement
+from nichekit.config.gin_files import Statement
 from nichekit.config.gin_scope import Scope
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import ComponentError, SettingError, describe
@@ -152,8 +153,11 @@ def _requested_generations(statements: Sequence[Statement]) -> Statement | None:
     last = next((s for s in reversed(ours) if s.parameter == "generations"), None)
     if last is None or last.bundled:
         return None
-    is_stored = last.where != ARGUMENT and run_layout.CONFIG in last.where
-    return None if is_stored and last is not ours[-1] else last
+    is_stored = re.search(rf"(^|[/\\]){re.escape(run_layout.CONFIG)}\b", last.where)
+    budget_is_new = (
+        last is not ours[-1] and ours[-1].where.rpartition(",")[0] != last.where.rpartition(",")[0]
+    )
+    return None if is_stored and budget_is_new else last
 
 
 def _first_count(built: Experiment) -> int | None:

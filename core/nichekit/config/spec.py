@@ -97,7 +97,11 @@ class RunSpec:
     def with_defaults_of(self, path: Path) -> "RunSpec":
         """This run, with the defaults that a folder's config.gin was made under."""
         stored = gin_files.read_settings(path.expanduser() / run_layout.CONFIG)
-        return self._with(_Rank.DEFAULT, functools.partial(gin_files.former_defaults, stored))
+        spec = self._with(_Rank.DEFAULT, functools.partial(gin_files.former_defaults, stored))
+        for name in ("population_size", "batch_size") if stored.get("run.evaluations") else ():
+            size = stored[f"run.{name}"]  # which a larger budget must not change
+            spec = spec._with(_Rank.DEFAULT, functools.partial(_read_default, name, size))
+        return spec
 
     def with_configs(self, *configs: str) -> "RunSpec":
         """Adds configs, which override the earlier ones."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nichekit.engine.feasibility import VIOLATION
 from nichekit.engine.types import Evaluation, Merged, Population, Sampling, Transitions, Tree
 
 
@@ -57,14 +58,20 @@ def _average_extras(firsts: Mapping[str, Tree], means: Mapping[str, Tree]) -> di
     """Takes the mean of each extra that is a float, and the first sample of any other.
 
     Observations and transitions also keep their first sample, since the mean of two trajectories
-    is not a trajectory.
+    is not a trajectory. A `violation` that is no float has its mean rounded up.
     """
 
     def pick(first: Array, mean: Array) -> Any:
         return mean.astype(first.dtype) if jnp.issubdtype(first.dtype, jnp.floating) else first
 
+    def any_violated(first: Array, mean: Array) -> Any:
+        is_float = jnp.issubdtype(first.dtype, jnp.floating)
+        return (mean if is_float else jnp.ceil(mean)).astype(first.dtype)
+
     extras = dict(firsts)
     for name, first in firsts.items():
         if name != "observations" and not isinstance(first, Transitions):
-            extras[name] = jax.tree.map(pick, first, means[name])
+            extras[name] = jax.tree.map(
+                any_violated if name == VIOLATION else pick, first, means[name]
+            )
     return extras

@@ -234,7 +234,7 @@ def measure_population(
         "population_size": state.population.alive.sum(),
         "invalid_evaluations": state.invalid,
     }
-    if counted is not state.population:
+    if constrained:
         values["feasible_survivors"] = counted.alive.sum()
     for metric, metric_state in zip(metrics, state.metrics, strict=True):
         with contracts.blame(metric):

@@ -211,8 +211,8 @@ class Competition:
             a parent [N]. None makes them equal.
         scale_free: Whether a change of one descriptor's unit changes no score. Otherwise the user
             is warned of very unequal ranges. A plain function can have this attribute.
-        keeps_best: Whether the survivors are the best that it has found. If not, a run that names
-            no metrics keeps an archive of those.
+        keeps_best: Whether the survivors are the best that it has found. If not, a run keeps an
+            archive of those.
         constrained: Whether it heeds the extra `violation`. Metrics then see only the feasible.
         name: What error messages call it.
     """
@@ -281,8 +281,9 @@ class Metric:
         measure: `(state, population)` to named numbers.
         init: `(key, context)` to the state.
         update: `(state, population, offspring)` to the state, after every generation.
-        keeps_archive: Whether its state has the `fitness` [C], `descriptors` and `genotypes` that
-            `result.archive` should give. The run then keeps no archive of its own.
+        keeps_archive: Whether its state is an archive for `result.archive`, so that the run needs
+            none of its own. That has `fitness` [C], `descriptors`, `genotypes`, and a dict
+            `added_details` with any other fields of a `Population`, `samples` among them.
         name: What error messages call it.
     """
 

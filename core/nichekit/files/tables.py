@@ -90,6 +90,11 @@ def named_rows(path: Path, names: Sequence[str]) -> list[dict[str, str]]:
     return [dict(zip(columns, row, strict=False)) for row in filled]
 
 
+def has_decimal_comma(cell: str) -> bool:
+    """Whether the cell is a number with a comma that cannot mark thousands."""
+    return "," in cell and is_number(cell) and not _THOUSANDS.fullmatch(cell)
+
+
 def as_number(cell: str) -> float | bool:
     """The value of a cell that `is_number`. A comma marks decimals, unless it may be thousands."""
     if _THOUSANDS.fullmatch(cell):

@@ -81,8 +81,10 @@ def nichekit_select(result: Any, count: int) -> Sequence[int] | None:
 
 
 @hookspec(firstresult=True)
-def nichekit_gallery(result: Any, draw: Callable[..., Any], path: str | Path | None) -> Any:
-    """Makes what `result.gallery(draw, path)` returns."""
+def nichekit_gallery(
+    result: Any, among: Any, draw: Callable[..., Any], path: str | Path | None
+) -> Any:
+    """Draws all of `result` for `Result.gallery`, beside a map of those they are `among`."""
 
 
 @hookspec(firstresult=True)

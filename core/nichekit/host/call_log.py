@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nichekit.files import arrays, objects, storage, structure
-from nichekit.host.calls import KEPT, ResultCache
+from nichekit.host.calls import LASTING_PREFIX, ResultCache
 from nichekit.host.failures import Failure
 from nichekit.host.results import HostResult
 
@@ -76,7 +76,7 @@ class CallLog(ResultCache):
     def _drop(self, batches: list[str]) -> None:
         for batch in batches:
             self._generations.pop(batch, None)
-            if not batch.startswith(KEPT):
+            if not batch.startswith(LASTING_PREFIX):
                 del self.batches[batch]
 
     def _line(self, batch: str, row: int, value: Any) -> str:

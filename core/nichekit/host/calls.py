@@ -25,7 +25,7 @@ from nichekit.machine import limits
 
 _log = logging.getLogger("nichekit")
 _MOST_FAILED_BATCHES, _MOST_KINDS_SHOWN = 3, 5
-KEPT = "genotype "  # begins the name of a result that a `ResultCache` keeps for the whole run
+LASTING_PREFIX = "genotype "  # of the results that a `ResultCache` keeps for the whole run
 _WORKER_HINT = (
     "\nIt ran in a worker process, which lacks whatever your script has set up or registered in a "
     "library. If that is the cause, do it inside the function, or say workers=0."
@@ -51,7 +51,8 @@ class CallRecord:
         probed: The results of the calls that showed the shapes, until the search makes those calls.
         outgrown: For each host task whose results need wider types, the schema that was compiled.
         is_starting: Whether nothing has been kept yet, so that the descriptor's size may change.
-        duplicates: What watches for genotypes that come again. None where they are meant to.
+        duplicate_watch: Looks for genotypes that come again. Where they are meant to, it is None,
+            and none is skipped either.
     """
 
     def __init__(self, cache: ResultCache) -> None:
@@ -59,7 +60,7 @@ class CallRecord:
         self.callers: list[Caller] = []
         self.probed = collections.defaultdict[tuple[Caller, str], list[Any]](list)
         self.outgrown: dict[Any, Any] = {}
-        self.duplicates: Any = None
+        self.duplicate_watch: Any = None
 
 
 class Caller:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from nichekit.engine.types import Tree
-from nichekit.host.calls import KEPT, ResultCache, digest_of
+from nichekit.host.calls import LASTING_PREFIX, ResultCache, digest_of
 from nichekit.host.failures import Failure
 
 _log = logging.getLogger("nichekit")
@@ -49,14 +49,14 @@ def call_once_each(
 ) -> dict[int, Any]:
     """Returns a result for each row, but calls only for genotypes that the cache does not have.
 
-    A failure is not kept, since it may have been bad luck.
+    A failed or invalid result is not kept, since it may have been bad luck.
     """
-    names = {row: KEPT + digest for row, digest in _digests(genotypes, rows).items()}
+    names = {row: LASTING_PREFIX + digest for row, digest in _digests(genotypes, rows).items()}
     known = {name: cache.batches[name][0] for name in names.values() if name in cache.batches}
     first_rows = {name: row for row, name in reversed(names.items()) if name not in known}
     for row, result in call(np.array(sorted(first_rows.values()), int)).items():
         known[names[row]] = result
-        if not isinstance(result, Failure):
+        if not isinstance(result, Failure) and result.valid:
             cache.put(names[row], 0, result)
     return {row: known[name] for row, name in names.items()}
 

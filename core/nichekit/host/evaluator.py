@@ -21,7 +21,7 @@ from nichekit.host.failures import Failure, parse_guarded
 from nichekit.host.initializer import HostInitializer
 from nichekit.host.results import HostResult
 from nichekit.inputs import named_descriptors, rounding
-from nichekit.inputs.schema import EvaluationSchema
+from nichekit.inputs.schema import EvaluationSchema, without_absent_violation
 from nichekit.inputs.space import Space
 
 T = TypeVar("T")
@@ -39,6 +39,7 @@ class HostEvaluator:
     ) -> None:
         self.duplicates, self._own_results = duplicates, ResultCache()
         self._space = init if isinstance(init, Space) else None
+        self.constrained = bool(self._space)  # each run says whether its competition is
         self.caller, self.initializer = caller, HostInitializer(init, caller)
         self.schema: EvaluationSchema | None = None
         self._bounds, self._round = bounds, rounding.FloatRounder()
@@ -151,7 +152,9 @@ class HostEvaluator:
             names = named_descriptors.in_order_of_bounds(
                 tuple(result.descriptor_names), self._bounds, size
             )
-            schema = parse_guarded(EvaluationSchema.infer, size, result.columns(), 1, names)
+            columns = result.columns()
+            columns = without_absent_violation(columns) if self.constrained else columns
+            schema = parse_guarded(EvaluationSchema.infer, size, columns, 1, names)
             if not isinstance(schema, Failure):
                 self.schema = schema
                 return
@@ -198,11 +201,11 @@ class HostEvaluator:
             )
 
         rows = np.flatnonzero(wanted)
-        if self.duplicates == "skip" and (record is None or record.duplicates):
+        if self.duplicates == "skip" and (record is None or record.duplicate_watch):
             cache = record.cache if record else self._own_results
             return duplicates.call_once_each(call, cache, genotypes, rows)
-        if self.duplicates == "warn" and record and record.duplicates:
-            record.duplicates.look_at(genotypes, rows, seeds)
+        if self.duplicates == "warn" and record and record.duplicate_watch:
+            record.duplicate_watch.look_at(genotypes, rows, seeds)
         return call(rows)
 
     def _gather(
@@ -244,7 +247,7 @@ class HostEvaluator:
                 f"and now {descriptor.shape}."
             )
         columns, valid = result.columns(), np.ones(1, bool)
-        needed, values = compiled.fit(columns, valid, self._space is not None)
+        needed, values = compiled.fit(columns, valid, self.constrained)
         if needed is compiled:
             return descriptor, values
         if not can_widen:
@@ -253,7 +256,7 @@ class HostEvaluator:
                 "Inside your own `jax.jit`, every result must be like the first."
             )
         assert self.schema
-        self.schema, _ = self.schema.fit(columns, valid, self._space is not None)
+        self.schema, _ = self.schema.fit(columns, valid, self.constrained)
         return None
 
 

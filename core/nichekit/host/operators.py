@@ -26,7 +26,7 @@ _DETAILS = ("fitness", "descriptors", "extras")
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class _Words:
+class _UserTerms:
     """The operator's state: the user's own terms for the genotypes and the descriptors."""
 
     space: Space | None = None
@@ -89,7 +89,7 @@ def host_operator(
         wanted = jnp.ones(count, bool) if wanted is None else wanted
         genotypes, succeeded = callbacks.call_host(
             caller,
-            functools.partial(_make_offspring, caller, state or _Words()),
+            functools.partial(_make_offspring, caller, state or _UserTerms()),
             jax.eval_shape(lambda *both: both, batches[0], wanted),
             batches,
             details,
@@ -101,8 +101,8 @@ def host_operator(
     def init(key: Array, context: Context) -> Tree:
         assert context.population
         size = context.population.descriptors.shape[1]
-        words = _Words(context.task.space, named_descriptors.of_task(context.task, size))
-        return words if words.space or caller.details else ()
+        terms = _UserTerms(context.task.space, named_descriptors.of_task(context.task, size))
+        return terms if terms.space or caller.details else ()
 
     name = getattr(function, "__name__", "host_operator")
     return Reproduction(init=init, reproduce=reproduce, name=name)
@@ -117,7 +117,7 @@ def _draw_parents(key: Array, population: Population, shape: tuple[int, ...]) ->
 
 def _make_offspring(
     caller: calls.Caller,
-    words: _Words,
+    terms: _UserTerms,
     record: Any,
     parents: list[Tree],
     details: list[dict[str, Tree]],
@@ -126,28 +126,30 @@ def _make_offspring(
 ) -> Any:
     """The callback. Returns the offspring, and which succeeded. A failed row holds its parent."""
     batch, succeeded = jax.tree.map(np.array, parents[0]), np.zeros(len(seeds), bool)
-    parse = functools.partial(_parse, batch, words.space)
-    describe = functools.partial(_describe_parents, objects.resolve_refs(details), words)
+    parse = functools.partial(_parse, batch, terms.space)
+    describe = functools.partial(_describe_parents, objects.resolve_refs(details), terms)
     results = caller.call_rows(
         record,
         parents,
         np.flatnonzero(wanted),
         seeds,
         parse,
-        space=words.space,
+        space=terms.space,
         details=describe if caller.details else None,
     )
     caller.record_failures(list(results.values()))
     for row, result in results.items():
         if not isinstance(result, Failure):
-            parts = [batch.table.put(result).words[0]] if isinstance(result, Objects) else result
+            parts = [batch.table.put(result).terms[0]] if isinstance(result, Objects) else result
             for column, part in zip(jax.tree.leaves(batch), parts, strict=True):
                 column[row] = part
             succeeded[row] = True
     return batch, succeeded
 
 
-def _describe_parents(details: list[dict[str, Tree]], words: _Words, rows: Any) -> dict[str, Any]:
+def _describe_parents(
+    details: list[dict[str, Tree]], terms: _UserTerms, rows: Any
+) -> dict[str, Any]:
     """What the function has asked to know of the parents in one row, or in a list of rows."""
 
     def take(column: Any) -> Any:
@@ -158,10 +160,10 @@ def _describe_parents(details: list[dict[str, Tree]], words: _Words, rows: Any) 
 
     parents = jax.tree.map(take, details, is_leaf=objects.is_objects)
     for parent in parents:
-        if "descriptors" in parent and words.descriptor_names:
+        if "descriptors" in parent and terms.descriptor_names:
             values = parent["descriptors"].T
             columns = list(values) if isinstance(rows, list) else values.tolist()
-            parent["descriptors"] = dict(zip(words.descriptor_names, columns, strict=True))
+            parent["descriptors"] = dict(zip(terms.descriptor_names, columns, strict=True))
     if len(parents) == 1:
         return parents[0]
     return {name: [parent[name] for parent in parents] for name in parents[0]}

@@ -35,7 +35,10 @@ def _designs(source: Any, space: Space) -> Sequence[Any]:
     if isinstance(source, str | os.PathLike):
         path = warm_start.file_of(Path(source).expanduser())
         if path.is_file() and not zipfile.is_zipfile(path):
-            return [_of_row(row, space, True) for row in tables.named_rows(path, _columns(space))]
+            return [
+                _of_row(row, space, True)
+                for row in _with_points(tables.named_rows(path, _columns(space)), space)
+            ]
         return _of_arrays(warm_start.read_genotypes(path), _stored_space(path) or space)
     if isinstance(source, warm_start.Named):
         return _of_arrays(source, space)
@@ -69,9 +72,13 @@ def _of_arrays(named: Mapping[str, Any], space: Space) -> Sequence[Any]:
     if columns.keys() != set(space.names):
         raise UserError(f"It has the parts {sorted(named)}, and the space {list(space.names)}.")
     try:
-        return space.decode(columns)
+        designs = space.decode(columns)
     except (IndexError, ValueError):
         raise UserError("Its arrays are not those of this space.") from None
+    for name, again in space.encode(designs).items():
+        if again.dtype.kind == "i" and not np.array_equal(again, columns[name]):
+            raise UserError(f"Its array `{name}` has values that the space has not.")
+    return designs
 
 
 def _stored_space(path: Path) -> Space | None:
@@ -82,6 +89,15 @@ def _stored_space(path: Path) -> Space | None:
     return Space.from_record(record["space"]) if "space" in record else None
 
 
+def _with_points(rows: list[dict[str, str]], space: Space) -> list[dict[str, str]]:
+    """Puts a decimal point in place of each comma in numbers, if some cell shows it to be one."""
+    record = space.to_record()
+    numeric = {c for n in space.names if "choices" not in record[n] for c in space.column_names(n)}
+    if not any(tables.has_decimal_comma(cell) for row in rows for cell in row.values()):
+        return rows
+    return [{n: x.replace(",", ".") if n in numeric else x for n, x in row.items()} for row in rows]
+
+
 def _columns(space: Space) -> list[str]:
     return [column for name in space.names for column in space.column_names(name)]
 
@@ -89,8 +105,10 @@ def _columns(space: Space) -> list[str]:
 def _of_row(row: Mapping[str, Any], space: Space, is_text: bool) -> dict[str, Any]:
     """A design from a table's row. Other columns, such as the fitness, are left out."""
     design = {}
+    if "gene/fitness" in row:  # a parameter of that name has yielded it to the run's fitness
+        row = {**row, "fitness": row["gene/fitness"]}
     for name, record in space.to_record().items():
-        if name in row and "shape" in record:  # the whole array is in one cell
+        if name in row and space.column_names(name)[0] not in row:  # the whole array is in one cell
             design[name] = row[name]
             continue
         if missing := [column for column in space.column_names(name) if column not in row]:
@@ -105,12 +123,14 @@ def _value(cell: Any, options: Sequence[Any], is_text: bool) -> Any:
     """What a cell stands for. A table may have made text of a choice, or NaN of None."""
     if not isinstance(cell, str):
         return None if None in options and isinstance(cell, float) and cell != cell else cell
-    texts = [option for option in options if isinstance(option, str)]
-    if cell in texts:
+    if not is_text and cell in options:
         return cell
     # A file has lost the spaces round a text, and may have a quote before one like a formula.
-    alike = [text for text in texts if text.strip() in (cell, cell.removeprefix("'").strip())]
-    if is_text and len(alike) == 1:
+    alike = [x for x in options if str(x).strip() == cell]
+    alike = alike or [x for x in options if str(x).strip() == cell.removeprefix("'").strip()]
+    if len(alike) > 1:
+        raise UserError(f"The cell {cell!r} may be any of {alike}. Give a list of dicts, or a run.")
+    if alike:
         return alike[0]
     if not cell and None in options:
         return None

@@ -1,6 +1,6 @@
 """Converts descriptors that may have names, and puts those in one order."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,18 @@ class Order:
         self.names = self.names or tuple(named)
         _require_same(tuple(named), self.names)
         return [named[name] for name in self.names]
+
+
+def restore_order(task: Task, stored: Sequence[str]) -> None:
+    """Has a JAX function's descriptors go on in a stored run's order."""
+    if not (stored and (order := task.hints.get(ORDER))):
+        return
+    order.names = order.names or tuple(stored)
+    if order.names != tuple(stored):
+        raise UserError(
+            f"The run has the descriptors {list(stored)}, and this task {list(order.names)}. "
+            "Make a new task with those names, or give another `out`."
+        )
 
 
 def of_task(task: Task, size: int) -> tuple[str, ...]:
@@ -102,4 +114,7 @@ def in_order(descriptors: np.ndarray, names: tuple[str, ...], known: tuple[str, 
 
 def _require_same(names: tuple[str, ...], declared: tuple[str, ...]) -> None:
     if set(names) != set(declared):
-        raise UserError(f"The descriptors are {list(names)}, and `bounds` names {list(declared)}.")
+        raise UserError(
+            f"The descriptors are {list(names)}, but `bounds` names, or an earlier result had, "
+            f"{list(declared)}."
+        )

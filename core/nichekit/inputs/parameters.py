@@ -213,6 +213,11 @@ def _whole(name: str, values: range) -> Whole:
     first, last = sorted((values[0], values[-1]))
     if max(-first, last, last - first + 1) >= 2**31:
         raise UserError(f"{name} is {values!r}, which needs over 32 bits. Search a part of it.")
+    if len(values) > 1 / np.finfo(jax.dtypes.canonicalize_dtype(float)).eps:
+        message = (
+            "%s has so many values that the search reaches only some. JAX_ENABLE_X64=1 mends that."
+        )
+        _log.warning(message, name)
     return Whole(values=range(first, last + 1, abs(values.step) if last > first else 1))
 
 

@@ -94,11 +94,11 @@ class EvaluationSchema:
         """
         if not valid.any():  # the extras of a failed evaluation are dropped anyway
             return self, dict(self.blank(len(valid)).extras)
-        if constrained and VIOLATION in columns and VIOLATION not in self.extras:
-            first = self.infer(0, {VIOLATION: columns[VIOLATION]}, len(valid)).extras
-            return replace(self, extras={**self.extras, **first}).fit(columns, valid, True)
-        if constrained and VIOLATION in self.extras and VIOLATION not in columns:
-            columns = {**columns, VIOLATION: self.blank(len(valid)).extras[VIOLATION]}
+        if constrained:
+            columns = self._with_violations(columns, len(valid))
+            if VIOLATION in columns and VIOLATION not in self.extras:
+                first = self.infer(0, {VIOLATION: columns[VIOLATION]}, len(valid)).extras
+                return replace(self, extras={**self.extras, **first}).fit(columns, valid, True)
         if columns.keys() != self.extras.keys():
             columns = self._regrouped(columns)
         names = {**self.extras, **columns}
@@ -157,6 +157,17 @@ class EvaluationSchema:
         """Whether a loop that was compiled for one schema can take evaluations of the other."""
         mine, theirs = ([x.shape for x in jax.tree.leaves(s.blank(0))] for s in (self, other))
         return mine == theirs and _types(self.extras) == _types(other.extras)
+
+    def _with_violations(self, columns: Mapping[str, Any], count: int) -> Mapping[str, Any]:
+        """Makes numbers of the extra `violation`, with zeros for each result that has none."""
+        columns = without_absent_violation(columns)
+        if VIOLATION not in columns:
+            blank = self.blank(count).extras
+            return {**columns, VIOLATION: blank[VIOLATION]} if VIOLATION in blank else columns
+        if _as_arrays(VIOLATION, columns[VIOLATION], count) is None:
+            raise UserError(f"The extra `{VIOLATION}` must be a number, or always as many numbers.")
+        self.keep_as_numbers([VIOLATION])
+        return columns
 
     def _regrouped(self, columns: Mapping[str, Any]) -> Mapping[str, Any]:
         """Columns with the known paths get the known nesting, which older formats had to guess."""
@@ -228,6 +239,24 @@ class EvaluationSchema:
                 wide[lost][0],
                 narrow[lost][0],
             )
+
+
+def without_absent_violation(columns: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A `violation` that is None or empty says that there is none.
+
+    If every row says so, the column is left out. Otherwise those rows get zeros like the others.
+    """
+    values = columns.get(VIOLATION)
+    if not isinstance(values, list | tuple | dict) or (isinstance(values, dict) and values):
+        return columns
+    given = [x for x in values if jax.tree.leaves(x)]
+    if not given:
+        return {name: column for name, column in columns.items() if name != VIOLATION}
+    zeros = jax.tree.map(lambda x: x if isinstance(x, str) else 0 * np.nan_to_num(x), given[0])
+    rows = [x if jax.tree.leaves(x) else zeros for x in values]
+    if all(isinstance(row, dict) and row.keys() == rows[0].keys() for row in rows):
+        return {**columns, VIOLATION: {key: [row[key] for row in rows] for key in rows[0]}}
+    return {**columns, VIOLATION: rows}
 
 
 def _as_arrays(name: str, column: Any, count: int) -> Tree | None:

@@ -17,7 +17,7 @@ from nichekit.files import objects
 _log = logging.getLogger("nichekit")
 _MOST_UNEQUAL_BOUNDS, _MOST_UNEQUAL_SPREADS, _MOST_OUTSIDE = 30, 300, 0.2
 _MANY_DESCRIPTORS = 32
-_SETTLED = 1000  # evaluations
+_SETTLED = 5000  # evaluations
 _MOST_INVALID, _FEWEST_TO_JUDGE = 0.95, 64  # a share of the evaluations, and of how many
 
 
@@ -72,7 +72,7 @@ class Adviser:
             )
             if is_last and not np.any(population.alive):
                 yield "Nobody is feasible yet: every survivor has a `violation` above 0."
-            if not (np.any(population.alive) and (is_last or row["evaluations"] >= _SETTLED)):
+            if not (np.any(population.alive) and row["evaluations"] >= _SETTLED):
                 return
         yield from _population_warnings(self._loop, population, row)
 

@@ -86,7 +86,8 @@ def run(
         checkpoint_seconds: The time between checkpoints in `out`. By default 60.
         reports: Whether plugins add their outputs, such as report.html, to `out`. By default yes.
         archive: Whether to keep the best of all offspring for `result.archive`. By default yes for
-            a task with a space, and for a competition whose survivors are not its best.
+            a task with a space, and for a competition whose survivors are not its best, unless
+            survivors are evaluated again.
         **options: Anything here is a mistake, and is refused with the nearest valid name.
     """
     if options:

@@ -17,7 +17,15 @@ _FIELDS = ("fitness", "descriptors", "genotypes")
 def kept_in(state: State | None) -> Population | None:
     """The members of the first metric's archive that has any, or else of the run's own."""
     for kept in (*state.metrics, state.archive) if state else ():
-        if all(hasattr(kept, name) for name in _FIELDS) and np.any(kept.fitness > -np.inf):
+        # Before archives had details, `best_ever` was the only one, and is known by its offset.
+        is_archive = hasattr(kept, "added_details") or all(
+            hasattr(kept, x) for x in ("grid", "offset")
+        )
+        if (
+            is_archive
+            and all(hasattr(kept, name) for name in _FIELDS)
+            and np.any(kept.fitness > -np.inf)
+        ):
             return _members(kept)
     return None
 
@@ -48,7 +56,7 @@ def feasible_rows(population: Population) -> np.ndarray:
     """The rows of those whose extra `violation`, if there is one, is not above 0."""
     values = population.extras.get(feasibility.VIOLATION)
     if isinstance(values, objects.Objects):  # some results had none, or it is not a number
-        return np.flatnonzero([not isinstance(x, Real) or float(x) <= 0 for x in values])
+        return np.flatnonzero([not any(map(_is_above_0, jax.tree.leaves(x))) for x in values])
     everybody = np.arange(len(population.alive))
     if values is None or not len(everybody):
         return everybody
@@ -56,6 +64,10 @@ def feasible_rows(population: Population) -> np.ndarray:
         return np.flatnonzero(np.asarray(feasibility.violation(population.extras)) == 0)
     except UserError:
         return everybody
+
+
+def _is_above_0(value: Any) -> bool:
+    return isinstance(value, Real) and not float(value) <= 0
 
 
 def spans(population: Population, bounds: Any) -> np.ndarray:

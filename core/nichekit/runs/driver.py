@@ -30,7 +30,7 @@ from nichekit.runs.journal import Halted, Interrupted, Journal
 from nichekit.runs.program import Program
 from nichekit.runs.result import Origin, Result, living, make_result, reevaluated
 from nichekit.store import history, migration
-from nichekit.store.folder import RunFolder, free_name
+from nichekit.store.folder import RunFolder, corrected_metrics, free_name
 from nichekit.store.provenance import Provenance
 
 _log = logging.getLogger("nichekit")
@@ -62,7 +62,8 @@ class Driver:
         self._shared_program, self._loop = program, (program or experiment).loop
         self._should_stop = should_stop
         self._observe_hook = observers.combine(experiment.registry, experiment.observers)
-        self._host = HostSession(self._loop, experiment.seed, experiment.initial)
+        most_batches = None if experiment.evaluations is None else experiment.generations + 1
+        self._host = HostSession(self._loop, experiment.seed, experiment.initial, most_batches)
         self._working_folder = storage.WorkingFolder()
         self._adviser = advice.Adviser(experiment.loop, experiment.generations)
         self._history: tuple[history.PopulationSample, ...] = ()
@@ -99,11 +100,15 @@ class Driver:
         """Goes on from the folder's last checkpoint to the experiment's length. See `finish`."""
         experiment, folder, stored = self.experiment, RunFolder(path), Journal(path)
         code_differs = self._check_provenance(folder)
+        names = folder.read_record().get("descriptor_names", ())
+        named_descriptors.restore_order(self._loop.task, names)
         self.journal = stored if _is_first_process() else Journal(path, writes=False)
         with self._host.reserved(), self.journal:
             total = folder.read_settings().get("run.generations")
             extended = _is_first_process() and total != experiment.generations
             new_config = experiment.saved.config if extended else ""
+            if experiment.evaluations is not None and experiment.corrected_samples:
+                experiment = self.experiment = self._less_earlier_corrections(folder.read_record())
             self._stored_choices = folder.read_record().get("choices", {})
             shared = self._shared_program
             chose_otherwise = shared and self._stored_choices.items() - shared.choices.items()
@@ -202,6 +207,17 @@ class Driver:
             with contextlib.suppress(UserError):  # it is damaged
                 return loading.with_correction(self.result(), folder).corrected
         return reevaluated(self.result(), samples, None, self._host.calls)
+
+    def _less_earlier_corrections(self, record: dict[str, Any]) -> Experiment:
+        """Shortens the run by what the budget has already spent on correcting shorter ones."""
+        paid = dict(record.get("paid_corrections", {}))  # their evaluations, by generation
+        if row := corrected_metrics(record):
+            paid[str(int(row["generation"]))] = int(row["evaluations"])
+            self.journal.note(paid_corrections=paid)
+        lost = math.ceil(sum(paid.values()) / budget.cost_of_a_generation(self._loop))
+        planned = self.experiment.generations
+        reached = min(planned, max(map(int, paid), default=0))
+        return replace(self.experiment, generations=max(planned - lost, reached))
 
     def _check_provenance(self, folder: RunFolder) -> bool:
         """Refuses other settings. Other code only draws a warning: it may be a mended function.

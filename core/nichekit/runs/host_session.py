@@ -31,7 +31,10 @@ class HostSession:
     `initial` is generation 0, if the user gave it to the task or as a warm start.
     """
 
-    def __init__(self, loop: Loop, seed: int, warm_start_from: Any) -> None:
+    def __init__(
+        self, loop: Loop, seed: int, warm_start_from: Any, most_batches: int | None = None
+    ) -> None:
+        self._most_batches = most_batches  # that a budget pays for
         self._loop, self._seed, self._host = loop, seed, loop.task.host
         self.call_log = CallLog()
         self.calls = HostCalls(self.call_log)
@@ -41,7 +44,7 @@ class HostSession:
                 "duplicates='skip' would give every sample of a genotype the same result. Leave it "
                 "out, or else `repeats`, `reevaluate` and `sampling`."
             )
-        self.calls.duplicates = None if is_resampling else duplicates.Watch()
+        self.calls.duplicate_watch = None if is_resampling else duplicates.Watch()
         self.initial: Tree = self._host and self._host.initializer.first
         if warm_start_from is not None:
             self.initial = self._read_warm_start(warm_start_from)
@@ -76,6 +79,8 @@ class HostSession:
 
         It does so with the very calls that the run will make first, which are then not made again.
         """
+        if self._host:
+            self._host.constrained = self._loop.competition.constrained
         if self._host and self._host.schema is None:
             with self.calls.attached([self._host.caller]):
                 self._host.probe(self.calls, self._batches_until_somebody_lives())
@@ -117,7 +122,9 @@ class HostSession:
             yield lambda state: self.call_log.write(file)
             for caller in callers:
                 caller.warn_if_function_changed()
-        self.calls.duplicates = None  # a correction is meant to evaluate the same genotypes again
+        self.calls.duplicate_watch = (
+            None  # a correction is meant to evaluate the same genotypes again
+        )
 
     def forget_calls(self) -> None:
         """Empties the log, once the folder holds all that came of its calls."""
@@ -152,7 +159,7 @@ class HostSession:
         draw = jax.jit(lambda key: evaluation.random_genotypes(loop.task, key, size))
         with callbacks.collecting_callers():  # tracing calls the user's `init`, on this thread
             draw.trace(jax.random.key(0))
-        for generation in itertools.count():
+        for generation in itertools.islice(itertools.count(), self._most_batches):
             key = keys.for_generation(run_key, generation, keys.Use.REPRODUCE)
             genotypes = jax.device_get(self.calls.run(functools.partial(draw, key)))
             yield genotypes, np.ones(size, bool), task_key(run_key, generation)

@@ -189,6 +189,9 @@ class Result:
             _inherited_names=self._names,
         )
 
+    def __repr__(self) -> str:
+        return f"<Result of {self.title}, with {len(self)} individuals. to_frame() lists them.>"
+
     def __len__(self) -> int:
         """How many individuals the population has."""
         return len(self.population.alive)
@@ -217,6 +220,8 @@ class Result:
         known = self.descriptor_names
         if names and not known and isinstance(descriptor, Mapping):
             raise UserError("This run's descriptors have no names. Give `descriptor` as a list.")
+        if names and known and set(names) != set(known):
+            raise UserError(f"`descriptor` must have each of {list(known)}, not {list(names)}.")
         target = np.atleast_1d(named_descriptors.in_order(target, names, known))
         contracts.shape("descriptor", target, self.population.descriptors.shape[1:])
         if not np.isfinite(target).all():
@@ -247,7 +252,11 @@ class Result:
         """
         import pandas
 
-        return pandas.DataFrame(table_columns(self.population, self.task, self.descriptor_names))
+        table: dict[str, Any] = table_columns(self.population, self.task, self.descriptor_names)
+        for name, column in table.items() if self.task.space else ():
+            if column.dtype == object:  # or pandas would make NaN of a None among texts
+                table[name] = pandas.Series(column, dtype=object)
+        return pandas.DataFrame(table)
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Draws the curves and the population. Saves the figure if given a path."""
@@ -260,14 +269,18 @@ class Result:
     def gallery(self, draw: Callable[..., Any], path: str | Path | None = None) -> "Figure":
         """Draws individuals side by side, each placed by its descriptor, beside a map of them.
 
-        It shows all of a result of up to 36, such as `select` gives, and else `select(12)`.
+        Of a whole run it shows `select(12)`. Of a part, such as `select` gives, it shows up to 36.
 
         Args:
             draw: `(axes, genotype)` draws one on Matplotlib axes. Or a function of the genotype
                 alone, which returns an image or a text.
             path: Where to save the figure.
         """
-        return Registry().call_first("nichekit_gallery", result=self, draw=draw, path=path)
+        shown = self.select(12) if self._origin or len(self) > 36 else self
+        whole = self if shown is self else self.archive
+        return Registry().call_first(
+            "nichekit_gallery", result=shown, among=whole, draw=draw, path=path
+        )
 
     def save(self, folder: str | Path) -> Path:
         """Writes a new run folder, which `nichekit.load` opens, and returns its path."""

@@ -29,7 +29,6 @@ _HARMLESS = (
     "run.corrected_samples",
     "run.reports",
     "run.evaluations",
-    "run.archive",
 )
 _ADDED_SETTINGS = {"run.initial": None, "run.sampling": None}  # as configs that lack them ran
 _installed_plugins = functools.cache(Registry)

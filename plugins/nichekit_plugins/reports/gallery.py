@@ -17,19 +17,18 @@ from nichekit import Result, UserError, files, plots
 from nichekit.experiments import format_number
 from nichekit_plugins.reports import figures, listing
 
-_MOST_SHOWN, _SELECTED = 36, 12
 _PANEL, _MAP = 2.3, 4.4  # widths in inches
 _LINE, _LONGEST = 34, 400  # in characters
 
 
-def make(result: Result, draw: Callable[..., Any], path: str | Path | None) -> Figure:
+def make(
+    shown: Result, everybody: Result, draw: Callable[..., Any], path: str | Path | None
+) -> Figure:
     """What `Result.gallery` returns."""
     if not callable(draw):
         raise UserError("`draw` must be a function (axes, genotype), or one of a genotype alone.")
-    if not len(result):
+    if not len(shown):
         raise UserError("This result has nobody to draw.")
-    shown = result if len(result) <= _MOST_SHOWN else result.select(_SELECTED)
-    everybody = shown if shown is result else result.archive
     place = _map_of(everybody)
     points = place(shown)
     across = math.ceil(math.sqrt(len(shown)))
@@ -39,12 +38,17 @@ def make(result: Result, draw: Callable[..., Any], path: str | Path | None) -> F
     halves = figure.subfigures(1, 2, width_ratios=[_MAP, _PANEL * across], squeeze=False)
     left, right = halves.flat
     _draw_map(left.add_subplot(), everybody, place(everybody), points)
+    figure.get_layout_engine().set(hspace=0.1)  # type: ignore[union-attr, call-arg]
     cells = _cells(points, across, down)
+    colours: dict[str, int] = {}
     for number, (individual, cell) in enumerate(zip(shown, cells, strict=True), start=1):
         axes = right.add_subplot(down, across, int(cell) + 1)
-        _draw_one(axes, draw, individual.genotype)
+        _draw_one(axes, draw, individual.genotype, colours)
         title = f"{number}: fitness {format_number(individual.fitness)}"
-        axes.set_title(title, fontsize=10)
+        if len(shown.descriptor_names) in (1, 2):
+            named = zip(shown.descriptor_names, individual.descriptor, strict=True)
+            title += "\n" + ", ".join(f"{name[:14]} {value:.3g}" for name, value in named)
+        axes.set_title(title, fontsize=9, parse_math=False)
     if path is not None:
         files.write_figure(path, figure)
     return figure
@@ -65,7 +69,10 @@ def _draw_map(axes: Any, everybody: Result, all_points: np.ndarray, points: np.n
     figures.label_axes(axes, everybody)
     circle = dict(boxstyle="circle,pad=0.15", facecolor="white", edgecolor="0.2")
     for number, point in enumerate(points, start=1):
-        axes.annotate(str(number), point, ha="center", va="center", fontsize=8, bbox=circle)
+        beside = dict(
+            xytext=(9, 9), textcoords="offset points", arrowprops={"arrowstyle": "-", "shrinkB": 0}
+        )
+        axes.annotate(str(number), point, ha="center", fontsize=8, bbox=circle, **beside)
 
 
 def _cells(points: np.ndarray, across: int, down: int) -> np.ndarray:
@@ -76,7 +83,8 @@ def _cells(points: np.ndarray, across: int, down: int) -> np.ndarray:
     return linear_sum_assignment(cdist(shares, centres, "sqeuclidean"))[1]
 
 
-def _draw_one(axes: Any, draw: Callable[..., Any], genotype: Any) -> None:
+def _draw_one(axes: Any, draw: Callable[..., Any], genotype: Any, colours: dict[str, int]) -> None:
+    """`colours` numbers the texts that grids have had, so that all panels colour them alike."""
     axes.set(xticks=[], yticks=[])
     if _takes_axes(draw):
         draw(axes, genotype)
@@ -85,6 +93,9 @@ def _draw_one(axes: Any, draw: Callable[..., Any], genotype: Any) -> None:
         text = "\n".join(textwrap.fill(line, _LINE, replace_whitespace=False) for line in lines)
         style = dict(ha="center", va="center", ma="left", family="monospace", fontsize=7.5)
         axes.text(0.5, 0.5, text, parse_math=False, clip_on=True, **style)
+    elif np.ndim(made) == 2 and np.asarray(made).dtype.kind in "OU":
+        codes = [[colours.setdefault(str(x), len(colours)) % 10 for x in row] for row in made]
+        axes.imshow(codes, cmap="tab10", vmin=0, vmax=9)
     elif np.ndim(made) in (2, 3):
         axes.imshow(made)
     else:

@@ -31,10 +31,12 @@ def nichekit_view(view: str, result: Any, path: str | Path | None) -> Any:
 
 
 @nichekit.hookimpl
-def nichekit_gallery(result: Any, draw: Callable[..., Any], path: str | Path | None) -> Any:
+def nichekit_gallery(
+    result: Any, among: Any, draw: Callable[..., Any], path: str | Path | None
+) -> Any:
     from nichekit_plugins.reports import gallery
 
-    return gallery.make(result, draw, path)
+    return gallery.make(result, among, draw, path)
 
 
 @nichekit.hookimpl

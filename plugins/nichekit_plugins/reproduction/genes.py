@@ -37,6 +37,15 @@ def differences(first: Tree, second: Tree) -> Array:
     return as_rows(jax.tree.map(subtract, first, second))
 
 
+def checksums(genotypes: Tree) -> Array:
+    """An odd number for each genotype [n], which hardly two share."""
+    rows = as_rows(genotypes).astype(jnp.float32)
+    words = jnp.where(rows == 0, 0, rows).view(jnp.uint32)
+    weights = np.random.default_rng(0).integers(2**32, size=words.shape[1], dtype=np.uint32) | 1
+    mixed = (words ^ (words >> 15)) * weights
+    return (mixed ^ (mixed >> 13)).sum(1, dtype=jnp.uint32) | 1
+
+
 def split(rows: Any, like: Tree) -> Tree:
     """Undoes `as_rows`: gives `rows` [..., genes] the structure and shapes of the batch `like`."""
     leaves, structure = jax.tree.flatten(like)

@@ -77,6 +77,13 @@ def remember(model: Model, space: Any, offspring: Population, survivors: Populat
     return Model(features[kept], results[kept], order[kept], ids[kept], model.kernels)
 
 
+def has_seen(model: Model, features: Array) -> Array:
+    """Whether each of these rows [n, F] is that of a remembered evaluation."""
+    return (
+        (genes.checksums(features)[:, None] == genes.checksums(model.features)) & (model.order >= 0)
+    ).any(1)
+
+
 def fit_and_predict(model: Model, key: Array, queries: Array) -> tuple[Model, Prediction]:
     """Improves the kernels on a sample of the data, and predicts at these rows of features."""
     tried, valid = model.order >= 0, model.ids >= 0

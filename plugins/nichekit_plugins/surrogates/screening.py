@@ -75,7 +75,10 @@ def screened(operator: Any = "adaptive", candidates: int = 1500, memory: int = 7
             promising = expected.violation == 0
             if judge:
                 promising &= _would_survive(judge, population, imagined, count)
-            return model, _choose(population, expected, promising, state.bounds, count)
+            # The repeats come last. Before them come those that are expected to be infeasible.
+            tier = promising.astype(int) + (expected.violation == 0)
+            tier = jnp.where(models.has_seen(model, features), -1, tier)
+            return model, _choose(population, expected, tier, state.bounds, count)
 
         has_data = (state.model.ids >= 0).sum() >= _FEWEST_TO_LEARN_FROM
         first = jnp.arange(count, dtype=jnp.int32)
@@ -126,9 +129,9 @@ def _would_survive(judge: Any, population: Population, imagined: Population, cou
 
 
 def _choose(
-    population: Population, expected: Prediction, promising: Array, bounds: Any, count: int
+    population: Population, expected: Prediction, tier: Array, bounds: Any, count: int
 ) -> Array:
-    """The rows of the best candidates by DNS. Each one that is chosen joins the population."""
+    """The rows of the best of the highest tier, by DNS. Each joins the population."""
     size, alive = len(population.alive), population.alive
     violation = kit.violation(population.extras)
     violation = jnp.zeros(size) if violation is None else violation
@@ -146,14 +149,17 @@ def _choose(
     merit, old_points, points = merit[size:], points[:size], points[size:]
     limits, ranks = ranks[size:], jnp.where(alive, ranks[:size], len(ranks))
     nearest = neighbours.nearest(points, old_points, min(_NEIGHBOURS, size), ranks, limits).squared
-    # While nobody is expected to be feasible, the nearest to that go first.
-    tier = promising.astype(int) + (expected.violation == 0)
+    is_searching = ~(alive & (violation == 0)).any()
 
     def choose_next(place: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
         chosen, nearest, tier = carried
         scores = jnp.where(tier > 0, neighbours.mean_distance(nearest), 0)
         scores = jnp.where(tier == tier.max(), scores, -jnp.inf)
         row = jnp.where(scores == scores.max(), merit, -jnp.inf).argmax()
+        # Until one is feasible the model may have only a plateau to go by, so half ignore it.
+        row = jnp.where(
+            is_searching & (place % 2 == 1) & (tier >= 0).any(), (tier >= 0).argmax(), row
+        )
         gaps = ((points - points[row]) ** 2).sum(1)
         gaps = jnp.where(merit <= merit[row] + _OPTIMISM * unit, gaps, jnp.inf)
         nearest = jnp.sort(jnp.c_[nearest, gaps], 1)[:, :-1]

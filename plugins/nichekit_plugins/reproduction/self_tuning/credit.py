@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from nichekit import Population
@@ -54,18 +53,9 @@ def empty(arm_counts: tuple[int, ...], batch_size: int, merit: Array, points: Ar
     return Credit(bandits, *table, merit, points)
 
 
-def _checksums(genotypes: Tree) -> Array:
-    """An odd number for each genotype [n], which hardly two share."""
-    rows = genes.as_rows(genotypes).astype(jnp.float32)
-    words = jnp.where(rows == 0, 0, rows).view(jnp.uint32)
-    weights = np.random.default_rng(0).integers(2**32, size=words.shape[1], dtype=np.uint32) | 1
-    mixed = (words ^ (words >> 15)) * weights
-    return (mixed ^ (mixed >> 13)).sum(1, dtype=jnp.uint32) | 1
-
-
 def remember(credit: Credit, children: Tree, arms: Array) -> Credit:
     """Counts a try of each offspring's `arms` [B, parts], and notes them under its checksum."""
-    checksums, count = _checksums(children), len(arms)
+    checksums, count = genes.checksums(children), len(arms)
     # Of two that share a slot the later is kept, on any device.
     row = jnp.full(len(credit.arms), -1).at[_slots(credit, checksums)].max(jnp.arange(count))
     fade = 1 - min(count, _MOST_COUNTED) / _MEMORY
@@ -86,7 +76,7 @@ def learn(
     alive = population.alive
     rows = jnp.nonzero(alive[::-1], size=min(count, len(alive)), fill_value=len(alive))[0]
     is_filled, rows = rows < len(alive), len(alive) - 1 - rows
-    checksums = _checksums(jax.tree.map(lambda x: x[rows], population.genotypes))
+    checksums = genes.checksums(jax.tree.map(lambda x: x[rows], population.genotypes))
     slots = _slots(credit, checksums)
     is_new = is_filled & (credit.checksums[slots] == checksums)
     gains = _gains(credit, merit[rows], points[rows], is_new)
