@@ -1,9 +1,10 @@
 """`screened` at 500 evaluations, beside the search without it and pyribs' BOP-Elites.
 
 Each score sums the best fitness in each of 100 cells. BOP-Elites works on that very grid. It needs
-the package pymoo, and is run on fewer seeds, since it takes long.
+the package pymoo, and is run on one seed, since it takes long.
 """
 
+import itertools
 import sys
 import time
 from collections.abc import Iterator, Mapping
@@ -18,7 +19,7 @@ from benchmarks.defaults import of_the_defaults
 from benchmarks.design_problems import CELLS_ACROSS, Design, Problem, Verdict
 from benchmarks.timing import duration, table
 
-BUDGET, PLAIN_BUDGET, SEEDS = 500, 1250, range(10)
+BUDGET, PLAIN_BUDGET, SEEDS = 500, 1250, range(6)
 UNIT_SQUARE = {"x": (0.0, 1.0), "y": (0.0, 1.0)}
 
 
@@ -68,8 +69,8 @@ def scores() -> None:
         "Plain, 1,250",
         "Of the last",
     ]
-    rows = [*_rows(FUNCTIONS | design_problems.FOR_REPORTING, "auto")]
-    table("A surrogate", header, [*rows, *_rows(FUNCTIONS, "map_elites")])
+    parts = _rows(FUNCTIONS | design_problems.FOR_REPORTING, "auto"), _rows(FUNCTIONS, "map_elites")
+    table("A surrogate", header, itertools.chain(*parts))
 
 
 def _rows(problems: Mapping[str, Problem], competition: str) -> Iterator[list[str]]:
