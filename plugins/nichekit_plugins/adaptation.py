@@ -1,7 +1,7 @@
 """Finds, in a few trials, an individual that still does well after the problem has changed.
 
 This is Intelligent Trial and Error (Cully et al., 2015). A Gaussian process over the descriptors
-has each individual's stored fitness as its prior mean, and learns how the trials differ from that.
+has each individual's stored fitness as its prior mean, and learns what share of that is lost.
 """
 
 import json
@@ -17,7 +17,9 @@ from nichekit import Result, UserError, files, require
 
 __all__ = ["adapt"]
 
-_NOISE, _CURIOSITY = 0.05, 0.05  # a measurement's variance, and the deviations added to the mean
+# The variances of a measurement's error and of a loss that all share, where a local one has 1.
+_NOISE, _SHARED = 0.05, 3.0
+_LEAST_STAKE = 0.05  # of the range of fitness
 _FORMAT = 1
 
 
@@ -28,7 +30,7 @@ def adapt(
     *,
     enough: float | None = None,
     log: str | Path | None = None,
-    length: float = 0.4,
+    length: float = 0.1,
 ) -> Result:
     """Tries individuals of `result.archive` one by one, each chosen from what the last ones gave.
 
@@ -81,12 +83,17 @@ def _next_row(found: Result, measured: dict[int, float], length: float) -> int |
     if rows:
         # A failure counts as the worst that is known, so that the next trial lies elsewhere.
         worst = min(stored.min(), values.min(where=np.isfinite(values), initial=np.inf))
-        changes = np.maximum(values, worst) - stored[rows]
+        # What each has to lose is its fitness above 0, or above the worst if none is above 0.
+        zero = 0 if stored.max() > 0 else stored.min()
+        stakes = np.maximum(stored - zero, _LEAST_STAKE * np.ptp(stored) or 1.0)
+        changes = (np.where(np.isfinite(values), values, worst) - stored[rows]) / stakes[rows]
         scaled = np.sqrt(5) * cdist(points[rows], points) / length
-        kernel = (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
-        weights = np.linalg.solve(kernel[:, rows] + _NOISE * np.eye(len(rows)), kernel)
-        doubt = np.sqrt(np.maximum(1 - (weights * kernel).sum(0), 0))
-        hope += changes @ weights + _CURIOSITY * np.ptp(stored) * doubt
+        kernel = _SHARED + (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+        covariance = kernel[:, rows] + _NOISE * np.eye(len(rows))
+        weights = np.linalg.solve(covariance, kernel)
+        variance = changes @ np.linalg.solve(covariance, changes) / len(rows)
+        unexplained = np.maximum(_SHARED + 1 + _NOISE - (weights * kernel).sum(0), 0)
+        hope += stakes * (changes @ weights + np.sqrt(variance * unexplained))
     for row in rows:
         hope[(points == points[row]).all(1) & (stored == stored[row])] = -np.inf  # and its clones
     return int(hope.argmax()) if hope.max() > -np.inf else None
