@@ -9,17 +9,14 @@ from jax import Array
 
 from nichekit import Brood, Context, Population, Reproduction, UserError, kit, require
 from nichekit.kit import Tree
-from nichekit_plugins.competition import constraints
-from nichekit_plugins.geometry import neighbours, scales
+from nichekit_plugins.geometry import distances, scales
 from nichekit_plugins.reproduction import genes
 from nichekit_plugins.surrogates import model as models
 from nichekit_plugins.surrogates.model import Model, Prediction
 
 _FEWEST_TO_LEARN_FROM = 8
-_NEIGHBOURS = 3
-# In standard deviations of the survivors' fitness: a smaller lead is not believed, and a chosen
-# candidate is taken to do so much better, which sends the next choice elsewhere.
-_LEAST_LEAD, _OPTIMISM = 0.01, 0.1
+# A lead of the whole range of fitness counts as this distance, in shares of the descriptors' ranges.
+_WORTH_OF_FITNESS = 0.05
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +32,7 @@ def screened(operator: Any = "adaptive", candidates: int = 1500, memory: int = 7
     """For costly evaluations: a surrogate model picks each batch from many candidates.
 
     Gaussian processes predict each candidate's fitness, descriptors and violation. Of those that
-    the run's competition would keep, it picks the ones furthest from any fitter individual.
+    the run's competition would keep, it picks those that add most new ground and fitness.
 
     Args:
         operator: What breeds the candidates.
@@ -78,7 +75,7 @@ def screened(operator: Any = "adaptive", candidates: int = 1500, memory: int = 7
             # The repeats come last. Before them come those that are expected to be infeasible.
             tier = promising.astype(int) + (expected.violation == 0)
             tier = jnp.where(models.has_seen(model, features), -1, tier)
-            return model, _choose(population, expected, tier, state.bounds, count)
+            return model, _choose(model, expected, tier, state.bounds, count)
 
         has_data = (state.model.ids >= 0).sum() >= _FEWEST_TO_LEARN_FROM
         first = jnp.arange(count, dtype=jnp.int32)
@@ -128,48 +125,51 @@ def _would_survive(judge: Any, population: Population, imagined: Population, cou
     return jax.lax.map(lambda batch: judge(population, batch).survived, batches).ravel()
 
 
-def _choose(
-    population: Population, expected: Prediction, tier: Array, bounds: Any, count: int
-) -> Array:
-    """The rows of the best of the highest tier, by DNS. Each joins the population."""
-    size, alive = len(population.alive), population.alive
-    violation = kit.violation(population.extras)
-    violation = jnp.zeros(size) if violation is None else violation
-    merit = constraints.merit(
-        jnp.r_[population.fitness, expected.fitness],
-        {"violation": jnp.r_[violation, expected.violation]},
-    )
-    points = jnp.vstack([population.descriptors, expected.descriptors])
+def _choose(model: Model, expected: Prediction, tier: Array, bounds: Any, count: int) -> Array:
+    """The rows of the highest tier that add most. Each one that is chosen counts as evaluated.
+
+    A candidate's gain is its least lead over any evaluated individual, where distance from that
+    one counts as a lead too. So new ground comes first, and higher fitness as the gaps close.
+    """
+    violation, fitness, points = model.results[:, 0], model.results[:, 1], model.results[:, 2:]
+    feasible = (model.ids >= 0) & (violation == 0)
     if bounds is None:
-        points /= scales.ranges(population.descriptors, alive)
+        units = scales.ranges(points, feasible)
+        points, places = points / units, expected.descriptors / units
     else:
-        points = jnp.clip(points, *bounds) / (bounds[1] - bounds[0])
-    unit = merit[:size].std(where=alive)
-    ranks = _ranks(jnp.r_[merit[:size] + _LEAST_LEAD * unit, merit[size:]])
-    merit, old_points, points = merit[size:], points[:size], points[size:]
-    limits, ranks = ranks[size:], jnp.where(alive, ranks[:size], len(ranks))
-    nearest = neighbours.nearest(points, old_points, min(_NEIGHBOURS, size), ranks, limits).squared
-    is_searching = ~(alive & (violation == 0)).any()
+        points, places = (
+            jnp.clip(x, *bounds) / (bounds[1] - bounds[0]) for x in (points, expected.descriptors)
+        )
+    low, high = jnp.nan_to_num(
+        jnp.nanpercentile(jnp.where(feasible, fitness, jnp.nan), jnp.array([10, 100]))
+    )
+    unit = jnp.where(high > low, high - low, 1.0) / _WORTH_OF_FITNESS
+
+    def leads(others: Array, their_fitness: Array) -> Array:
+        squared = (
+            (places**2).sum(1)[:, None] + (others**2).sum(1) - 2 * distances.product(places, others)
+        )
+        return (expected.fitness[:, None] - their_fitness) / unit + jnp.sqrt(
+            jnp.maximum(squared, 0)
+        )
+
+    places, points = (x - points.mean(0, where=(model.ids >= 0)[:, None]) for x in (places, points))
+    gains = jnp.where(feasible, leads(points, fitness), jnp.inf).min(1)
 
     def choose_next(place: Array, carried: tuple[Array, ...]) -> tuple[Array, ...]:
-        chosen, nearest, tier = carried
-        scores = jnp.where(tier > 0, neighbours.mean_distance(nearest), 0)
-        scores = jnp.where(tier == tier.max(), scores, -jnp.inf)
-        row = jnp.where(scores == scores.max(), merit, -jnp.inf).argmax()
+        chosen, gains, tier = carried
+        scores = jnp.nan_to_num(jnp.where(tier > 0, gains, -expected.violation))
+        row = jnp.where(tier == tier.max(), scores, -jnp.inf).argmax()
         # Until one is feasible the model may have only a plateau to go by, so half ignore it.
-        row = jnp.where(
-            is_searching & (place % 2 == 1) & (tier >= 0).any(), (tier >= 0).argmax(), row
+        is_blind = ~feasible.any() & (place % 2 == 1) & (tier >= 0).any()
+        row = jnp.where(is_blind, (tier >= 0).argmax(), row)
+        gains = jnp.minimum(gains, leads(places[row][None], expected.fitness[row])[:, 0])
+        is_same = (
+            (expected.descriptors == expected.descriptors[row]).all(1)
+            & (expected.fitness == expected.fitness[row])
+            & (expected.violation == expected.violation[row])
         )
-        gaps = ((points - points[row]) ** 2).sum(1)
-        gaps = jnp.where(merit <= merit[row] + _OPTIMISM * unit, gaps, jnp.inf)
-        nearest = jnp.sort(jnp.c_[nearest, gaps], 1)[:, :-1]
-        is_same = (gaps == 0) & (merit == merit[row])
         tier = jnp.where(is_same, jnp.minimum(tier, -1), tier).at[row].set(-2)
-        return chosen.at[place].set(row.astype(jnp.int32)), nearest, tier
+        return chosen.at[place].set(row.astype(jnp.int32)), gains, tier
 
-    return jax.lax.fori_loop(0, count, choose_next, (jnp.zeros(count, jnp.int32), nearest, tier))[0]
-
-
-def _ranks(merit: Array) -> Array:
-    """0 for the highest. Of two that are equal, the earlier is the higher."""
-    return jnp.argsort(jnp.argsort(-merit, stable=True))
+    return jax.lax.fori_loop(0, count, choose_next, (jnp.zeros(count, jnp.int32), gains, tier))[0]
