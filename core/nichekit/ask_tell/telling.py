@@ -65,7 +65,8 @@ def run_generation(
         state = state._replace(log=Log.of(rows_so_far))
     samples = state.history
     if (generation := int(row["generation"])) % search.experiment.log_every == 0:
-        samples = history.extend(samples, loop_state.population, generation)
+        constrained = search.experiment.loop.competition.constrained
+        samples = history.extend(samples, loop_state.population, generation, constrained)
     state = state._replace(loop_state=loop_state, log=Log(state.log, row), history=samples)
     return state, insertions
 

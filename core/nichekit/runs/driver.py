@@ -331,7 +331,9 @@ class Driver:
         if generation % self.experiment.log_every:
             return
         before = self._history
-        self._history = history.extend(before, state.population, generation)
+        self._history = history.extend(
+            before, state.population, generation, self._loop.competition.constrained
+        )
         if self._history is not before and (folder := self._folder):
             history.save(folder, self._history[-1])
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nichekit.engine.errors import UserError
+from nichekit.engine.feasibility import only_feasible
 from nichekit.engine.types import Population
 from nichekit.files import arrays, storage
 from nichekit.store.folder import RunFolder
@@ -30,11 +31,15 @@ class PopulationSample(NamedTuple):
 
 
 def extend(
-    earlier: tuple[PopulationSample, ...], population: Population, generation: int
+    earlier: tuple[PopulationSample, ...],
+    population: Population,
+    generation: int,
+    constrained: bool,
 ) -> tuple[PopulationSample, ...]:
-    """Adds a sample of this generation if one is due."""
+    """Adds a sample of this generation if one is due. If `constrained`, it is of the feasible."""
     if earlier and generation <= _GROWTH * earlier[-1].generation:
         return earlier
+    population = only_feasible(population) if constrained else population
     return (*earlier, _take_sample(population, generation))
 
 

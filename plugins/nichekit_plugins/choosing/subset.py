@@ -27,9 +27,14 @@ def choose(result: Result, count: int) -> list[int]:
         _log.warning("There are only %d different individuals to select, not %d.", len(rows), count)
     if len(rows) <= count:
         return rows.tolist()
-    fitness = np.asarray(result.population.fitness)[rows]
+    fitness = np.asarray(result.population.fitness, float)[rows]
     points = np.asarray(result.population.descriptors, float)[rows] / result.descriptor_scales
-    quality = _LEAST_QUALITY + (1 - _LEAST_QUALITY) * rankdata(fitness) / len(rows)
+    # Values alone would let one outlier flatten the rest, and ranks alone would hide a large lead.
+    above_worst = np.nan_to_num(
+        fitness - fitness.min(where=np.isfinite(fitness), initial=fitness[0]), neginf=0
+    )
+    standing = (rankdata(fitness) / len(rows) + above_worst / (above_worst.max() or 1)) / 2
+    quality = _LEAST_QUALITY + (1 - _LEAST_QUALITY) * standing
     return rows[sorted(_greedy(points, quality, count))].tolist()
 
 

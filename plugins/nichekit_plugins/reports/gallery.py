@@ -33,7 +33,7 @@ def make(
     points = place(shown)
     across = math.ceil(math.sqrt(len(shown)))
     down = math.ceil(len(shown) / across)
-    size = _MAP + _PANEL * across, max(_MAP * 0.9, (_PANEL + 0.3) * down)
+    size = _MAP + _PANEL * across, max(_MAP * 0.9, (_PANEL + 0.4) * down)
     figure = figures.new_figure(size, for_screen=path is None)
     halves = figure.subfigures(1, 2, width_ratios=[_MAP, _PANEL * across], squeeze=False)
     left, right = halves.flat
@@ -47,7 +47,7 @@ def make(
         title = f"{number}: fitness {format_number(individual.fitness)}"
         if len(shown.descriptor_names) in (1, 2):
             named = zip(shown.descriptor_names, individual.descriptor, strict=True)
-            title += "\n" + ", ".join(f"{name[:14]} {value:.3g}" for name, value in named)
+            title += "".join(f"\n{name[:22]} {format_number(float(x))}" for name, x in named)
         axes.set_title(title, fontsize=9, parse_math=False)
     if path is not None:
         files.write_figure(path, figure)

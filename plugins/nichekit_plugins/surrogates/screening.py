@@ -15,7 +15,7 @@ from nichekit_plugins.surrogates import model as models
 from nichekit_plugins.surrogates.model import Model, Prediction
 
 _FEWEST_TO_LEARN_FROM = 8
-# A lead of the whole range of fitness counts as this distance, in shares of the descriptors' ranges.
+# A lead of the whole range of fitness counts as this distance between scaled descriptors.
 _WORTH_OF_FITNESS = 0.05
 
 
