@@ -70,6 +70,7 @@ def loops_with_unknown_ends(operation):
 
 with Path(__file__).with_name("launches.csv").open(newline="") as file:
     BUDGETS = {row["configs"]: row for row in csv.DictReader(file)}
+FOR_AN_ARCHIVE = 80, 1  # the launches and waits that one adds to a method's own
 MOST_ROUNDS = 100  # of Threshold-Elites' loop, in a generation
 BUNDLED = [f"{ELSEWHERE.get(name, 'sphere')} {name}" for name in RULES]
 BUNDLED += [f"{name} dns" for name in TASKS if name != "sphere"]
@@ -117,8 +118,9 @@ def test_a_logged_generation_suits_a_gpu_and_keeps_its_budget(configs, bindings)
         count = absent_card.count(lowered, {"xla_gpu_deterministic_ops": True})
         further_rounds = MOST_ROUNDS - 1 if unknown else 0
         total = count.launches + further_rounds * count.launches_per_turn
-        assert total <= int(BUDGETS[configs]["launches"])
-        assert count.waits + further_rounds <= int(BUDGETS[configs]["waits"])
+        launches_more, waits_more = FOR_AN_ARCHIVE if loop.archive else (0, 0)
+        assert total <= int(BUDGETS[configs]["launches"]) + launches_more
+        assert count.waits + further_rounds <= int(BUDGETS[configs]["waits"]) + waits_more
 
 
 @pytest.mark.slow

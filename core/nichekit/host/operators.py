@@ -140,7 +140,7 @@ def _make_offspring(
     caller.record_failures(list(results.values()))
     for row, result in results.items():
         if not isinstance(result, Failure):
-            parts = [batch.table.put(result).terms[0]] if isinstance(result, Objects) else result
+            parts = [batch.table.put(result).words[0]] if isinstance(result, Objects) else result
             for column, part in zip(jax.tree.leaves(batch), parts, strict=True):
                 column[row] = part
             succeeded[row] = True
