@@ -1,7 +1,7 @@
 """`screened` at 500 evaluations, beside the search without it and pyribs' BOP-Elites.
 
 Each score sums the best fitness in each of 100 cells. BOP-Elites works on that very grid. It needs
-the package pymoo, and is run on one seed, since it takes long.
+the package pymoo, and is run on one problem and seed, since it takes long.
 """
 
 import itertools
@@ -113,7 +113,7 @@ def beside_bop_elites(budget: int = 200) -> None:
         return [name, f"{ours:.4g}", f"{theirs:.4g}", *spent]
 
     header = ["Problem", "`screened`", "BOP-Elites", "Our time", "Its time"]
-    table(f"Beside BOP-Elites, {budget} evaluations", header, (row(*x) for x in FUNCTIONS.items()))
+    table(f"Beside BOP-Elites, {budget} evaluations", header, [row("arm", FUNCTIONS["arm"])])
 
 
 def _bop_elites(problem: Problem, budget: int, seed: int) -> float:
