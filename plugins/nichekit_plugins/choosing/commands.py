@@ -23,4 +23,4 @@ def select(folder: Path, count: int, out: Path | None) -> None:
         raise UserError(f"{out} is the run's log. Give another --out.")
     chosen, path = nichekit.load(folder).select(count), out or folder / "selected.csv"
     listing.write(path, listing.rows_in_full(chosen))
-    click.echo(f"Wrote {len(chosen)} individuals to {path}")
+    click.echo(f"Wrote {path}")

@@ -115,7 +115,7 @@ ant_blocks = _robot_factory(
 ant_feet = _robot_factory(
     "ant_feet",
     "The ant earns its forward speed. The descriptor is each of four feet's time on the ground.",
-    1.0,
+    3.24,
     _ant_feet_arguments,
 )
 hopper = _robot_factory(
