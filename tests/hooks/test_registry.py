@@ -122,6 +122,10 @@ def nichekit_finish(result, folder):
 @nichekit.hookimpl
 def nichekit_view(view, result): return result.title if view == "explore" else None
 @nichekit.hookimpl
+def nichekit_select(result, count): return range(count)
+@nichekit.hookimpl
+def nichekit_gallery(result, draw): return [draw(one.genotype) for one in result]
+@nichekit.hookimpl
 def nichekit_report(folder, title):
     (folder / "title.txt").write_text(title)
     return folder / "title.txt"
@@ -144,6 +148,7 @@ def nichekit_defaults(): return {"reproduction": "fresh", "unbounded_metric": "c
     assert output.endswith("Wrote a/report.html\nWrote a/best.txt\n")
     assert Path("a/best.txt").read_text() == "10 2"
     assert library.load("a").explore() == "line-my_rule" and library.load("a").plot("a.png").axes
+    assert library.load("a").gallery(len) == [2] * 12
     Journal(Path("a")).report("Mine", {}, {})
     assert Path("a/title.txt").read_text() == "Mine"
     assert "run.reproduction = @fresh()" in Path("a/config.gin").read_text()
