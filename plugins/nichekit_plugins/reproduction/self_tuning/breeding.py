@@ -90,7 +90,7 @@ def adaptive(bounds: variation.Bounds = None) -> Reproduction:
 
     def report(state: _State) -> dict[str, Array]:
         by_size = state.credit.bandits[0].shares(0).reshape(KINDS, -1).sum(0)
-        return {"step_size": jnp.exp(by_size @ np.log(SIZES))}
+        return {"step_size": jnp.exp((by_size * np.log(SIZES)).sum())}
 
     limits = None if bounds is None else box.limits
     return Reproduction(
