@@ -54,30 +54,30 @@ def adapt(
         require.number("enough", enough, least=-np.inf)
     if not callable(measure):
         raise UserError("`measure` must be a function from a genotype to its fitness.")
-    if not len(found := result.archive):
+    if not len(archive := result.archive):
         raise UserError("This result has no feasible individual to try.")
     path = None if log is None else Path(log).expanduser()
-    measured = _read_log(path, found) if path else {}
+    measured = _read_log(path, archive) if path else {}
     try:
-        while len(measured) < trials and (row := _next_row(found, measured, length)) is not None:
+        while len(measured) < trials and (row := _next_row(archive, measured, length)) is not None:
             if enough is not None and any(value >= enough for value in measured.values()):
                 break
             if path:  # a file that cannot be written is found before the trial is made
-                _write_log(path, found, measured)
-            (individual,) = found.subset([row])
+                _write_log(path, archive, measured)
+            (individual,) = archive.subset([row])
             measured[row] = _as_fitness(measure(individual.genotype))
             if path:
-                _write_log(path, found, measured)
+                _write_log(path, archive, measured)
     except BaseException as stop:
-        stop.result = _tried(found, measured)  # type: ignore[attr-defined]
+        stop.result = _tried(archive, measured)  # type: ignore[attr-defined]
         raise
-    return _tried(found, measured)
+    return _tried(archive, measured)
 
 
-def _next_row(found: Result, measured: dict[int, float], length: float) -> int | None:
+def _next_row(archive: Result, measured: dict[int, float], length: float) -> int | None:
     """The untried individual with the highest hope, or None if there is none."""
-    stored = np.asarray(found.population.fitness, float)
-    points = found.population.descriptors / found.descriptor_scales
+    stored = np.asarray(archive.population.fitness, float)
+    points = archive.population.descriptors / archive.descriptor_scales
     rows, values = list(measured), np.array(list(measured.values()))
     hope = stored.copy()
     if rows:
@@ -107,8 +107,8 @@ def _as_fitness(value: Any) -> float:
     return fitness if np.isfinite(fitness) else -np.inf
 
 
-def _tried(found: Result, measured: dict[int, float]) -> Result:
-    tried = found.subset(list(measured))
+def _tried(archive: Result, measured: dict[int, float]) -> Result:
+    tried = archive.subset(list(measured))
     before, fitness = tried.population, np.array(list(measured.values()))
     extras = {**before.extras, "stored_fitness": before.fitness}
     counts = np.arange(1, len(fitness) + 1)
@@ -120,27 +120,27 @@ def _tried(found: Result, measured: dict[int, float]) -> Result:
     return replace(tried, population=replace(before, fitness=fitness, extras=extras), metrics=curve)  # type: ignore[arg-type]
 
 
-def _identity(found: Result, row: int) -> dict[str, Any]:
+def _identity(archive: Result, row: int) -> dict[str, Any]:
     """What shows that a logged trial was of this very individual."""
-    population = found.population
+    population = archive.population
     return {"id": int(population.ids[row]), "stored_fitness": float(population.fitness[row])}
 
 
-def _write_log(path: Path, found: Result, measured: dict[int, float]) -> None:
+def _write_log(path: Path, archive: Result, measured: dict[int, float]) -> None:
     trials = [
-        {"row": row, **_identity(found, row), "measured": value if np.isfinite(value) else None}
+        {"row": row, **_identity(archive, row), "measured": value if np.isfinite(value) else None}
         for row, value in measured.items()
     ]
     files.write_text(path, json.dumps({"format": _FORMAT, "trials": trials}, indent=1) + "\n")
 
 
-def _read_log(path: Path, found: Result) -> dict[int, float]:
+def _read_log(path: Path, archive: Result) -> dict[int, float]:
     if not path.exists():
         return {}
     measured = {}
     for trial in files.read_record(path, _FORMAT, ["trials"])["trials"]:
         row: Any = trial.get("row") if isinstance(trial, dict) else None
-        if row not in range(len(found)) or not _identity(found, row).items() <= trial.items():
+        if row not in range(len(archive)) or not _identity(archive, row).items() <= trial.items():
             raise UserError(f"{path} holds trials of another result. Give a new `log`.")
         measured[row] = _as_fitness(trial.get("measured"))
     return measured

@@ -108,9 +108,9 @@ def resume(
 
     total = [] if generations is None else [str(generations)]
     if maker := RunFolder(folder).read_record().get("command"):  # a plugin's command made it
-        flags = [f"--generations={n}" for n in total] + [f"--evaluations={evaluations}"] * (
-            evaluations is not None
-        )
+        flags = [f"--generations={n}" for n in total]
+        if evaluations is not None:
+            flags.append(f"--evaluations={evaluations}")
         main([maker, "--resume", str(folder), *flags])
     lengths = [*_budget(evaluations), *(f"run.generations = {n}" for n in total)]
     spec = RunSpec.from_folder(folder).override(*lengths)

@@ -49,15 +49,17 @@ def restore_order(task: Task, stored: Sequence[str]) -> None:
 
 def of_task(task: Task, size: int) -> tuple[str, ...]:
     """The names of a task's `size` descriptors, as far as it has shown them, or `()`."""
-    found: tuple[str, ...] = getattr(task.hints.get(ORDER), "names", ())
+    returned: tuple[str, ...] = getattr(task.hints.get(ORDER), "names", ())
     if task.host and task.host.schema:
-        found = task.host.schema.descriptor_names
+        returned = task.host.schema.descriptor_names
     declared = tuple(task.descriptor_names)
     if declared and len(declared) != size:
         raise UserError(f"The task names the descriptors {list(declared)}, and returns {size}.")
-    if declared and set(found) == set(declared) and found != declared:
-        raise UserError(f"Give `bounds` in the order of the task's descriptors, {list(found)}.")
-    return declared or (found if len(found) == size else ())  # a wrapper may have changed them
+    if declared and set(returned) == set(declared) and returned != declared:
+        raise UserError(f"Give `bounds` in the order of the task's descriptors, {list(returned)}.")
+    return declared or (
+        returned if len(returned) == size else ()
+    )  # a wrapper may have changed them
 
 
 def convert(name: str, values: Any, batched: bool) -> tuple[np.ndarray, tuple[str, ...]]:

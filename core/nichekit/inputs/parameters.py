@@ -158,17 +158,17 @@ class Choice(Whole):
 Parameter = Real | Whole
 
 
-def parse(name: str, given: Any) -> Parameter:
+def parse(name: str, notation: Any) -> Parameter:
     """The parameter that the user's notation stands for. Errors call it by its `name`."""
-    if isinstance(given, Real | Whole):
-        return given
-    if isinstance(given, range):
-        return _whole(name, given)
-    if isinstance(given, tuple):
-        return real(name, given)
-    if isinstance(given, list) or (isinstance(given, np.ndarray) and given.ndim == 1):
-        return _choice(name, list(given))
-    raise UserError(f"{name} must be {_KINDS}, not {shown(given)}.")
+    if isinstance(notation, Real | Whole):
+        return notation
+    if isinstance(notation, range):
+        return _whole(name, notation)
+    if isinstance(notation, tuple):
+        return real(name, notation)
+    if isinstance(notation, list) or (isinstance(notation, np.ndarray) and notation.ndim == 1):
+        return _choice(name, list(notation))
+    raise UserError(f"{name} must be {_KINDS}, not {shown(notation)}.")
 
 
 def real(name: str, ends: tuple[Any, ...], log: bool = False) -> Real:

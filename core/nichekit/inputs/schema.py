@@ -249,10 +249,10 @@ def without_absent_violation(columns: Mapping[str, Any]) -> Mapping[str, Any]:
     values = columns.get(VIOLATION)
     if not isinstance(values, list | tuple | dict) or (isinstance(values, dict) and values):
         return columns
-    given = [x for x in values if jax.tree.leaves(x)]
-    if not given:
+    stated = [x for x in values if jax.tree.leaves(x)]
+    if not stated:
         return {name: column for name, column in columns.items() if name != VIOLATION}
-    zeros = jax.tree.map(lambda x: x if isinstance(x, str) else 0 * np.nan_to_num(x), given[0])
+    zeros = jax.tree.map(lambda x: x if isinstance(x, str) else 0 * np.nan_to_num(x), stated[0])
     rows = [x if jax.tree.leaves(x) else zeros for x in values]
     if all(isinstance(row, dict) and row.keys() == rows[0].keys() for row in rows):
         return {**columns, VIOLATION: {key: [row[key] for row in rows] for key in rows[0]}}

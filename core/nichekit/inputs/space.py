@@ -25,8 +25,8 @@ class Designs(list[dict[str, Any]]):
 
     def __getitem__(self, which: Any) -> Any:
         if not isinstance(which, str):
-            found = super().__getitem__(which)
-            return Designs(found) if isinstance(which, slice) else found
+            taken = super().__getitem__(which)
+            return Designs(taken) if isinstance(which, slice) else taken
         values = [design[which] for design in self]
         if len({type(value) for value in values}) > 1 or (values and type(values[0]) is tuple):
             return np.fromiter(values, object, len(values))

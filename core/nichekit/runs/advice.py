@@ -167,8 +167,9 @@ def _population_warnings(loop: Loop, population: Population, row: Row) -> Iterat
                 "Many descriptors lie outside the bounds, and a grid counts them in its edge "
                 "cells."
                 + (
-                    " If genes have left their range, give the operator `bounds`."
-                    * (not task.space)
+                    ""
+                    if task.space
+                    else " If genes have left their range, give the operator `bounds`."
                 )
                 + (
                     f" The bounds were read as low ({low[0]:g}, {low[1]:g}) and high ({high[0]:g}, "

@@ -165,12 +165,16 @@ class Result:
         No two have equal genotypes. If there are too few, it returns all, and warns.
         """
         require.count("count", count, least=1)
-        found = self.archive
-        if len(found) < count:  # a grid keeps one in each cell, and the survivors may be more
-            found = max(found, self.subset(archive.feasible_rows(self.population)), key=len)
-        if not len(found):
+        candidates = self.archive
+        if len(candidates) < count:  # a grid keeps one in each cell, and the survivors may be more
+            candidates = max(
+                candidates, self.subset(archive.feasible_rows(self.population)), key=len
+            )
+        if not len(candidates):
             raise UserError(self._why_there_is_nobody())
-        return found.subset(Registry().call_first("nichekit_select", result=found, count=count))
+        return candidates.subset(
+            Registry().call_first("nichekit_select", result=candidates, count=count)
+        )
 
     def subset(self, rows: Any) -> "Result":
         """Returns a result with only these rows of the population, given as indices or a mask."""
