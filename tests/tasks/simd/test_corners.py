@@ -56,7 +56,11 @@ CASES = {
     "a denormal constant": (lambda x: jnp.where(x > 0, x, 1e-40).view("int32"), -1),
     "a negative power": (lambda x: x**-2.0, 1.05e-19),
     "an unsigned power": (lambda x: jnp.float32(2.5) ** x.astype("uint32"), 2**31),
-    "Cholesky with a NaN": (lambda x: jnp.linalg.cholesky(jnp.diag(x)), [1, np.nan]),
+    # Whether a NaN spoils the rows before it too depends on the build of LAPACK.
+    "Cholesky with a NaN": (
+        lambda x: jnp.linalg.cholesky(jnp.diag(x)).diagonal()[1:],
+        [1, np.nan, 1],
+    ),
     "a product cut to an integer": (
         lambda x: lax.dot(x, x, preferred_element_type="int32"),
         [1.5, 2.5],

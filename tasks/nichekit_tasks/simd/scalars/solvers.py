@@ -16,7 +16,7 @@ def _cholesky(equation: Any, matrices: Nodes) -> Nodes:
         for row, column in zip(*np.tril_indices(size), strict=True):
             rest = matrix[row, column] - sum(factor[row, :column] * factor[column, :column])
             if row == column:
-                definite &= ~(rest <= 0)  # as in LAPACK, a NaN spoils only what follows it
+                definite &= ~(rest <= 0)  # a NaN spoils only the rows from its own on
             factor[row, column] = (
                 rest.apply("sqrt") if row == column else rest / factor[column, column]
             )
