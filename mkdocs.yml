@@ -6,7 +6,6 @@ hooks:
   - docs/site_hooks.py
 exclude_docs: |
   /*.py
-  /make_reproduction/
   __pycache__/
 validation:
   anchors: warn
@@ -44,6 +43,7 @@ nav:
       - noise.md
       - controllers.md
       - sweeps.md
+      - bench.md
       - gpu.md
       - cookbook.md
       - qdax.md
@@ -53,9 +53,11 @@ nav:
       - learned.md
       - simd.md
   - Results:
+      - results.md
       - reproduction.md
       - performance.md
   - Reference:
       - api.md
       - hooks.md
+      - upgrading.md
       - architecture.md

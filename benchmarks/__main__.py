@@ -1,4 +1,4 @@
-"""Prints the tables of docs/performance.md for this machine. Run nothing else meanwhile."""
+"""Prints the benchmarks' tables for this machine. Run nothing else meanwhile."""
 
 import argparse
 import importlib

@@ -15,7 +15,6 @@ import numpy as np
 from benchmarks.timing import side_by_side
 
 LAST = "bf5de10"  # the commit of the last release
-SECOND = "afae864"  # that of the release before it
 
 
 def install(commit: str, folder: str) -> None:

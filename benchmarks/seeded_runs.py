@@ -33,7 +33,7 @@ COMMANDS = (
     "pendulum pga_me",
     "arm map_elites",
     "arm cluster_elites",
-    "arm learned",
+    "arm learned -b learned.edition=2",
     "arm nslc --seed 3",
     "arm dns probation -b arm.noise=0.05",
     "arm extract_qd -b arm.noise=0.05",

@@ -1,7 +1,6 @@
 """Wide policies, a robot's first call, and MuJoCo's physics against MuJoCo's own threads."""
 
 import functools
-import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,7 @@ import loky
 import numpy as np
 from jax import Array
 
-from benchmarks import processes, release
+from benchmarks import processes
 from benchmarks.timing import duration, once, ratio, side_by_side, table
 from nichekit_tasks import brax_task, playground_task
 from nichekit_tasks.locomotion import environments
@@ -44,10 +43,7 @@ def main() -> None:
     table(
         "Playground", header, (_mujoco(*row) for row in (("CheetahRun", 1000), ("WalkerWalk", 100)))
     )
-    with tempfile.TemporaryDirectory() as folder:
-        release.install(release.SECOND, folder)
-        rows = (_first_call(name, folder) for name in ("walker", "ant"))
-        table("The first call", ["Task", release.SECOND, "Now", "Ratio"], rows)
+    table("The first call", ["Task", "Time"], map(_first_call, ("walker", "ant")))
 
 
 def _wide(width: int) -> list[str]:
@@ -122,9 +118,6 @@ def _plain(env: Any, hidden: tuple[int, ...], steps: int, genotypes: Any) -> Cal
     return functools.partial(compiled, KEY, genotypes)
 
 
-def _first_call(name: str, folder: str) -> list[str]:
-    old, new = (
-        float(processes.python("-c", FIRST_CALL, name, **more).output.split()[-1])
-        for more in ({"PYTHONPATH": folder}, {})
-    )
-    return [f"`{name}`", duration(old), duration(new), ratio(old, new)]
+def _first_call(name: str) -> list[str]:
+    seconds = float(processes.python("-c", FIRST_CALL, name).output.split()[-1])
+    return [f"`{name}`", duration(seconds)]

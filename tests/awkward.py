@@ -9,7 +9,7 @@ import numpy as np
 import nichekit
 
 GENES = 20
-UNTRAINED = ("learned_attention", "learned_neighbours")  # random rules, there to be trained
+UNTRAINED = ("learned_attention", "learned_lqd", "learned_neighbours")  # random until trained
 
 
 @dataclass(frozen=True)

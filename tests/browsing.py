@@ -1,6 +1,8 @@
 """Opens our pages in Chromium, with no network, to click in them."""
 
 import contextlib
+import csv
+import re
 import shutil
 from pathlib import Path
 
@@ -30,7 +32,24 @@ def facts(page):
     return dict(zip(names, values, strict=True))
 
 
+def described(page):
+    """The id of the individual in the panel."""
+    return int(re.search(r"\d+", page.text_content("#who"))[0])
+
+
 def spot(page, row):
     """Where in the map that row's dot is."""
-    x, y = page.evaluate("row => ['x', 'y'].map(a => dots[a][dots.rows.indexOf(row)])", row)
+    x, y = page.evaluate("row => [dots.x[row], dots.y[row]]", int(row))
     return {"x": x, "y": y}
+
+
+def listed(page):
+    """The ids on the table's page."""
+    return [int(text.split()[0]) for text in page.locator("tbody button").all_text_contents()]
+
+
+def downloaded(page, button):
+    with page.expect_download() as download:
+        page.click(button)
+    with open(download.value.path(), newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))

@@ -144,11 +144,11 @@ def test_the_api_reference_lists_every_public_module():
 
 
 @pytest.mark.slow
-def test_the_reproduction_shows_what_its_runs_give(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "docs/make_reproduction")
-    maker = runpy.run_path(str(ROOT / "docs/make_reproduction/__main__.py"))
-    for page in maker["PAGES"]:
-        assert maker["page"](page) == page.read_text("utf-8"), "Run python docs/make_reproduction"
+def test_the_results_show_what_their_runs_give():
+    from benchmarks.manual import __main__ as maker
+
+    for page in maker.PAGES:
+        assert maker.page(page) == page.read_text("utf-8"), "Run python -m benchmarks.manual"
 
 
 def test_the_example_rules_do_not_let_copies_of_the_best_take_over():

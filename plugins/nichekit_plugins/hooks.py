@@ -65,14 +65,15 @@ def nichekit_commands() -> dict[str, object]:
 
 
 @nichekit.hookimpl
-def nichekit_former_defaults() -> dict[str, object]:
-    return {
+def nichekit_former_defaults() -> list[dict[str, object]]:
+    first = {
         "dns.ties": "strict",
         "map_elites.scaled": False,
         "projected.scaled": False,
         "learned.edition": 1,
         "cma_gradients.bounds": None,
     }
+    return [first, {"learned.edition": 2}]
 
 
 @nichekit.hookimpl

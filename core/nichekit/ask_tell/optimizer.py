@@ -18,7 +18,7 @@ from nichekit.ask_tell.search import Search
 from nichekit.ask_tell.search_state import SearchState
 from nichekit.ask_tell.trial_table import Status, TrialTable
 from nichekit.ask_tell.trials import Askers, HandedOut, Trial, as_list, is_single
-from nichekit.config import budget
+from nichekit.config import budget, gin_files
 from nichekit.config.spec import Default, RunSpec, as_lines
 from nichekit.engine import contracts, require
 from nichekit.engine.errors import UserError, describe
@@ -335,11 +335,14 @@ class Optimizer:
     def restore(self, path: str | Path) -> None:
         """Goes back to what `save` wrote. This optimizer must have been given the same arguments.
 
-        Of `initial`, only the shapes need to be the same.
+        Of `initial`, only the shapes need to be the same. If a default has changed since the file
+        was saved, the search goes on with the default that it had.
         """
-        state = saving.read(Path(path), self._search, self._settings)
+        like, state = self._read_saved(Path(path))
+        self._search, self._settings = like._search, like._settings
+        self._arguments = like._arguments
         self._handed_out, self._askers = HandedOut(self._search.converter), Askers()
-        self._edit_warner.asked = None
+        self._edit_warner = repairs.EditWarner(self._search.converter)
         self._search.commit(state)
 
     @_one_at_a_time
@@ -352,6 +355,21 @@ class Optimizer:
                 f"This Optimizer's components cannot be pickled ({describe(error)}). Use its "
                 "methods `save` and `restore`."
             ) from error
+
+    def _read_saved(self, path: Path) -> tuple["Optimizer", SearchState]:
+        """The saved state, and the optimizer that it fits: this, or one with a former default."""
+        try:
+            return self, saving.read(path, self._search, self._settings)
+        except UserError:
+            experiment = self._search.experiment
+            assert experiment.registry
+            former = gin_files.every_former_default(experiment.saved.settings, experiment.registry)
+            for default in former if saving.is_of_an_older_format(path) else ():
+                bindings = [default.text, *as_lines(self._arguments["bindings"])]
+                with contextlib.suppress(UserError):
+                    twin = Optimizer(**self._arguments | {"bindings": bindings})
+                    return twin, saving.read(path, twin._search, twin._settings)
+            raise
 
     def _to_arrays(self) -> dict[str, Any]:
         # What follows must be bred by the same compiled function as it will be after restoring.

@@ -65,6 +65,11 @@ def read(path: Path, search: Search, settings: Provenance) -> SearchState:
         raise UserError(f"{path} does not fit this optimizer. {error}") from None
 
 
+def is_of_an_older_format(path: Path) -> bool:
+    header = json.loads(bytes(arrays.read_arrays(path).get("header", b"{}")))
+    return header.get("format", FORMAT) < FORMAT
+
+
 def from_arrays(stored: dict[str, Any], search: Search) -> SearchState:
     """The state in what `to_arrays` returned, in any format."""
     header = json.loads(bytes(stored["header"]))

@@ -187,15 +187,22 @@ def _read_config(
 
 def former_defaults(stored: Mapping[str, Any], registry: Registry) -> list[Statement]:
     """The statements that give a stored config's components the defaults that they had then."""
-    used, statements = components(stored), []
-    for defaults in registry.manager.hook.nichekit_former_defaults():
-        for key, value in defaults.items():
-            name, parameter = key.split(".")
-            if name in used and stored.get(key, value) == value:
-                statements.append(
-                    Statement(f"{key} = {value!r}", "", True, "", name, parameter, value)
-                )
-    return statements
+    found: dict[str, Statement] = {}
+    for statement in every_former_default(stored, registry):
+        if stored.get(statement.key, statement.value) == statement.value:
+            found.setdefault(statement.key, statement)  # a config that lacks it has the oldest
+    return list(found.values())
+
+
+def every_former_default(settings: Mapping[str, Any], registry: Registry) -> Iterator[Statement]:
+    """Each default that the components in these settings have ever had, oldest first."""
+    used = components(settings)
+    for answer in registry.manager.hook.nichekit_former_defaults():
+        for defaults in [answer] if isinstance(answer, Mapping) else answer:
+            for key, value in defaults.items():
+                name, parameter = key.split(".")
+                if name in used:
+                    yield Statement(f"{key} = {value!r}", "", True, "", name, parameter, value)
 
 
 def python_roles(settings: Mapping[str, Any]) -> set[str]:

@@ -180,7 +180,7 @@ def bound(
     statements: Sequence[Statement], registry: Registry, roots: Mapping[str, Callable[..., Any]]
 ) -> Iterator[Scope]:
     """Opens a scope in which the registry's factories and the `roots` have these settings."""
-    with _isolated_gin():
+    with _isolated_gin(), registry.in_use():
         yield Scope(statements, registry, roots)
 
 

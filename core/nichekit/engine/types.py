@@ -50,14 +50,16 @@ class Task:
         deterministic: Whether a genotype's evaluation depends on nothing else, not even the key.
             Each device can then evaluate its share of a batch alone.
         hints: Settings that suit this task, for components that ask, such as `"threshold"`.
+            Pages use `"caption"`, a text for their title, `"descriptor_labels"`, a text for each,
+            and `"descriptor_walls"` [W, 2, 2], lines in the plane of the last two descriptors.
         variant: From a key to another task of the same shapes, for training on many. It must
             work on a traced key.
         draw: `(figure, population)` draws the living on a Matplotlib figure, for reports.
         replay: `(genotype, stem)` writes an episode to `stem` plus a suffix, and returns the path.
             If it has a parameter named `extras`, it gets the individual's there.
         policy: `(genotype, observation)` to an action, for operators that follow its gradient.
-        scene: A population to a `plots.Scene` for explore.html, or to None. The individuals come
-            best first, and then as far apart as can be. It may draw only the first few.
+        scene: A population to a `plots.Scene` for explore.html, or to None. The best comes first,
+            then a few that are unlike each other, and then the rest. It may draw only the first.
         host: Set by `host_task`, to the object that calls the Python function. Leave it as it is.
         space: The `Space` of the genotypes, if they have one. Offspring are kept inside it.
         descriptor_names: The descriptors' names. `evaluate` may then return those as a dict.

@@ -1,5 +1,7 @@
 """The `Registry`, which holds the components, configs and commands that plugins register."""
 
+import contextlib
+import contextvars
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -14,6 +16,7 @@ from nichekit.hooks import discovery, local_files, specs
 from nichekit.hooks.roles import ROLES, TYPES
 
 HOOKS = [name for name in vars(specs) if name.startswith("nichekit_")]
+_in_use = contextvars.ContextVar["Registry | None"]("registry", default=None)
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,15 @@ class Registry:
             except (Exception, SystemExit) as error:
                 raise UserError(f"{path} cannot be loaded: {describe(error)}") from error
         return self.files[path]
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Makes `component` look for names here."""
+        token = _in_use.set(self)
+        try:
+            yield
+        finally:
+            _in_use.reset(token)
 
     def names(self, kind: str) -> list[str]:
         return [name for name, entry in self.entries.items() if entry.kind == kind]
@@ -206,6 +218,8 @@ def component(kind: str, given: Any) -> Any:
     """Builds a component from a registered name, or wraps a plain function as one.
 
     `kind` is a word such as `"competition"`. A component that is `given` is returned as it is.
+    A factory that calls this while a run is built also finds what that run's Python files register.
     """
-    built = given if isinstance(given, TYPES[kind] or ()) else Registry().resolve(kind, given)
-    return contracts.component(TYPES[kind], built)
+    if not isinstance(given, TYPES[kind] or ()):
+        given = (_in_use.get() or Registry()).resolve(kind, given)
+    return contracts.component(TYPES[kind], given)

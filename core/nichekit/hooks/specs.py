@@ -63,8 +63,8 @@ def nichekit_observe(
 
 
 @hookspec
-def nichekit_finish(result: Any, folder: Path) -> Path | None:
-    """Adds outputs to the folder of a run that has ended. It may return the path to show the user.
+def nichekit_finish(result: Any, folder: Path) -> Path | list[Path] | None:
+    """Adds outputs to the folder of a run that has ended. It may return paths to show the user.
 
     `result` is the run's `Result`. `nichekit report` and `nichekit reevaluate` call it again.
     """
@@ -100,8 +100,11 @@ def nichekit_config_folders() -> Sequence[Path] | None:
 
 
 @hookspec
-def nichekit_former_defaults() -> Mapping[str, Any] | None:
-    """`{"name.parameter": value}`: defaults that have changed results, as stored runs had them."""
+def nichekit_former_defaults() -> Mapping[str, Any] | Sequence[Mapping[str, Any]] | None:
+    """`{"name.parameter": value}`: defaults that have changed results, as stored runs had them.
+
+    If one has changed twice, return a list of such dicts, oldest first.
+    """
 
 
 @hookspec

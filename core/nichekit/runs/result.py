@@ -121,6 +121,11 @@ class Result:
         return tuple(self._names.get("descriptor_names", ()))
 
     @property
+    def gene_names(self) -> tuple[str, ...]:
+        """The genes' names, if the first genotypes came as a table with columns, or else `()`."""
+        return tuple(self._names.get("gene_names", ()))
+
+    @property
     def descriptor_scales(self) -> np.ndarray:
         """Each descriptor's scale [D]: the width of its bounds, or else the population's range."""
         return archive.spans(self.population, self.task.bounds)
@@ -297,10 +302,14 @@ class Result:
         return Path(folder).expanduser()
 
     def by_id(self, number: int) -> Individual:
-        """Returns the survivor with this number in `population.ids`, as explore.html shows it."""
-        if number not in self.population.ids:
+        """Returns the individual with this id, as explore.html shows it.
+
+        If it is no survivor but is in the `archive`, its `row` is the one that it has there.
+        """
+        holder = self if number in self.population.ids else self.archive
+        if number not in holder.population.ids:
             raise UserError(f"No survivor has the id {number}.")
-        return self._with_lowest(self.population.ids != number)
+        return holder._with_lowest(holder.population.ids != number)
 
     def _eligible(self) -> np.ndarray | None:
         """The feasible rows. If there are none, a search that had no constraints gives any row."""

@@ -83,7 +83,8 @@ def write_outputs(
     paths = []
     for finish in (registry or _plugins_of(folder)).each_implementation("nichekit_finish"):
         try:
-            paths += finish(result=result, folder=folder)
+            for answer in finish(result=result, folder=folder):
+                paths += answer if isinstance(answer, list) else [answer]
         except Exception as error:
             (plugin,) = (hook.function for hook in finish.get_hookimpls())  # type: ignore[attr-defined]
             message = f"`nichekit_finish` failed in {plugin.__module__}: {describe(error)}"

@@ -20,7 +20,7 @@ _GROWTH, _MOST_INDIVIDUALS, _MOST_NUMBERS = 1.35, 2048, 65_536
 
 
 class PopulationSample(NamedTuple):
-    """An even sample of one generation's population. `living` is the size of the whole."""
+    """An even sample of a generation, with its fittest. `living` is the size of the whole."""
 
     generation: int
     living: int
@@ -46,7 +46,11 @@ def extend(
 def _take_sample(population: Population, generation: int) -> PopulationSample:
     rows = np.flatnonzero(population.alive)
     most = min(_MOST_INDIVIDUALS, max(64, _MOST_NUMBERS // population.descriptors.shape[1]))
-    sampled = rows[:: max(1, math.ceil(len(rows) / most))]
+    step = max(1, math.ceil(len(rows) / most))
+    sampled = rows[::step].copy()
+    if step > 1:
+        best = np.asarray(population.fitness)[rows].argmax()
+        sampled[best // step] = rows[best]
     parts = (
         np.asarray(getattr(population, name))[sampled] for name in PopulationSample._fields[2:]
     )

@@ -21,10 +21,15 @@ _LEAST_QUALITY = 0.2  # that of the least fit, where the fittest has 1
 
 
 def choose(result: Result, count: int) -> list[int]:
+    """Does as `choose_up_to` does, and warns if there are too few."""
+    if len(rows := choose_up_to(result, count)) < count:
+        _log.warning("There are only %d different individuals to select, not %d.", len(rows), count)
+    return rows
+
+
+def choose_up_to(result: Result, count: int) -> list[int]:
     """The rows of up to `count` individuals with different genotypes, the fittest first."""
     rows = _distinct_rows(result)
-    if len(rows) < count:
-        _log.warning("There are only %d different individuals to select, not %d.", len(rows), count)
     if len(rows) <= count:
         return rows.tolist()
     fitness = np.asarray(result.population.fitness, float)[rows]

@@ -1,4 +1,4 @@
-"""Spaced DNS: the formula that comes nearest to the learned competition that nichekit ships.
+"""Spaced DNS: a formula that was fitted to a trained `learned_crowding`.
 
 It is DNS on *merit*, which is an individual's rank by fitness less a penalty for crowding. The
 score also rewards distance from all neighbours, and lying at the population's edge. docs/learned.md

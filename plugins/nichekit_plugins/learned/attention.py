@@ -52,14 +52,16 @@ class _Heads(linen.Module):
         return linen.DenseGeneral(tokens.shape[1], axis=(1, 2))(read.transpose(1, 0, 2))
 
 
-def _standardise(values: Array, alive: Array) -> Array:
-    """Centres `values` [n, D] on the living, and scales them to a mean square norm of 1.
-
-    The rows of empty slots become 0.
-    """
+def centre(values: Array, alive: Array) -> Array:
+    """Centres `values` [n, D] on the living. The rows of empty slots become 0."""
     living, count = alive[:, None], jnp.maximum(alive.sum(), 1)
     # Taking one individual away first is exact, so a large offset loses nothing in the mean.
     values = jnp.where(living, values - values[alive.argmax()], 0)
-    values = jnp.where(living, values - values.sum(0) / count, 0)
-    size = jnp.sqrt((values**2).sum() / count)
+    return jnp.where(living, values - values.sum(0) / count, 0)
+
+
+def _standardise(values: Array, alive: Array) -> Array:
+    """Centres `values` [n, D] on the living, and scales them to a mean square norm of 1."""
+    values = centre(values, alive)
+    size = jnp.sqrt((values**2).sum() / jnp.maximum(alive.sum(), 1))
     return values / jnp.where(size > 0, size, 1)

@@ -9,19 +9,26 @@ from nichekit import UserError, commands
 
 @click.command()
 @commands.run_options("meta")
+@click.option("--seeds", type=int, help="Train this many times, as one method.")
 @click.option("--resume", metavar="DIR", type=commands.PATH, help="Go on in this folder.")
 def meta_train(
-    configs: tuple[str, ...], bindings: tuple[str, ...], out: Path | None, resume: Path | None
+    configs: tuple[str, ...],
+    bindings: tuple[str, ...],
+    out: Path | None,
+    seeds: int | None,
+    resume: Path | None,
 ) -> None:
     """Train a learned competition, or tune a hand-written one. Start from the config meta_qd."""
     from nichekit_plugins.learned.training import trainer
 
-    if resume and (configs or out or not all(b.startswith("meta.generations=") for b in bindings)):
+    if resume and (
+        configs or out or seeds or not all(b.startswith("meta.generations=") for b in bindings)
+    ):
         raise UserError("--resume takes its settings from the folder, except --generations.")
     if not (resume or configs):
         raise UserError("Name a config, such as meta_qd.")
     click.echo(
-        trainer.resume(resume, bindings) if resume else trainer.start(configs, bindings, out)
+        trainer.resume(resume, bindings) if resume else trainer.start(configs, bindings, out, seeds)
     )
 
 

@@ -3,10 +3,17 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from nichekit import Competition, UserError, require
+from nichekit import Competition, UserError, kit, require
 from nichekit.require import SettingError
 from nichekit_plugins.learned import weights as files
-from nichekit_plugins.learned.model import from_model
+from nichekit_plugins.learned.model import Learned, from_model, rebuild
+
+
+def learned_breeding(weights: str | Path | None = None) -> Competition:
+    """DNS that learns who dominates whom, who survives and who breeds. Starts as DNS."""
+    from nichekit_plugins.learned.breeding import Breeding
+
+    return from_model(Breeding(), weights, family="learned_breeding")
 
 
 def learned_crowding(weights: str | Path | None = None) -> Competition:
@@ -33,29 +40,67 @@ def learned_attention(
     """A transformer over the whole population. Its time and memory grow as N squared."""
     from nichekit_plugins.learned.attention import Attention
 
+    _check_transformer(layers, heads, features)
+    return from_model(Attention(layers, heads, features), weights, family="learned_attention")
+
+
+def learned_lqd(
+    layers: int = 2,
+    heads: int = 4,
+    features: int = 16,
+    descriptors: int = 2,
+    weights: str | Path | None = None,
+) -> Competition:
+    """The published transformer of Learned Quality-Diversity, which reads `descriptors` of them."""
+    from nichekit_plugins.learned.published import Published
+
+    _check_transformer(layers, heads, features)
+    require.integer("descriptors", descriptors)
+    model = Published(layers, heads, features, descriptors)
+    return from_model(model, weights, family="learned_lqd")
+
+
+def _check_transformer(layers: int, heads: int, features: int) -> None:
     for name, value in (("layers", layers), ("heads", heads), ("features", features)):
         require.integer(name, value)
     if features % heads:
         raise SettingError("features", f"must be a multiple of the {heads} heads, not {features}.")
-    return from_model(Attention(layers, heads, features), weights, family="learned_attention")
 
 
 FAMILIES: dict[str, Callable[..., Competition]] = {
-    family.__name__: family for family in (learned_crowding, learned_neighbours, learned_attention)
+    family.__name__: family
+    for family in (
+        learned_breeding,
+        learned_crowding,
+        learned_neighbours,
+        learned_attention,
+        learned_lqd,
+    )
 }
 
 
-def learned(weights: str | Path | None = None, edition: int = 2) -> Competition:
+def learned(weights: str | Path | None = None, edition: int = 3) -> Competition:
     """The trained model in a weights file, or else that `edition` of nichekit's own model."""
-    require.integer("edition", edition, most=2)
+    require.integer("edition", edition, most=3)
     saved = files.load(files.shipped(edition) if weights is None else weights)
     family = FAMILIES.get(saved.family)
     if family is None:
-        raise UserError(
-            f"{weights} is for the family '{saved.family}', which is not built in. Run that "
-            f"competition, with {saved.family}.weights set to this file."
-        )
+        return rebuild(_untrained(saved), saved)
     try:
         return family(**saved.settings, weights=saved.path)
     except (TypeError, SettingError):
         raise UserError(f"{weights} is for another architecture: {saved.settings}.") from None
+
+
+def _untrained(saved: files.WeightsFile) -> Learned:
+    """The file's family, from whichever plugin has registered it."""
+    try:
+        family = kit.component("competition", saved.family)
+    except (UserError, TypeError) as error:
+        raise UserError(
+            f"{saved.path} is for the family '{saved.family}', which is not built in. Install its "
+            f"plugin, or name its Python file as a config. {error}"
+        ) from None
+    if not isinstance(family, Learned):
+        raise UserError(f"{saved.path} is for '{saved.family}', which has no weights here.")
+    return family

@@ -12,73 +12,207 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nichekit import Competition, UserError
+from nichekit import Competition, Context, UserError, require
 from nichekit.kit import Tree
 from nichekit_plugins.learned import weights as files
+
+# The Flax collections that hold a model's state, and so are not weights.
+_INDIVIDUALS, _POPULATION = "individuals", "population"
+_BREEDING = "breeding"  # where a run's state keeps the last log-chances
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Learned(Competition):
-    """A competition whose state is its weights, so that a run's checkpoints hold them."""
+    """A competition whose state holds its weights, so that a run's checkpoints do too."""
 
+    model: Any
     weights: Tree
     family: str
-    settings: Mapping[str, Any]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The model's architecture, as a weights file records it."""
+        return _settings_of(self.model)
 
     def with_weights(self, weights: Tree) -> "Learned":
-        return dataclasses.replace(self, weights=weights, init=lambda key, context: weights)
+        """The same model with other weights, which may be traced."""
+        return _competition(self.model, self.family, weights)
 
 
 def from_model(model: Any, weights: str | Path | None, *, family: str) -> Competition:
     """The competition of a model family. Return it from a factory, and register that as usual.
 
+    The result has the attribute `weights`, a pytree, and the method `with_weights(pytree)`, which
+    works under `jit` and `vmap`. With `save_weights`, those are all that a trainer needs.
+
     Args:
         model: A Flax Linen module from `fitness` [n] and `descriptors` [n, D] to scores [n], for
             any n and D. Its fields are its architecture. An empty slot has fitness -inf; it must
-            not affect the others' scores, and its own is ignored. If it has a parameter `age`,
-            that gets each individual's generations since birth [n].
+            not affect the others' scores, and its own is ignored.
+
+            It gets each of `age` [n], `ids` [n] and `parents` [n, 2] for which it has a parameter.
+            To say who breeds, it returns the scores and the logarithms of the chances [n].
+            To keep state, it has variables in two collections. Those in `"individuals"` have a row
+            for each contestant, which stays with it while it lives. Those in `"population"` have
+            any shape. Both start with the values that the module's `init` gives for empty slots.
         weights: A file from `nichekit meta-train`, or None for the first weights, to train from.
         family: The name under which the factory is registered.
     """
-    fields = [f.name for f in dataclasses.fields(model) if f.name not in ("parent", "name")]
-    settings = json.loads(json.dumps({f: getattr(model, f) for f in fields}, default=_name_of))
-    asks = ("age",) if "age" in inspect.signature(model.__call__).parameters else ()
-
-    def sample() -> Tree:
-        details = dict.fromkeys(asks, jnp.zeros(2, jnp.int32))
-        return model.init(jax.random.key(0), jnp.zeros(2), jnp.zeros((2, 1)), **details)
-
     if weights is None:
-        tree = jax.jit(sample)()
-    else:
-        saved = files.load(weights)
-        if (saved.family, saved.settings) != (family, settings):
-            raise UserError(
-                f"{weights} is for another architecture: {saved.family} with {saved.settings}, "
-                f"not {family} with {settings}."
-            )
-        tree = saved.tree(jax.eval_shape(sample))
+        first = jax.jit(lambda: _only_weights(_initialise(model)[1]))()
+        advice = f"The weights are untrained. Train some with meta-train, and set {family}.weights."
+        return dataclasses.replace(_competition(model, family, first), advise=lambda row: advice)
+    saved = files.load(weights)
+    if (saved.family, saved.settings) != (family, _settings_of(model)):
+        raise UserError(
+            f"{weights} is for another architecture: {saved.family} with {saved.settings}, not "
+            f"{family} with {_settings_of(model)}. The competition `learned` takes the "
+            "architecture from the file: set learned.weights."
+        )
+    like = jax.eval_shape(lambda: _only_weights(_initialise(model)[1]))
+    return _competition(model, family, saved.tree(like))
+
+
+def rebuild(untrained: Learned, saved: files.WeightsFile) -> Competition:
+    """The family's model with the architecture and the weights that are in the file."""
+    ours, model = untrained.settings, untrained.model
+    changes = {
+        name: _as_tuples(value)
+        for name, value in saved.settings.items()
+        if name in ours and value != ours[name] and _is_plain(getattr(model, name))
+    }
+    if _settings_of(model := model.clone(**changes)) != saved.settings:
+        raise UserError(
+            f"{saved.path} is for another architecture: {saved.settings}. Run {saved.family} with "
+            f"those settings, and set {saved.family}.weights."
+        )
+    return from_model(model, saved.path, family=untrained.family)
+
+
+def save_weights(path: str | Path, competition: Competition, notes: str = "") -> None:
+    """Writes a learned competition's weights and architecture to a file that `learned` can open.
+
+    Args:
+        path: The file, whose name usually ends in .npz.
+        competition: What a family's factory returned, or that `.with_weights(trained)`.
+        notes: How the weights were made. `meta-train` puts its config here.
+    """
+    if not isinstance(competition, Learned):
+        raise UserError("Only a competition that `from_model` made has weights to save.")
+    model, weights = competition.model, competition.weights
+    like = jax.eval_shape(lambda: _only_weights(_initialise(model)[1]))
+    if jax.tree.map(jnp.shape, weights) != jax.tree.map(lambda x: x.shape, like):
+        raise UserError(f"These weights do not have the shapes of a {competition.family}'s own.")
+    files.save(Path(path).expanduser(), weights, competition.family, competition.settings, notes)
+
+
+def _competition(model: Any, family: str, weights: Tree) -> Learned:
+    """The state is the model's variables, and the log-chances if it gives those."""
+    output, variables = jax.eval_shape(lambda: _initialise(model))
+    breeds = isinstance(output, tuple | list)
+    if breeds and len(output) != 2:
+        raise UserError(f"The model of {family} must return scores, or scores and log-chances.")
+    mutable = [name for name in (_INDIVIDUALS, _POPULATION) if name in variables]
+    with_rows = [_INDIVIDUALS] * (_INDIVIDUALS in mutable) + [_BREEDING] * breeds
+
+    def fresh(count: int, dimensions: int) -> dict[str, Tree]:
+        first = _initialise(model, count, dimensions, -jnp.inf)[1] if mutable else {}
+        for leaf in jax.tree.leaves(first.get(_INDIVIDUALS)):
+            require.shape(f"A variable in '{_INDIVIDUALS}'", leaf, (count, *leaf.shape[1:]))
+        return {name: first[name] for name in mutable} | (
+            {_BREEDING: jnp.zeros(count)} if breeds else {}
+        )
+
+    def init(key: Array, context: Context) -> Tree:
+        count = context.population_size + context.batch_size
+        return {**weights, **fresh(count, context.descriptor_size)}
 
     def compete(
         state: Tree, key: Array, fitness: Array, descriptors: Array, **details: Array
     ) -> tuple[Array, Tree]:
-        defaults = dict.fromkeys(asks, jnp.ones(len(fitness), jnp.int32))  # for a direct call
-        scores = model.apply(state, fitness, descriptors, **(defaults | details))
-        return jnp.where(fitness > -jnp.inf, scores, -jnp.inf), state
+        given = _unknown_details(len(fitness)) | details  # a direct call may lack some
+        first = fresh(*descriptors.shape)
+        state = first | dict(state)
+        if _INDIVIDUALS in mutable:
+            state[_INDIVIDUALS] = jax.tree.map(
+                lambda kept, new: _where_rows(given["age"] == 0, new, kept),
+                state[_INDIVIDUALS],
+                first[_INDIVIDUALS],
+            )
+        variables = {name: value for name, value in state.items() if name != _BREEDING}
+        asked = {name: given[name] for name in _details_of(model)}
+        scores, changed = model.apply(variables, fitness, descriptors, **asked, mutable=mutable)
+        if breeds:
+            scores, state[_BREEDING] = scores
+        return jnp.where(fitness > -jnp.inf, scores, -jnp.inf), state | changed
 
-    untrained = f"The weights are untrained. Train some with meta-train, and set {family}.weights."
+    def keep(state: Tree, indices: Array) -> Tree:
+        move = lambda rows: rows.at[: len(indices)].set(rows[indices])  # noqa: E731
+        return state | {name: jax.tree.map(move, state[name]) for name in with_rows}
+
+    def chances(state: Tree, fitness: Array, descriptors: Array) -> Array:
+        return jax.nn.softmax(state[_BREEDING][: len(fitness)], where=fitness > -jnp.inf)
+
+    asks = {*_details_of(model), *["age"] * (_INDIVIDUALS in mutable)}
     return Learned(
         compete=compete,
-        asks=asks,
-        init=lambda key, context: tree,
-        advise=lambda row: untrained if weights is None else None,
+        asks=tuple(sorted(asks)),
+        init=init,
+        keep=keep,
+        chances=chances if breeds else None,
         name=family,
-        weights=tree,
+        model=model,
+        weights=weights,
         family=family,
-        settings=settings,
     )
+
+
+def _initialise(model: Any, count: int = 2, dimensions: int = 1, fitness: float = 0.0) -> Any:
+    """The model's output and first variables, for a population of equal individuals."""
+    details = _unknown_details(count)
+    population = jnp.full(count, fitness, float), jnp.zeros((count, dimensions))
+    asked = {name: details[name] for name in _details_of(model)}
+    return model.init_with_output(jax.random.key(0), *population, **asked)
+
+
+def _details_of(model: Any) -> list[str]:
+    parameters = inspect.signature(model.__call__).parameters
+    return [name for name in ("age", "ids", "parents") if name in parameters]
+
+
+def _unknown_details(count: int) -> dict[str, Array]:
+    """The details of individuals that are one generation old and have no parents."""
+    return {
+        "age": jnp.ones(count, jnp.int32),
+        "ids": jnp.arange(count, dtype=jnp.int32),
+        "parents": jnp.full((count, 2), -1, jnp.int32),
+    }
+
+
+def _only_weights(variables: Mapping[str, Tree]) -> dict[str, Tree]:
+    return {name: x for name, x in variables.items() if name not in (_INDIVIDUALS, _POPULATION)}
+
+
+def _where_rows(mask: Array, chosen: Array, others: Array) -> Array:
+    return jnp.where(mask.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, others)
+
+
+def _settings_of(model: Any) -> dict[str, Any]:
+    fields = [f.name for f in dataclasses.fields(model) if f.name not in ("parent", "name")]
+    return json.loads(json.dumps({f: getattr(model, f) for f in fields}, default=_name_of))
 
 
 def _name_of(value: Any) -> str:
     """The name that stands for a field which JSON cannot hold, such as an activation function."""
     return getattr(value, "__name__", type(value).__name__)
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether JSON holds the value itself, and not only its name."""
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | None)
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value

@@ -48,16 +48,32 @@ def new_figure(size: tuple[float, float], for_screen: bool) -> Figure:
     return pyplot.figure(figsize=size, layout="constrained")
 
 
+def descriptor_labels(result: Any) -> list[str]:
+    """What a picture calls each descriptor: its name, the task's label for it, or its number."""
+    size = result.population.descriptors.shape[1]
+    for labels in (result.descriptor_names, result.task.hints.get("descriptor_labels", ())):
+        if len(labels) == size:
+            return list(labels)
+    return [f"Descriptor {n + 1}" for n in range(size)] if size > 1 else ["Descriptor"]
+
+
+def projection_scales(result: Any) -> Any:
+    """What the descriptors are divided by before they are compared. Named ones have units."""
+    return result.descriptor_scales if result.descriptor_names else 1.0
+
+
+def projection_of(result: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """From descriptors to the plane [n, 2] in which every picture of this result shows them."""
+    scales = projection_scales(result)
+    project = plots.projection(np.asarray(result.population.descriptors, float) / scales)
+    return lambda descriptors: project(np.asarray(descriptors) / scales)
+
+
 def label_axes(axes: Any, result: Any) -> None:
     """Names the axes of a map of the descriptors."""
-    size, names = result.population.descriptors.shape[1], result.descriptor_names
-    if size > 2:
+    labels = [*descriptor_labels(result), "Fitness"]
+    if result.population.descriptors.shape[1] > 2:
         labels = ["Descriptors, principal component 1", "Principal component 2"]
-    else:
-        labels = [
-            *(names or (["Descriptor 1", "Descriptor 2"] if size == 2 else ["Descriptor"])),
-            "Fitness",
-        ]
     axes.set_xlabel(labels[0], parse_math=False)
     axes.set_ylabel(labels[1], parse_math=False)
 
@@ -110,8 +126,7 @@ def draw_population(result: Any, figure: Any) -> None:
         return
     axes, points = figure.add_subplot(), np.asarray(living.descriptors)
     if points.shape[1] > 2:
-        scales = result.descriptor_scales if result.descriptor_names else 1  # each has its own unit
-        scatter(axes, _on_principal_axes(points / scales), living.fitness)
+        scatter(axes, projection_of(result)(points), living.fitness)
     else:
         scatter(axes, points, living.fitness, task.bounds)
     label_axes(axes, result)
@@ -154,7 +169,8 @@ def _is_scaled(result: Any, bounds: Any) -> bool:
 
 
 def _draw_latent(living: Population, figure: Any) -> None:
-    points = _on_principal_axes(np.asarray(living.encoded))
+    encoded = np.asarray(living.encoded)
+    points = plots.projection(encoded)(encoded)
     colours = {
         "Fitness": living.fitness,
         "Task's last descriptor": living.descriptors[:, -1],
@@ -163,7 +179,3 @@ def _draw_latent(living: Population, figure: Any) -> None:
         axes = half.add_subplot()
         scatter(axes, points, values, label=name)
         axes.set(xlabel="Principal component 1", ylabel="Principal component 2")
-
-
-def _on_principal_axes(points: np.ndarray) -> np.ndarray:
-    return plots.projection(points)(points)

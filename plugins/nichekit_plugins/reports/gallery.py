@@ -56,11 +56,10 @@ def make(
 
 def _map_of(result: Result) -> Callable[[Result], np.ndarray]:
     """From individuals to their places [n, 2]. One descriptor is set against fitness."""
-    size, scales = result.population.descriptors.shape[1], result.descriptor_scales
-    if size <= 2:
+    if result.population.descriptors.shape[1] <= 2:
         return lambda x: np.c_[x.population.descriptors, x.population.fitness][:, :2]
-    project = plots.projection(np.asarray(result.population.descriptors) / scales)
-    return lambda x: project(np.asarray(x.population.descriptors) / scales)
+    project = figures.projection_of(result)
+    return lambda x: project(x.population.descriptors)
 
 
 def _draw_map(axes: Any, everybody: Result, all_points: np.ndarray, points: np.ndarray) -> None:

@@ -8,7 +8,7 @@ import nichekit
 
 
 @nichekit.hookimpl
-def nichekit_finish(result: Any, folder: Path) -> Path:
+def nichekit_finish(result: Any, folder: Path) -> list[Path]:
     from nichekit_plugins.reports import run_pages
 
     return run_pages.write_all(result, folder)
@@ -21,9 +21,10 @@ def nichekit_view(view: str, result: Any, path: str | Path | None) -> Any:
 
         return figures.overview(result, path)
     if view == "explore":
-        from nichekit_plugins.reports import explorer
+        from nichekit_plugins.reports import run_pages
+        from nichekit_plugins.reports.explorer.page import make_page
 
-        page = explorer.make_page(result, result.title)
+        page = make_page(result, run_pages.title_of(result))
         if path is not None:
             page.save(Path(path))
         return page

@@ -73,7 +73,7 @@ def excerpt(listed: Rows) -> list[dict[str, str]]:
     """A few rows for a page, evenly spread from the fittest to the least fit."""
 
     def shown(value: Any) -> str:
-        if isinstance(value, bool):
+        if isinstance(value, int):  # such as an id, which is typed without commas
             return str(value)
         if not isinstance(value, str):
             return format_number(value)

@@ -4,24 +4,33 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from nichekit import Result, commands
+from nichekit import Result
 from nichekit.experiments import StoredRun
-from nichekit_plugins.reports import explorer, figures, listing, pages
+from nichekit_plugins.reports import figures, listing, pages
+from nichekit_plugins.reports.explorer.page import make_page
 
 _REPORT, _EXPLORER, _LISTING = "report.html", "explore.html", "population.csv"
 
 
-def write_all(result: Result, folder: Path) -> Path:
-    """Writes every page of a run that has ended, and returns the path of its report."""
+def write_all(result: Result, folder: Path) -> list[Path]:
+    """Writes the pages of a run that has ended, and returns their paths."""
     if listed := listing.rows(result):
         listing.write(folder / _LISTING, listed)
     task_is_stored = "task" not in StoredRun(folder).read_provenance().python_roles
-    title = result.title if task_is_stored else folder.resolve().name
-    replay = _replay_command(result, folder) if task_is_stored else ""
-    explorer.make_page(result, title, replay).save(folder / _EXPLORER)
+    title = title_of(result) if task_is_stored else folder.resolve().name
+    has_ids = result.population.ids.min(initial=0) >= 0
+    replays = bool(task_is_stored and result.task.replay and has_ids)
+    make_page(result, title, in_folder=True, replays=replays).save(folder / _EXPLORER)
     final = {pages.heading(name): values[-1].item() for name, values in result.metrics.items()}
     table, noisy = listing.excerpt(listed), not result.task.deterministic
-    return write_report(folder, title, final, figures.by_title(result), table, noisy)
+    report = write_report(folder, title, final, figures.by_title(result), table, noisy)
+    return [folder / _EXPLORER, report]
+
+
+def title_of(result: Result) -> str:
+    """The run's name, with what the task says sets it apart from others of its kind."""
+    caption = result.task.hints.get("caption")
+    return f"{result.title} ({caption})" if caption else result.title
 
 
 def write_report(
@@ -49,11 +58,3 @@ def write_report(
         config=run.read_config(),
     )
     return run.path / _REPORT
-
-
-def _replay_command(result: Result, folder: Path) -> str:
-    """The command that plays an individual, without its id. It is empty if none can be played."""
-    if not result.task.replay or result.population.ids.min(initial=0) < 0:
-        return ""
-    path = f"./{folder}" if str(folder).startswith("-") else str(folder)
-    return commands.command_line(["nichekit", "replay", path, "--id"])

@@ -20,6 +20,8 @@ from nichekit_plugins.studies import (
     report,
     stored_study,
 )
+from nichekit_plugins.studies.across_tasks import of_sweep
+from nichekit_plugins.studies.across_tasks.report import method_rows
 from nichekit_plugins.studies.panels import Panel
 from nichekit_plugins.studies.plan import Alternative, Variant
 from nichekit_plugins.studies.summary import RunSummary
@@ -49,6 +51,20 @@ class Study:
         import pandas
 
         return pandas.DataFrame(report.test_rows(self._panels), columns=report.TEST_COLUMNS)
+
+    def across_tasks(self, baseline: str, score: str | None = None) -> "pandas.DataFrame":
+        """Sums up each method over the tasks, in the report and as the rows of bench.csv.
+
+        Args:
+            baseline: The method of whose score the others are shares, as the report names it.
+            score: The column to sum up. By default the first, corrected if the runs have been.
+        """
+        import pandas
+
+        choice = of_sweep.Choice(baseline, score)
+        summary = of_sweep.summarise(self._panels, choice)
+        report.write(self.path, self._runs, choice)
+        return pandas.DataFrame(method_rows(summary))
 
     def load(self, run: str) -> Result:
         """Returns one run's result, by its name in the column `run`."""
@@ -122,7 +138,7 @@ def sweep(
     runs = reading.read_sweep(path := working_folder.locate(path))
     if not any(run.metrics for run in runs):
         raise UserError(f"Every run failed. {runs[0].name}: {runs[0].error}")
-    return Study(path, runs, report.write_for_sweep(path, runs))
+    return Study(path, runs, report.write_for_sweep(path, runs).panels)
 
 
 def _require_the_same_tasks(path: Path, variants: Sequence[Variant]) -> None:
@@ -161,7 +177,7 @@ def _as_axes(each: Any) -> list[list[Alternative]]:
         axes.append([_as_alternative(label, choice) for label, choice in labelled])
     alternatives = [alternative for axis in axes for alternative in axis]
     names = [alternative.name for alternative in alternatives]
-    for name, component, _ in alternatives:
+    for name, component, *_ in alternatives:
         if component is not None and names.count(name) > 1:
             raise UserError(
                 f"Two alternatives are named '{name}'. Name them in a dict: {{'mine': part}}."

@@ -1,4 +1,4 @@
-"""Defines `nichekit sweep`, `report` and `reevaluate`. actions.py does their work.
+"""Defines `nichekit sweep`, `bench`, `report` and `reevaluate`. actions.py does their work.
 
 This module imports no JAX, so that `nichekit --help` can list them at once.
 """
@@ -23,11 +23,27 @@ _rows = click.option(
     multiple=True,
     help="Take finished runs from another sweep's rows.jsonl.",
 )
+_baseline = click.option(
+    "--baseline", metavar="NAME", help="Sum up over the tasks, as shares of this method's score."
+)
+_score = click.option(
+    "--score", metavar="COLUMN", help="What --baseline sums up, if not the first."
+)
+_workers = click.option(
+    "--workers", type=click.IntRange(1), help="Local processes. By default one a core."
+)
+_scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
 
 
 @nichekit.hookimpl
 def nichekit_commands() -> dict[str, click.Command]:
-    return {"sweep": sweep, "report": report, "reevaluate": reevaluate, "select": select}
+    return {
+        "sweep": sweep,
+        "bench": bench,
+        "report": report,
+        "reevaluate": reevaluate,
+        "select": select,
+    }
 
 
 @click.command()
@@ -38,29 +54,61 @@ def nichekit_commands() -> dict[str, click.Command]:
 @click.option("--generations", type=int, help="Short for -b run.generations=...")
 @click.option("--evaluations", type=int, help="Short for -b run.evaluations=...")
 @click.option("--out", type=PATH, help="A new folder, or a sweep to go on with.")
-@click.option("--workers", type=click.IntRange(1), help="Local processes. By default one a core.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@_workers
+@_scheduler
 @click.option("--index", type=int, help="Run only this job, from 0, as in a Slurm or PBS array.")
 @click.option("--list", "only_list", is_flag=True, help="Number the jobs and run nothing.")
 @_rows
+@_baseline
+@_score
 def sweep(
-    bindings: tuple[str, ...], generations: int | None, evaluations: int | None, **choices: Any
+    bindings: tuple[str, ...],
+    generations: int | None,
+    evaluations: int | None,
+    baseline: str | None,
+    score: str | None,
+    **options: Any,
 ) -> None:
     """Run configs x values x seeds, and report. Run again, it does only what is missing.
 
     A CONFIG is as for `run`, or a study. A sweep's own folder, alone, stands for its variants: with
     --seeds, that adds to them. Exits with status 1 if any run failed.
     """
-    # Planning must not take the GPU's memory from the workers.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    commands.set_up_process()
+    _set_up_for_workers()
     from nichekit_plugins.studies import actions
 
     if evaluations is not None:
         bindings += (f"run.evaluations={evaluations}",)
     if generations is not None:
         bindings += (f"run.generations={generations}",)
-    sys.exit(actions.sweep(bindings=bindings, **choices))
+    sys.exit(actions.sweep(bindings=bindings, choice=_choice(baseline, score), **options))
+
+
+@click.command()
+@click.argument("rules", metavar="RULE...", nargs=-1, required=True)
+@click.option(
+    "-b",
+    "--binding",
+    "bindings",
+    metavar="name.parameter=VALUE",
+    multiple=True,
+    help="A setting of a rule.",
+)
+@click.option("--seeds", type=click.IntRange(1), default=18, help="On each task. By default 18.")
+@click.option("--full", is_flag=True, help="Use the DNS paper's sizes. That takes hours.")
+@click.option("--out", type=PATH, help="A new folder, or a bench to go on with.")
+@_workers
+@_scheduler
+def bench(**options: Any) -> None:
+    """Judge competitions against DNS and other rivals, on a fixed suite of eight tasks.
+
+    A RULE is a competition's name, a Python or gin file, or the folder of `meta-train`. Run again
+    with the same --out, it does only what is missing. Exits with status 1 if any run failed.
+    """
+    _set_up_for_workers()
+    from nichekit_plugins.studies import actions
+
+    sys.exit(actions.bench(**options))
 
 
 @click.command()
@@ -68,8 +116,15 @@ def sweep(
 @click.argument("others", metavar="[DIR]...", nargs=-1, type=PATH)
 @click.option("--out", type=PATH, help="Compare the runs in the DIRs, in this folder.")
 @_rows
+@_baseline
+@_score
 def report(
-    folder: Path, others: tuple[Path, ...], out: Path | None, row_files: tuple[Path, ...]
+    folder: Path,
+    others: tuple[Path, ...],
+    out: Path | None,
+    row_files: tuple[Path, ...],
+    baseline: str | None,
+    score: str | None,
 ) -> None:
     """Write the pages of a run or a sweep again, or compare any runs and sweeps."""
     if others and not out:
@@ -80,9 +135,9 @@ def report(
     from nichekit_plugins.studies import actions
 
     if out:
-        actions.compare([folder, *others], out)
+        actions.compare([folder, *others], out, _choice(baseline, score))
     else:
-        actions.write_report(folder, row_files)
+        actions.write_report(folder, row_files, _choice(baseline, score))
 
 
 @click.command()
@@ -96,3 +151,17 @@ def reevaluate(folder: Path, samples: int) -> None:
     from nichekit_plugins.studies import actions
 
     actions.reevaluate(folder, samples)
+
+
+def _set_up_for_workers() -> None:
+    # Planning must not take the GPU's memory from the workers.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    commands.set_up_process()
+
+
+def _choice(baseline: str | None, score: str | None) -> Any:
+    from nichekit_plugins.studies.across_tasks.of_sweep import Choice
+
+    if score is not None and baseline is None:
+        raise UserError("--score goes with --baseline.")
+    return None if baseline is None else Choice(baseline, score)

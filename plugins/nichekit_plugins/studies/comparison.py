@@ -12,13 +12,12 @@ import numpy as np
 from nichekit import UserError, files
 from nichekit.experiments import StoredRun
 from nichekit_plugins.studies import folder, report
-from nichekit_plugins.studies.panels import Panel
 from nichekit_plugins.studies.summary import RunSummary
 
 _log = logging.getLogger("nichekit")
 
 
-def write(paths: Sequence[Path], out: Path) -> list[Panel]:
+def write(paths: Sequence[Path], out: Path, choice: report.Choice | None) -> report.Report:
     """Writes a report into `out` on the runs and sweeps in these folders."""
     taken = out.exists() and (out.is_file() or any(out.iterdir()))
     if taken and (folder.is_sweep(out) or not (out / "comparisons.csv").exists()):
@@ -26,7 +25,7 @@ def write(paths: Sequence[Path], out: Path) -> list[Panel]:
     runs = _group_into_variants(_without_repeats(_read(paths)))
     with files.writing(out):
         out.mkdir(parents=True, exist_ok=True)
-    return report.write(out, runs)
+    return report.write(out, runs, choice)
 
 
 def _read(paths: Sequence[Path]) -> Iterator[RunSummary]:

@@ -3,13 +3,15 @@
 import contextlib
 import logging
 import re
+import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import click
 import jax
 
-from nichekit import experiments, files
+from nichekit import commands, experiments, files
 from nichekit_plugins.studies import dask_cluster, folder, job, local_pool
 from nichekit_plugins.studies.folder import Job
 from nichekit_plugins.studies.job import Outcome
@@ -32,6 +34,19 @@ def run_here(jobs: Sequence[Job], variants: Mapping[Job, Variant], show: Show) -
             yield next_job, outcome
 
     return _follow(events(), todo, len(jobs), show)
+
+
+def run_for_a_command(jobs: Sequence[Job], workers: int | None, client: Any) -> dict[Job, str]:
+    """Is `run_elsewhere` with its progress shown. A signal saves the runs and ends the command."""
+    try:
+        with (
+            commands.handle_signals(lambda number: sys.exit(128 + number)),
+            experiments.show_runs(True) as show,
+        ):
+            return run_elsewhere(jobs, workers, client, show)
+    except SystemExit:
+        click.echo("Stopped. The same command goes on from here.", err=True)
+        raise
 
 
 def run_elsewhere(

@@ -35,14 +35,14 @@ def curves(panel: Panel) -> Figure:
         for score, plot in axes.items():
             values = [row[score] for row in rows]
             mean, half = statistics.interval(np.array(values, float))
-            style = _style(number) | {"marker": "o" if len(logged) < 3 else ""}
+            style = line_style(number) | {"marker": "o" if len(logged) < 3 else ""}
             plot.plot(logged, mean, label=f" {name}", **style)
             plot.fill_between(
                 logged, mean - half, mean + half, color=style["color"], alpha=0.2, lw=0
             )
             plot.set_xlabel("Evaluations")
             plot.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
-    return _with_legend(figure)
+    return with_legend(figure)
 
 
 def against(parameter: str, panels: Sequence[Panel], axes_varied: Sequence[str]) -> Figure:
@@ -66,7 +66,7 @@ def against(parameter: str, panels: Sequence[Panel], axes_varied: Sequence[str])
             mean, half = np.array([statistics.interval(final) for final in finals]).T
             x = [places[value] for value in shown]
             plot.errorbar(
-                x, mean, half, label=f" {name}", marker="o", ms=4, capsize=2, **_style(number)
+                x, mean, half, label=f" {name}", marker="o", ms=4, capsize=2, **line_style(number)
             )
         if min(places.values()) > 0 and max(places.values()) >= 20 * min(places.values()):
             plot.set_xscale("log")
@@ -74,7 +74,7 @@ def against(parameter: str, panels: Sequence[Panel], axes_varied: Sequence[str])
         else:
             plot.set_xticks(list(places.values()), list(places), rotation=45 * (len(values) > 6))
         plot.set_xlabel(parameter)
-    return _with_legend(figure) if len(lines) > 1 else figure
+    return with_legend(figure) if len(lines) > 1 else figure
 
 
 def populations(panel: Panel) -> Figure:
@@ -119,16 +119,17 @@ def _grid(scores: Sequence[str]) -> tuple[Figure, dict[str, Any]]:
     return figure, axes
 
 
-def _with_legend(figure: Figure) -> Figure:
+def with_legend(figure: Figure, letters: int = 120) -> Figure:
+    """Adds a legend below the figure, in lines of about so many `letters`."""
     # Labels begin with a space, because Matplotlib hides one that begins with an underscore.
     handles, names = figure.axes[0].get_legend_handles_labels()
-    across = max(1, min(len(names), 120 // (max(map(len, names)) + 8)))
+    across = max(1, min(len(names), letters // (max(map(len, names)) + 8)))
     figure.set_figheight(figure.get_figheight() + 0.2 * math.ceil(len(names) / across))
     figure.legend(handles, names, loc="outside lower center", ncols=across, frameon=False)
     return figure
 
 
-def _style(number: int) -> dict[str, Any]:
+def line_style(number: int) -> dict[str, Any]:
     return {"color": colormaps["tab10"](number % 10), "linestyle": _DASHES[number // 10 % 4]}
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nichekit_plugins.studies import comparable, statistics
+from nichekit_plugins.studies import comparable, statistics, trainings
 from nichekit_plugins.studies.summary import RunSummary
 
 
@@ -47,6 +47,12 @@ class Panel:
         return [name for name in names if all(name in run.finals for run in self.runs)]
 
     @property
+    def main_score(self) -> str:
+        """The first score, in its corrected form if it has one."""
+        corrected = f"corrected_{self.scores[0]}"
+        return corrected if corrected in self.scores else self.scores[0]
+
+    @property
     def may_be_lucky(self) -> bool:
         """Whether its task may be noisy while its scores have not been corrected."""
         return not self.samples and any(run.record.get("noisy") for run in self.runs)
@@ -66,8 +72,8 @@ def sort(runs: Sequence[RunSummary]) -> list[Panel]:
     """Sorts the finished runs into panels, and gives each panel and each variant a short label."""
     finished = [run for run in runs if run.metrics]
     sets = comparable.sort_into_sets(finished)
-    axes = varying(run.factors for run in finished)
-    inside = {axis for members in sets for axis in varying(run.factors for run in members)}
+    axes = varied_axes(finished)
+    inside = {axis for members in sets for axis in varied_axes(members)}
     across = [axis for axis in axes if axis not in inside]
     titles = [label(members[0].factors, across) for members in sets]
     if len(set(titles)) < len(titles):
@@ -77,15 +83,33 @@ def sort(runs: Sequence[RunSummary]) -> list[Panel]:
     for title, members in zip(titles, sets, strict=True):
         variants: dict[str, list[RunSummary]] = defaultdict(list)
         for run in members:
-            variants[run.variant].append(run)
+            variants[_method(run)].append(run)
         shown = [axis for axis in axes if axis in inside] or [
-            a for a in members[0].factors if a not in across
+            a for a in members[0].factors if a not in (*across, trainings.AXIS)
         ]
-        labels = [label(group[0].factors, shown) for group in variants.values()]
-        if not all(labels) or len(set(labels)) < len(labels):
-            labels = list(variants)
+        firsts = [group[0] for group in variants.values()]
+        ways = (
+            [label(run.factors, shown) for run in firsts],
+            [label(run.factors, [a for a in run.factors if a != trainings.AXIS]) for run in firsts]
+            if len(firsts) > 1
+            else [firsts[0].component_name("competition")],
+            list(variants),
+        )
+        labels = next(names for names in ways if all(names) and len(set(names)) == len(names))
         panels.append(Panel(title, dict(zip(labels, variants.values(), strict=True))))
     return panels
+
+
+def varied_axes(runs: Iterable[RunSummary]) -> list[str]:
+    """The axes on which the runs differ. Trainings of one method do not count as different."""
+    return [axis for axis in varying(run.factors for run in runs) if axis != trainings.AXIS]
+
+
+def _method(run: RunSummary) -> str:
+    """The run's variant, or one name for the variants that differ only in their training."""
+    if trainings.AXIS not in run.factors:
+        return run.variant
+    return label(run.factors, [axis for axis in run.factors if axis != trainings.AXIS])
 
 
 def _distinguishing_settings(sets: Sequence[Sequence[RunSummary]]) -> list[str]:

@@ -1,5 +1,6 @@
 """Works out a sweep's variants from its axes and varied values, and builds each to check it."""
 
+import contextlib
 import itertools
 import logging
 import re
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 from nichekit import UserError, require
 from nichekit.experiments import ComponentError, Provenance, RunSpec
-from nichekit_plugins.studies import python_components, study_settings
+from nichekit_plugins.studies import python_components, study_settings, trainings
 
 _log = logging.getLogger("nichekit")
 _AXIS_NAMES = {"task": "task", "competition": "algorithm"}  # by role. Any other is a "config"
@@ -20,12 +21,14 @@ _AXIS_NAMES = {"task": "task", "competition": "algorithm"}  # by role. Any other
 class Alternative(NamedTuple):
     """One choice on an axis: the config `name`, or a Python `component` under that name.
 
-    A config goes by its `label` in the report, if it has one.
+    A config goes by its `label` in the report, if it has one. The trainings of one method share
+    their label, and each has its own `training`.
     """
 
     name: str
     component: Any = None
     label: str = ""
+    training: str = ""
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,8 @@ def make_variants(
     alternatives = [alternative for axis in axes.values() for alternative in axis]
     roles = {alternative.name: _role_of(shared, alternative) for alternative in alternatives}
     local_names = _local_names(shared, alternatives)
+    if sum(any(choice.training for choice in axis) for axis in axes.values()) > 1:
+        raise UserError("Only one axis of a sweep can have folders of several trainings.")
     for axis in axes.values():
         _check_not_all_replace(arguments, {roles[alternative.name] for alternative in axis})
     variants: dict[str, Variant] = {}
@@ -103,7 +108,9 @@ def make_variants(
         absent = set().union(*local_names.values()) - present
         varied = {key: x for key, x in varied.items() if key.partition(".")[0] not in absent}
         spec = spec.without(*absent).override(*(f"{key}={x}" for key, x in varied.items()))
-        factors = {axis: _label(pick, axes[axis]) for axis, pick in zip(axes, chosen, strict=True)}
+        factors = {axis: pick.label for axis, pick in zip(axes, chosen, strict=True)}
+        if training := max((pick.training for pick in chosen), default=""):
+            factors[trainings.AXIS] = training
         factors |= {key: _unquoted(value) for key, value in varied.items()}
         labels = [alternative.name for alternative in chosen if alternative.component is not None]
         variant = build(spec, factors, count, labels)
@@ -119,6 +126,16 @@ def make_variants(
         _log.warning("%s: nothing in this sweep uses %s.", statement.where, statement.key)
     _warn_of_twins(variants.values())
     return list(variants.values())
+
+
+def labelled(shared: RunSpec, axis: Sequence[Alternative]) -> list[Alternative]:
+    """Gives each alternative a label, drops repeats, and replaces a folder by its trainings."""
+    if not all(alternative.name for alternative in axis):
+        listed = ",".join(alternative.name for alternative in axis)
+        raise UserError(f"--each takes names between commas, not {listed!r}.")
+    distinct = {(a.label or a.name, a.training): a for a in axis}.values()
+    named = [alternative._replace(label=_label(alternative, axis)) for alternative in distinct]
+    return [each for alternative in named for each in _as_trainings(shared, alternative)]
 
 
 def parse_each(options: Sequence[str]) -> list[list[Alternative]]:
@@ -146,11 +163,11 @@ def build(spec: RunSpec, factors: dict[str, str], count: int, labels: list[str])
     try:
         experiment = spec.build()
     except ComponentError as error:
-        return Variant(factors, range(count), error=str(error))
+        return Variant(factors, trainings.share_of(range(count), factors), error=str(error))
     # What a variant does not use cannot tell its runs apart, so they are done only once.
     unused = {statement.key for statement in experiment.saved.unused}
     factors = {axis: value for axis, value in factors.items() if axis not in unused}
-    seeds = range(experiment.seed, experiment.seed + count)
+    seeds = trainings.share_of(range(experiment.seed, experiment.seed + count), factors)
     return Variant(factors, seeds, experiment, Provenance.of(experiment), python_labels=labels)
 
 
@@ -182,7 +199,7 @@ def _with_alternatives(
     spec: RunSpec, chosen: Sequence[Alternative], roles: Mapping[str, str]
 ) -> RunSpec:
     """An alternative fills its role as an argument of `run` would, over what the variants share."""
-    for name, component, _ in chosen:
+    for name, component, *_ in chosen:
         if roles[name]:
             spec = spec.with_component(roles[name], name if component is None else component)
         else:
@@ -211,14 +228,11 @@ def _name_axes(
     """Names each axis by the role that its alternatives fill, and numbers any repeats."""
     named: dict[str, list[Alternative]] = {}
     for axis in axes:
-        by_name = {alternative.label or alternative.name: alternative for alternative in axis}
-        if "" in by_name:
-            listed = ",".join(alternative.name for alternative in axis)
-            raise UserError(f"--each takes names between commas, not {listed!r}.")
-        roles = {_role_of(shared, alternative) for alternative in axis}
+        alternatives = labelled(shared, axis)
+        roles = {_role_of(shared, alternative) for alternative in alternatives}
         stem = next((name for role, name in _AXIS_NAMES.items() if role in roles), "config")
         names = itertools.chain([stem], (f"{stem}{number}" for number in itertools.count(2)))
-        named[next(name for name in names if name not in named)] = list(by_name.values())
+        named[next(name for name in names if name not in named)] = alternatives
     return named
 
 
@@ -226,8 +240,31 @@ def _label(chosen: Alternative, axis: Sequence[Alternative]) -> str:
     """A file goes by its stem, unless another on its axis has the same."""
     if chosen.label:
         return chosen.label
-    stem, stems = Path(chosen.name).stem, [Path(alternative.name).stem for alternative in axis]
+    stem, stems = _stem(chosen.name), [_stem(alternative.name) for alternative in axis]
     return stem if chosen.component is None and stems.count(stem) == 1 else chosen.name
+
+
+def _stem(config: str) -> str:
+    """A training goes by the name of its folder."""
+    path = Path(config)
+    if path.name == trainings.METHOD:
+        return path.resolve().parent.name
+    return path.resolve().name if trainings.configs_in(path) else path.stem
+
+
+def _as_trainings(shared: RunSpec, chosen: Alternative) -> list[Alternative]:
+    """An alternative for each training in a folder. Any other alternative stays as it is."""
+    configs = trainings.configs_in(Path(chosen.name)) if chosen.component is None else []
+    if not configs:
+        return [chosen]
+    with contextlib.suppress(UserError):
+        shared.role_of(chosen.name)
+        return [chosen]  # a config has the same name, and wins as it would over a file
+    trainings.require_finished(Path(chosen.name))
+    return [
+        chosen._replace(name=str(config), training=trainings.factor(index, len(configs)))
+        for index, config in enumerate(configs)
+    ]
 
 
 def _split_at_outer_commas(text: str) -> list[str]:

@@ -1,19 +1,20 @@
 """Writes the report on many runs: its page, its two CSV tables and its PDF figures."""
 
-import csv
-import io
 import logging
-import re
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 from matplotlib import rc_context
 
-from nichekit import UserError, files
+from nichekit import UserError
 from nichekit.experiments import format_number
 from nichekit_plugins.reports import pages
-from nichekit_plugins.studies import figures, panels, statistics, summary
+from nichekit_plugins.studies import figures, outputs, panels, statistics, summary, verdicts
+from nichekit_plugins.studies.across_tasks import of_sweep
+from nichekit_plugins.studies.across_tasks.of_sweep import Choice
 from nichekit_plugins.studies.panels import Panel
 from nichekit_plugins.studies.summary import RunSummary
 
@@ -22,47 +23,58 @@ PAGE = "report.html"
 TEST_COLUMNS = ["panel", "metric", *statistics.Comparison._fields]
 
 
-def write_for_sweep(path: Path, runs: Sequence[RunSummary]) -> list[Panel]:
+class Report(NamedTuple):
+    """What was written. `across` is the page's summary over tasks, if it has one."""
+
+    panels: list[Panel]
+    across: dict[str, Any] | None
+
+
+def write_for_sweep(path: Path, runs: Sequence[RunSummary], choice: Choice | None = None) -> Report:
     """Writes a sweep's rows.jsonl, and then its report."""
     summary.write_rows(path / "rows.jsonl", [run for run in runs if run.metrics])
-    return write(path, runs)
+    return write(path, runs, choice)
 
 
-def write(path: Path, runs: Sequence[RunSummary]) -> list[Panel]:
+def write(path: Path, runs: Sequence[RunSummary], choice: Choice | None = None) -> Report:
     """Reports on the runs that have finished, and lists the others."""
     sorted_panels = panels.sort(runs)
-    _write_table(path / "summary.csv", [summary_row(run) for run in runs], [])
-    _write_table(path / "comparisons.csv", test_rows(sorted_panels), TEST_COLUMNS)
-    pictures = _Pictures(path / "figures")
-    varied = panels.varying(run.factors for run in runs if run.metrics)
+    outputs.write_table(path / "summary.csv", [summary_row(run) for run in runs])
+    outputs.write_table(path / "comparisons.csv", test_rows(sorted_panels), TEST_COLUMNS)
+    pictures = outputs.Pictures(path / "figures")
+    across = of_sweep.write(path, sorted_panels, pictures, choice)
+    varied = panels.varied_axes(run for run in runs if run.metrics)
     with rc_context({"text.parse_math": False}):  # a label may hold a dollar sign
         against = {
             axis: pictures.add(f"final-by-{axis}", figures.against(axis, sorted_panels, varied))
             for axis in varied
             if "." in axis and len({run.factors.get(axis) for run in runs} - {None}) > 1
         }
-        sections = [_section(panel, n, pictures) for n, panel in enumerate(sorted_panels, start=1)]
+        sections = [_section(path, panel, n, pictures) for n, panel in enumerate(sorted_panels, 1)]
     pictures.remove_stale()
     pages.write(
         path / PAGE,
         "sweep.html",
         title=path.resolve().name,
         runs=runs,
-        unfinished=[run for run in runs if not run.metrics],
+        unfinished=[
+            (panels.label(run.factors, run.factors) or run.variant, run)
+            for run in runs
+            if not run.metrics
+        ],
+        winner=verdicts.winner,
         against=against,
         sections=sections,
+        across=across,
     )
-    return sorted_panels
+    return Report(sorted_panels, across)
 
 
 def too_few_seeds(panel: Panel) -> str:
     """A warning if some pair in the panel could not differ significantly whatever its scores."""
     if all(c.enough_seeds for c in panel.comparisons[panel.scores[0]]):
         return ""
-    return (
-        f"Too few seeds for significance: comparing {len(panel.groups)} variants takes at least "
-        f"{statistics.seeds_needed(len(panel.groups))} seeds of each."
-    )
+    return verdicts.too_few_seeds(len(panel.groups))
 
 
 def final_scores(panel: Panel) -> dict[str, list[str]]:
@@ -76,37 +88,30 @@ def final_scores(panel: Panel) -> dict[str, list[str]]:
     return {name: [cell(final[name]) for final in finals] for name in panel.groups}
 
 
-class _Pictures:
-    """Saves each figure as a PDF, and returns it ready for the page."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._written: set[Path] = set()
-
-    def add(self, name: str, figure: Any) -> str:
-        path = self._folder / (re.sub(r"[^\w.=-]+", "_", name, flags=re.ASCII)[:120] + ".pdf")
-        with files.writing(self._folder):
-            self._folder.mkdir(exist_ok=True)
-        image = pages.embed(figure)
-        with files.replacing(path) as file:
-            figure.savefig(file, format="pdf", dpi=200, metadata={"CreationDate": None})
-        self._written.add(path)
-        return image
-
-    def keep(self, pattern: str) -> None:
-        """Spares the figures that cannot be drawn again here."""
-        self._written.update(self._folder.glob(f"{pattern}*.pdf"))
-
-    def remove_stale(self) -> None:
-        for path in set(self._folder.glob("*.pdf")) - self._written:
-            if re.match(r"final-by-|\d+-(curves|populations)", path.name):
-                path.unlink()
+def _link(path: Path, run: RunSummary) -> str:
+    """The address of the run's own page from the report in `path`, or "" if it has none here."""
+    for name in ("explore.html", PAGE, "metrics.csv") if run.folder else ():
+        assert run.folder
+        if (page := run.folder.resolve() / name).exists():
+            relative = Path(os.path.relpath(page, path.resolve())).as_posix()
+            return f"./{quote(os.fsencode(relative))}"
+    return ""
 
 
-def _section(panel: Panel, number: int, pictures: _Pictures) -> dict[str, Any]:
-    suffix = f"-{panel.title}" if panel.title else ""
+def _section(path: Path, panel: Panel, number: int, pictures: outputs.Pictures) -> dict[str, Any]:
+    suffix, groups = f"-{panel.title}" if panel.title else "", panel.groups
+    rules = {name: runs[0].component_name("competition") for name, runs in groups.items()}
     section = {
         "panel": panel,
+        "verdict": verdicts.verdict(panel),
+        "task": verdicts.task_of(panel),
+        "settings": verdicts.shared_settings(panel),
+        "competitions": rules if any(rule not in name for name, rule in rules.items()) else {},
+        "highest": [verdicts.highest(panel, s) if len(groups) > 1 else [] for s in panel.scores],
+        "links": {
+            name: sorted((run.seed, _link(path, run)) for run in runs)
+            for name, runs in groups.items()
+        },
         "finals": final_scores(panel),
         "warning": too_few_seeds(panel),
         "curves": pictures.add(f"{number}-curves{suffix}", figures.curves(panel)),
@@ -139,15 +144,3 @@ def summary_row(run: RunSummary) -> dict[str, Any]:
             name = f"metric_{name}"
         row[name] = value
     return row
-
-
-def _write_table(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
-    text = io.StringIO()
-    names = list(dict.fromkeys([*columns, *(name for row in rows for name in row)]))
-    names.sort(key=lambda name: name in ("seconds", "cpu_seconds", "error"))
-    writer = csv.DictWriter(text, names, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(
-        {name: pages.escape_formula(value) for name, value in row.items()} for row in rows
-    )
-    files.write_text(path, text.getvalue())

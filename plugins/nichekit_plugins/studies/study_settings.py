@@ -1,10 +1,12 @@
 """Reads and checks the settings `sweep.*`, by which a gin file describes a whole study."""
 
+from pathlib import Path
 from typing import Any
 
 from nichekit import UserError, require
 from nichekit.experiments import RunSpec
 from nichekit.require import SettingError
+from nichekit_plugins.studies import trainings
 
 _DEFAULTS: dict[str, Any] = {"each": [], "vary": {}, "seeds": 10}
 
@@ -34,8 +36,12 @@ def _check(statement: Any) -> Any:
     elif not (_is_list(value) and all(_is_list(axis, str) for axis in value)):
         raise SettingError(name, "must be like [['walker', 'ant'], ['dns', 'ga']].")
     else:
-        return [[str(beside / c) if (beside / c).is_file() else c for c in axis] for axis in value]
+        return [[str(beside / c) if _is_config(beside / c) else c for c in axis] for axis in value]
     return value
+
+
+def _is_config(path: Path) -> bool:
+    return path.is_file() or bool(trainings.configs_in(path))
 
 
 def _is_list(value: Any, item_type: type = object) -> bool:

@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -61,6 +62,11 @@ class RunSummary:
     @property
     def name(self) -> str:
         return f"{self.variant}/seed-{self.seed}"
+
+    def component_name(self, role: str) -> str:
+        """The registered name of its task or its competition, or "" if that came from Python."""
+        setting = self.provenance.summary([role]).get(f"run.{role}", "")
+        return found[1] if (found := re.fullmatch(r"@(?:.*/)?(\w+)\(\)", setting)) else ""
 
     @property
     def generation(self) -> int:

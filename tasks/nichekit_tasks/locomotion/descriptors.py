@@ -102,6 +102,19 @@ def _feet_contact(body: Body, feet: Sequence[str] | None, bounds: Any) -> Descri
     return Descriptor(feet_down, True, bounds, [f"Share of steps on {foot}" for foot in feet])
 
 
+def page_hints(described: Descriptor, blocks: Sequence[Any] = ()) -> dict[str, Any]:
+    """Returns a task's hints for its pages: the labels, and the outlines of blocks on a map."""
+    if not described.labels or described.averaged:
+        return {"descriptor_labels": described.labels}
+    corners = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+    sides = np.stack([corners, np.roll(corners, -1, axis=0)], axis=1)
+    walls = [np.add(block[:2], sides * block[2:]) for block in blocks]
+    return {
+        "descriptor_labels": described.labels,
+        "descriptor_walls": np.reshape(walls, (-1, 2, 2)),
+    }
+
+
 def draw_function(described: Descriptor, blocks: Sequence[Any] = ()) -> Any:
     """Returns a task's `draw` function, or None unless the descriptor has two named axes."""
 

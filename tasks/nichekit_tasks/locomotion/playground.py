@@ -110,7 +110,9 @@ def playground_task(
     scene = functools.partial(
         sketch.scene, task.replay, env.mj_model, float(env.dt) * repeat, steps
     )
-    return replace(task, draw=descriptors.draw_function(episode_descriptor), scene=scene)
+    hints = {**task.hints, **descriptors.page_hints(episode_descriptor)}
+    draw = descriptors.draw_function(episode_descriptor)
+    return replace(task, hints=hints, draw=draw, scene=scene)
 
 
 def _repeated_step(step: Callable[[Any, Array], Any], count: int, state: Any, action: Array) -> Any:

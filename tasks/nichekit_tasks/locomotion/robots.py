@@ -14,6 +14,17 @@ BLOCKS = ((-10.0, -10.0, 8.0, 8.0), (15.0, 0.0, 6.0, 18.0), (-10.0, 15.0, 12.0, 
 ANT_LIVING_REWARD = 1.0 + 3.03
 # Takes a backend and an engine, and returns the arguments of `brax_task` that define one robot.
 RobotArguments = Callable[[str, str], dict[str, Any]]
+_PARAMETERS = """Args:
+    backend: Brax's physics, such as `"spring"` or `"positional"`.
+    steps: The episode's greatest length.
+    hidden: The sizes of the policy's hidden layers.
+    random_start: Starts each episode from a pose of its own, which makes the task noisy.
+    observations: How many evenly spaced observations to return for an encoder.
+    lanes: How many episodes advance together in XLA on a CPU. By default 32.
+    engine: `"simd"`, `"xla"`, or `"auto"`, which uses the SIMD engine wherever it pays.
+    clock: Whether the policy also sees the share of the episode that remains.
+    clip_reward: Whether a step's negative reward counts as 0. The offset is then 0 too.
+"""
 
 
 def _robot_factory(
@@ -47,7 +58,7 @@ def _robot_factory(
         )
 
     factory.__name__ = factory.__qualname__ = name
-    factory.__doc__ = f"{summary}\n\nThe parameters are those of `brax_task`."
+    factory.__doc__ = f"{summary}\n\n{_PARAMETERS}"
     return records_arguments(factory)
 
 

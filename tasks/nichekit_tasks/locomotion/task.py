@@ -119,11 +119,11 @@ def brax_task(
             sketch.scene, task.replay, env.sys.mj_model, float(env.dt), int(steps)
         )
         task = replace(task, scene=scene)
+    blocks = environments.blocks_in(env) if episode_descriptor.labels else ()
     return replace(
         task,
-        draw=descriptors.draw_function(
-            episode_descriptor, environments.blocks_in(env) if episode_descriptor.labels else ()
-        ),
+        hints={**task.hints, **descriptors.page_hints(episode_descriptor, blocks)},
+        draw=descriptors.draw_function(episode_descriptor, blocks),
         replay=task.replay if hasattr(env, "sys") else None,
     )
 

@@ -124,6 +124,8 @@ def maze(
         hints={
             "threshold": _THRESHOLDS[nearest_count],
             "fitness_range": (-most_energy, 0.0),
+            "descriptor_labels": _labels(points),
+            "descriptor_walls": walls.reshape(-1, 2, 2),
             "stable_rounding": engine == "fused"
             and max(hidden, default=0) <= fused.MOST_UNROLLED_INPUTS,
         },
@@ -138,3 +140,8 @@ def _sample_positions(positions: Array, count: int) -> Array:
     last = len(positions) - 1
     times = np.floor(np.linspace(0, last, count)).astype(int) if count > 1 else np.array([last])
     return positions[times].transpose(2, 0, 1)
+
+
+def _labels(points: int) -> list[str]:
+    earlier = [f"{axis} at point {number}" for number in range(1, points) for axis in "xy"]
+    return [*earlier, "Final x", "Final y"]

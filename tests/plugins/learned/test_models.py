@@ -17,7 +17,9 @@ from nichekit_plugins.competition import dominated_novelty
 from nichekit_plugins.learned import (
     learned,
     learned_attention,
+    learned_breeding,
     learned_crowding,
+    learned_lqd,
     learned_neighbours,
     plot_rewards,
     reward_map,
@@ -26,7 +28,14 @@ from nichekit_plugins.learned import (
 from populations import population, seeds
 
 
-@pytest.fixture(scope="module", params=[learned_neighbours, learned_attention, learned])
+def second_edition():
+    return learned(edition=2)
+
+
+MODELS = [learned_neighbours, learned_attention, learned_lqd, second_edition, learned]
+
+
+@pytest.fixture(scope="module", params=MODELS)
 def score(request):
     model = request.param()
     compete = jax.jit(lambda *both: model.compete(model.weights, None, *both)[0])
@@ -46,7 +55,7 @@ def assert_close(got, expected):
 @pytest.mark.slow
 def test_order_does_not_matter(score, seed):
     fitness, descriptors = population(seed)
-    if score.family == "learned_crowding":  # there, as in DNS, the order settles ties
+    if score.family in ("learned_crowding", "learned_breeding"):  # the order settles their ties
         jitter = np.random.default_rng(seed).uniform(0, 1e-2, (40, 3)).astype("f4")
         fitness, descriptors = fitness + jitter[:, 0], descriptors + jitter[:, 1:]
     order = np.random.default_rng(seed).permutation(40)
@@ -73,12 +82,21 @@ def test_any_size_and_dimension_will_do(score):
     assert np.isfinite(scores).all() and len(np.unique(scores)) > 290
 
 
-def test_untrained_the_shipped_family_orders_as_dns_does_and_trained_it_sees_age():
-    random, model = np.random.default_rng(0), learned_crowding()
-    both = np.round(random.normal(size=99), 1).astype("f4"), random.uniform(size=(99, 3))
+def with_ties():
+    random = np.random.default_rng(0)
+    return np.round(random.normal(size=99), 1).astype("f4"), random.uniform(size=(99, 3))
+
+
+@pytest.mark.parametrize("family", [learned_crowding, learned_breeding])
+def test_untrained_a_shipped_family_orders_as_dns_does(family):
+    model, both = family(), with_ties()
     scores = jax.jit(model.compete)(model.weights, None, *both)[0]
     assert (scores.argsort() == dominated_novelty(*both, ties="older").argsort()).all()
-    trained = functools.partial(jax.jit(model.compete), learned().weights, None, *both)
+
+
+def test_the_second_edition_sees_age():
+    model = second_edition()
+    trained = functools.partial(jax.jit(model.compete), model.weights, None, *with_ties())
     assert kit.asks(model) == ("age",)
     newborn, old = (trained(age=np.full(99, age))[0] for age in (0, 5))
     assert (newborn != old).mean() > 0.9
@@ -115,7 +133,7 @@ def test_a_run_keeps_a_copy_of_the_weights_that_its_config_names():
         (lambda: saved(format=2), "Upgrade nichekit"),
         (lambda: saved(settings={"k": 3, "features": 16}), "another architecture"),
         (lambda: saved(settings={"depth": 3}), "another architecture"),
-        (lambda: saved(family="theirs"), "theirs.weights"),
+        (lambda: saved(family="theirs"), "family 'theirs', which is not built in"),
     ],
 )
 def test_a_bad_weights_file_is_named(spoil, message):
@@ -135,9 +153,18 @@ def test_weights_of_another_family_are_refused():
         learned_attention(weights=saved())
 
 
-@pytest.mark.parametrize(("edition", "config"), [(1, "meta_qd"), (2, "meta_varied")])
-def test_each_edition_was_made_by_its_bundled_config(edition, config):
-    made = gin_files.parse_settings(weights.load(weights.shipped(edition)).config)
+@pytest.mark.parametrize(
+    ("file", "config"),
+    [
+        (weights.shipped(1), "meta_qd"),
+        (weights.shipped(2), "meta_varied"),
+        (weights.shipped(3), "meta_breeding"),
+        (ROOT / "gin_configs/nichekit_configs/algorithms/trained_lqd.npz", "meta_lqd"),
+    ],
+    ids=["1", "2", "3", "lqd"],
+)
+def test_shipped_weights_were_made_by_their_bundled_config(file, config):
+    made = gin_files.parse_settings(weights.load(file).config)
     bundled = {s.key: s.value for s in gin_files.read([config], (), Registry())}
     shared = made.keys() & bundled.keys()
     assert {key: made[key] for key in shared} == {key: bundled[key] for key in shared}
@@ -149,6 +176,26 @@ def test_a_released_run_goes_on_with_the_weights_that_it_began_with():
     nichekit("resume old --generations 30")
     assert rows("old")[-1]["qd_score"] == pytest.approx(3.1638575)  # as the release goes on
     assert "learned.edition = 1" in Path("old/config.gin").read_text()
+
+
+def test_a_released_sweep_gives_new_seeds_the_edition_that_it_has():
+    shutil.copytree(ROOT / "tests/format-3/sweep-learned", "old")
+    nichekit(f"sweep sphere learned {SMALL} --seeds 2 --workers 1 --out old")
+    (new,) = Path("old").glob("*/seed-1/config.gin")
+    assert "learned.edition = 2" in new.read_text()
+
+
+def test_a_released_optimizer_goes_on_with_the_edition_that_it_has():
+    first = np.random.default_rng(0).uniform(size=(8, 4))
+    search = library.Optimizer(first, "learned", "gaussian", population_size=16, metrics=[])
+    search.restore(ROOT / "tests/format-3/optimizer-learned.npz")
+    genes = np.asarray(search.ask())
+    search.tell(-np.abs(genes).sum(1), genes[:, :2])
+    assert search.result.population.fitness.sum() == pytest.approx(-30.419256)  # as it goes on
+    search.save("again.npz")
+    again = library.Optimizer(first, "learned", "gaussian", population_size=16, metrics=[])
+    again.restore("again.npz")
+    np.testing.assert_array_equal(again.ask(), search.ask())
 
 
 def test_weights_of_format_1_open():

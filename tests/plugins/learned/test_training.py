@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from commands import SMALL, finish, nichekit, start
-from nichekit import Loop
+from nichekit import Loop, kit
 from nichekit_plugins.learned import weights
-from nichekit_plugins.learned.training import imitation, inner_runs, settings
+from nichekit_plugins.learned.training import genomes, imitation, inner_runs, objectives, settings
 from nichekit_plugins.metrics import projected
 from nichekit_tasks import arm
 
@@ -79,7 +79,7 @@ def test_candidates_share_their_random_numbers_and_instances_do_not():
     meta, genome, _ = settings.read(["meta_qd", "tiny.gin", "family.py"], [])
     meta = dataclasses.replace(meta, objective="novelty")
     twins = jax.tree.map(lambda x: np.stack([x, x, -x]), genome.start)
-    values = jax.jit(lambda c: inner_runs.objectives(meta, genome, c, meta.tasks, KEY, 2))(twins)
+    values = jax.jit(lambda c: inner_runs.score(meta, genome, c, meta.tasks, KEY, 2))(twins)
     assert (values[0] == values[1]).all() and (values[0] != values[2]).all()
     assert values[0, 0] != values[0, 1]
 
@@ -91,7 +91,11 @@ def test_mirror_images_score_as_the_population_does_on_a_grid_that_is_symmetric(
         sizes = dict(population_size=16, batch_size=16, metrics=[metric])
         loop = Loop(arm(), meta.competition, meta.reproduction, **sizes)
         state = jax.jit(lambda key, loop=loop: loop.step(loop.init(key)))(KEY)
-        mirrored = inner_runs.mean_of_images(loop, state, 8)
+
+        def score(population, loop=loop, state=state):
+            return loop.metrics[0].measure(state.metrics[0], population)["qd_score"]
+
+        mirrored = objectives.mean_of_images(score, state.population, loop.task.bounds, 8)
         assert np.isclose(mirrored, loop.measure(state)["qd_score"]) == same
 
 
@@ -152,6 +156,10 @@ def test_paired_trials_improve_a_model_on_several_tasks_and_operators():
         ("dns -b \"meta.tune={'k': (1, 9)}\"", "Only real numbers"),
         ("dns -b \"meta.tune={'tie': (1, 9)}\"", "Did you mean 'ties'"),
         ("family.py -b \"meta.objective='qdd'\"", "Did you mean 'qd'"),
+        ("family.py -b meta.objective=3", "must be a name such as 'qd'"),
+        ("family.py -b meta.curve_points=99", "meta.curve_points must be"),
+        ("family.py -b \"meta.measure='qd_scor'\"", "Did you mean 'qd_score'"),
+        ("family.py --seeds 0", "--seeds must be"),
         ("family.py -b meta.candidates=1", "meta.candidates must be"),
         ("family.py -b meta.tasks=[]", "must list tasks"),
         ("family.py -b 'meta.tasks=[(@arm(), @dns())]'", "must list tasks"),
@@ -162,3 +170,103 @@ def test_paired_trials_improve_a_model_on_several_tasks_and_operators():
 def test_a_mistake_is_named_before_anything_is_made(options, message):
     assert message in nichekit(f"meta-train tiny.gin {options} --out x", 2)
     assert not Path("x").exists()
+
+
+OBJECTIVES = """
+import jax, jax.numpy as jnp, nichekit
+from nichekit_plugins.learned import drawn_afresh
+
+def width():
+    def measure(population):
+        return {"size": population.alive.sum(), "width": population.descriptors[:, 0].max(
+            where=population.alive, initial=-jnp.inf)}
+    return measure
+
+def level():
+    def draw(key):
+        height = jax.random.uniform(key)
+        return nichekit.function_task(lambda genes: (height, genes[:2]), 4)
+    return drawn_afresh(draw)
+
+def lucky():
+    return nichekit.function_task(lambda genes, key: (jax.random.normal(key), genes[:2]), 4)
+
+@nichekit.hookimpl
+def nichekit_metrics():
+    return {"width": width}
+
+@nichekit.hookimpl
+def nichekit_tasks():
+    return {"level": level, "lucky": lucky}
+"""
+
+
+def scores(*bindings, instances=1):
+    """The untrained model's objective [instances, parts]."""
+    Path("own.py").write_text(OBJECTIVES)
+    meta, genome, _ = settings.read(["tiny.gin", "own.py", "family.py"], bindings)
+    one = jax.tree.map(lambda x: x[None], genome.start)
+    return jax.jit(lambda c: inner_runs.score(meta, genome, c, meta.tasks, KEY, instances))(one)[0]
+
+
+def test_the_objective_is_any_number_of_any_metric():
+    assert scores("meta.objective=@width()") == 16
+    both = scores("meta.objective=['fitness', @width()]", "meta.measure='width'")[0]
+    assert both[0] == scores("meta.objective='fitness'") and both[1] != 16
+
+
+def test_the_objective_of_a_curve_is_the_mean_of_shorter_runs():
+    def after(generations, points=1):
+        length = f"meta.inner_generations={generations}", f"meta.curve_points={points}"
+        return scores("meta.objective='mean_fitness'", *length).item()
+
+    assert after(19, points=2) == pytest.approx((after(9) + after(19)) / 2)
+
+
+def test_a_corrected_objective_gives_nothing_for_luck():
+    lucky = "meta.tasks=[@lucky()]", "meta.objective='mean_fitness'"
+    Path("own.py").write_text(OBJECTIVES)
+    meta = settings.read(["tiny.gin", "own.py", "family.py"], lucky)[0]
+
+    def final(samples):
+        changed = dataclasses.replace(meta, corrected_samples=samples)
+        genome = genomes.Genome(
+            np.zeros(1), 1, lambda _: kit.component("competition", "ga"), "", None
+        )
+        return inner_runs.score(changed, genome, np.zeros((1, 1)), meta.tasks, KEY, 1).item()
+
+    assert final(0) > 1.5 and abs(final(64)) < 0.1  # the best 16 of 248 draws, whose mean is 0
+
+
+def test_a_users_task_is_drawn_afresh_for_each_instance():
+    heights = scores("meta.tasks=[@level()]", "meta.objective='fitness'", instances=3)[:, 0]
+    assert len(set(heights.tolist())) == 3 and (heights > 0).all() and (heights < 1).all()
+
+
+@pytest.mark.slow
+def test_several_seeds_share_their_validation_and_count_as_one_method():
+    nichekit(f"{TRAIN} --generations 2 --seeds 2 --out both")
+    first, second = (column(f"both/seed-{seed}", "validation") for seed in (0, 1))
+    assert first[0] == second[0] and first[-1] != second[-1]
+    nichekit(f"{TRAIN} --generations 4 --seed 1 -b meta.validation_seed=0 --out alone")
+    nichekit("resume both --generations 4")
+    assert Path("both/seed-1/metrics.csv").read_text() == Path("alone/metrics.csv").read_text()
+
+    Path("family.py").unlink()
+    line = f"sweep --each sphere,arm --each both,ga {SMALL} --seeds 4 --workers 1 --baseline ga"
+    assert "both (2 trainings)" in nichekit(f"{line} --out study")
+    with open("study/summary.csv") as file:
+        runs = [run for run in csv.DictReader(file) if run["algorithm"] == "both"]
+    assert {(run["training"], run["seed"]) for run in runs} == {
+        ("1-of-2", "0"),
+        ("2-of-2", "1"),
+        ("1-of-2", "2"),
+        ("2-of-2", "3"),
+    }
+
+
+@pytest.mark.slow
+def test_a_model_that_breeds_can_imitate_a_teacher():
+    teacher = "-b meta.teacher=@spaced_dns() -b meta.imitation_steps=50 --generations 0"
+    output = nichekit(f"meta-train tiny.gin learned_breeding {teacher} --out taught")
+    assert float(output.split("Imitation: ")[1].split("%")[0]) > 80

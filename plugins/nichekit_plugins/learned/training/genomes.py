@@ -13,8 +13,8 @@ from jax import Array
 from nichekit import Competition, UserError, files, require
 from nichekit.kit import Tree
 from nichekit.require import SettingError
-from nichekit_plugins.learned import weights
-from nichekit_plugins.learned.model import Learned
+from nichekit_plugins.learned.model import Learned, save_weights
+from nichekit_plugins.studies.trainings import METHOD
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,9 @@ def of_weights(model: Any) -> Genome:
         )
 
     def save(path: Path, tree: Tree, config: str) -> None:
-        weights.save(path, tree, model.family, model.settings, config)
+        save_weights(path, model.with_weights(tree), config)
+        lines = ["run.competition = @learned()", f"learned.weights = {path.name!r}"]
+        _write_method(path, [*_lines_of(config, "include "), *lines])
 
     return Genome(model.weights, 0.04, model.with_weights, "trained.npz", save)
 
@@ -71,14 +73,22 @@ def of_parameters(name: str, build: Callable[..., Competition], ranges: Any) -> 
         lines = [f"{name}.{key} = {float(value):.6g}" for key, value in values(genes).items()]
         fixed = [
             line
-            for line in config.splitlines()
-            if line.startswith(("include ", f"{name}."))
-            and line.split(" ")[0].removeprefix(f"{name}.") not in ranges
+            for line in _lines_of(config, "include ", f"{name}.")
+            if line.split(" ")[0].removeprefix(f"{name}.") not in ranges
         ]
         files.write_text(path, "\n".join([*fixed, f"run.competition = @{name}()", *lines, ""]))
+        _write_method(path, [f"include {path.name!r}"])
 
     start = {parameter: jnp.zeros(()) for parameter in ranges}
     return Genome(start, 0.5, lambda genes: build(**values(genes)), "tuned.gin", save)
+
+
+def _lines_of(config: str, *beginnings: str) -> list[str]:
+    return [line for line in config.splitlines() if line.startswith(beginnings)]
+
+
+def _write_method(beside: Path, lines: list[str]) -> None:
+    files.write_text(beside.with_name(METHOD), "".join(f"{line}\n" for line in lines))
 
 
 def _interpolate(share: Array, low: float, high: float) -> Array:

@@ -18,6 +18,7 @@ from nichekit_plugins.learned.model import Learned
 from nichekit_plugins.learned.training import inner_runs
 from nichekit_plugins.learned.training.settings import Meta, Problem
 
+_DETAILS = ("age", "ids", "parents")  # what a model may ask for
 _RUNS, _SNAPSHOTS = 8, 32  # the teacher's runs on each task, and the contests kept from each run
 _BATCH, _RIVALS = 4, 16  # a step's contests from each task, and the rivals of each contestant
 # A steep loss is met by small weights, on which the evolution strategy's steps have an effect.
@@ -29,7 +30,7 @@ class Contests(NamedTuple):
 
     fitness: Array  # [C, n]
     descriptors: Array  # [C, n, D]
-    age: Array  # [C, n]
+    details: dict[str, Array]  # each [C, n, ...], named as in _DETAILS
     scores: Array  # [C, n], the teacher's
 
 
@@ -73,7 +74,7 @@ def fit(model: Learned, data: Sequence[Contests], steps: int, key: Array) -> Tre
         ).mean()
 
     @jax.jit
-    def train(weights: Tree, data: Sequence[Contests]) -> Tree:
+    def train(weights: Tree, data: Sequence[Contests], key: Array) -> Tree:
         def descend(carry: tuple[Tree, Tree], key: Array) -> tuple[tuple[Tree, Tree], None]:
             change, optimiser = adam.update(
                 jax.grad(total)(carry[0], data, key), carry[1], carry[0]
@@ -83,7 +84,7 @@ def fit(model: Learned, data: Sequence[Contests], steps: int, key: Array) -> Tre
         start = weights, adam.init(weights)
         return jax.lax.scan(descend, start, jax.random.split(key, steps))[0][0]
 
-    return train(model.weights, data)
+    return train(model.weights, data, key)
 
 
 def agreement(model: Learned, data: Sequence[Contests], size: int) -> float:
@@ -103,7 +104,8 @@ def agreement(model: Learned, data: Sequence[Contests], size: int) -> float:
 
 
 def _scores(model: Learned, weights: Tree, contest: Contests) -> Array:
-    return kit.compete(model, weights, jax.random.key(0), *contest[:2], age=contest.age)[0]
+    """A model that keeps state starts each contest afresh."""
+    return kit.compete(model, weights, jax.random.key(0), *contest[:2], **contest.details)[0]
 
 
 def _with_recording(teacher: Competition) -> Competition:
@@ -112,8 +114,12 @@ def _with_recording(teacher: Competition) -> Competition:
     def init(key: Array, context: Context) -> tuple[Tree, Contests]:
         count = context.population_size + context.batch_size
         zeros = jnp.zeros(count)
-        points, age = jnp.zeros((count, context.descriptor_size)), jnp.zeros(count, jnp.int32)
-        return teacher.init(key, context), Contests(zeros, points, age, zeros)
+        points, pairs = (
+            jnp.zeros((count, context.descriptor_size)),
+            jnp.zeros((count, 2), jnp.int32),
+        )
+        details = {"age": pairs[:, 0], "ids": pairs[:, 0], "parents": pairs}
+        return teacher.init(key, context), Contests(zeros, points, details, zeros)
 
     def compete(
         state: Tree, key: Array, fitness: Array, descriptors: Array, **details: Tree
@@ -122,12 +128,18 @@ def _with_recording(teacher: Competition) -> Competition:
             teacher, state[0], key, fitness, descriptors, **details
         )
         recorded_scores = jnp.where(fitness > -jnp.inf, scores, -jnp.inf)
-        contest = Contests(fitness, descriptors, details["age"], recorded_scores)
+        recorded_details = {name: details[name] for name in _DETAILS}
+        contest = Contests(fitness, descriptors, recorded_details, recorded_scores)
         return scores, (teacher_state, contest)
+
+    def chances(state: Tree, fitness: Array, descriptors: Array) -> Array:
+        assert teacher.chances
+        return teacher.chances(state[0], fitness, descriptors)
 
     return Competition(
         compete=compete,
-        asks=tuple(dict.fromkeys([*kit.asks(teacher), "age"])),
+        chances=chances if teacher.chances else None,
+        asks=tuple(dict.fromkeys([*kit.asks(teacher), *_DETAILS])),
         init=init,
         keep=lambda state, indices: (teacher.keep(state[0], indices), state[1]),
         centroids=lambda state: teacher.centroids(state[0]),

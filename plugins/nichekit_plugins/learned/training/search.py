@@ -27,10 +27,13 @@ class SearchState(NamedTuple):
 
 
 def key_for(meta: Meta, use: int) -> Array:
-    return jax.random.fold_in(jax.random.key(meta.seed), use)
+    shared = use == VALIDATE and meta.validation_seed is not None
+    return jax.random.fold_in(jax.random.key(meta.validation_seed if shared else meta.seed), use)
 
 
 class Search:
+    """The compiled programs of a training. They serve any training that differs only in `seed`."""
+
     def __init__(self, meta: Meta, genome: Genome) -> None:
         self._meta, self._genome = meta, genome
         self._strategy, self._options = _make_strategy(
@@ -38,7 +41,7 @@ class Search:
         )
         self.shapes: SearchState = jax.eval_shape(self.begin, genome.start)
         # Tracing finds every broken contract, before a folder is made or anything is compiled.
-        self._step = jax.jit(self._generation).trace(self.shapes, jnp.int32(0))
+        self._step = jax.jit(self._generation).trace(self.shapes, jnp.int32(0), np.uint32(0))
         self._validate = jax.jit(self._validation).trace(self.shapes.best)
 
     def begin(self, genes: Tree) -> SearchState:
@@ -46,10 +49,10 @@ class Search:
         state = SearchState(strategy_state, genes, jnp.array(-jnp.inf))
         return jax.tree.map(lambda x: jnp.asarray(x, jax.typeof(x).dtype), state)
 
-    def step(self, state: SearchState, generation: int) -> tuple[SearchState, float]:
+    def step(self, state: SearchState, generation: int, seed: int) -> tuple[SearchState, float]:
         """Runs one generation. Returns the new state, and the candidates' mean objective."""
         # A state that is copied to the host suits both programs, whichever devices they use.
-        return jax.device_get(_compile(self._step)(state, np.int32(generation)))
+        return jax.device_get(_compile(self._step)(state, np.int32(generation), np.uint32(seed)))
 
     def validate(self, state: SearchState) -> tuple[SearchState, float]:
         """Scores the strategy's mean on the validation tasks.
@@ -65,22 +68,23 @@ class Search:
     @functools.cached_property
     def _units(self) -> Any:
         """What each validation task's score is divided by."""
-        if not self._meta.relative:
+        if not self._meta.validates_in_shares:
             return 1
         units = np.abs(_compile(self._validate)(jax.device_get(self._genome.start)))
         return np.where(units > 0, units, 1)
 
-    def _generation(self, state: SearchState, generation: Array) -> tuple[SearchState, Array]:
+    def _generation(
+        self, state: SearchState, generation: Array, seed: Array
+    ) -> tuple[SearchState, Array]:
         meta, strategy = self._meta, self._strategy
-        ask_key, run_key, tell_key = jax.random.split(
-            jax.random.fold_in(key_for(meta, TRAIN), generation), 3
-        )
+        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), TRAIN), generation)
+        ask_key, run_key, tell_key = jax.random.split(key, 3)
         candidates, strategy_state = strategy.ask(ask_key, state.strategy, self._options)
         if meta.strategy == "paired":
             values, merit = self._task_by_task(candidates, run_key)
         else:
             values = self._objectives(candidates, meta.tasks, run_key)
-            merit = _merit(values)
+            merit = _merit(values, meta.over_tasks)
         losses = -merit  # the strategy minimises
         result = strategy.tell(tell_key, candidates, losses, strategy_state, self._options)
         return state._replace(strategy=result[0]), values.mean(where=jnp.isfinite(values))
@@ -97,30 +101,31 @@ class Search:
                 operator.itemgetter(slice(index, None, len(tasks))), candidates
             )
             values.append(self._objectives(task_candidates, [tasks[index]], task_key))
-            merits.append(_merit(values[-1]))
+            merits.append(_merit(values[-1], self._meta.over_tasks))
         return jnp.hstack(values), jnp.stack(merits, axis=1).ravel()
 
     def _objectives(self, candidates: Tree, tasks: Sequence[Problem], key: Array) -> Array:
         meta = self._meta
-        return inner_runs.objectives(meta, self._genome, candidates, tasks, key, meta.instances)
+        return inner_runs.score(meta, self._genome, candidates, tasks, key, meta.instances)
 
     def _validation(self, genes: Tree) -> Array:
-        """The mean score on each task."""
+        """The mean of each part of the objective on each task [tasks, parts]."""
         meta, one_candidate = self._meta, jax.tree.map(lambda x: x[None], genes)
         tasks, count = meta.validation_tasks, meta.validation_instances
         key = key_for(meta, VALIDATE)
-        scores = inner_runs.objectives(meta, self._genome, one_candidate, tasks, key, count)
-        return scores.reshape(len(tasks), count).mean(1)
+        scores = inner_runs.score(meta, self._genome, one_candidate, tasks, key, count)
+        return scores.reshape(len(tasks), count, -1).mean(1)
 
 
-def _merit(values: Array) -> Array:
-    """Each candidate's mean objective, with every instance standardised over the candidates.
+def _merit(values: Array, over_tasks: str) -> Array:
+    """Each candidate's mean or median objective, with each instance standardised over candidates.
 
     Tasks score on different scales, so raw objectives could not be averaged.
     """
     finite = jnp.isfinite(values)
     lead, spread = values - values.mean(0, where=finite), values.std(0, where=finite)
-    return jnp.where(finite, lead / jnp.where(spread > 0, spread, 1), -1e3).mean(1)
+    merits = jnp.where(finite, lead / jnp.where(spread > 0, spread, 1), -1e3).mean(2)
+    return merits.mean(1) if over_tasks == "mean" else jnp.median(merits, axis=1)
 
 
 def _make_strategy(meta: Meta, start: Tree, sigma: float) -> tuple[Any, Any]:

@@ -6,9 +6,8 @@ from typing import Any
 
 from nichekit import Competition, Reproduction, Task, commands, require
 from nichekit.require import SettingError
-from nichekit_plugins.learned.training import genomes
+from nichekit_plugins.learned.training import genomes, objectives
 
-OBJECTIVES = {"qd": "qd_score", "fitness": "max_fitness", "novelty": "neighbour_distance"}
 Problem = Task | Sequence[Any]  # a task, or a task and its own reproduction
 
 
@@ -22,7 +21,11 @@ class Meta:
     imitation_steps: int = 2000
     tasks: Sequence[Problem] = ()
     validation_tasks: Sequence[Problem] = ()
-    objective: str = "qd"
+    objective: Any = "qd"
+    measure: str | None = None
+    curve_points: int = 1
+    corrected_samples: int = 0
+    over_tasks: str = "mean"
     mirrors: int = 1
     relative: bool = False
     reproduction: Any = None
@@ -37,6 +40,7 @@ class Meta:
     validate_every: int = 10
     validation_instances: int = 16
     seed: int = 0
+    validation_seed: int | None = None
     devices: int | str = 1
     checkpoint_seconds: float = 60.0
 
@@ -52,21 +56,31 @@ class Meta:
             value = getattr(self, name)
             if not (isinstance(value, kind) or (value is None and name != "competition")):
                 raise SettingError(name, f"must be a {kind.__name__.lower()}. Write @name().")
-        require.choice("objective", self.objective, OBJECTIVES)
+        objectives.check(self.objective)
+        require.choice("over_tasks", self.over_tasks, ("mean", "median"))
+        require.count("corrected_samples", self.corrected_samples)
         require.choice("strategy", self.strategy, ("snes", "sep_cma", "paired"))
         require.flag("relative", self.relative)
         for name in ("population_size", "batch_size", "inner_generations", "imitation_steps"):
             require.count(name, getattr(self, name), least=1)
         for name in ("mirrors", "instances", "validate_every", "validation_instances"):
             require.count(name, getattr(self, name), least=1)
+        require.integer("curve_points", self.curve_points, most=self.inner_generations + 1)
         require.count("candidates", self.candidates, least=4)
         if self.strategy == "paired" and self.candidates % 2:
             raise SettingError("candidates", "must be even, for the strategy 'paired'.")
         require.count("generations", self.generations)
         require.integer("seed", self.seed, least=0, most=2**32 - 1)
+        if self.validation_seed is not None:
+            require.integer("validation_seed", self.validation_seed, least=0, most=2**32 - 1)
         require.number("checkpoint_seconds", self.checkpoint_seconds)
         if self.sigma is not None:
             require.positive("sigma", self.sigma)
+
+    @property
+    def validates_in_shares(self) -> bool:
+        """Whether scores count as shares of the untrained's, which gives several parts one unit."""
+        return self.relative or len(objectives.parts(self.objective)) > 1
 
 
 def _is_problem(value: Any) -> bool:

@@ -1,0 +1,1 @@
+"""Long studies of how well methods search. Each adds its rows to docs/results/."""

@@ -1,0 +1,72 @@
+"""Resamples runs by giving them weights, and takes statistics of weighted runs.
+
+Weights have the shape [1 + REPLICATES, runs]. The first row is equal weights, so the first value
+of every statistic is its estimate, and the others give its interval.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nichekit_plugins.studies.statistics import LEVEL
+
+REPLICATES = 4000
+
+
+class Estimate(NamedTuple):
+    """A value and its 95% interval. That is NaN where there are too few runs for one."""
+
+    value: Any
+    low: Any
+    high: Any
+
+    @classmethod
+    def of(cls, replicates: np.ndarray, has_interval: bool) -> "Estimate":
+        low, high = np.quantile(replicates[1:], [LEVEL / 2, 1 - LEVEL / 2], axis=0)
+        known = 1.0 if has_interval else np.nan
+        return cls(replicates[0], low * known, high * known)
+
+
+def resample(trainings: Sequence[Sequence[str]], random: np.random.Generator) -> list[np.ndarray]:
+    """The weights of one method's runs on each task, given the training that each run came from.
+
+    A replicate draws trainings, which hold for all tasks, and then each task's runs from those.
+    Both draws take one less than there are, or small samples would seem too certain.
+    """
+    names = sorted({name for task in trainings for name in task})
+    drawn = _draw(np.ones((REPLICATES, len(names))), random)
+    weights = []
+    for task in trainings:
+        chances = drawn[:, [names.index(name) for name in task]]
+        chances[chances.sum(1) == 0] = 1  # this task has no run of the trainings that were drawn
+        weights.append(np.vstack([np.full(len(task), 1 / len(task)), _draw(chances, random)]))
+    return weights
+
+
+def interquartile_mean(values: Sequence[np.ndarray], weights: Sequence[np.ndarray]) -> np.ndarray:
+    """The mean of the middle half of all tasks' values, where each task weighs the same."""
+    order = np.argsort(pooled := np.hstack(values), axis=1)
+    ends = np.take_along_axis(np.hstack(weights), order, 1).cumsum(1) / len(weights)
+    in_the_middle = np.diff(np.clip(ends, 0.25, 0.75), axis=1, prepend=0.25)
+    return 2 * (np.take_along_axis(pooled, order, 1) * in_the_middle).sum(1)
+
+
+def chance_to_beat(
+    ours: np.ndarray, our_weights: np.ndarray, theirs: np.ndarray, their_weights: np.ndarray
+) -> np.ndarray:
+    """How often one of our runs scores more than one of theirs. A tie counts half."""
+    wins = (1 + np.sign(ours[:, None] - theirs)) / 2
+    return (our_weights @ wins * their_weights).sum(1)
+
+
+def weight_above(values: np.ndarray, weights: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """The weight of the runs whose values [runs] exceed each of the limits [replicates, K]."""
+    order = np.argsort(values)
+    at_or_below = np.pad(weights[:, order].cumsum(1), ((0, 0), (1, 0)))
+    return 1 - np.take_along_axis(at_or_below, np.searchsorted(values[order], limits, "right"), 1)
+
+
+def _draw(chances: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    count = max(1, chances.shape[1] - 1)
+    return random.multinomial(count, chances / chances.sum(1, keepdims=True)) / count
