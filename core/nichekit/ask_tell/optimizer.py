@@ -157,6 +157,7 @@ class Optimizer:
         search.converter.columns = foreign.column_names(frame)
         self._handed_out = HandedOut(search.converter)
         self._edit_warner = repairs.EditWarner(search.converter)
+        self._has_former_default = False
         self._arguments = arguments | dict(
             initial=space or (search.converter.to_user(initial) if frame is None else frame),
             bounds=bounds,
@@ -341,6 +342,7 @@ class Optimizer:
         like, state = self._read_saved(Path(path))
         self._search, self._settings = like._search, like._settings
         self._arguments = like._arguments
+        self._has_former_default |= like is not self
         self._handed_out, self._askers = HandedOut(self._search.converter), Askers()
         self._edit_warner = repairs.EditWarner(self._search.converter)
         self._search.commit(state)
@@ -364,7 +366,7 @@ class Optimizer:
             experiment = self._search.experiment
             assert experiment.registry
             former = gin_files.every_former_default(experiment.saved.settings, experiment.registry)
-            for default in former if saving.is_of_an_older_format(path) else ():
+            for default in former if saving.may_have_a_former_default(path) else ():
                 bindings = [default.text, *as_lines(self._arguments["bindings"])]
                 with contextlib.suppress(UserError):
                     twin = Optimizer(**self._arguments | {"bindings": bindings})
@@ -374,7 +376,7 @@ class Optimizer:
     def _to_arrays(self) -> dict[str, Any]:
         # What follows must be bred by the same compiled function as it will be after restoring.
         self._search.commit(self._search.state._replace(bred_ahead=None))
-        return saving.to_arrays(self._search, self._settings)
+        return saving.to_arrays(self._search, self._settings, self._has_former_default)
 
     def _hand_out(self, state: SearchState, rows: np.ndarray) -> list[Trial]:
         """Commits the state with an id for each of these rows, and returns their trials."""

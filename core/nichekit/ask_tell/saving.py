@@ -20,11 +20,13 @@ from nichekit.store.folder import FORMAT, format_rows, parse_rows
 from nichekit.store.provenance import Provenance
 
 _COUNTERS = ("next_id", "next_row", "batches_bred")
+_FORMER_DEFAULT = "has_former_default"
 
 
-def to_arrays(search: Search, settings: Provenance) -> dict[str, Any]:
+def to_arrays(search: Search, settings: Provenance, former_default: bool = False) -> dict[str, Any]:
     """What an archive holds: a JSON `header`, the logged `rows` as CSV, and the state's arrays."""
     state, header = search.state, {"format": FORMAT, **settings.to_record()}
+    header |= {_FORMER_DEFAULT: True} if former_default else {}
     header |= {name: getattr(state, name) for name in _COUNTERS}
     contents = {
         "rows": np.frombuffer(format_rows(state.rows).encode(), np.uint8),
@@ -65,9 +67,10 @@ def read(path: Path, search: Search, settings: Provenance) -> SearchState:
         raise UserError(f"{path} does not fit this optimizer. {error}") from None
 
 
-def is_of_an_older_format(path: Path) -> bool:
+def may_have_a_former_default(path: Path) -> bool:
+    """Whether the file is of an older format, or goes on from one that had such a default."""
     header = json.loads(bytes(arrays.read_arrays(path).get("header", b"{}")))
-    return header.get("format", FORMAT) < FORMAT
+    return header.get("format", FORMAT) < FORMAT or _FORMER_DEFAULT in header
 
 
 def from_arrays(stored: dict[str, Any], search: Search) -> SearchState:

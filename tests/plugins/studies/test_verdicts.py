@@ -51,7 +51,7 @@ def test_a_report_names_what_was_run_marks_the_best_and_links_to_each_run():
     nichekit("report 'a #1' --out both")
     for folder in map(Path, ("a #1", "both")):
         page = (folder / "report.html").read_text()
-        assert re.search('class="verdict">On arm, ', page) and "<td>dns</td>" in page
+        assert re.search('class="verdict">On arm, ', page) and "dns.ties=strict" in page
         assert "arm.dimensions = 10" in page and "<mark>" in page
         links = [folder / unquote(link) for link in re.findall(r'href="(\./[^"]+)"', page)]
         assert len(links) == 2 and all(link.is_file() for link in links)
