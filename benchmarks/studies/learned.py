@@ -29,10 +29,25 @@ def make_rivals(folder: Path) -> None:
     for kind in ("scores", "costs"):
         (SUITE / f"short-{kind}.csv").unlink(missing_ok=True)
     seed = f"--binding=run.seed={RIVAL_SEED}"
-    _bench(folder / "dns", "dns", seed, f"--seeds={DNS_SEEDS}")
-    _store(_read(folder / "dns/scores.csv"), _read(folder / "dns/bench.csv"))
+    _store(_scores_of_dns(folder / "dns/runs", seed), [{"algorithm": "dns", "cost": "1.0"}])
     _bench(folder / "rivals", *RIVALS, _method(folder / "learned-3"), seed)
     _store(_read(folder / "rivals/scores.csv"), _read(folder / "rivals/bench.csv"))
+
+
+def _scores_of_dns(out: Path, seed: str) -> list[dict[str, str]]:
+    tasks = ",".join(map(str, sorted(SUITE.glob("tasks/*.gin"))))
+    sweep = [SUITE / "short.gin", "--each", tasks, "--each=dns", seed, f"--seeds={DNS_SEEDS}"]
+    _nichekit("sweep", *sweep, f"--out={out}")
+    return [
+        {
+            "algorithm": "dns",
+            "task": run["task"].rpartition("-")[2],
+            "seed": run["seed"],
+            "score": run.get("corrected_qd_score") or run["qd_score"],
+            "training": "",
+        }
+        for run in _read(out / "summary.csv")
+    ]
 
 
 def judge(folder: Path) -> None:
@@ -61,8 +76,11 @@ def _method(folder: Path, without: str = "") -> Path:
 
 
 def _bench(out: Path, *arguments: object) -> None:
-    command = [sys.executable, "-m", "nichekit", "bench", *map(str, arguments), f"--out={out}"]
-    subprocess.run(command, check=True)
+    _nichekit("bench", *arguments, f"--out={out}")
+
+
+def _nichekit(*arguments: object) -> None:
+    subprocess.run([sys.executable, "-m", "nichekit", *map(str, arguments)], check=True)
 
 
 def _read(path: Path) -> list[dict[str, str]]:

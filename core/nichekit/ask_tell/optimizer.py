@@ -158,7 +158,7 @@ class Optimizer:
         self._handed_out = HandedOut(search.converter)
         self._edit_warner = repairs.EditWarner(search.converter)
         self._has_former_default = False
-        self._arguments = arguments | dict(
+        self._arguments: dict[str, Any] = arguments | dict(
             initial=space or (search.converter.to_user(initial) if frame is None else frame),
             bounds=bounds,
             fitness_offset=fitness_offset,
@@ -368,8 +368,9 @@ class Optimizer:
             former = gin_files.every_former_default(experiment.saved.settings, experiment.registry)
             for default in former if saving.may_have_a_former_default(path) else ():
                 bindings = [default.text, *as_lines(self._arguments["bindings"])]
+                arguments: dict[str, Any] = {**self._arguments, "bindings": bindings}
                 with contextlib.suppress(UserError):
-                    twin = Optimizer(**self._arguments | {"bindings": bindings})
+                    twin = Optimizer(**arguments)
                     return twin, saving.read(path, twin._search, twin._settings)
             raise
 

@@ -185,11 +185,17 @@ def _read_config(
     yield from statements
 
 
-def former_defaults(stored: Mapping[str, Any], registry: Registry) -> list[Statement]:
-    """The statements that give a stored config's components the defaults that they had then."""
+def former_defaults(
+    stored: Mapping[str, Any], registry: Registry, is_recent: bool = False
+) -> list[Statement]:
+    """The statements that give a stored config's components the defaults that they had then.
+
+    If a config `is_recent`, a former default that it names was the user's own choice.
+    """
     found: dict[str, Statement] = {}
     for statement in every_former_default(stored, registry):
-        if stored.get(statement.key, statement.value) == statement.value:
+        was_default = not is_recent and stored.get(statement.key) == statement.value
+        if was_default or statement.key not in stored:
             found.setdefault(statement.key, statement)  # a config that lacks it has the oldest
     return list(found.values())
 

@@ -94,10 +94,14 @@ class RunSpec:
         config = str(path.expanduser() / run_layout.CONFIG)
         return self._with(_Rank.STORED, functools.partial(gin_files.read, [config], ()))
 
-    def with_defaults_of(self, path: Path) -> "RunSpec":
-        """This run, with the defaults that a folder's config.gin was made under."""
+    def with_defaults_of(self, path: Path, is_recent: bool = False) -> "RunSpec":
+        """This run, with the defaults that a folder's config.gin was made under.
+
+        If that `is_recent`, and so had today's defaults, only what it does not name can differ.
+        """
         stored = gin_files.read_settings(path.expanduser() / run_layout.CONFIG)
-        spec = self._with(_Rank.DEFAULT, functools.partial(gin_files.former_defaults, stored))
+        former = functools.partial(gin_files.former_defaults, stored, is_recent=is_recent)
+        spec = self._with(_Rank.DEFAULT, former)
         for name in ("population_size", "batch_size") if stored.get("run.evaluations") else ():
             size = stored[f"run.{name}"]  # which a larger budget must not change
             spec = spec._with(_Rank.DEFAULT, functools.partial(_read_default, name, size))

@@ -144,6 +144,12 @@ class Objects(Sequence[Any]):
     def __iter__(self) -> Iterator[Any]:
         return (self[row] for row in range(len(self)))
 
+    def __add__(self, other: "Objects") -> "Objects":
+        """These followed by the others, all with the `decode` of these."""
+        if not isinstance(other, Objects):
+            return NotImplemented
+        return from_json_texts(np.concatenate([self._texts, other._texts]), self._codec)
+
     def __eq__(self, other: object) -> bool:
         if isinstance(other, Objects):
             pairs = zip(self._texts.flat, other._texts.flat, strict=False)

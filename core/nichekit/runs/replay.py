@@ -31,6 +31,9 @@ def chosen(
         run.nearest(target) if target else run.best if number is None else run.by_id(number)
     )
     where = np.array2string(individual.descriptor, precision=3, threshold=8, separator=", ")
+    if _is_archived(run, number):
+        facts = f"fitness {individual.fitness:.4g}, descriptor {where}"
+        return run, individual, f"The id {number}, from the archive: {facts}."
     its_id = run.population.ids[individual.row]
     about_id = f". That is its row, and its id is {its_id}." if its_id >= 0 else ""
     facts = f"fitness {individual.fitness:.4g}, descriptor {where}{about_id}"
@@ -51,6 +54,12 @@ def replay(folder: Path, descriptor: str | None, number: int | None) -> str:
         if "extras" in inspect.signature(run.task.replay).parameters
         else {}
     )
+    name = f"id-{number}" if _is_archived(run, number) else individual.row
     with storage.writing(folder):
-        path = run.task.replay(individual.genotype, folder / f"replay-{individual.row}", **options)
+        path = run.task.replay(individual.genotype, folder / f"replay-{name}", **options)
     return f"{line}\nWrote {path}"
+
+
+def _is_archived(run: Result, number: int | None) -> bool:
+    """Whether an id that the run knows is that of no survivor, and so has no row of its own."""
+    return number is not None and number not in run.population.ids

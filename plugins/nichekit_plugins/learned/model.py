@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,8 @@ from nichekit_plugins.learned import weights as files
 # The Flax collections that hold a model's state, and so are not weights.
 _INDIVIDUALS, _POPULATION = "individuals", "population"
 _BREEDING = "breeding"  # where a run's state keeps the last log-chances
+DETAILS = ("age", "ids", "parents")  # what a model may ask for
+_log = logging.getLogger("nichekit")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -55,6 +58,8 @@ def from_model(model: Any, weights: str | Path | None, *, family: str) -> Compet
             To keep state, it has variables in two collections. Those in `"individuals"` have a row
             for each contestant, which stays with it while it lives. Those in `"population"` have
             any shape. Both start with the values that the module's `init` gives for empty slots.
+            Only `"params"` is trained, and other collections, such as a batch norm's, stay fixed.
+            `make_rng` gives fresh keys in each generation.
         weights: A file from `nichekit meta-train`, or None for the first weights, to train from.
         family: The name under which the factory is registered.
     """
@@ -69,8 +74,7 @@ def from_model(model: Any, weights: str | Path | None, *, family: str) -> Compet
             f"{family} with {_settings_of(model)}. The competition `learned` takes the "
             "architecture from the file: set learned.weights."
         )
-    like = jax.eval_shape(lambda: _only_weights(_initialise(model)[1]))
-    return _competition(model, family, saved.tree(like))
+    return _competition(model, family, saved.tree(_weight_shapes(model)))
 
 
 def rebuild(untrained: Learned, saved: files.WeightsFile) -> Competition:
@@ -86,6 +90,13 @@ def rebuild(untrained: Learned, saved: files.WeightsFile) -> Competition:
             f"{saved.path} is for another architecture: {saved.settings}. Run {saved.family} with "
             f"those settings, and set {saved.family}.weights."
         )
+    for name in saved.settings:
+        if not (_is_plain(value := getattr(model, name)) or _has_own_name(value)):
+            _log.warning(
+                "%s does not record the settings of the model's `%s`, so it gets its defaults. If "
+                "it was trained with others, run %s with those, and set its `weights`.",
+                *(saved.path, name, saved.family),
+            )
     return from_model(model, saved.path, family=untrained.family)
 
 
@@ -100,8 +111,7 @@ def save_weights(path: str | Path, competition: Competition, notes: str = "") ->
     if not isinstance(competition, Learned):
         raise UserError("Only a competition that `from_model` made has weights to save.")
     model, weights = competition.model, competition.weights
-    like = jax.eval_shape(lambda: _only_weights(_initialise(model)[1]))
-    if jax.tree.map(jnp.shape, weights) != jax.tree.map(lambda x: x.shape, like):
+    if jax.tree.map(jnp.shape, weights) != jax.tree.map(jnp.shape, _weight_shapes(model)):
         raise UserError(f"These weights do not have the shapes of a {competition.family}'s own.")
     files.save(Path(path).expanduser(), weights, competition.family, competition.settings, notes)
 
@@ -113,7 +123,7 @@ def _competition(model: Any, family: str, weights: Tree) -> Learned:
     if breeds and len(output) != 2:
         raise UserError(f"The model of {family} must return scores, or scores and log-chances.")
     mutable = [name for name in (_INDIVIDUALS, _POPULATION) if name in variables]
-    with_rows = [_INDIVIDUALS] * (_INDIVIDUALS in mutable) + [_BREEDING] * breeds
+    has_rows = {_INDIVIDUALS: _INDIVIDUALS in mutable, _BREEDING: breeds}
 
     def fresh(count: int, dimensions: int) -> dict[str, Tree]:
         first = _initialise(model, count, dimensions, -jnp.inf)[1] if mutable else {}
@@ -141,19 +151,25 @@ def _competition(model: Any, family: str, weights: Tree) -> Learned:
             )
         variables = {name: value for name, value in state.items() if name != _BREEDING}
         asked = {name: given[name] for name in _details_of(model)}
-        scores, changed = model.apply(variables, fitness, descriptors, **asked, mutable=mutable)
+        # Flax makes every other stream of random numbers from that of "params".
+        options = {"mutable": mutable, "rngs": None if key is None else {"params": key}}
+        scores, changed = model.apply(variables, fitness, descriptors, **asked, **options)
         if breeds:
             scores, state[_BREEDING] = scores
+            require.shape("The model's log-chances", state[_BREEDING], (len(fitness),))
+        require.shape("The model's scores", scores, (len(fitness),))
         return jnp.where(fitness > -jnp.inf, scores, -jnp.inf), state | changed
 
     def keep(state: Tree, indices: Array) -> Tree:
         move = lambda rows: rows.at[: len(indices)].set(rows[indices])  # noqa: E731
-        return state | {name: jax.tree.map(move, state[name]) for name in with_rows}
+        return state | {
+            name: jax.tree.map(move, state[name]) for name in has_rows if has_rows[name]
+        }
 
     def chances(state: Tree, fitness: Array, descriptors: Array) -> Array:
         return jax.nn.softmax(state[_BREEDING][: len(fitness)], where=fitness > -jnp.inf)
 
-    asks = {*_details_of(model), *["age"] * (_INDIVIDUALS in mutable)}
+    asks = set(_details_of(model)) | ({"age"} if _INDIVIDUALS in mutable else set())
     return Learned(
         compete=compete,
         asks=tuple(sorted(asks)),
@@ -175,9 +191,13 @@ def _initialise(model: Any, count: int = 2, dimensions: int = 1, fitness: float 
     return model.init_with_output(jax.random.key(0), *population, **asked)
 
 
+def _weight_shapes(model: Any) -> Tree:
+    return jax.eval_shape(lambda: _only_weights(_initialise(model)[1]))
+
+
 def _details_of(model: Any) -> list[str]:
     parameters = inspect.signature(model.__call__).parameters
-    return [name for name in ("age", "ids", "parents") if name in parameters]
+    return [name for name in DETAILS if name in parameters]
 
 
 def _unknown_details(count: int) -> dict[str, Array]:
@@ -205,6 +225,11 @@ def _settings_of(model: Any) -> dict[str, Any]:
 def _name_of(value: Any) -> str:
     """The name that stands for a field which JSON cannot hold, such as an activation function."""
     return getattr(value, "__name__", type(value).__name__)
+
+
+def _has_own_name(value: Any) -> bool:
+    """Whether its name says all of it, as a function's does, and a submodule's does not."""
+    return getattr(value, "__name__", "<lambda>") != "<lambda>"
 
 
 def _is_plain(value: Any) -> bool:

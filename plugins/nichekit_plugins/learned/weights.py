@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from nichekit import UserError, files
@@ -27,12 +28,13 @@ class WeightsFile(NamedTuple):
     def tree(self, like: Tree) -> Tree:
         """The weights as a pytree with the structure of `like`. Raises if they do not fit it."""
         try:
-            weights = files.unflatten(self.arrays, {"weights": like})["weights"]
+            stored = {"weights": jax.eval_shape(_storable, like)}
+            weights = files.unflatten(self.arrays, stored)["weights"]
         except UserError as error:
             raise UserError(f"{self.path} is for another architecture. {error}") from None
         if len(self.arrays) != len(files.flatten(like)):
             raise UserError(f"{self.path} is for another architecture: it has more weights.")
-        return weights
+        return jax.tree.map(lambda x, own: x.astype(own.dtype), weights, like)
 
 
 def shipped(edition: int) -> Path:
@@ -46,7 +48,12 @@ def shipped(edition: int) -> Path:
 def save(path: Path, weights: Tree, family: str, settings: Mapping[str, Any], config: str) -> None:
     header = {"format": FORMAT, "family": family, "settings": settings, "config": config}
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    files.write_arrays(path, files.flatten({"header": text, "weights": weights}))
+    files.write_arrays(path, files.flatten({"header": text, "weights": _storable(weights)}))
+
+
+def _storable(weights: Tree) -> Tree:
+    """An archive cannot hold bfloat16, and float32 holds it exactly."""
+    return jax.tree.map(lambda x: x.astype("f4") if x.dtype.name == "bfloat16" else x, weights)
 
 
 def load(path: str | Path) -> WeightsFile:
@@ -65,6 +72,6 @@ def load(path: str | Path) -> WeightsFile:
             f"{path} is in format {header['format']}, and this nichekit reads up to format "
             f"{FORMAT}. Upgrade nichekit."
         )
-    if not all(a.dtype.kind == "f" and np.isfinite(a).all() for a in arrays.values()):
+    if not all(a.dtype.kind in "fiub" and np.isfinite(a).all() for a in arrays.values()):
         raise UserError(f"{path} is damaged: some weights are not finite numbers.")
     return WeightsFile(path, fields[0], fields[1], fields[2], arrays)

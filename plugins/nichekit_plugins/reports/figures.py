@@ -62,7 +62,7 @@ def projection_scales(result: Any) -> Any:
     return result.descriptor_scales if result.descriptor_names else 1.0
 
 
-def projection_of(result: Any) -> Callable[[np.ndarray], np.ndarray]:
+def projection_of(result: Any) -> Callable[[Any], np.ndarray]:
     """From descriptors to the plane [n, 2] in which every picture of this result shows them."""
     scales = projection_scales(result)
     project = plots.projection(np.asarray(result.population.descriptors, float) / scales)

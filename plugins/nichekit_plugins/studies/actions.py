@@ -25,6 +25,7 @@ from nichekit_plugins.studies import (
     trainings,
     verdicts,
 )
+from nichekit_plugins.studies.across_tasks import of_sweep
 from nichekit_plugins.studies.across_tasks.of_sweep import Choice
 from nichekit_plugins.studies.bench import judging, suite
 from nichekit_plugins.studies.folder import Job
@@ -83,6 +84,8 @@ def sweep(
         imported_runs.add(out, taken)
     remaining = imported_runs.not_covered(out, jobs)
     if index is not None:
+        if choice:
+            of_sweep.remember(out, choice)
         return _run_one(jobs[index], jobs[index] in remaining)
     if len(remaining) < len(jobs):
         click.echo(

@@ -11,18 +11,25 @@ import numpy as np
 
 from nichekit import UserError, files
 from nichekit.experiments import StoredRun
-from nichekit_plugins.studies import folder, report
+from nichekit_plugins.studies import folder, panels, report
+from nichekit_plugins.studies.across_tasks.of_sweep import Choice
 from nichekit_plugins.studies.summary import RunSummary
 
 _log = logging.getLogger("nichekit")
 
 
-def write(paths: Sequence[Path], out: Path, choice: report.Choice | None) -> report.Report:
+def write(paths: Sequence[Path], out: Path, choice: Choice | None) -> report.Report:
     """Writes a report into `out` on the runs and sweeps in these folders."""
     taken = out.exists() and (out.is_file() or any(out.iterdir()))
     if taken and (folder.is_sweep(out) or not (out / "comparisons.csv").exists()):
         raise UserError(f"{out} is not empty and holds no comparison. Choose another --out.")
     runs = _group_into_variants(_without_repeats(_read(paths)))
+    found = [choice.baseline in panel.groups for panel in panels.sort(runs)] if choice else []
+    if len(found) > 1 and not all(found):
+        raise UserError(
+            "A comparison names each task's variants apart, so it cannot sum up over tasks. "
+            "Use `nichekit report OUT --rows A/rows.jsonl --rows B/rows.jsonl --baseline NAME`."
+        )
     with files.writing(out):
         out.mkdir(parents=True, exist_ok=True)
     return report.write(out, runs, choice)

@@ -104,8 +104,17 @@ def with_stored_defaults(spec: RunSpec, path: Path) -> RunSpec:
     """A sweep that goes on keeps the defaults that its earlier variants were made with."""
     for name in read_index(path):
         if is_built(path / name):
-            spec = spec.with_defaults_of(path / name)
+            spec = spec.with_defaults_of(path / name, _is_recent(path / name))
     return spec
+
+
+def _is_recent(variant: Path) -> bool:
+    """Whether the variant and all its runs were made in this format."""
+    formats = []
+    for record in variant.glob("seed-*/run.json"):
+        with contextlib.suppress(UserError):  # running its job will report the damage
+            formats.append(StoredRun(record.parent).read_record()["format"])
+    return (variant / _VARIANT_RECORD).exists() and min(formats, default=FORMAT) >= FORMAT
 
 
 def differences(then: Provenance, now: Provenance, ignoring: Iterable[str] = ()) -> list[Any]:

@@ -125,6 +125,8 @@ def make_variants(
     for statement in sorted(set.intersection(*unused), key=lambda s: s.text):
         _log.warning("%s: nothing in this sweep uses %s.", statement.where, statement.key)
     _warn_of_twins(variants.values())
+    if not all(variant.seeds for variant in variants.values()):
+        _log.warning("There are fewer seeds than trainings, so some trainings are not run.")
     return list(variants.values())
 
 

@@ -42,7 +42,14 @@ def write(path: Path, runs: Sequence[RunSummary], choice: Choice | None = None) 
     outputs.write_table(path / "summary.csv", [summary_row(run) for run in runs])
     outputs.write_table(path / "comparisons.csv", test_rows(sorted_panels), TEST_COLUMNS)
     pictures = outputs.Pictures(path / "figures")
-    across = of_sweep.write(path, sorted_panels, pictures, choice)
+    unfinished = [run for run in runs if not run.metrics]
+    try:
+        across = of_sweep.write(path, sorted_panels, pictures, choice, len(unfinished))
+    except UserError as error:
+        if not choice:
+            raise
+        write(path, runs)
+        raise UserError(f"{error} {path / PAGE} has the rest of the report.") from None
     varied = panels.varied_axes(run for run in runs if run.metrics)
     with rc_context({"text.parse_math": False}):  # a label may hold a dollar sign
         against = {
@@ -57,11 +64,7 @@ def write(path: Path, runs: Sequence[RunSummary], choice: Choice | None = None) 
         "sweep.html",
         title=path.resolve().name,
         runs=runs,
-        unfinished=[
-            (panels.label(run.factors, run.factors) or run.variant, run)
-            for run in runs
-            if not run.metrics
-        ],
+        unfinished=[(panels.label(r.factors, r.factors) or r.variant, r) for r in unfinished],
         winner=verdicts.winner,
         against=against,
         sections=sections,

@@ -16,16 +16,23 @@ _MOST_NAMED = 4
 def highest(panel: Panel, score: str) -> list[str]:
     """The variants with the highest mean of this score. There are several if they tie."""
     means = {name: values.mean() for name, values in panel.finals(score).items()}
-    top = max((mean for mean in means.values() if not np.isnan(mean)), default=np.nan)
+    top = max((mean for mean in means.values() if np.isfinite(mean)), default=np.nan)
     return [name for name, mean in means.items() if mean == top]
 
 
 def verdict(panel: Panel) -> str:
-    """One sentence on which variant leads in the main score, and whether that could be luck."""
+    """A sentence on which variant leads in the main score, and whether that could be luck."""
+    finals = panel.finals(panel.main_score)
+    broken = [name for name, values in finals.items() if not np.isfinite(values).all()]
+    caveat = f" Some runs of {_listed(broken)} have no finite score." if broken else ""
+    return _finding(panel) + caveat
+
+
+def _finding(panel: Panel) -> str:
     score, leaders = panel.main_score, highest(panel, panel.main_score)
     name, where = _in_a_sentence(pages.heading(score)), f"On {task_of(panel)}"
     if not leaders:
-        return f"{where}, no variant has a {name}."
+        return f"{where}, no variant has a mean {name}."
     best, value = leaders[0], format_number(float(panel.finals(score)[leaders[0]].mean()))
     if len(panel.groups) == 1:
         return f"{where}, {best} has a mean {name} of {value}."
@@ -35,6 +42,8 @@ def verdict(panel: Panel) -> str:
     tests = {t.b if t.a == best else t.a: t for t in panel.comparisons[score] if best in (t.a, t.b)}
     if not any(test.enough_seeds for test in tests.values()):
         return f"{lead}, but there are too few seeds to tell that from luck."
+    if better := [other for other, test in tests.items() if winner(test) == other]:
+        return f"{lead}, but most of its runs are significantly below those of {_listed(better)}."
     beaten = [other for other, test in tests.items() if winner(test) == best]
     if not (others := [other for other in tests if other not in beaten]):
         return f"{lead}, and is significantly above {_listed(beaten)}."
@@ -62,7 +71,8 @@ def shared_settings(panel: Panel) -> str:
     run = panel.runs[0]
     settings = run.provenance.summary(["task"])
     listed = ", ".join(f"{key} = {value}" for key, value in settings.items() if key != "run.task")
-    return f"Each run has {run.budget:,} evaluations." + (f" The task has {listed}." * bool(listed))
+    budget = f"Each run has {run.budget:,} evaluations."
+    return f"{budget} The task has {listed}." if listed else budget
 
 
 def too_few_seeds(variants: int) -> str:

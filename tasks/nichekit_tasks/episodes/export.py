@@ -166,7 +166,7 @@ def export(folder: Path, descriptor: str | None, out: Path | None, number: int |
     from nichekit import commands
 
     run, individual, line = commands.chosen(folder, descriptor, number)
-    path = export_policy(
-        run.task, individual.genotype, out or folder / f"policy_{individual.row}.py"
-    )
+    is_survivor = number is None or number in run.population.ids
+    name = f"policy_{individual.row}.py" if is_survivor else f"policy_id_{number}.py"
+    path = export_policy(run.task, individual.genotype, out or folder / name)
     click.echo(f"{line}\nWrote {path}")

@@ -214,3 +214,11 @@ def test_the_reward_map_is_the_score_of_one_more_individual():
     figure = plot_rewards("map_elites", fitness, points, [-9], "map.png", resolution=8)
     shown = figure.axes[0].collections[0].get_array()
     assert 0 < shown.mask.mean() < 1 and Path("map.png").exists()  # only empty cells would take it
+
+
+@pytest.mark.slow
+def test_an_edition_that_one_variant_names_is_not_the_default_of_the_others():
+    Path("old.gin").write_text("include 'learned'\nlearned.edition = 2")
+    for rules in ("old.gin", "old.gin,learned"):
+        nichekit(f"sweep sphere --each {rules} {SMALL} --seeds 1 --workers 1 --out both")
+    assert "learned.edition = 3" in Path("both/learned/seed-0/config.gin").read_text()

@@ -270,3 +270,30 @@ def test_a_model_that_breeds_can_imitate_a_teacher():
     teacher = "-b meta.teacher=@spaced_dns() -b meta.imitation_steps=50 --generations 0"
     output = nichekit(f"meta-train tiny.gin learned_breeding {teacher} --out taught")
     assert float(output.split("Imitation: ")[1].split("%")[0]) > 80
+
+
+UNUSUAL = PLUGIN.replace(
+    """def linear(weights: Path | None = None):
+    return from_model(Linear(), weights, family="linear")""",
+    """def linear(weights: Path | None = None, sign=1.0):
+    class Signed(linen.Module):
+        @linen.compact
+        def __call__(self, fitness, descriptors):
+            order = self.variable("constants", "order", lambda: jnp.arange(2)[::-1]).value
+            seen = linen.Dense(2, param_dtype=jnp.bfloat16)(descriptors[:, order])
+            return sign * fitness + 0 * linen.Dropout(0.5, deterministic=False)(seen)[:, 0]
+
+    return from_model(Signed(), weights, family="linear")""",
+)
+
+
+@pytest.mark.slow
+def test_a_training_runs_as_it_was_trained_with_its_settings_and_its_constants():
+    Path("family.py").write_text(UNUSUAL)
+    said = nichekit(f"{TRAIN} -b linear.sign=-1.0 --generations 3 --out odd")
+    arrays = weights.load("odd/trained.npz").arrays
+    assert arrays["weights/constants/order"].tolist() == [1, 0]
+    assert said.split(" at best")[0].split()[-1] in Path("odd/report.html").read_text()
+    nichekit(f"run sphere odd/method.gin {SMALL} --out run")
+    with np.load("run/population.npz") as living:
+        np.testing.assert_array_equal(living["scores"], -living["fitness"])

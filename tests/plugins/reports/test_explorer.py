@@ -3,6 +3,7 @@
 import json
 import shlex
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -206,6 +207,7 @@ def test_a_space_has_its_own_names_its_archive_and_no_infeasible_among_the_few()
             assert described(page) == listed(page)[0] == int(few[0]["Id"])
             for design in few:
                 assert result.by_id(int(design["Id"])).genotype["wood"] == design["wood"]
+            assert page.evaluate("dots.rows.length") == page.evaluate("last.ids.length")
             known = set(page.evaluate("[...last.ids]"))
             assert known == {*result.population.ids, *result.archive.population.ids}
     assert len(known) > len(result)
@@ -238,4 +240,50 @@ def test_any_number_of_individuals_can_be_shown(count):
         assert listed(page) == np.argsort(-result.population.fitness, stable=True)[:20].tolist()
         page.press("#map", "ArrowLeft")
         if count > 1:
-            assert "Genotype (first 10 of 50)" in facts(page)
+            assert "Genotype (first 10 of 50)" in facts(page) and page.is_visible("#cut")
+            for saved in downloaded(page, "#download-few"):
+                genes = result.population.genotypes[int(saved["Id"])]
+                assert (np.float32(json.loads(saved["Genotype"])) == genes).all()
+
+
+def test_the_archive_joins_the_survivors_whatever_their_extras_are():
+    search = library.Optimizer(library.Space(a=(0.0, 1.0)), population_size=8, batch_size=8)
+    for _ in range(3):
+        genes = np.array([design["a"] for design in search.ask()])
+        shares = library.Objects(map(Fraction, genes), encode=str, decode=Fraction)
+        search.tell(genes, genes[:, None], extras={"share": shares})
+    everyone = individuals.everyone(search.result).population
+    assert len(everyone.ids) > 8 and everyone.extras["share"][-1] == everyone.fitness[-1]
+    assert "The archive has" in search.result.explore().html
+
+
+@pytest.mark.reports
+@pytest.mark.slow
+def test_one_that_only_the_archive_has_is_shown_and_replayed_under_an_encoder():
+    nichekit(f"run maze_unsupervised dns pca {SMALL} -b run.archive=True -b maze.steps=40 --out r")
+    result = library.load("r")
+    lost = np.setdiff1d(result.archive.population.ids, result.population.ids)[0]
+    with opened("r/explore.html") as page:
+        page.goto(f"{page.url}#held={lost}")
+        assert "result.archive" in page.text_content("#remark") and page.is_visible("#copy")
+    said = nichekit(f"replay r --id {lost}")
+    assert f"fitness {result.by_id(lost).fitness:.4g}" in said and f"replay-id-{lost}.gif" in said
+
+
+@pytest.mark.slow
+def test_awkward_numbers_are_told_apart_or_explained():
+    result = scattered(200)
+    living = result.population
+    fitness = np.r_[-1e9, living.fitness[1:]].astype("f4")
+    extras = {
+        "near": 1550 + living.fitness / 4,
+        "seed": 2**62 + np.arange(200),
+        "stress": np.where(living.fitness < 0.5, np.nan, living.fitness),
+    }
+    replace(result, population=replace(living, fitness=fitness, extras=extras)).explore("page.html")
+    with opened("page.html") as page:
+        assert page.evaluate("toneRange(last.fitness)")[0] >= 0
+        assert len(set(page.locator("td:text-matches('^1550')").all_text_contents())) > 10
+        assert facts(page)["seed"] == str(2**62 + described(page))
+        page.select_option("#x", "stress")
+        assert f"{(living.fitness < 0.5).sum()} have no finite stress" in page.inner_text("#status")

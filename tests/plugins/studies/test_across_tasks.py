@@ -51,25 +51,28 @@ def test_the_interval_holds_the_truth_about_19_times_in_20(gain, monkeypatch):
     assert 2 <= misses <= 18  # 10 are expected, with a deviation of 3
 
 
-def test_trainings_that_disagree_widen_the_interval():
-    random = np.random.default_rng(0)
-    base, ours = random.normal(1, 0.01, (2, 4, 12))
-    ours = scores(ours=ours * np.tile([0.95, 1.1, 1.25], 4))
-    trained = [score._replace(training=str(score.seed % 3)) for score in ours]
-    pooled, nested = (
-        estimates.summarise(scores(base=base) + runs, "base").methods["ours"].iqm
-        for runs in (ours, trained)
-    )
-    assert nested.value == pytest.approx(pooled.value) and nested.low < 1 < pooled.low
+@pytest.mark.parametrize("count", [2, 3])
+def test_the_luck_of_a_few_trainings_is_seldom_taken_for_a_difference(count, monkeypatch):
+    monkeypatch.setattr(bootstrap, "REPLICATES", 200)
+    monkeypatch.setattr(estimates, "_PROFILE_POINTS", 2)
+    random, alarms, marks = np.random.default_rng(0), 0, 0
+    for _ in range(100):
+        base, ours = random.normal(1, 0.03, (2, 4, 12))
+        ours = scores(ours=ours * np.tile(random.normal(1, 0.05, count), 12 // count))
+        trained = [score._replace(training=str(score.seed % count)) for score in ours]
+        found = estimates.summarise(scores(base=base) + trained, "base").methods["ours"]
+        alarms += not found.iqm.low < 1 < found.iqm.high
+        marks += found.tasks["task 0"].sign != 0
+    assert alarms <= 11 and marks <= 11  # 5 are expected, with a deviation of 2
 
 
 def test_what_cannot_be_summed_up_is_left_out_and_named():
-    base = np.array([[1.0, 2], [-1, -2], [3, 4]])
+    base = np.array([[1.0, 2], [0, 9], [3, 4]])
     broken = np.where(base == 3, np.nan, base)
     summary = estimates.summarise(scores(base=base, ours=base + 1, broken=broken), "base")
     assert list(summary.methods) == ["ours", "base"] and summary.tasks == ["task 0", "task 2"]
     assert re.search(
-        "task 1 is left out.*-1.5.*broken is left out.*task 2.*fewer than 5 seeds",
+        "task 1 is left out.*scores 0 there.*broken is left out.*task 2.*fewer than 5 seeds",
         " ".join(report.warnings(summary)),
     )
     alone = estimates.summarise(scores(base=base[:, :1], ours=base[:, 1:]), "base")
@@ -88,6 +91,10 @@ def test_any_sweep_is_summed_up_against_a_baseline_which_it_remembers():
     assert "Did you mean 'ga'" in nichekit(f"{line} --baseline gaa", 2)
     assert not list(Path().glob("study/*/seed-*"))
     assert "dns is better than ga" in nichekit(f"{line} --seeds 5 --baseline ga")
+    Path("study/report.html").unlink()
+    assert "Did you mean 'qd_score'" in nichekit("report study --baseline ga --score qd_scor", 2)
+    assert Path("study/report.html").exists()
+    assert "--rows" in nichekit("report study --out joined --baseline ga", 2)
     nichekit(f"{line} --seeds 6")
     with open("study/bench.csv") as file:
         assert [(r["algorithm"], r["runs"]) for r in csv.DictReader(file)] == [

@@ -1,3 +1,4 @@
+import math
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -35,7 +36,8 @@ LOW, NEAR, HIGH = range(6), range(9, 15), range(10, 16)
         (dict(a=LOW, b=HIGH, c=NEAR), "12.5, significantly above a but not c."),
         (dict(a=[1, 2], b=[8, 9]), "8.5, but there are too few seeds to tell that from luck."),
         (dict(a=LOW, b=LOW), "a and b tie for the highest mean QD score, 2.5."),
-        (dict(a=[*LOW, 900], b=HIGH), "but is not significantly above b."),
+        (dict(a=[*range(9), 900], b=range(20, 30)), "are significantly below those of b."),
+        (dict(a=[*LOW, -math.inf], b=HIGH), "Some runs of a have no finite score."),
     ],
 )
 def test_the_verdict_says_no_more_than_the_tests_show(scores, ending):

@@ -37,12 +37,27 @@ def of_weights(model: Any) -> Genome:
             "their ranges: meta.tune = {'parameter': (low, high)}.",
         )
 
-    def save(path: Path, tree: Tree, config: str) -> None:
-        save_weights(path, model.with_weights(tree), config)
-        lines = ["run.competition = @learned()", f"learned.weights = {path.name!r}"]
-        _write_method(path, [*_lines_of(config, "include "), *lines])
+    def competition(tree: Tree) -> Learned:
+        """Only the parameters vary. Flax's other collections hold constants and statistics."""
+        weights = dict(model.weights)
+        if "params" in weights:
+            own = weights["params"]
+            weights["params"] = jax.tree.map(lambda x, y: x.astype(y.dtype), tree["params"], own)
+        return model.with_weights(weights)
 
-    return Genome(model.weights, 0.04, model.with_weights, "trained.npz", save)
+    def save(path: Path, tree: Tree, config: str) -> None:
+        save_weights(path, competition(tree), config)
+        # The family's own factory has every setting that it was trained with. A file may not.
+        name = model.family if _lines_of(config, f"{model.family}.weights ") else "learned"
+        kept = _lines_of(config, "include ", f"{name}.")
+        lines = [line for line in kept if not line.startswith(f"{name}.weights ")]
+        _write_method(
+            path, [*lines, f"run.competition = @{name}()", f"{name}.weights = {path.name!r}"]
+        )
+
+    # A strategy needs floats of at least 32 bits.
+    start = jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, "f4")), model.weights)
+    return Genome(start, 0.04, competition, "trained.npz", save)
 
 
 def of_parameters(name: str, build: Callable[..., Competition], ranges: Any) -> Genome:

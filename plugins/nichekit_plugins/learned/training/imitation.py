@@ -14,11 +14,10 @@ from jax import Array
 
 from nichekit import Competition, Context, kit
 from nichekit.kit import Tree
-from nichekit_plugins.learned.model import Learned
+from nichekit_plugins.learned.model import DETAILS, Learned
 from nichekit_plugins.learned.training import inner_runs
 from nichekit_plugins.learned.training.settings import Meta, Problem
 
-_DETAILS = ("age", "ids", "parents")  # what a model may ask for
 _RUNS, _SNAPSHOTS = 8, 32  # the teacher's runs on each task, and the contests kept from each run
 _BATCH, _RIVALS = 4, 16  # a step's contests from each task, and the rivals of each contestant
 # A steep loss is met by small weights, on which the evolution strategy's steps have an effect.
@@ -30,7 +29,7 @@ class Contests(NamedTuple):
 
     fitness: Array  # [C, n]
     descriptors: Array  # [C, n, D]
-    details: dict[str, Array]  # each [C, n, ...], named as in _DETAILS
+    details: dict[str, Array]  # each [C, n, ...], named as in DETAILS
     scores: Array  # [C, n], the teacher's
 
 
@@ -128,7 +127,7 @@ def _with_recording(teacher: Competition) -> Competition:
             teacher, state[0], key, fitness, descriptors, **details
         )
         recorded_scores = jnp.where(fitness > -jnp.inf, scores, -jnp.inf)
-        recorded_details = {name: details[name] for name in _DETAILS}
+        recorded_details = {name: details[name] for name in DETAILS}
         contest = Contests(fitness, descriptors, recorded_details, recorded_scores)
         return scores, (teacher_state, contest)
 
@@ -139,7 +138,7 @@ def _with_recording(teacher: Competition) -> Competition:
     return Competition(
         compete=compete,
         chances=chances if teacher.chances else None,
-        asks=tuple(dict.fromkeys([*kit.asks(teacher), *_DETAILS])),
+        asks=tuple(dict.fromkeys([*kit.asks(teacher), *DETAILS])),
         init=init,
         keep=lambda state, indices: (teacher.keep(state[0], indices), state[1]),
         centroids=lambda state: teacher.centroids(state[0]),

@@ -108,7 +108,7 @@ def mean_of_images(
 
 def corrected(loop: Loop, state: Tree, samples: int, key: Array) -> Tree:
     """The state, with each survivor's values replaced by the mean of its valid fresh samples."""
-    for metric in filter(kit.learns, loop.metrics):
+    if metric := next(filter(kit.learns, loop.metrics), None):
         raise UserError(
             f"The objective '{metric.name}' follows the whole run, so it cannot be taken again on "
             "fresh samples. Set meta.corrected_samples to 0."

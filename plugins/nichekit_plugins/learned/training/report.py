@@ -21,7 +21,7 @@ def write(journal: Journal, meta: Meta, **facts: Any) -> None:
     final = {
         "Generation": rows[-1]["generation"],
         "First validation": rows[0]["validation"],
-        "Best validation": rows[-1]["best_validation"],
+        "Best validation": _best_validation(journal),
     }
     if record.get("agreement") is not None:
         final["Agreement with the teacher, at first"] = record["agreement"]
@@ -34,11 +34,16 @@ def write_for_group(
 ) -> None:
     """Writes one page on the trainings of several seeds."""
     final = {
-        f"Best validation, seed {seed}": journal.rows[-1]["best_validation"]
+        f"Best validation, seed {seed}": _best_validation(journal)
         for seed, journal in journals.items()
     }
     figures = {"Curves": _curves(journals, meta)}
     group.report(f"Meta-training {meta.competition.name}", final, figures, **facts)
+
+
+def _best_validation(journal: Journal) -> float:
+    """The rows may lack it, since the last validation can come between two regular ones."""
+    return journal.note()["best_validation"]
 
 
 def _curves(journals: Mapping[int, Journal], meta: Meta) -> Figure:

@@ -27,8 +27,8 @@ class SearchState(NamedTuple):
 
 
 def key_for(meta: Meta, use: int) -> Array:
-    shared = use == VALIDATE and meta.validation_seed is not None
-    return jax.random.fold_in(jax.random.key(meta.validation_seed if shared else meta.seed), use)
+    shared = meta.validation_seed if use == VALIDATE else None
+    return jax.random.fold_in(jax.random.key(meta.seed if shared is None else shared), use)
 
 
 class Search:

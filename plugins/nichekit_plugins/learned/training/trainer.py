@@ -117,6 +117,7 @@ def _train(
 
     def save(state: search.SearchState, **facts: str) -> None:
         genome.save(result_file, state.best, config)
+        journal.note(best_validation=float(state.best_validation))
         report.write(journal, meta, **facts)
 
     state = journal.follow(generations(), meta.generations, meta.checkpoint_seconds, on_save=save)

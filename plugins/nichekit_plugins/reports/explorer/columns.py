@@ -1,7 +1,8 @@
 """Turns what is known of the individuals into the page's columns, which have a value for each.
 
 A column has a `name` and a `role`, and either `texts` or `numbers`. To keep the page small, each
-kind of column has a budget, beyond which every individual shows only its first entries.
+kind of column has a budget, beyond which every individual shows only its first entries. The
+few that are worth a look then also come `uncut`.
 """
 
 import base64
@@ -16,7 +17,8 @@ from nichekit_plugins.reports.explorer import individuals
 
 Column = dict[str, Any]
 _NUMBERS, _CHARACTERS, _EARLIER_DESCRIPTORS = 1_000_000, 4_000_000, 64
-_BUILT_IN = ("Id", "Fitness", "Age", "Novelty")
+_BUILT_IN = ("Id", "Fitness", "Age", "Novelty", "Feasible")
+_MOST_UNCUT, _LARGEST_EXACT = 50_000, 2**53
 
 
 class Columns:
@@ -28,8 +30,8 @@ class Columns:
         notes: For each projected column, a sentence on what it keeps.
     """
 
-    def __init__(self, result: Result) -> None:
-        self._result, self._taken = result, set(_BUILT_IN)
+    def __init__(self, result: Result, few: list[int]) -> None:
+        self._result, self._few, self._taken = result, few, set(_BUILT_IN)
         points = result.population.descriptors
         size, names = points.shape[1], figures.descriptor_labels(result)
         held = min(size, max(2, _NUMBERS // max(1, len(points))))
@@ -64,26 +66,34 @@ class Columns:
         result, living = self._result, self._result.population
         novelty = individuals.novelty(living.descriptors / figures.projection_scales(result))
         columns = self.of_generation(living, result.generation)
-        columns.append(_numbers("Novelty", "fact", novelty.astype("f4")))
+        columns.append(_numbers("Novelty", "fact", novelty.astype(living.descriptors.dtype)))
         if len(result):
             columns += self._of_parts("gene", _genes(result))
             columns += self._of_parts("extra", files.flatten(living.extras))
         if living.encoded is not None:
             points = np.asarray(living.encoded)
-            flat = plots.projection(points)(points)
-            columns += _projected(self._name_components(" (learned)", points, flat), flat)
+            known = np.isfinite(points).all(1)
+            flat = plots.projection(points[known])(points)
+            names = self._name_components(" (learned)", points[known], flat[known])
+            columns += _projected(names, flat)
             learned = {f"Learned descriptor {n + 1}": x for n, x in enumerate(points.T)}
             columns += self._of_parts("learned", learned)
         return columns
 
     def _of_parts(self, role: str, parts: Mapping[str, Any]) -> list[Column]:
-        each = max(1, len(self._result) * len(parts))
-        return [
-            _texts(self._free(name, role), role, values, max(40, _CHARACTERS // each))
-            if isinstance(values, Objects)
-            else _numbers(self._free(name, role), role, values, max(1, _NUMBERS // each))
-            for name, values in parts.items()
-        ]
+        parts = {name: _as_shown(values) for name, values in parts.items()}
+        count, arrays = max(1, len(self._result)), [x for x in parts.values() if not _is_text(x)]
+        letters = max(40, _CHARACTERS // (count * max(1, len(parts) - len(arrays))))
+        numbers = _fair_share([x.size // count for x in arrays], _NUMBERS // count)
+        columns = []
+        for name, values in parts.items():
+            make, most = (_texts, letters) if _is_text(values) else (_numbers, numbers)
+            column = make(self._free(name, role), role, values, most)
+            if column["cut"] and self._few:
+                uncut = make(column["name"], role, values[np.array(self._few)], _MOST_UNCUT)
+                column["uncut"] = uncut
+            columns.append(column)
+        return columns
 
     def _name_components(self, suffix: str, points: np.ndarray, flat: np.ndarray) -> list[str]:
         if points.shape[1] <= 2:
@@ -123,6 +133,27 @@ def _genes(result: Result) -> dict[str, Any]:
     if result.gene_names and np.shape(genotypes)[1:] == (len(result.gene_names),):
         return dict(zip(result.gene_names, np.transpose(genotypes), strict=True))
     return files.flatten(genotypes if isinstance(genotypes, Mapping) else {"Genotype": genotypes})
+
+
+def _is_text(values: Any) -> bool:
+    return isinstance(values, Objects)
+
+
+def _as_shown(values: Any) -> Any:
+    """Numbers that a browser cannot hold exactly become texts."""
+    if _is_text(values) or (array := np.asarray(values)).dtype.kind not in "iuc":
+        return values
+    is_exact = array.dtype.kind != "c" and (np.abs(array.astype(float)) < _LARGEST_EXACT).all()
+    return array if is_exact else Objects(map(str, array.tolist()))
+
+
+def _fair_share(sizes: list[int], budget: int) -> int:
+    """The most that any part may have. What the small ones do not need goes to the large."""
+    for index, size in enumerate(sorted(sizes)):
+        if size > (share := budget // (len(sizes) - index)):
+            return max(1, share)
+        budget -= size
+    return max([1, *sizes])
 
 
 def _projected(names: list[str], flat: np.ndarray) -> list[Column]:

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from nichekit import Objects, Result
+from nichekit import Objects, Result, files
 from nichekit_plugins.choosing import subset
 
 _FEW, _MOST_CANDIDATES, _MOST_DRAWN = 12, 4096, 2048
@@ -18,13 +19,15 @@ def everyone(result: Result) -> Result:
     """The survivors, followed by those that only the run's archive still has."""
     living, kept = result.population, result.archive.population
     lost = np.flatnonzero(~np.isin(kept.ids, living.ids) & (kept.ids >= 0))
-    same_fields = jax.tree.structure(kept) == jax.tree.structure(living)
-    if not (len(lost) and same_fields):
+    if living.encoded is not None:  # an archive does not keep learned descriptors
+        unknown: Any = np.full((len(kept.ids), living.encoded.shape[1]), np.nan, "f4")
+        kept = replace(kept, encoded=unknown)
+    if not len(lost) or files.flatten(kept).keys() != files.flatten(living).keys():
         return result
 
-    def joined(ours: np.ndarray, theirs: np.ndarray) -> object:
+    def joined(ours: Any, theirs: Any) -> Any:
         if isinstance(ours, Objects):
-            return Objects([*ours, *theirs[lost]])
+            return ours + theirs[lost]
         return np.concatenate([ours, theirs[lost]])
 
     return replace(result, population=jax.tree.map(joined, living, kept))

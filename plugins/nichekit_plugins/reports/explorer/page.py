@@ -42,7 +42,7 @@ def make_page(result: Result, title: str, in_folder: bool = False, replays: bool
     shown = individuals.everyone(result)
     feasible = individuals.feasible(shown)
     few = individuals.worth_a_look(shown, feasible)
-    columns = Columns(shown)
+    columns = Columns(shown, few)
     earlier = [
         {
             "generation": sample.generation,

@@ -1,13 +1,15 @@
 """Resamples runs by giving them weights, and takes statistics of weighted runs.
 
-Weights have the shape [1 + REPLICATES, runs]. The first row is equal weights, so the first value
-of every statistic is its estimate, and the others give its interval.
+Weights have the shape [rows, runs]. The first row is equal weights, so the first value of every
+statistic is its estimate. The next `REPLICATES` are resampled, and give its interval. Any further
+rows each hold one training alone.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from nichekit_plugins.studies.statistics import LEVEL
 
@@ -22,10 +24,37 @@ class Estimate(NamedTuple):
     high: Any
 
     @classmethod
-    def of(cls, replicates: np.ndarray, has_interval: bool) -> "Estimate":
-        low, high = np.quantile(replicates[1:], [LEVEL / 2, 1 - LEVEL / 2], axis=0)
+    def of(
+        cls, values: np.ndarray, has_interval: bool, trainings: Sequence[int] = ()
+    ) -> "Estimate":
+        """`trainings` counts the rows for single trainings, of each side of a comparison in turn.
+
+        A few trainings, however they are resampled, show too little of how another might do. So the
+        interval is at least Student's over those.
+        """
+        value, replicates, singles = values[0], values[1 : 1 + REPLICATES], values[1 + REPLICATES :]
+        low, high = np.quantile(replicates, [LEVEL / 2, 1 - LEVEL / 2], axis=0)
+        sides = [side for side in np.split(singles, np.cumsum(trainings, dtype=int)) if len(side)]
+        if sides:
+            reach = np.sqrt(sum(_student_reach(side) ** 2 for side in sides))
+            low, high = np.minimum(low, value - reach), np.maximum(high, value + reach)
         known = 1.0 if has_interval else np.nan
-        return cls(replicates[0], low * known, high * known)
+        return cls(value, low * known, high * known)
+
+    def clipped(self) -> "Estimate":
+        """The estimate of a probability, whose interval cannot leave 0..1."""
+        return Estimate(*(np.clip(x, 0, 1) for x in self))
+
+
+def each_alone(trainings: Sequence[Sequence[str]]) -> list[np.ndarray]:
+    """For each task, a row of weights for each training. A lone training needs no row."""
+    names = sorted({name for task in trainings for name in task})
+    rows = []
+    for task in trainings:
+        own = np.equal.outer(names if len(names) > 1 else np.array([], str), task).astype(float)
+        own[own.sum(1) == 0] = 1  # this task has no run of that training
+        rows.append(own / own.sum(1, keepdims=True))
+    return rows
 
 
 def resample(trainings: Sequence[Sequence[str]], random: np.random.Generator) -> list[np.ndarray]:
@@ -70,3 +99,9 @@ def weight_above(values: np.ndarray, weights: np.ndarray, limits: np.ndarray) ->
 def _draw(chances: np.ndarray, random: np.random.Generator) -> np.ndarray:
     count = max(1, chances.shape[1] - 1)
     return random.multinomial(count, chances / chances.sum(1, keepdims=True)) / count
+
+
+def _student_reach(values: np.ndarray) -> np.ndarray:
+    """Half the width of the interval of the values' mean."""
+    count = len(values)
+    return stats.t.ppf(1 - LEVEL / 2, count - 1) * values.std(0, ddof=1) / np.sqrt(count)

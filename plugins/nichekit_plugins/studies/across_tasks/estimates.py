@@ -28,7 +28,12 @@ class Score(NamedTuple):
 
 
 class OnTask(NamedTuple):
-    """One method on one task. `p_holm` is adjusted over that method's tasks."""
+    """One method on one task.
+
+    Attributes:
+        p_holm: The p of the test, adjusted over that method's tasks.
+        sign: 1 if it is significantly above the baseline, -1 if below, and else 0.
+    """
 
     runs: int
     mean: float
@@ -36,11 +41,7 @@ class OnTask(NamedTuple):
     improvement: float
     p: float
     p_holm: float
-
-    @property
-    def sign(self) -> int:
-        """1 if it is significantly above the baseline, -1 if below, and else 0."""
-        return int(np.sign(self.improvement - 0.5)) if self.p_holm < statistics.LEVEL else 0
+    sign: int
 
 
 class Method(NamedTuple):
@@ -74,6 +75,7 @@ class _Sample(NamedTuple):
 
     values: Sequence[np.ndarray]
     weights: Sequence[np.ndarray]
+    each_training: Sequence[np.ndarray]
     trainings: int
 
     @classmethod
@@ -83,8 +85,17 @@ class _Sample(NamedTuple):
         return cls(
             [np.array([run.value for run in runs], float) for runs in tasks],
             bootstrap.resample(trainings, np.random.default_rng(seed)),
+            bootstrap.each_alone(trainings),
             len(set().union(*trainings)),
         )
+
+    def with_single_trainings(self, before: int, after: int) -> "_Sample":
+        """Adds the rows of its trainings, between equal weights for those of the other side."""
+        weights = [
+            np.vstack([usual, usual[[0] * before], singles, usual[[0] * after]])
+            for usual, singles in zip(self.weights, self.each_training, strict=True)
+        ]
+        return self._replace(weights=weights)
 
 
 def summarise(scores: Iterable[Score], baseline: str) -> Summary:
@@ -117,8 +128,8 @@ def _are_finite(runs: Sequence[Score]) -> bool:
 def _why_unusable(runs: Sequence[Score] | None, baseline: str) -> str:
     if not (runs and _are_finite(runs)):
         return f"{baseline} lacks scores there"
-    if (mean := np.mean([run.value for run in runs])) <= 0:
-        return f"{baseline} scores {mean:.3g} there, and a share needs a score above 0"
+    if (lowest := min(run.value for run in runs)) <= 0:
+        return f"a run of {baseline} scores {lowest:.3g} there, and shares need scores above 0"
     return ""
 
 
@@ -130,11 +141,13 @@ def _thresholds(samples: Iterable[_Sample], base: _Sample) -> np.ndarray:
 
 
 def _compare(ours: _Sample, base: _Sample, tasks: Sequence[str], thresholds: np.ndarray) -> Method:
-    # The baseline's mean is uncertain too, so each replicate has its own. It must stay above 0.
-    units = [
-        np.maximum(weights @ values, 1e-6 * values.mean())[:, None]
-        for values, weights in zip(base.values, base.weights, strict=True)
-    ]
+    singles = len(ours.each_training[0]), len(base.each_training[0])
+    ours, base = (
+        ours.with_single_trainings(0, singles[1]),
+        base.with_single_trainings(singles[0], 0),
+    )
+    # The baseline's mean is uncertain too, so each replicate has its own.
+    units = [(w @ values)[:, None] for values, w in zip(base.values, base.weights, strict=True)]
     enough = min(map(len, [*ours.values, *base.values])) > 1
 
     def interquartile_mean(sample: _Sample) -> np.ndarray:
@@ -151,13 +164,27 @@ def _compare(ours: _Sample, base: _Sample, tasks: Sequence[str], thresholds: np.
         values, weights = ours.values[i], ours.weights[i]
         chances.append(bootstrap.chance_to_beat(values, weights, base.values[i], base.weights[i]))
         profiles.append(bootstrap.weight_above(values, weights, units[i] * thresholds))
-        share = Estimate.of(weights @ values / units[i][:, 0], min(test.runs_a, test.runs_b) > 1)
-        on_tasks[task] = OnTask(len(values), test.mean_a, share, test.a12, test.p, adjusted[i])
-    iqm = interquartile_mean(ours) / np.maximum(interquartile_mean(base), 1e-6)
+        has_interval = min(test.runs_a, test.runs_b) > 1
+        share = Estimate.of(weights @ values / units[i][:, 0], has_interval, singles)
+        sign = _sign(test.a12, share, any(singles)) if adjusted[i] < statistics.LEVEL else 0
+        on_tasks[task] = OnTask(
+            len(values), test.mean_a, share, test.a12, test.p, adjusted[i], sign
+        )
     return Method(
-        Estimate.of(iqm, enough),
-        Estimate.of(np.mean(chances, 0), enough),
-        Estimate.of(np.mean(profiles, 0), enough),
+        Estimate.of(interquartile_mean(ours) / interquartile_mean(base), enough, singles),
+        Estimate.of(np.mean(chances, 0), enough, singles).clipped(),
+        Estimate.of(np.mean(profiles, 0), enough, singles).clipped(),
         on_tasks,
         ours.trainings,
     )
+
+
+def _sign(improvement: float, share: Estimate, has_trainings: bool) -> int:
+    """The side of a significant test of ranks, if the mean agrees with it.
+
+    That test takes the runs to be independent, so with trainings the whole interval must agree.
+    """
+    low, high = (share.low, share.high) if has_trainings else (share.value, share.value)
+    if improvement > 0.5:
+        return 1 if low > 1 else 0
+    return -1 if high < 1 else 0

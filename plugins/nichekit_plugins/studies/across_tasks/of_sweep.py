@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from nichekit import UserError, files, require
 from nichekit_plugins.reports import pages
-from nichekit_plugins.studies import outputs, trainings
+from nichekit_plugins.studies import outputs, trainings, verdicts
 from nichekit_plugins.studies.across_tasks import estimates, report
 from nichekit_plugins.studies.across_tasks.estimates import Score, Summary
 from nichekit_plugins.studies.panels import Panel
@@ -34,7 +34,7 @@ def summarise(panels: Sequence[Panel], choice: Choice) -> Summary:
     scores = [
         Score(
             method,
-            panel.title or "all",
+            panel.title or verdicts.task_of(panel),
             run.seed,
             run.finals.get(choice.score or panel.main_score, float("nan")),
             run.factors.get(trainings.AXIS, ""),
@@ -47,15 +47,19 @@ def summarise(panels: Sequence[Panel], choice: Choice) -> Summary:
 
 
 def write(
-    path: Path, panels: Sequence[Panel], pictures: outputs.Pictures, choice: Choice | None
+    path: Path,
+    panels: Sequence[Panel],
+    pictures: outputs.Pictures,
+    choice: Choice | None,
+    unfinished: int,
 ) -> dict[str, Any] | None:
     """Writes the summary for this choice, or else for the folder's last one, if there was one.
 
-    Returns what the page shows of it.
+    Returns what the page shows of it. `unfinished` counts the runs that are in no panel.
     """
     if choice:
         summary = summarise(panels, choice)
-        files.write_text(path / _FILE, json.dumps(choice._asdict()) + "\n")
+        remember(path, choice)
     elif not (path / _FILE).exists():
         return None
     else:
@@ -69,8 +73,18 @@ def write(
     scores = dict.fromkeys(pages.heading(choice.score or panel.main_score) for panel in panels)
     caption = f"{' or '.join(scores)}, as a share of that of {choice.baseline}."
     others = [name for name in summary.methods if name != choice.baseline]
-    verdicts = [report.verdict(summary, name) for name in others[:1]]
-    return report.write(path, summary, pictures, caption) | {"verdicts": verdicts}
+    findings = [report.verdict(summary, name) for name in others[:1]]
+    if len(others) > 1:
+        findings[0] += f" It is the best of {len(others)}, and picking it flatters that interval."
+    if unfinished:
+        note = f"Runs that failed or have not finished are left out: {unfinished}."
+        note += " A method that lacks its worst runs seems better than it is."
+        summary = summary._replace(left_out=[*summary.left_out, note])
+    return report.write(path, summary, pictures, caption) | {"verdicts": findings}
+
+
+def remember(path: Path, choice: Choice) -> None:
+    files.write_text(path / _FILE, json.dumps(choice._asdict()) + "\n")
 
 
 def _read(file: Path) -> Choice:

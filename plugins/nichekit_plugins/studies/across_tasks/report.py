@@ -34,7 +34,8 @@ def write(
     overall = overall_table(summary, costs)
     shares = task_table(summary, intervals=False)
     joined = [[*left, *right[1:]] for left, right in zip(overall, shares, strict=True)]
-    files.write_text(path / "table.tex", latex.tabular(joined, caption))
+    comment = " ".join([caption, *warnings(summary)])
+    files.write_text(path / "table.tex", latex.tabular(joined, comment))
     with rc_context({"text.parse_math": False}):  # a name may hold a dollar sign
         drawn = {
             name: pictures.add(f"all-tasks-{name.replace('_', '-')}", draw(summary))
@@ -72,12 +73,12 @@ def verdict(summary: Summary, name: str) -> str:
 def warnings(summary: Summary) -> list[str]:
     fewest = min(task.runs for method in summary.methods.values() for task in method.tasks.values())
     few = f"With fewer than {_SOUND_RUNS} seeds on a task, the intervals may be too narrow."
-    return [*summary.left_out, *[few] * (1 < fewest < _SOUND_RUNS)]
+    return [*summary.left_out, few] if 1 < fewest < _SOUND_RUNS else list(summary.left_out)
 
 
 def overall_table(summary: Summary, costs: Mapping[str, float] = {}) -> list[list[str]]:
     """A row of texts for each method, under a row of headings."""
-    rows = [["Method", "IQM (95% interval)", "P(improvement)", *["Cost"] * bool(costs)]]
+    rows = [["Method", "IQM (95% interval)", "P(improvement)", *(["Cost"] if costs else [])]]
     for name, method in summary.methods.items():
         cells = ["100%", "50%"]
         if name != summary.baseline:

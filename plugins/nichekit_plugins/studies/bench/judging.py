@@ -44,17 +44,14 @@ def judge(
     if out.exists() and not folder.is_sweep(out / RUNS) and (out.is_file() or any(out.iterdir())):
         raise UserError(f"{out} is not empty and holds no bench. Choose another --out.")
     scores, costs = suite.rival_scores(), suite.rival_costs()
-    baseline = [Alternative(BASELINE, label=BASELINE)]
-    is_baseline = list(rules) == [BASELINE] and all(b.startswith("run.seed=") for b in bindings)
     entries = _entries(suite, rules, bindings, taken={BASELINE, *costs})
-    if is_baseline and not scores:  # which is how the stored rows are made
-        entries = baseline
     variants = _plan(suite, entries, bindings, seeds)
-    if not scores and entries is not baseline:
-        variants += _plan(suite, baseline, (), seeds)
+    baseline = _plan(suite, [Alternative(BASELINE, label=BASELINE)], (), seeds)
     # The timing comes first, since it finds a rule that cannot run at all.
-    seconds = _time(suite, entries, bindings) | _time(suite, baseline, ())
+    seconds = _time([*variants, *baseline])
     costs |= {name: taken / seconds[BASELINE] for name, taken in seconds.items()}
+    if not scores:
+        variants += baseline
     jobs = folder.prepare(out / RUNS, variants)
     failures = dispatch.run_for_a_command(jobs, workers, client)
     factors = dict(zip(jobs, (v.factors for v in variants for _ in v.seeds), strict=True))
@@ -67,7 +64,7 @@ def judge(
     notes += _notes_on_operators(entries, bindings)
     summary = summary._replace(left_out=[*summary.left_out, *notes])
     judged = dict.fromkeys(entry.label for entry in entries if entry.label in summary.methods)
-    verdicts = [report.verdict(summary, name) for name in judged if name != BASELINE]
+    verdicts = [report.verdict(summary, name) for name in judged]
     _write(out, suite, summary, scores, costs, seconds, verdicts)
     table = report.overall_table(summary, costs)
     return Judgement(table, verdicts, report.warnings(summary), failures)
@@ -98,25 +95,17 @@ def _plan(
     tasks = [Alternative(str(config), label=name) for name, config in suite.tasks.items()]
     shared = RunSpec.from_command([str(suite.sizes)], bindings)
     variants = plan.make_variants(shared, [tasks, entries], {}, seeds)
-    for variant in (variant for variant in variants if variant.error):
-        raise UserError(f"{variant.factors['algorithm']}: {variant.error}")
+    if broken := next((variant for variant in variants if variant.error), None):
+        raise UserError(f"{broken.factors['algorithm']}: {broken.error}")
     return variants
 
 
-def _time(
-    suite: Suite, entries: Sequence[Alternative], bindings: Sequence[str]
-) -> dict[str, float]:
-    """The seconds that a generation takes under each rule. One training stands for all."""
-    configs = [str(suite.sizes), str(next(iter(suite.tasks.values())))]
-    rules = {entry.label: entry.name for entry in entries}
-    # A binding may be for any rule's Python file, so every such file is loaded.
-    python_files = [name for name in rules.values() if name.endswith(".py")]
-    return {
-        label: timing.seconds_a_generation(
-            RunSpec.from_command([*python_files, *configs, name], bindings)
-        )
-        for label, name in rules.items()
-    }
+def _time(variants: Sequence[Variant]) -> dict[str, float]:
+    """The seconds that a generation takes under each rule, in its first variant."""
+    first: dict[str, Variant] = {}
+    for variant in variants:
+        first.setdefault(variant.factors["algorithm"], variant)
+    return {name: timing.seconds_a_generation(variant) for name, variant in first.items()}
 
 
 def _notes_on_operators(entries: Sequence[Alternative], bindings: Sequence[str]) -> list[str]:

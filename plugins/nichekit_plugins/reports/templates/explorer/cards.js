@@ -6,13 +6,14 @@ function makeCards() {
   byId("few").hidden = !data.few.length;
   byId("cards").classList.toggle("pictures", data.few.some(row => scene?.has(row)));
   data.few.forEach((row, index) => {
-    const card = element("button"), caption = element("span", `fitness ${rounded(last.fitness[row])}`);
+    const card = element("button"), caption = element("span", `fitness ${last.columns.get("Fitness").brief(last.fitness[row])}`);
     caption.prepend(element("b", `${index + 1}. `));
     const content = scene?.has(row) ? element("canvas") : element("span", excerptOf(row), { className: "excerpt" });
     card.append(caption, content);
     card.onclick = () => {
       pointedKey = last.keys[row];
       update({ generation: last, held: view.held === last.keys[row] ? null : last.keys[row] });
+      if (!dots.has(row)) update({ zoom: null, least: 0, search: "" });
       byId("who").scrollIntoView({ block: "nearest" });
     };
     byId("cards").append(card);
@@ -26,7 +27,7 @@ function excerptOf(row) {
   const descriptors = withRole("descriptor");
   const shown = descriptors.length <= MOST_CARD_LINES + 1 ? descriptors : data.map.axes.map(name => last.columns.get(name));
   const values = [...shown, ...genes.filter(column => !column.isList)].slice(0, 12);
-  return values.map(column => `${column.name}\u00a0${column.text(row, rounded)}`).join(", ");
+  return values.map(column => `${column.name}\u00a0${column.text(row, column.brief)}`).join(", ");
 }
 
 function markHeldCard() {

@@ -10,12 +10,16 @@ class Column {
     this.isText = Boolean(given.texts);
     this.isNumber = given.whole === 1;
     this.isList = !this.isText && !this.isNumber;
+    this.uncut &&= new Column(given.uncut);
   }
+
+  /** Writes one of this column's numbers with as few digits as tell its values apart. */
+  brief = number => rounded(number, this.digits ??= digitsFor(extent([this.values])));
 
   /** The value of one row, as text. */
   text(row, format = exact) {
     if (this.isText) return this.values[row];
-    return Array.from(this.values.subarray(row * this.width, (row + 1) * this.width), format).join(", ");
+    return Array.from(this.values.subarray(row * this.width, (row + 1) * this.width), number => format(number)).join(", ");
   }
 }
 

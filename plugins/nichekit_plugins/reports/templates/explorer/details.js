@@ -46,7 +46,7 @@ function showDetails() {
   byId("remark").textContent = row === undefined ? "" : remarkOn(generation, row);
   if (row === undefined) return;
   showFacts(generation, row);
-  byId("replay").hidden = !(data.replays && lastRow < data.survivors);
+  byId("replay").hidden = !data.replays || lastRow === undefined;
   byId("command").textContent = `nichekit replay ${runFolder() ?? "."} --id ${generation.ids[row]}`;
   byId("where").textContent = runFolder() ? "" : "Run it in the run's folder.";
   byId("copy").textContent = "Copy";

@@ -6,21 +6,35 @@ function cellOf(text) {
   return `"${(isFormula ? `'${text}` : text).replaceAll('"', '""')}"`;
 }
 
-/** `individuals` are pairs of a generation and a row. */
-function download(individuals, name) {
-  const saved = withRole("fact", "descriptor", "learned", "gene", "extra");
-  const hasFeasibility = data.infeasible.length > 0;
-  const plain = number => Number.isNaN(number) ? "" : exact(number);
-  function lineOf([generation, row]) {
-    const cells = saved.map(column => {
-      const text = generation.text(column.name, row, column.isList ? exact : plain);
-      return column.isNumber ? text : cellOf(column.isList && text ? `[${text}]` : text);
-    });
-    return [...cells, ...hasFeasibility ? [generation.isFeasible(row)] : []].join(",");
-  }
-  const head = [...saved.map(headingOf), ...hasFeasibility ? ["Feasible"] : []].map(cellOf).join(",");
-  const lines = [head, ...individuals.map(lineOf)].map(line => `${line}\n`);
-  const href = URL.createObjectURL(new Blob(["\ufeff", ...lines], { type: "text/csv" }));  // marked as UTF-8
-  element("a", "", { href, download: name }).click();
+const savedColumns = () => withRole("fact", "descriptor", "learned", "gene", "extra");
+
+function downloadTheFew() {
+  const saved = savedColumns().map(column => column.uncut ?? column);
+  const textOf = (column, row, format) => column.text(columns.includes(column) ? row : data.few.indexOf(row), format);
+  save("worth-a-look.csv", saved, data.few.map(row => lineOf(saved, last, row, textOf)));
+}
+
+function downloadSelection() {
+  const saved = savedColumns();
+  save("individuals.csv", saved, selection().map(([generation, row]) =>
+    lineOf(saved, generation, row, (column, _, format) => generation.text(column.name, row, format))));
+}
+
+function lineOf(saved, generation, row, textOf) {
+  const cells = saved.map(column => {
+    const unknown = column.isList ? "NaN" : "";
+    const text = textOf(column, row, number => Number.isNaN(number) ? unknown : exact(number));
+    return column.isNumber ? text : cellOf(column.isList && text ? `[${text}]` : text);
+  });
+  if (data.infeasible.length) cells.push(generation.isFeasible(row));
+  return cells.join(",");
+}
+
+function save(fileName, saved, lines) {
+  const headings = saved.map(headingOf);
+  if (data.infeasible.length) headings.push("Feasible");
+  const parts = [headings.map(cellOf).join(","), ...lines].map(line => `${line}\n`);
+  const href = URL.createObjectURL(new Blob(["\ufeff", ...parts], { type: "text/csv" }));  // marked as UTF-8
+  element("a", "", { href, download: fileName }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }

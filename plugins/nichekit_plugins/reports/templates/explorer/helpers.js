@@ -16,11 +16,16 @@ function unpack(text, kind = "f4") {
   return new types[kind](bytes.buffer);
 }
 
-/** A number with four digits, to read at a glance. */
-function rounded(number) {
+/** A number with few digits, to read at a glance. */
+function rounded(number, digits = 4) {
   if (Number.isNaN(number)) return "unknown";
   if (Number.isInteger(number) || !Number.isFinite(number)) return String(number);
-  return String(Math.abs(number) >= 1e4 ? Math.round(number) : Number(number.toPrecision(4)));
+  return String(Math.abs(number) >= 10 ** digits ? Math.round(number) : Number(number.toPrecision(digits)));
+}
+
+/** How many digits tell apart the numbers of a range, which is more if it lies far from 0. */
+function digitsFor([low, high]) {
+  return clamp(3 + Math.ceil(Math.log10(Math.max(-low, high) / (high - low))), 4, 15);
 }
 
 /** The fewest digits that give the number back, whether it has 32 bits or 64. */

@@ -4,6 +4,10 @@ const GROUPS = { fact: "Search", projection: "Projections", descriptor: "Descrip
 
 function render() {
   drawMap();
+  renderBesideMap();
+}
+
+function renderBesideMap() {
   showControls();
   showDetails();
   markHeldCard();
@@ -17,17 +21,26 @@ function showControls() {
   }
   byId("time").value = generations.indexOf(generation);
   byId("time").ariaValueText = byId("time-value").textContent = counted(generation.number);
-  byId("least").ariaValueText = byId("least-value").textContent = view.least ? rounded(leastFitness()) : "any";
+  byId("least").ariaValueText = byId("least-value").textContent = view.least ? last.columns.get("Fitness").brief(leastFitness()) : "any";
   byId("map").classList.toggle("zoomed", Boolean(view.zoom));
-  const isSample = generation.ids.length < generation.living;
-  const borrowed = [view.x, view.y, view.colour].find(name => !generation.columns.has(name));
-  byId("status").textContent = [
+  byId("status").textContent = statusSentences().filter(Boolean).join(" ");
+}
+
+/** Says how many are shown, and why any are not. */
+function statusSentences() {
+  const { generation } = view, isSample = generation.ids.length < generation.living;
+  const lacking = [view.x, view.y].filter(name => generation.columns.has(name))
+    .map(name => [name, generation.values(name).filter(value => !Number.isFinite(value)).length]);
+  const cut = view.search && columns.find(column => column.isText && column.cut);
+  return [
     `Showing ${counted(dots.rows.length)} of ${counted(generation.living)} individuals.`,
-    data.infeasible.length > 0 && !view.zoom && "Infeasible ones that lie far outside the rest are left out.",
     isSample && `The run kept a sample of ${counted(generation.ids.length)} from this generation, which ${generation.hasBest ? "includes" : "may lack"} the best.`,
-    borrowed && `${borrowed} is known only for those who lasted to the end.`,
+    generation !== last && "Genes, extras and novelty are known only for those who lasted to the end.",
+    ...lacking.map(([name, count]) => count > 0 && `${counted(count)} have no finite ${name}.`),
+    dots.pinned > 0 && `${counted(dots.pinned)} infeasible ones lie further out, and are drawn at the edge.`,
+    cut && `Only the ${cut.cut} of a text are searched.`,
     notes.get(view.x) ?? notes.get(view.y),
-  ].filter(Boolean).join(" ");
+  ];
 }
 
 function fillMenu(menu) {
@@ -57,8 +70,8 @@ function connectControls() {
   byId("previous").onclick = () => turnPage(-1);
   byId("next").onclick = () => turnPage(1);
   byId("untick").onclick = () => update({ ticked: [] });
-  byId("download").onclick = () => download(selection(), "individuals.csv");
-  byId("download-few").onclick = () => download(data.few.map(row => [last, row]), "worth-a-look.csv");
+  byId("download").onclick = () => downloadSelection();
+  byId("download-few").onclick = () => downloadTheFew();
 }
 
 function showAddress() {

@@ -1,7 +1,7 @@
 // Lists those on the map in a table that sorts, a page at a time.
 
 const PAGE_SIZE = 20, MOST_TABLE_COLUMNS = 24;
-let listed = [], pageNumber = 0, listedFor;
+let listed = [];
 
 function tableColumns() {
   const named = (...names) => names.map(name => last.columns.get(name));
@@ -19,12 +19,11 @@ function tableColumns() {
 
 function showTable() {
   const { generation } = view, table = byId("table"), shown = tableColumns();
-  // The page stays when a row is only held or ticked.
-  const choices = JSON.stringify({ ...view, generation: generation.number, held: null, ticked: null });
-  if (choices !== listedFor) [pageNumber, listedFor] = [0, choices];
+  // The one whose id is searched for comes first, and the infeasible come last.
+  const groupOf = row => String(generation.ids[row]) === view.search.trim() ? 0 : generation.isFeasible(row) ? 1 : 2;
   const order = generation.sorted(view.sort, view.descending).filter(dots.has);
-  listed = [true, false].flatMap(wanted => [...order.filter(row => generation.isFeasible(row) === wanted)]);
-  const first = pageNumber * PAGE_SIZE, rows = listed.slice(first, first + PAGE_SIZE);
+  listed = [0, 1, 2].flatMap(group => [...order.filter(row => groupOf(row) === group)]);
+  const first = clamp(view.page, 0, lastPage()) * PAGE_SIZE, rows = listed.slice(first, first + PAGE_SIZE);
 
   const focused = table.contains(document.activeElement) && document.activeElement.id;
   const head = element("tr");
@@ -33,12 +32,14 @@ function showTable() {
   table.tBodies[0].replaceChildren(...rows.map(row => tableRow(row, shown)));
   if (focused) byId(focused)?.focus();
 
-  byId("previous").disabled = first === 0;
-  byId("next").disabled = first + PAGE_SIZE >= listed.length;
+  // A button that is really disabled would lose the keyboard's focus.
+  byId("previous").ariaDisabled = first === 0;
+  byId("next").ariaDisabled = first + PAGE_SIZE >= listed.length;
   byId("page").textContent = rows.length ? `${counted(first + 1)} to ${counted(first + rows.length)} of ${counted(listed.length)}` : "";
   byId("download").textContent = view.ticked.length ? `Download the ${view.ticked.length} ticked` : `Download these ${counted(listed.length)}`;
   byId("download").disabled = !(view.ticked.length || listed.length);
   byId("untick").hidden = !view.ticked.length;
+  byId("cut").hidden = !columns.some(column => column.cut);
 }
 
 function headingCell(column) {
@@ -58,10 +59,10 @@ function tableRow(row, shown) {
   const link = element("button", name, { id: `hold-${key}` });
   link.onclick = () => {
     hold(row);
-    byId("details").scrollIntoView({ block: "nearest" });
+    byId("who").focus();
   };
   const values = shown.slice(1).map(column => {
-    const text = generation.text(column.name, row, rounded);
+    const text = generation.text(column.name, row, column.brief);
     return text.length > LONG_TEXT || text.includes("\n") ? element("span", text, { className: "excerpt" }) : text;
   });
   const line = element("tr", "", { className: key === view.held ? "held" : "" });
@@ -69,9 +70,10 @@ function tableRow(row, shown) {
   return line;
 }
 
+const lastPage = () => Math.max(0, Math.ceil(listed.length / PAGE_SIZE) - 1);
+
 function turnPage(by) {
-  pageNumber += by;
-  showTable();
+  update({ page: clamp(Math.min(view.page, lastPage()) + by, 0, lastPage()) });
 }
 
 /** The ticked, each from the last generation that has it, or else all that are listed. */

@@ -12,7 +12,7 @@ const FIELDS = {
   // The percentage of the generation, from the least fit up, that is hidden.
   least: field(0, text => clamp(numbersIn(text)[0] ?? 0, 0, 100)),
   generation: field(last, text => generations.find(each => String(each.number) === text), each => each.number),
-  held: field(null, text => numbersIn(text)[0]),
+  held: field(null, text => numbersIn(text).find(key => generations.some(each => each.rowOf(key) !== undefined))),
   // The left, right, bottom and top of the map, or null to show all.
   zoom: field(null, text => {
     const [left, right, bottom, top] = numbersIn(text);
@@ -21,8 +21,11 @@ const FIELDS = {
   search: field("", text => text),
   sort: field("Fitness", name => last.columns.get(name)?.isList === false ? name : undefined),
   descending: field(true, text => text !== "false"),
+  page: field(0, text => Math.max(0, Math.floor(numbersIn(text)[0] ?? 0))),
   ticked: field([], numbersIn),
 };
+const KEEP_THE_PAGE = ["held", "ticked", "page", "colour"];
+const KEEP_THE_MAP = ["held", "ticked", "page", "sort", "descending"];
 const view = {};
 let addressTimer;
 
@@ -46,11 +49,14 @@ function writeAddress() {
 
 /** Changes the view and redraws. Browsers limit how often the address changes, so a drag waits. */
 function update(changes, { isDrag = false } = {}) {
-  Object.assign(view, changes);
+  const changed = Object.keys(changes).filter(name => changes[name] !== view[name]);
+  const onlyIn = names => changed.every(name => names.includes(name));
+  Object.assign(view, changes, onlyIn(KEEP_THE_PAGE) ? {} : { page: 0 });
   clearTimeout(addressTimer);
   if (isDrag) addressTimer = setTimeout(writeAddress, 200);
   else writeAddress();
-  render();
+  if (onlyIn(KEEP_THE_MAP)) renderBesideMap();
+  else render();
 }
 
 function leastFitness() {
