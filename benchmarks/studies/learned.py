@@ -51,12 +51,12 @@ def _scores_of_dns(out: Path, seed: str) -> list[dict[str, str]]:
 
 
 def judge(folder: Path) -> None:
-    """Runs the rule with each part taken away, its second edition, and DNS with new seeds."""
+    """Runs the rule with each part taken away, two shipped editions, and DNS with new seeds."""
     ablations = [_method(folder / f"without-{part}", part) for part in PARTS]
     (second := folder / "learned-2.gin").write_text("include 'learned'\nlearned.edition = 2\n")
     (twin := folder / "dns-again.gin").write_text("include 'dns'\n")
-    _bench(folder / "parts", *ablations, second, twin)
-    for made, kept in (("bench", "bench"), ("tasks", "bench_tasks"), ("scores", "bench_scores")):
+    _bench(folder / "parts", *ablations, "learned", second, twin)
+    for made, kept in (("bench", "bench"), ("scores", "bench_scores")):
         (RESULTS / f"{kept}.csv").write_bytes((folder / f"parts/{made}.csv").read_bytes())
 
 
