@@ -12,5 +12,7 @@ with sync_playwright() as driver:
     )
     page = browser.new_page(viewport={"width": 1280, "height": 800})
     page.goto(Path(sys.argv[1], "explore.html").resolve().as_uri())
+    page.evaluate("byId('replay').hidden = true")  # it has the path of this machine
     page.wait_for_timeout(1500)
-    page.screenshot(path=Path(__file__).parents[2] / "docs/figures/explore.png")
+    top = {"x": 0, "y": 0, "width": 1280, "height": 790}
+    page.screenshot(path=Path(__file__).parents[2] / "docs/figures/explore.png", clip=top)

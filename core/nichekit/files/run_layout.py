@@ -10,4 +10,14 @@ CHECKPOINTS = "checkpoint"
 HISTORY = "history"
 _PLUGIN_OUTPUTS = ("report.html", "explore.html", "population.csv")
 # A user's file cannot be copied into the folder under one of these names.
-RESERVED = (CONFIG, RECORD, METRICS, POPULATION, CORRECTED, CHECKPOINTS, HISTORY, *_PLUGIN_OUTPUTS)
+RESERVED = (
+    CONFIG,
+    RECORD,
+    METRICS,
+    POPULATION,
+    CORRECTED,
+    ARCHIVE,
+    CHECKPOINTS,
+    HISTORY,
+    *_PLUGIN_OUTPUTS,
+)

@@ -98,7 +98,7 @@ def plot_rewards(
 
     There is a panel for each fitness in `newcomers`: by default the population's 10th, 50th and
     90th percentiles. White dots are individuals that are fitter than the newcomer. Grey marks where
-    the newcomer would be eliminated. The `options` go to `reward_map`.
+    the newcomer scores -inf. The `options` go to `reward_map`.
     """
     from matplotlib import colormaps
     from matplotlib.figure import Figure
@@ -125,6 +125,8 @@ def plot_rewards(
         axes.set(title=f"A newcomer of fitness {newcomer:.3g}", box_aspect=1)
         axes.set_xlabel(f"Descriptor {descriptors.shape[1] - 1}")
     panels[0].set_ylabel(f"Descriptor {descriptors.shape[1]}")
+    key = "White dots are fitter than the newcomer. Its score is -inf in any grey area."
+    figure.supxlabel(key, fontsize="small", color="0.35")
     figure.colorbar(image, ax=panels, label="Its score", shrink=0.85)
     if path is not None:
         files.write_figure(path, figure)

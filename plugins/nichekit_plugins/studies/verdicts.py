@@ -35,10 +35,10 @@ def _finding(panel: Panel) -> str:
         return f"{where}, no variant has a mean {name}."
     best, value = leaders[0], format_number(float(panel.finals(score)[leaders[0]].mean()))
     if len(panel.groups) == 1:
-        return f"{where}, {best} has a mean {name} of {value}."
+        return f"{where}, {quoted(best)} has a mean {name} of {value}."
     if len(leaders) > 1:
         return f"{where}, {_listed(leaders)} tie for the highest mean {name}, {value}."
-    lead = f"{where}, {best} has the highest mean {name}, {value}"
+    lead = f"{where}, {quoted(best)} has the highest mean {name}, {value}"
     tests = {t.b if t.a == best else t.a: t for t in panel.comparisons[score] if best in (t.a, t.b)}
     if not any(test.enough_seeds for test in tests.values()):
         return f"{lead}, but there are too few seeds to tell that from luck."
@@ -82,6 +82,11 @@ def too_few_seeds(variants: int) -> str:
     )
 
 
+def quoted(name: str) -> str:
+    """A variant's name for a sentence, in which a comma would seem to end it."""
+    return f'"{name}"' if "," in name else name
+
+
 def _in_a_sentence(heading: str) -> str:
     return heading if heading.startswith("QD") else heading[0].lower() + heading[1:]
 
@@ -89,5 +94,5 @@ def _in_a_sentence(heading: str) -> str:
 def _listed(names: Sequence[str], last_word: str = "and") -> str:
     if len(names) > _MOST_NAMED:
         return f"{len(names)} variants"
-    separator = "; " if any("," in name for name in names) else ", "
-    return f" {last_word} ".join(filter(None, [separator.join(names[:-1]), names[-1]]))
+    *first, last = map(quoted, names)
+    return f"{', '.join(first)} {last_word} {last}" if first else last

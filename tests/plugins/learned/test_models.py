@@ -222,3 +222,21 @@ def test_an_edition_that_one_variant_names_is_not_the_default_of_the_others():
     for rules in ("old.gin", "old.gin,learned"):
         nichekit(f"sweep sphere --each {rules} {SMALL} --seeds 1 --workers 1 --out both")
     assert "learned.edition = 3" in Path("both/learned/seed-0/config.gin").read_text()
+
+
+@pytest.mark.slow
+def test_a_sweep_of_format_4_goes_on_with_its_memory_and_its_baseline():
+    shutil.copytree(ROOT / "tests/format-4/sweep-learned", "old")
+    before = rows("old/learned/seed-0")
+    assert "learned is better than ga" in nichekit("sweep old --generations 30 --workers 1")
+    assert rows("old/learned/seed-0")[:-1] == before
+    assert library.load("old/learned/seed-0").state.competition["individuals"]["tries"].any()
+
+
+@pytest.mark.slow
+def test_trainings_of_format_4_go_on_and_run():
+    shutil.copytree(ROOT / "tests/format-4/trainings", "old")
+    before = Path("old/seed-1/metrics.csv").read_text()
+    nichekit("resume old --generations 3")
+    assert Path("old/seed-1/metrics.csv").read_text().startswith(before)
+    assert "Warning" not in nichekit(f"run arm old/seed-1/method.gin {SMALL}")

@@ -38,6 +38,8 @@ def write_for_group(
         for seed, journal in journals.items()
     }
     figures = {"Curves": _curves(journals, meta)}
+    for clock in ("seconds", "cpu_seconds"):
+        facts[clock] = round(sum(journal.note()[clock] for journal in journals.values()), 2)
     group.report(f"Meta-training {meta.competition.name}", final, figures, **facts)
 
 
@@ -63,4 +65,6 @@ def _curves(journals: Mapping[int, Journal], meta: Meta) -> Figure:
         axes.grid(alpha=0.3)
     if len(journals) > 1:
         figure.axes[0].legend(frameon=False)
+    if len(objectives.parts(meta.objective)) > 1:
+        figure.axes[1].set_ylabel("Plain mean of the objective's parts")
     return figure

@@ -41,9 +41,9 @@ class Estimate(NamedTuple):
         known = 1.0 if has_interval else np.nan
         return cls(value, low * known, high * known)
 
-    def clipped(self) -> "Estimate":
-        """The estimate of a probability, whose interval cannot leave 0..1."""
-        return Estimate(*(np.clip(x, 0, 1) for x in self))
+    def clipped(self, least: float, most: float) -> "Estimate":
+        """The estimate of something that cannot leave this range."""
+        return Estimate(*(np.clip(x, least, most) for x in self))
 
 
 def each_alone(trainings: Sequence[Sequence[str]]) -> list[np.ndarray]:

@@ -159,6 +159,8 @@ def _compare(ours: _Sample, base: _Sample, tasks: Sequence[str], thresholds: np.
         for a, b in zip(ours.values, base.values, strict=True)
     ]
     adjusted = statistics.holm([test.p for test in tests])
+    least = 0 if np.hstack(ours.values).min() >= 0 else -np.inf
+    iqm = Estimate.of(interquartile_mean(ours) / interquartile_mean(base), enough, singles)
     on_tasks, chances, profiles = {}, [], []
     for i, (task, test) in enumerate(zip(tasks, tests, strict=True)):
         values, weights = ours.values[i], ours.weights[i]
@@ -166,14 +168,15 @@ def _compare(ours: _Sample, base: _Sample, tasks: Sequence[str], thresholds: np.
         profiles.append(bootstrap.weight_above(values, weights, units[i] * thresholds))
         has_interval = min(test.runs_a, test.runs_b) > 1
         share = Estimate.of(weights @ values / units[i][:, 0], has_interval, singles)
+        share = share.clipped(least, np.inf)
         sign = _sign(test.a12, share, any(singles)) if adjusted[i] < statistics.LEVEL else 0
         on_tasks[task] = OnTask(
             len(values), test.mean_a, share, test.a12, test.p, adjusted[i], sign
         )
     return Method(
-        Estimate.of(interquartile_mean(ours) / interquartile_mean(base), enough, singles),
-        Estimate.of(np.mean(chances, 0), enough, singles).clipped(),
-        Estimate.of(np.mean(profiles, 0), enough, singles).clipped(),
+        iqm.clipped(least, np.inf),
+        Estimate.of(np.mean(chances, 0), enough, singles).clipped(0, 1),
+        Estimate.of(np.mean(profiles, 0), enough, singles).clipped(0, 1),
         on_tasks,
         ours.trainings,
     )

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib import rc_context
 
 from nichekit import files
-from nichekit_plugins.studies import outputs
+from nichekit_plugins.studies import outputs, verdicts
 from nichekit_plugins.studies.across_tasks import figures, latex
 from nichekit_plugins.studies.across_tasks.bootstrap import Estimate
 from nichekit_plugins.studies.across_tasks.estimates import Method, OnTask, Summary
@@ -34,7 +34,7 @@ def write(
     overall = overall_table(summary, costs)
     shares = task_table(summary, intervals=False)
     joined = [[*left, *right[1:]] for left, right in zip(overall, shares, strict=True)]
-    comment = " ".join([caption, *warnings(summary)])
+    comment = " ".join([caption, "An arrow marks a significant difference.", *warnings(summary)])
     files.write_text(path / "table.tex", latex.tabular(joined, comment))
     with rc_context({"text.parse_math": False}):  # a name may hold a dollar sign
         drawn = {
@@ -59,6 +59,7 @@ def verdict(summary: Summary, name: str) -> str:
     """One method's result, in two sentences."""
     method, baseline = summary.methods[name], summary.baseline
     value, low, high = method.iqm
+    name, baseline = verdicts.quoted(name), verdicts.quoted(baseline)
     if math.isnan(low):
         return f"{name} scores {value:.1%} of {baseline}. A verdict needs more seeds."
     finding = "better than" if low > 1 else "worse than" if high < 1 else "not found to differ from"
@@ -109,6 +110,7 @@ def _task_rows(summary: Summary) -> list[dict[str, Any]]:
         {"algorithm": name, "task": task, "runs": found.runs, "mean": found.mean}
         | _numbers(("share", "low", "high"), found.share)
         | _numbers(("improvement", "p", "p_holm"), (found.improvement, found.p, found.p_holm))
+        | {"mark": found.sign}
         for name, method in summary.methods.items()
         for task, found in method.tasks.items()
     ]
