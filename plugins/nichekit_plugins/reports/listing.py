@@ -30,7 +30,10 @@ def rows(result: Result) -> Rows:
         return []
     table = {"id": living.ids.tolist(), "fitness": _numbers(living.fitness)}
     if living.descriptors.shape[1] <= _MOST_DESCRIPTORS:
-        table |= {f"descriptor_{n}": _numbers(x) for n, x in enumerate(living.descriptors.T)}
+        names = list(result.descriptor_names)
+        if not names or {*table, *written} & set(names):
+            names = [f"descriptor_{n}" for n in range(living.descriptors.shape[1])]
+        table |= dict(zip(names, map(_numbers, living.descriptors.T), strict=True))
     table |= written
     return [{name: column[row] for name, column in table.items()} for row in order]
 

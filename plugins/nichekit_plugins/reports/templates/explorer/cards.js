@@ -26,7 +26,7 @@ function excerptOf(row) {
   if (genes.length === 1 && genes[0].isText) return genes[0].text(row).slice(0, 300);
   const descriptors = withRole("descriptor");
   const shown = descriptors.length <= MOST_CARD_LINES + 1 ? descriptors : data.map.axes.map(name => last.columns.get(name));
-  const values = [...shown, ...genes.filter(column => !column.isList)].slice(0, 12);
+  const values = [...shown, ...genes.filter(column => column.isText), ...genes.filter(column => column.isNumber)].slice(0, 12);
   return values.map(column => `${column.name}\u00a0${column.text(row, column.brief)}`).join(", ");
 }
 

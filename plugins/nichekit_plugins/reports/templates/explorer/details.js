@@ -3,11 +3,12 @@
 const MOST_OPEN_DESCRIPTORS = 8, MOST_OPEN_NUMBERS = 12, LONG_TEXT = 40;
 let pointedKey = last.keys[openingRow()];
 
-/** The first of the few that goes somewhere, since the fittest may do best by standing still. */
+/** The fittest, unless it does best by standing still. Then it is the first that goes far. */
 function openingRow() {
   const drawn = data.few.filter(row => scene?.has(row));
   const furthest = Math.max(...drawn.map(row => scene.travel(row)));
-  return drawn.find(row => scene.travel(row) >= 0.75 * furthest) ?? data.few[0];
+  const standsStill = drawn.length > 0 && scene.travel(drawn[0]) < 0.2 * furthest;
+  return standsStill ? drawn.find(row => scene.travel(row) >= 0.75 * furthest) : data.few[0];
 }
 
 /** Its row in the generation that is shown. That is undefined if the held one is not there. */

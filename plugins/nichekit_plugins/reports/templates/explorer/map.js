@@ -36,7 +36,7 @@ function wholeRange(name) {
 function toneRange(shades) {
   const shown = dots.rows.filter(row => view.generation.isFeasible(row) && Number.isFinite(shades[row]));
   const sorted = Float64Array.from(shown, row => shades[row]).sort(), tail = Math.floor(sorted.length / 20);
-  const [least, most] = [sorted[tail], sorted.at(-1 - tail)], reach = 10 * (most - least) || Infinity;
+  const [least, most] = [sorted[tail], sorted.at(-1 - tail)], reach = 3 * (most - least) || Infinity;
   return extent([sorted.filter(value => value >= least - reach && value <= most + reach)]);
 }
 
