@@ -54,9 +54,9 @@ def nichekit_observers() -> dict[str, Any]:
 
 @nichekit.hookimpl
 def nichekit_select(result: Any, count: int) -> list[int]:
-    from nichekit_plugins.choosing import subset
+    from nichekit_plugins import choosing
 
-    return subset.choose(result, count)
+    return choosing.choose(result, count)
 
 
 @nichekit.hookimpl

@@ -1,4 +1,4 @@
-"""The pages of one run: report.html, explore.html, and population.csv for objects.
+"""The pages of one run, and its listings: population.csv, and what `nichekit select` writes.
 
 hooks.py connects them to the core. Matplotlib and Jinja are imported only when a page is drawn.
 """

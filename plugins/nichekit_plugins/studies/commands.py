@@ -13,7 +13,7 @@ import click
 import nichekit
 from nichekit import UserError, commands
 from nichekit.commands import PATH
-from nichekit_plugins.choosing.commands import select
+from nichekit_plugins.reports.select_command import select
 
 _rows = click.option(
     "--rows",

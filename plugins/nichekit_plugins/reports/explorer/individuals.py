@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nichekit import Objects, Result, files
-from nichekit_plugins.choosing import subset
+from nichekit_plugins import choosing
 
 _FEW, _MOST_CANDIDATES, _MOST_DRAWN = 12, 4096, 2048
 _NEIGHBOURS, _FEWEST_COMPARED, _MOST_COMPARED_NUMBERS = 3, 256, 200_000_000
@@ -45,7 +45,7 @@ def worth_a_look(result: Result, eligible: np.ndarray) -> list[int]:
     ranked = _fittest_first(result, np.flatnonzero(eligible), _MOST_CANDIDATES)
     if not len(ranked):
         return []
-    return ranked[subset.choose_up_to(result.subset(ranked), _FEW)].tolist()
+    return ranked[choosing.choose_up_to(result.subset(ranked), _FEW)].tolist()
 
 
 def drawing_order(result: Result, few: list[int]) -> np.ndarray:

@@ -1,1 +1,0 @@
-"""Chooses the few individuals that a user takes home, and lists or draws them."""
