@@ -46,6 +46,15 @@ def test_extras_come_back_equal_from_every_way_to_the_disk(way, seed):
                 assert ordinary.is_kept(given, back), (number, name, given, back)
 
 
+@pytest.mark.parametrize("way", ["here", "batched", "tell"])
+@pytest.mark.slow
+def test_none_beside_a_row_within_an_extra_stays_none(way):
+    extra = {"gap": [None, np.arange(3)], "deep": [[np.ones(2), None]]}
+    for result in numbered.search(way, lambda n: (n, [0.0], extra), 8):
+        kept = numbered.survivors(result)[3].extras
+        assert (kept["gap"], kept["deep"]) == ([None, [0, 1, 2]], [[[1, 1], None]])
+
+
 @pytest.mark.skipif(not ordinary.HAS_TORCH, reason="PyTorch is not installed")
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["here", "tell"])

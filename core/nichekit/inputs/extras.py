@@ -13,8 +13,11 @@ from nichekit.files.objects import ObjectRefs, Objects, ObjectTable
 from nichekit.inputs import numbers
 
 
-def as_numbers(value: Any) -> Tree | None:
-    """The value as NumPy arrays, or None if arrays of JAX's types cannot hold it."""
+def as_numbers(value: Any, is_column: bool = False) -> Tree | None:
+    """The value as NumPy arrays, or None if arrays of JAX's types cannot hold it.
+
+    If it `is_column`, with a row for each individual, None may stand for a whole row.
+    """
     try:
         if objects.holds_objects(value):
             return None
@@ -22,13 +25,22 @@ def as_numbers(value: Any) -> Tree | None:
     except (TypeError, ValueError):  # which JAX raises for keys that it cannot sort
         return None
     for given, array in zip(*map(numbers.array_parts, (value, converted)), strict=True):
-        if array.dtype.kind == "f" and has_large_integers(given):
+        rows = given if is_column and isinstance(given, list | tuple) else [given]
+        if array.dtype.kind == "f" and (has_large_integers(given) or any(map(_has_gap, rows))):
             return None
         if array.dtype.kind in "iu":
             narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
             if (narrow != array).any():
                 return None
     return converted
+
+
+def _has_gap(value: Any) -> bool:
+    """Whether a bare None or NaN lies among rows, where an array would make a whole row of it."""
+    if not isinstance(value, list | tuple):
+        return False
+    rows = [part for part in value if isinstance(part, list | tuple) or getattr(part, "ndim", 0)]
+    return bool(rows) and (len(rows) < len(value) or any(map(_has_gap, rows)))
 
 
 def has_large_integers(value: Any) -> bool:

@@ -260,7 +260,7 @@ def without_absent_violation(columns: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _as_arrays(name: str, column: Any, count: int) -> Tree | None:
-    if (converted := conversions.as_numbers(column)) is not None:
+    if (converted := conversions.as_numbers(column, is_column=True)) is not None:
         contracts.check_batch("extras", {name: converted}, count)
     return converted
 
