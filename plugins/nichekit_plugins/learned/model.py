@@ -124,6 +124,7 @@ def _competition(model: Any, family: str, weights: Tree) -> Learned:
         raise UserError(f"The model of {family} must return scores, or scores and log-chances.")
     mutable = [name for name in (_INDIVIDUALS, _POPULATION) if name in variables]
     has_rows = {_INDIVIDUALS: _INDIVIDUALS in mutable, _BREEDING: breeds}
+    with_rows = [name for name in has_rows if has_rows[name]]
 
     def fresh(count: int, dimensions: int) -> dict[str, Tree]:
         first = _initialise(model, count, dimensions, -jnp.inf)[1] if mutable else {}
@@ -142,7 +143,8 @@ def _competition(model: Any, family: str, weights: Tree) -> Learned:
     ) -> tuple[Array, Tree]:
         given = _unknown_details(len(fitness)) | details  # a direct call may lack some
         first = fresh(*descriptors.shape)
-        state = first | dict(state)
+        stored = first | dict(state)
+        state = _with_rows_like(first, stored, with_rows)
         if _INDIVIDUALS in mutable:
             state[_INDIVIDUALS] = jax.tree.map(
                 lambda kept, new: _where_rows(given["age"] == 0, new, kept),
@@ -158,13 +160,14 @@ def _competition(model: Any, family: str, weights: Tree) -> Learned:
             scores, state[_BREEDING] = scores
             require.shape("The model's log-chances", state[_BREEDING], (len(fitness),))
         require.shape("The model's scores", scores, (len(fitness),))
-        return jnp.where(fitness > -jnp.inf, scores, -jnp.inf), state | changed
+        scores = jnp.where(fitness > -jnp.inf, scores, -jnp.inf)
+        return scores, _with_rows_like(stored, state | changed, with_rows)
 
     def keep(state: Tree, indices: Array) -> Tree:
-        move = lambda rows: rows.at[: len(indices)].set(rows[indices])  # noqa: E731
-        return state | {
-            name: jax.tree.map(move, state[name]) for name in has_rows if has_rows[name]
-        }
+        def move(rows: Array) -> Array:
+            return rows.at[: len(indices)].set(rows.at[indices].get(mode="fill", fill_value=0))
+
+        return state | {name: jax.tree.map(move, state[name]) for name in with_rows}
 
     def chances(state: Tree, fitness: Array, descriptors: Array) -> Array:
         return jax.nn.softmax(state[_BREEDING][: len(fitness)], where=fitness > -jnp.inf)
@@ -211,6 +214,19 @@ def _unknown_details(count: int) -> dict[str, Array]:
 
 def _only_weights(variables: Mapping[str, Tree]) -> dict[str, Tree]:
     return {name: x for name, x in variables.items() if name not in (_INDIVIDUALS, _POPULATION)}
+
+
+def _with_rows_like(like: Tree, state: Tree, names: list[str]) -> Tree:
+    """The state, with the parts of these `names` cut or filled up to the lengths of `like`.
+
+    Inside QDax, later batches may have another size than the first. The rows of any newcomers that
+    the state has no room for become zeros.
+    """
+
+    def fit(filler: Array, rows: Array) -> Array:
+        return jnp.concatenate([rows[: len(filler)], filler[len(rows) :]])
+
+    return state | {name: jax.tree.map(fit, like[name], state[name]) for name in names}
 
 
 def _where_rows(mask: Array, chosen: Array, others: Array) -> Array:

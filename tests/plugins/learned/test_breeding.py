@@ -10,7 +10,7 @@ import pytest
 from flax import linen
 
 import nichekit as library
-from commands import SMALL, assert_same_run, nichekit
+from commands import SMALL, assert_same_run, nichekit, rows
 from nichekit_plugins.learned import from_model, learned, learned_breeding, save_weights
 from nichekit_plugins.reproduction import gaussian
 from nichekit_tasks import arm
@@ -140,3 +140,12 @@ def test_what_cannot_be_saved_is_named():
     with pytest.raises(library.UserError, match="do not have the shapes"):
         save_weights("x.npz", learned().with_weights(learned(edition=2).weights))
     assert not Path("x.npz").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "more", ["probation", "-b run.reevaluate=True", "-b run.repeats=2", "adaptive", "cma"]
+)
+def test_the_shipped_rule_improves_under_any_sampling_and_operator(more):
+    nichekit(f"run arm learned {more} -b arm.noise=0.01 {SMALL} --generations 60 --out run")
+    assert rows("run")[-1]["qd_score"] > 1.3 * rows("run")[0]["qd_score"]
