@@ -109,8 +109,9 @@ def test_only_the_users_unused_bindings_are_reported(caplog):
 @pytest.mark.slow
 def test_every_algorithm_config_saves_a_config_that_rebuilds_itself(name):
     task = "pendulum" if name in policy_gradients.__all__ else "maze"
-    Path("saved.gin").write_text(text := config(task, name, "quick"))
-    assert config("saved.gin") == text
+    saved = RunSpec.from_command([task, name, "quick"]).build().saved
+    saved.write(Path())  # with any file that it names
+    assert config("config.gin") == saved.config
 
 
 @pytest.mark.slow
