@@ -153,7 +153,7 @@ def test_the_page_needs_no_network_and_shows_every_picture_in_chromium(stored, b
     shown = browser("page.html")
     widths = re.search(r"widths ([\d,]+)", shown)[1].split(",")
     assert len(widths) == 5 and min(map(int, widths)) > 500
-    assert "A wins" in shown and "=&lt;b&gt;$_{" in shown and "Too few seeds" not in shown
+    assert "is higher" in shown and "=&lt;b&gt;$_{" in shown and "Too few seeds" not in shown
 
 
 def test_the_report_says_when_seeds_are_too_few_and_lists_what_is_missing(stored):
