@@ -53,7 +53,8 @@ def check_only(name, *arguments):
     given = main.get_command(click.Context(main), name).make_context(name, list(arguments)).params
     alternatives = [config for axis in given.get("each", ()) for config in axis.split(",")]
     registry = Registry()
-    configs = [c for c in (*given.get("configs", ()), *alternatives) if "/" not in c]
+    files = [rule for rule in given.get("rules", ()) if rule.endswith(".py")]
+    configs = [c for c in (*given.get("configs", ()), *alternatives, *files) if "/" not in c]
     for statement in gin_files.read(configs, given.get("bindings", ()), registry):
         assert statement.name in {*registry.entries, "run", "sweep", "meta"}, statement
 

@@ -50,11 +50,11 @@ def test_a_walker_run_is_quiet_resumes_exactly_and_replays_the_stored_episode(br
     assert "http" not in page.read_text() and f"of {steps}<" in browser(page)
     assert "Brax visualizer" in page.with_name(f"{page.stem}-brax.html").read_text()
     with opened("run/explore.html") as explorer:
-        elites = explorer.locator("#gallery button")
-        first = explorer.evaluate("gallery.querySelector('canvas').toDataURL()")
+        elites = explorer.locator("#cards button")
+        first = explorer.evaluate("cards.querySelector('canvas').toDataURL()")
         explorer.wait_for_function(
-            "old => gallery.querySelector('canvas').toDataURL() != old", arg=first
+            "old => cards.querySelector('canvas').toDataURL() != old", arg=first
         )
         elites.nth(3).click()
-        assert elites.nth(3).text_content() == f"Fitness {facts(explorer)['Fitness']}"
+        assert np.float32(facts(explorer)["Fitness"]) == result.select(12).population.fitness[3]
         assert elites.count() == min(12, len(result.population.fitness))
