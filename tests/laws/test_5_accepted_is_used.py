@@ -44,7 +44,9 @@ def test_random_bindings_mean_the_same_in_every_way_in(seed):
     )
     expected = nichekit.load("command")
     study = nichekit.sweep("arm", seeds=1, generations=3, bindings=bindings, out="study")
-    by_run = nichekit.run(arm(), generations=3, bindings=bindings)
+    # The config `arm` bounds the genes, which the task alone does not.
+    bounds = f"{chosen['run.reproduction'].strip('@()')}.bounds=(0.0, 1.0)"
+    by_run = nichekit.run(arm(), generations=3, bindings=[*bindings, bounds])
     for result in (by_run, study.load(f"base/seed-{chosen['run.seed']}")):
         np.testing.assert_array_equal(result.population.genotypes, expected.population.genotypes)
 
