@@ -39,7 +39,7 @@ def _has_gap(value: Any) -> bool:
     """Whether a bare None or NaN lies among rows, where an array would make a whole row of it."""
     if not isinstance(value, list | tuple):
         return False
-    rows = [part for part in value if isinstance(part, list | tuple) or getattr(part, "ndim", 0)]
+    rows = [x for x in value if isinstance(x, list | tuple) or getattr(x, "ndim", 0) > 0]
     return bool(rows) and (len(rows) < len(value) or any(map(_has_gap, rows)))
 
 
