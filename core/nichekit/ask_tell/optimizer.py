@@ -339,10 +339,10 @@ class Optimizer:
         Of `initial`, only the shapes need to be the same. If a default has changed since the file
         was saved, the search goes on with the default that it had.
         """
-        like, state = self._read_saved(Path(path))
-        self._search, self._settings = like._search, like._settings
-        self._arguments = like._arguments
-        self._has_former_default |= like is not self
+        fitting, state = self._read_saved(Path(path))
+        self._search, self._settings = fitting._search, fitting._settings
+        self._arguments = fitting._arguments
+        self._has_former_default |= fitting is not self
         self._handed_out, self._askers = HandedOut(self._search.converter), Askers()
         self._edit_warner = repairs.EditWarner(self._search.converter)
         self._search.commit(state)
@@ -363,10 +363,12 @@ class Optimizer:
         try:
             return self, saving.read(path, self._search, self._settings)
         except UserError:
+            if not saving.may_have_a_former_default(path):
+                raise
             experiment = self._search.experiment
             assert experiment.registry
             former = gin_files.every_former_default(experiment.saved.settings, experiment.registry)
-            for default in former if saving.may_have_a_former_default(path) else ():
+            for default in former:
                 bindings = [default.text, *as_lines(self._arguments["bindings"])]
                 arguments: dict[str, Any] = {**self._arguments, "bindings": bindings}
                 with contextlib.suppress(UserError):

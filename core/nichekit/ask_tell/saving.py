@@ -26,7 +26,8 @@ _FORMER_DEFAULT = "has_former_default"
 def to_arrays(search: Search, settings: Provenance, former_default: bool = False) -> dict[str, Any]:
     """What an archive holds: a JSON `header`, the logged `rows` as CSV, and the state's arrays."""
     state, header = search.state, {"format": FORMAT, **settings.to_record()}
-    header |= {_FORMER_DEFAULT: True} if former_default else {}
+    if former_default:
+        header[_FORMER_DEFAULT] = True
     header |= {name: getattr(state, name) for name in _COUNTERS}
     contents = {
         "rows": np.frombuffer(format_rows(state.rows).encode(), np.uint8),

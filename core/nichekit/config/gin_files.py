@@ -192,12 +192,12 @@ def former_defaults(
 
     If a config `is_recent`, a former default that it names was the user's own choice.
     """
-    found: dict[str, Statement] = {}
+    by_key: dict[str, Statement] = {}
     for statement in every_former_default(stored, registry):
         was_default = not is_recent and stored.get(statement.key) == statement.value
         if was_default or statement.key not in stored:
-            found.setdefault(statement.key, statement)  # a config that lacks it has the oldest
-    return list(found.values())
+            by_key.setdefault(statement.key, statement)  # a config that lacks it has the oldest
+    return list(by_key.values())
 
 
 def every_former_default(settings: Mapping[str, Any], registry: Registry) -> Iterator[Statement]:

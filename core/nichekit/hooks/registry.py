@@ -220,6 +220,7 @@ def component(kind: str, given: Any) -> Any:
     `kind` is a word such as `"competition"`. A component that is `given` is returned as it is.
     A factory that calls this while a run is built also finds what that run's Python files register.
     """
-    if not isinstance(given, TYPES[kind] or ()):
-        given = (_in_use.get() or Registry()).resolve(kind, given)
-    return contracts.component(TYPES[kind], given)
+    if isinstance(given, TYPES[kind] or ()):
+        return contracts.component(TYPES[kind], given)
+    registry = _in_use.get() or Registry()
+    return contracts.component(TYPES[kind], registry.resolve(kind, given))

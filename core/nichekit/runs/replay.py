@@ -31,13 +31,12 @@ def chosen(
         run.nearest(target) if target else run.best if number is None else run.by_id(number)
     )
     where = np.array2string(individual.descriptor, precision=3, threshold=8, separator=", ")
+    facts = f"fitness {individual.fitness:.4g}, descriptor {where}"
     if _is_archived(run, number):
-        facts = f"fitness {individual.fitness:.4g}, descriptor {where}"
         return run, individual, f"The id {number}, from the archive: {facts}."
     its_id = run.population.ids[individual.row]
     about_id = f". That is its row, and its id is {its_id}." if its_id >= 0 else ""
-    facts = f"fitness {individual.fitness:.4g}, descriptor {where}{about_id}"
-    return run, individual, f"Individual {individual.row}: {facts}"
+    return run, individual, f"Individual {individual.row}: {facts}{about_id}"
 
 
 def replay(folder: Path, descriptor: str | None, number: int | None) -> str:

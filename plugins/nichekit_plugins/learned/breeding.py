@@ -11,20 +11,18 @@ import jax.numpy as jnp
 from flax import linen
 from jax import Array
 
-from nichekit_plugins.learned.surroundings import BEST_SCORE, Surroundings
+from nichekit_plugins.learned.surroundings import (
+    BEST_SCORE,
+    MERIT_SCALES,
+    SCORE_SCALES,
+    Surroundings,
+    weighted_sum,
+)
 
 # The inputs of each part, scaled so that an equal step on any weight matters about as much.
 PARTS = {
-    "merit": {"crowding": 0.5, "room": 1.0, "remoteness": 1.0},
-    "score": {
-        "above 1": 0.5,
-        "above 2": 2.0,
-        "above 8": 2.0,
-        "room": 2.0,
-        "rank": 0.4,
-        "edge": 1.5,
-        "remoteness": 1.5,
-    },
+    "merit": MERIT_SCALES,
+    "score": SCORE_SCALES,
     "breeding": {"rank": 2.0, "room": 2.0, "edge": 3.0, "age": 1.5},
     "memory": {"tries": 2.0, "promise": 3.0, "gain": 2.0},
 }
@@ -48,8 +46,7 @@ class Breeding(linen.Module):
         def part(name: str) -> Any:
             scales = PARTS[name]
             base, slope = self.param(name, linen.initializers.zeros, (2, len(scales)))
-            weights = (base + 2 * (around.depth - 0.25) * slope) * jnp.array([*scales.values()])
-            return sum(weight * inputs[key] for weight, key in zip(weights, scales, strict=True))
+            return weighted_sum(base + 2 * (around.depth - 0.25) * slope, scales, inputs)
 
         inputs |= around.dominance(inputs["rank"] + part("merit"))
         scores = (inputs["dns"] + part("score")).at[fitness.argmax()].set(BEST_SCORE)

@@ -95,7 +95,9 @@ def rebuild(untrained: Learned, saved: files.WeightsFile) -> Competition:
             _log.warning(
                 "%s does not record the settings of the model's `%s`, so it gets its defaults. If "
                 "it was trained with others, run %s with those, and set its `weights`.",
-                *(saved.path, name, saved.family),
+                saved.path,
+                name,
+                saved.family,
             )
     return from_model(model, saved.path, family=untrained.family)
 
@@ -123,8 +125,9 @@ def _competition(model: Any, family: str, weights: Tree) -> Learned:
     if breeds and len(output) != 2:
         raise UserError(f"The model of {family} must return scores, or scores and log-chances.")
     mutable = [name for name in (_INDIVIDUALS, _POPULATION) if name in variables]
-    has_rows = {_INDIVIDUALS: _INDIVIDUALS in mutable, _BREEDING: breeds}
-    with_rows = [name for name in has_rows if has_rows[name]]
+    with_rows = [_INDIVIDUALS] if _INDIVIDUALS in mutable else []
+    if breeds:
+        with_rows.append(_BREEDING)
 
     def fresh(count: int, dimensions: int) -> dict[str, Tree]:
         first = _initialise(model, count, dimensions, -jnp.inf)[1] if mutable else {}
@@ -141,18 +144,18 @@ def _competition(model: Any, family: str, weights: Tree) -> Learned:
     def compete(
         state: Tree, key: Array, fitness: Array, descriptors: Array, **details: Array
     ) -> tuple[Array, Tree]:
-        given = _unknown_details(len(fitness)) | details  # a direct call may lack some
+        all_details = unknown_details(len(fitness)) | details  # a direct call may lack some
         first = fresh(*descriptors.shape)
         stored = first | dict(state)
         state = _with_rows_like(first, stored, with_rows)
         if _INDIVIDUALS in mutable:
             state[_INDIVIDUALS] = jax.tree.map(
-                lambda kept, new: _where_rows(given["age"] == 0, new, kept),
+                lambda kept, new: _where_rows(all_details["age"] == 0, new, kept),
                 state[_INDIVIDUALS],
                 first[_INDIVIDUALS],
             )
         variables = {name: value for name, value in state.items() if name != _BREEDING}
-        asked = {name: given[name] for name in _details_of(model)}
+        asked = {name: all_details[name] for name in _details_of(model)}
         # Flax makes every other stream of random numbers from that of "params".
         options = {"mutable": mutable, "rngs": None if key is None else {"params": key}}
         scores, changed = model.apply(variables, fitness, descriptors, **asked, **options)
@@ -188,7 +191,7 @@ def _competition(model: Any, family: str, weights: Tree) -> Learned:
 
 def _initialise(model: Any, count: int = 2, dimensions: int = 1, fitness: float = 0.0) -> Any:
     """The model's output and first variables, for a population of equal individuals."""
-    details = _unknown_details(count)
+    details = unknown_details(count)
     population = jnp.full(count, fitness, float), jnp.zeros((count, dimensions))
     asked = {name: details[name] for name in _details_of(model)}
     return model.init_with_output(jax.random.key(0), *population, **asked)
@@ -203,7 +206,7 @@ def _details_of(model: Any) -> list[str]:
     return [name for name in DETAILS if name in parameters]
 
 
-def _unknown_details(count: int) -> dict[str, Array]:
+def unknown_details(count: int) -> dict[str, Array]:
     """The details of individuals that are one generation old and have no parents."""
     return {
         "age": jnp.ones(count, jnp.int32),

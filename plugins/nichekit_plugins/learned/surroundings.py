@@ -1,5 +1,7 @@
 """What the models that start as DNS know of each individual's place in the population."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +11,18 @@ from nichekit_plugins.geometry import neighbours, rank_features
 _NEIGHBOURS = 8  # neighbours in each of the two searches
 _NEAREST, _FARTHEST = 1e-3, 1e2  # the limits of a distance, in units of the typical distance
 BEST_SCORE = 1e2  # which the fittest individual always gets
+# The inputs of a merit and of a score, scaled so that an equal step on any weight changes the
+# survivors about as much. Their order is that of the weights in a file.
+MERIT_SCALES = {"crowding": 0.5, "room": 1.0, "remoteness": 1.0}
+SCORE_SCALES = {
+    "above 1": 0.5,
+    "above 2": 2.0,
+    "above 8": 2.0,
+    "room": 2.0,
+    "rank": 0.4,
+    "edge": 1.5,
+    "remoteness": 1.5,
+}
 
 
 class Surroundings:
@@ -49,6 +63,12 @@ class Surroundings:
     def _log_distance(self, squared: Array) -> Array:
         mean = neighbours.mean_distance(squared)
         return jnp.log(jnp.minimum(mean / self._unit, _FARTHEST) + _NEAREST)
+
+
+def weighted_sum(weights: Array, scales: dict[str, float], inputs: dict[str, Array]) -> Any:
+    """Sums the `inputs` that `scales` names, each times its weight and its scale."""
+    scaled = weights * jnp.array([*scales.values()])
+    return sum(weight * inputs[name] for weight, name in zip(scaled, scales, strict=True))
 
 
 def _remoteness(points: Array, alive: Array) -> Array:

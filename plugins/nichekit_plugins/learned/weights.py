@@ -34,7 +34,7 @@ class WeightsFile(NamedTuple):
             raise UserError(f"{self.path} is for another architecture. {error}") from None
         if len(self.arrays) != len(files.flatten(like)):
             raise UserError(f"{self.path} is for another architecture: it has more weights.")
-        return jax.tree.map(lambda x, own: x.astype(own.dtype), weights, like)
+        return with_types_of(like, weights)
 
 
 def shipped(edition: int) -> Path:
@@ -49,6 +49,11 @@ def save(path: Path, weights: Tree, family: str, settings: Mapping[str, Any], co
     header = {"format": FORMAT, "family": family, "settings": settings, "config": config}
     text = np.frombuffer(json.dumps(header).encode(), np.uint8)
     files.write_arrays(path, files.flatten({"header": text, "weights": _storable(weights)}))
+
+
+def with_types_of(like: Tree, weights: Tree) -> Tree:
+    """The weights, each cast to the type that it has in `like`."""
+    return jax.tree.map(lambda model, value: value.astype(model.dtype), like, weights)
 
 
 def _storable(weights: Tree) -> Tree:

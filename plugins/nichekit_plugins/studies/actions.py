@@ -22,7 +22,6 @@ from nichekit_plugins.studies import (
     statistics,
     stored_study,
     summary,
-    trainings,
     verdicts,
 )
 from nichekit_plugins.studies.across_tasks import of_sweep
@@ -193,10 +192,9 @@ def _require_known_baseline(baseline: str, variants: Sequence[plan.Variant]) -> 
 
 def _note_too_few_seeds(variants: Sequence[plan.Variant]) -> None:
     """Says before the runs if no test could be significant, even between the fewest variants."""
-    seeds = Counter[tuple[str, ...]]()
+    seeds = Counter[str]()
     for variant in variants:
-        shown = (x for axis, x in variant.factors.items() if axis != trainings.AXIS)
-        seeds[tuple(shown)] += len(variant.seeds)
+        seeds[panels.method_label(variant.factors)] += len(variant.seeds)
     rules = {variant.factors.get("algorithm") for variant in variants}
     tasks = {variant.factors.get("task") for variant in variants}
     count = len(rules) if len(rules) > 1 else min(2, len(seeds) // max(1, len(tasks)))
@@ -249,6 +247,6 @@ def _print_score(panel: Panel, score: str) -> None:
         click.echo(f"  {warning}")
     elif len(tests := panel.comparisons[score]) <= _MOST_PRINTED_TESTS:
         for test in tests:
-            adjusted = f" (adjusted for {len(tests)} tests)" * (len(tests) > 1)
+            adjusted = f" (adjusted for {len(tests)} tests)" if len(tests) > 1 else ""
             p = f"p = {test.p_holm:.2g}{adjusted}"
             click.echo(f"  {test.a} against {test.b}: {p}, A12 = {test.a12:.2f}")

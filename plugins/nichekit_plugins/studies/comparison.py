@@ -24,15 +24,20 @@ def write(paths: Sequence[Path], out: Path, choice: Choice | None) -> report.Rep
     if taken and (folder.is_sweep(out) or not (out / "comparisons.csv").exists()):
         raise UserError(f"{out} is not empty and holds no comparison. Choose another --out.")
     runs = _group_into_variants(_without_repeats(_read(paths)))
-    found = [choice.baseline in panel.groups for panel in panels.sort(runs)] if choice else []
-    if len(found) > 1 and not all(found):
+    if choice:
+        _require_baseline_on_each_task(choice.baseline, runs)
+    with files.writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+    return report.write(out, runs, choice)
+
+
+def _require_baseline_on_each_task(baseline: str, runs: Sequence[RunSummary]) -> None:
+    tasks = panels.sort(runs)
+    if len(tasks) > 1 and any(baseline not in task.groups for task in tasks):
         raise UserError(
             "A comparison names each task's variants apart, so it cannot sum up over tasks. "
             "Use `nichekit report OUT --rows A/rows.jsonl --rows B/rows.jsonl --baseline NAME`."
         )
-    with files.writing(out):
-        out.mkdir(parents=True, exist_ok=True)
-    return report.write(out, runs, choice)
 
 
 def _read(paths: Sequence[Path]) -> Iterator[RunSummary]:

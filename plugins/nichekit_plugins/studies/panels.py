@@ -90,7 +90,7 @@ def sort(runs: Sequence[RunSummary]) -> list[Panel]:
         firsts = [group[0] for group in variants.values()]
         ways = (
             [label(run.factors, shown) for run in firsts],
-            [label(run.factors, [a for a in run.factors if a != trainings.AXIS]) for run in firsts]
+            [method_label(run.factors) for run in firsts]
             if len(firsts) > 1
             else [firsts[0].component_name("competition")],
             list(variants),
@@ -109,7 +109,12 @@ def _method(run: RunSummary) -> str:
     """The run's variant, or one name for the variants that differ only in their training."""
     if trainings.AXIS not in run.factors:
         return run.variant
-    return label(run.factors, [axis for axis in run.factors if axis != trainings.AXIS])
+    return method_label(run.factors)
+
+
+def method_label(factors: Mapping[str, str]) -> str:
+    """All of a variant's choices as text, except which training it has."""
+    return label(factors, [axis for axis in factors if axis != trainings.AXIS])
 
 
 def _distinguishing_settings(sets: Sequence[Sequence[RunSummary]]) -> list[str]:

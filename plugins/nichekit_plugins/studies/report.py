@@ -93,8 +93,9 @@ def final_scores(panel: Panel) -> dict[str, list[str]]:
 
 def _link(path: Path, run: RunSummary) -> str:
     """The address of the run's own page from the report in `path`, or "" if it has none here."""
-    for name in ("explore.html", PAGE, "metrics.csv") if run.folder else ():
-        assert run.folder
+    if not run.folder:
+        return ""
+    for name in ("explore.html", PAGE, "metrics.csv"):
         if (page := run.folder.resolve() / name).exists():
             relative = Path(os.path.relpath(page, path.resolve())).as_posix()
             return f"./{quote(os.fsencode(relative))}"

@@ -14,6 +14,7 @@ from nichekit import Competition, UserError, files, require
 from nichekit.kit import Tree
 from nichekit.require import SettingError
 from nichekit_plugins.learned.model import Learned, save_weights
+from nichekit_plugins.learned.weights import with_types_of
 from nichekit_plugins.studies.trainings import METHOD
 
 
@@ -41,8 +42,7 @@ def of_weights(model: Any) -> Genome:
         """Only the parameters vary. Flax's other collections hold constants and statistics."""
         weights = dict(model.weights)
         if "params" in weights:
-            own = weights["params"]
-            weights["params"] = jax.tree.map(lambda x, y: x.astype(y.dtype), tree["params"], own)
+            weights["params"] = with_types_of(weights["params"], tree["params"])
         return model.with_weights(weights)
 
     def save(path: Path, tree: Tree, config: str) -> None:

@@ -14,7 +14,7 @@ from jax import Array
 
 from nichekit import Competition, Context, kit
 from nichekit.kit import Tree
-from nichekit_plugins.learned.model import DETAILS, Learned
+from nichekit_plugins.learned.model import DETAILS, Learned, unknown_details
 from nichekit_plugins.learned.training import inner_runs
 from nichekit_plugins.learned.training.settings import Meta, Problem
 
@@ -113,11 +113,8 @@ def _with_recording(teacher: Competition) -> Competition:
     def init(key: Array, context: Context) -> tuple[Tree, Contests]:
         count = context.population_size + context.batch_size
         zeros = jnp.zeros(count)
-        points, pairs = (
-            jnp.zeros((count, context.descriptor_size)),
-            jnp.zeros((count, 2), jnp.int32),
-        )
-        details = {"age": pairs[:, 0], "ids": pairs[:, 0], "parents": pairs}
+        points = jnp.zeros((count, context.descriptor_size))
+        details = unknown_details(count)  # only their shapes count, since a contest replaces them
         return teacher.init(key, context), Contests(zeros, points, details, zeros)
 
     def compete(

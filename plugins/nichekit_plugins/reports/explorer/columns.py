@@ -41,7 +41,7 @@ class Columns:
         self.notes: dict[str, str] = {}
         self._project = figures.projection_of(result)
         scaled = points / figures.projection_scales(result)
-        self.components = self._name_components("", scaled, self._project(points))
+        self.components = self._name_components(scaled, self._project(points))
 
     def of_generation(self, sample: Any, generation: int, most: int | None = None) -> list[Column]:
         """What a run keeps of any generation. With `most`, later descriptors are left out."""
@@ -74,7 +74,7 @@ class Columns:
             points = np.asarray(living.encoded)
             known = np.isfinite(points).all(1)
             flat = plots.projection(points[known])(points)
-            names = self._name_components(" (learned)", points[known], flat[known])
+            names = self._name_components(points[known], flat[known], learned=True)
             columns += _projected(names, flat)
             learned = {f"Learned descriptor {n + 1}": x for n, x in enumerate(points.T)}
             columns += self._of_parts("learned", learned)
@@ -95,16 +95,19 @@ class Columns:
             columns.append(column)
         return columns
 
-    def _name_components(self, suffix: str, points: np.ndarray, flat: np.ndarray) -> list[str]:
+    def _name_components(
+        self, points: np.ndarray, flat: np.ndarray, learned: bool = False
+    ) -> list[str]:
         if points.shape[1] <= 2:
             return []
+        suffix, noun = (" (learned)", "learned descriptors") if learned else ("", "descriptors")
         names = [self._free(f"Principal component {n}{suffix}", "projection") for n in (1, 2)]
         whole = np.var(points, axis=0, dtype=float).sum() if len(points) else 0
         kept = flat.var(0).sum() / whole if whole else 1
         self.notes |= dict.fromkeys(
             names,
             f"The principal components are the two directions in which the {points.shape[1]} "
-            f"{'learned ' * bool(suffix)}descriptors spread most. They keep {kept:.0%} of the "
+            f"{noun} spread most. They keep {kept:.0%} of the "
             "variance, so dots that touch may still differ.",
         )
         return names

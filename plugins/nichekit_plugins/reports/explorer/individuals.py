@@ -60,8 +60,8 @@ def novelty(points: np.ndarray) -> np.ndarray:
     if count < 2:
         return np.zeros(count)
     step = math.ceil(count / max(_FEWEST_COMPARED, _MOST_COMPARED_NUMBERS // points.size))
-    found = min(_NEIGHBOURS + 1, len(points[::step]))
-    distances = KDTree(points[::step]).query(points, found)[0]
+    neighbours = min(_NEIGHBOURS + 1, len(points[::step]))
+    distances = KDTree(points[::step]).query(points, neighbours)[0]
     found_itself = np.arange(count) % step == 0
     return np.where(found_itself, distances[:, 1:].mean(1), distances[:, :-1].mean(1))
 

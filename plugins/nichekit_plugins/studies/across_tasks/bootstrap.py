@@ -38,8 +38,9 @@ class Estimate(NamedTuple):
         if sides:
             reach = np.sqrt(sum(_student_reach(side) ** 2 for side in sides))
             low, high = np.minimum(low, value - reach), np.maximum(high, value + reach)
-        known = 1.0 if has_interval else np.nan
-        return cls(value, low * known, high * known)
+        if not has_interval:
+            low = high = np.full_like(value, np.nan)[()]
+        return cls(value, low, high)
 
     def clipped(self, least: float, most: float) -> "Estimate":
         """The estimate of something that cannot leave this range."""
@@ -49,11 +50,13 @@ class Estimate(NamedTuple):
 def each_alone(trainings: Sequence[Sequence[str]]) -> list[np.ndarray]:
     """For each task, a row of weights for each training. A lone training needs no row."""
     names = sorted({name for task in trainings for name in task})
+    if len(names) == 1:
+        return [np.zeros((0, len(task))) for task in trainings]
     rows = []
     for task in trainings:
-        own = np.equal.outer(names if len(names) > 1 else np.array([], str), task).astype(float)
-        own[own.sum(1) == 0] = 1  # this task has no run of that training
-        rows.append(own / own.sum(1, keepdims=True))
+        is_its_run = np.equal.outer(names, task).astype(float)
+        is_its_run[is_its_run.sum(1) == 0] = 1  # this task has no run of that training
+        rows.append(is_its_run / is_its_run.sum(1, keepdims=True))
     return rows
 
 

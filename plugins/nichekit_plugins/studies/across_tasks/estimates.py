@@ -103,7 +103,8 @@ def summarise(scores: Iterable[Score], baseline: str) -> Summary:
     runs: dict[str, dict[str, list[Score]]] = defaultdict(lambda: defaultdict(list))
     for score in (scores := list(scores)):
         runs[score.method][score.task].append(score)
-    faults = {s.task: _why_unusable(runs[baseline].get(s.task), baseline) for s in scores}
+    all_tasks = dict.fromkeys(score.task for score in scores)
+    faults = {task: _why_unusable(runs[baseline].get(task), baseline) for task in all_tasks}
     tasks = [task for task, fault in faults.items() if not fault]
     left_out = [f"The task {task} is left out: {fault}." for task, fault in faults.items() if fault]
     if not tasks:

@@ -107,21 +107,21 @@ def method_rows(summary: Summary, costs: Mapping[str, float] = {}) -> list[dict[
 
 def _task_rows(summary: Summary) -> list[dict[str, Any]]:
     return [
-        {"algorithm": name, "task": task, "runs": found.runs, "mean": found.mean}
-        | _numbers(("share", "low", "high"), found.share)
-        | _numbers(("improvement", "p", "p_holm"), (found.improvement, found.p, found.p_holm))
-        | {"mark": found.sign}
+        {"algorithm": name, "task": task, "runs": on_task.runs, "mean": on_task.mean}
+        | _numbers(("share", "low", "high"), on_task.share)
+        | _numbers(("improvement", "p", "p_holm"), (on_task.improvement, on_task.p, on_task.p_holm))
+        | {"mark": on_task.sign}
         for name, method in summary.methods.items()
-        for task, found in method.tasks.items()
+        for task, on_task in method.tasks.items()
     ]
 
 
 def task_table(summary: Summary, intervals: bool) -> list[list[str]]:
     """Each method's share on each task, as `overall_table` has its rows."""
 
-    def cell(found: OnTask) -> str:
-        share = _with_interval(found.share, 0) if intervals else f"{found.share.value:.0%}"
-        return share + _MARKS[found.sign]
+    def cell(on_task: OnTask) -> str:
+        share = _with_interval(on_task.share, 0) if intervals else f"{on_task.share.value:.0%}"
+        return share + _MARKS[on_task.sign]
 
     rows = [["Method", *summary.tasks]]
     for name, method in summary.methods.items():

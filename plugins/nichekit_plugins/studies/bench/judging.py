@@ -83,8 +83,9 @@ def _entries(
                 f"{entry.name} does not choose one competition. Name a competition, a Python file "
                 "that registers just one, a gin file that sets run.competition, or a training."
             )
-    suite.require_unchanged(RunSpec.from_command([], bindings).statements())
-    if any(s.key == "run.competition" for s in RunSpec.from_command([], bindings).statements()):
+    bound = RunSpec.from_command([], bindings).statements()
+    suite.require_unchanged(bound)
+    if any(statement.key == "run.competition" for statement in bound):
         raise UserError("Name the competition as a RULE, and not with -b.")
     return [e._replace(label=f"{e.label} (yours)") if e.label in taken else e for e in entries]
 

@@ -50,8 +50,10 @@ class Suite:
 
     def require_unchanged(self, statements: Iterable[Any]) -> None:
         """Refuses a setting that would change a task, the budget or the measure."""
-        own = RunSpec.from_command([str(self.sizes), *map(str, self.tasks.values())]).statements()
-        fixed = {statement.name for statement in own} - {"iso_line"}
+        of_suite = RunSpec.from_command(
+            [str(self.sizes), *map(str, self.tasks.values())]
+        ).statements()
+        fixed = {statement.name for statement in of_suite} - {"iso_line"}
         for statement in statements:
             is_free = statement.name == "run" and statement.parameter in _FREE_SETTINGS
             if statement.name in fixed and not is_free:

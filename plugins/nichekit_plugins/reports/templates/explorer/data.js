@@ -4,13 +4,13 @@ const data = JSON.parse(byId("data").textContent);
 
 /** One fact about every individual: a text, a number, or a list of numbers. */
 class Column {
-  constructor(given) {
-    Object.assign(this, given);
-    this.values = given.texts ?? unpack(given.numbers, given.kind);
-    this.isText = Boolean(given.texts);
-    this.isNumber = given.whole === 1;
+  constructor(packed) {
+    Object.assign(this, packed);
+    this.values = packed.texts ?? unpack(packed.numbers, packed.kind);
+    this.isText = Boolean(packed.texts);
+    this.isNumber = packed.whole === 1;
     this.isList = !this.isText && !this.isNumber;
-    this.uncut &&= new Column(given.uncut);
+    this.uncut &&= new Column(packed.uncut);
   }
 
   /** Writes one of this column's numbers with as few digits as tell its values apart. */
@@ -83,8 +83,14 @@ class Generation {
   }
 }
 
-const generations = data.generations.map(given => new Generation(given));
+const generations = data.generations.map(packed => new Generation(packed));
 const last = generations.at(-1);
 const columns = [...last.columns.values()];
 const withRole = (...roles) => roles.flatMap(role => columns.filter(column => column.role === role));
 const infeasibleKeys = new Set(data.infeasible.map(row => last.keys[row]));
+
+/** The last generation that has this individual, if any does. */
+const lastGenerationWith = key => generations.findLast(each => each.rowOf(key) !== undefined);
+
+/** The rows that the few worth a look have in a generation. One is undefined if it is not there. */
+const fewIn = generation => data.few.map(row => generation.rowOf(last.keys[row]));

@@ -34,7 +34,7 @@ function hold(row, options) {
 function described() {
   const row = describedRow();
   if (row !== undefined || view.held === null) return { generation: view.generation, row };
-  const generation = generations.findLast(each => each.rowOf(view.held) !== undefined) ?? last;
+  const generation = lastGenerationWith(view.held) ?? last;
   return { generation, row: generation.rowOf(view.held) };
 }
 

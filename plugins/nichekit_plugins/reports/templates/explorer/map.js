@@ -85,7 +85,7 @@ function drawMap() {
   pen.beginPath();
   pen.rect(plot.left, plot.top, plot.width, plot.height);
   pen.clip();
-  const few = data.few.map(row => view.generation.rowOf(last.keys[row]));
+  const few = fewIn(view.generation);
   if (isTaskMap()) strokeEach(pen, walls, plot.place, 3, "#1c2128");
   drawDots(pen, shades, tones);
   few.forEach((row, index) => dots.has(row) && drawPath(pen, data.few[index], 1.2, "#1c212899"));

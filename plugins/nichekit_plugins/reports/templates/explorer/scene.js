@@ -1,10 +1,10 @@
 // Plays the task's line drawings. Each method takes a row of the last generation.
 
 class Scene {
-  constructor(given) {
-    Object.assign(this, given);
-    for (const name of ["paths", "limbs", "widths", "walls"]) this[name] = unpack(given[name]);
-    this.places = new Map(given.rows.map((row, place) => [row, place]));
+  constructor(packed) {
+    Object.assign(this, packed);
+    for (const name of ["paths", "limbs", "widths", "walls"]) this[name] = unpack(packed[name]);
+    this.places = new Map(packed.rows.map((row, place) => [row, place]));
     this.sides = [0, 1].map(axis => extent([this.paths, this.walls], axis, 2));
   }
 

@@ -16,7 +16,7 @@ function cheapestDot(cost, limit = Infinity) {
 /** The dot under the pointer. One that has a number is larger, and so is hit from further off. */
 function dotNear([across, down]) {
   const gap = (x, y) => (x - across) ** 2 + (y - down) ** 2;
-  const numbered = data.few.map(row => view.generation.rowOf(last.keys[row]));
+  const numbered = fewIn(view.generation);
   const hit = numbered.filter(row => gap(dots.x[row], dots.y[row]) < 9 ** 2);
   hit.sort((a, b) => gap(dots.x[a], dots.y[a]) - gap(dots.x[b], dots.y[b]));
   return hit[0] ?? cheapestDot(gap, REACH ** 2);

@@ -80,7 +80,7 @@ function turnPage(by) {
 function selection() {
   if (!view.ticked.length) return listed.map(row => [view.generation, row]);
   return view.ticked.flatMap(key => {
-    const generation = generations.findLast(each => each.rowOf(key) !== undefined);
+    const generation = lastGenerationWith(key);
     return generation ? [[generation, generation.rowOf(key)]] : [];
   });
 }

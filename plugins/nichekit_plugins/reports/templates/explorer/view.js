@@ -12,7 +12,7 @@ const FIELDS = {
   // The percentage of the generation, from the least fit up, that is hidden.
   least: field(0, text => clamp(numbersIn(text)[0] ?? 0, 0, 100)),
   generation: field(last, text => generations.find(each => String(each.number) === text), each => each.number),
-  held: field(null, text => numbersIn(text).find(key => generations.some(each => each.rowOf(key) !== undefined))),
+  held: field(null, text => numbersIn(text).find(lastGenerationWith)),
   // The left, right, bottom and top of the map, or null to show all.
   zoom: field(null, text => {
     const [left, right, bottom, top] = numbersIn(text);
@@ -30,9 +30,9 @@ const view = {};
 let addressTimer;
 
 function readAddress() {
-  const given = new URLSearchParams(location.hash.slice(1));
+  const parameters = new URLSearchParams(location.hash.slice(1));
   for (const [name, { initial, read }] of Object.entries(FIELDS)) {
-    view[name] = (given.has(name) ? read(given.get(name)) : undefined) ?? initial;
+    view[name] = (parameters.has(name) ? read(parameters.get(name)) : undefined) ?? initial;
   }
 }
 
